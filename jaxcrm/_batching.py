@@ -1,0 +1,70 @@
+"""Array-valued parameters. The numerics are written for scalars, and mapped over the batch here."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import Distribution
+
+
+class Whole:
+    """Marks a pytree whose arrays are its own business, and never a batch of parameters."""
+
+
+def _is_whole(node: Any) -> bool:
+    return isinstance(node, Whole | Distribution)
+
+
+def _shapes(tree: Any) -> list[tuple[int, ...]]:
+    leaves = jax.tree.leaves(tree, is_leaf=_is_whole)
+    return [() if _is_whole(leaf) else np.shape(leaf) for leaf in leaves]
+
+
+def batch_shape(*trees: Any) -> tuple[int, ...]:
+    shapes = _shapes(trees)
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise ValueError(
+            f"Parameters and arguments must broadcast, got the shapes {[s for s in shapes if s]}. "
+            "Add axes to make a grid, as in level[:, None]."
+        ) from None
+
+
+def over_batch(function: Callable[..., Any], *trees: Any) -> Any:
+    """Apply a function of scalars to every member of the broadcast batch.
+
+    Scalar leaves stay unbatched, so work that depends on them alone is done once.
+    """
+    shape = batch_shape(trees)
+    if not shape:
+        return function(*trees)
+    leaves, structure = jax.tree.flatten(trees, is_leaf=_is_whole)
+    columns = {
+        index: jnp.broadcast_to(leaves[index], shape).ravel()
+        for index, own in enumerate(_shapes(trees))
+        if own
+    }
+
+    def member(row: dict[int, Any]) -> Any:
+        return function(*structure.unflatten([row.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), jax.vmap(member)(columns))
+
+
+def over_events(function: Callable[..., Any], tree: Any, values: Any, event_dims: Any) -> Any:
+    """`function(tree, values)`, where the last `event_dims` axes of each value are not batch axes."""
+    splits = jax.tree.map(lambda value, dims: value.ndim - dims, values, event_dims)
+    flat = jax.tree.map(lambda x, at: x.reshape(-1, *x.shape[at:]), values, splits)
+    rows = jax.tree.map(
+        lambda x, at: jnp.arange(np.prod(x.shape[:at], dtype=int)).reshape(x.shape[:at]),
+        values,
+        splits,
+    )
+
+    def member(tree: Any, rows: Any) -> Any:
+        return function(tree, jax.tree.map(lambda x, row: x[row], flat, rows))
+
+    return over_batch(member, tree, rows)

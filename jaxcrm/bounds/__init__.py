@@ -1,0 +1,1 @@
+"""Truncation errors: by quadrature, in closed form, and by Monte Carlo."""

@@ -1,0 +1,69 @@
+"""What a truncation costs."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._arguments import USE_FLOAT64, at_least_zero, is_traced
+from .._batching import over_batch
+from .._checked import is_valid
+from ..numerics.autodiff import forward_differentiated
+from ..numerics.precision import nan_unless, real
+from ..processes.base import Process
+from ..representations.base import Representation
+from ..representations.inverse_levy import as_representation
+
+Quantity = Callable[[Representation, Array], Array]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _compiled(quantity: Quantity, representation: Representation, level: Array) -> Array:
+    @forward_differentiated
+    def one(own: Representation, level: Array) -> Array:
+        return nan_unless(is_valid(own) & (level >= 0), real(quantity(own, level)))
+
+    return over_batch(one, representation, level)
+
+
+def _expected(quantity: Quantity, representation: Any, level: Any) -> Array:
+    result = _compiled(quantity, as_representation(representation), at_least_zero("level", level))
+    if not is_traced(result) and np.isnan(result).any():
+        raise ArithmeticError(
+            f"This expectation for {representation!r} cannot be resolved. Try {USE_FLOAT64}."
+        )
+    return result
+
+
+def _cost(representation: Representation, level: Array) -> Array:
+    return representation._cost(level)
+
+
+def _atoms(representation: Representation, level: Array) -> Array:
+    return representation._atoms(level)
+
+
+def _rejections(representation: Representation, level: Array) -> Array:
+    return representation._rejections()
+
+
+def expected_cost(representation: Representation | Process, level: ArrayLike) -> Array:
+    """The paper's E[R]: the mean number of random variables in its construction of one draw.
+
+    It counts locations, and is a common scale for levels. It is not this library's run time.
+    """
+    return _expected(_cost, representation, level)
+
+
+def expected_atoms(representation: Representation | Process, level: ArrayLike) -> Array:
+    """The mean number of slots that hold an atom."""
+    return _expected(_atoms, representation, level)
+
+
+def expected_rejections(representation: Representation | Process) -> Array:
+    """The mean number of empty slots in the whole series: infinite for thinning, 0 for most."""
+    return _expected(_rejections, representation, 0.0)

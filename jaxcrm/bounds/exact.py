@@ -1,0 +1,114 @@
+"""The exact bounds of the paper's theorems, by quadrature."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._batching import over_batch
+from ..likelihoods import Likelihood
+from ..numerics.autodiff import forward_differentiated
+from ..numerics.precision import nan_unless
+from ..numerics.quadrature import Axis, Integral, integrate
+from ..numerics.special import log1mexp, safe_exp
+from ..processes.base import Process
+from ..representations.base import Representation
+from ..representations.dropped import KNEE_WIDTH
+from .hyperprior import Hyperprior
+from .lattice import log_prior_mean
+from .question import Question, Subject, ask
+
+
+def race_axis(process: Process) -> Axis:
+    """Where log t lies when t has the survival function exp(-ψ(t))."""
+    knee = process._knee()
+    return Axis(-knee - jnp.maximum(process._log_rate(knee), 0.0), KNEE_WIDTH)
+
+
+def _normalized(representation: Representation, level: Array) -> Integral:
+    """B_K = ∫ exp(-ψ(t)) M(t) dt, integrated in log t."""
+    process, share = representation.process, representation._dropped_share(level)
+
+    def log_f(log_t: Array) -> Integral:
+        return lax.map(share, log_t).times(-safe_exp(process._log_laplace(log_t)))
+
+    return integrate(log_f, race_axis(process))
+
+
+@forward_differentiated
+def _one_log_bound(question: Question) -> Array:
+    representation, likelihood, n, level = question
+    if question.normalized:
+        value = _normalized(representation, level).resolved()
+        value = jnp.where(value > 0, 0.0, value)  # a share of the mass, above 1 only by rounding
+    else:
+        probe = representation._probe(likelihood, jnp.where(n == 0, 1.0, n))
+        value = representation._dropped(level).integrate(probe).resolved()
+        value = jnp.where(n == 0, -jnp.inf, value)
+    return nan_unless(question.is_valid(), value)
+
+
+@jax.jit
+def compiled_log_bound(question: Question) -> Array:
+    """log B, or NaN where it is invalid or unresolved."""
+    if not question.normalized:
+        return over_batch(_one_log_bound, question)
+    # B_K does not depend on n, so a batch of n shares one integral.
+    value = over_batch(_one_log_bound, question._replace(n=jnp.ones(())))
+    return nan_unless(question.n >= 0, value)
+
+
+def solve_log_bound(question: Question) -> Array:
+    if isinstance(question.subject, Hyperprior):
+        return question.report(log_prior_mean(compiled_log_bound, question))
+    return question.report(compiled_log_bound(question))
+
+
+@jax.jit
+def total_variation(question: Question, log_bound: Array) -> Array:
+    """The theorems' bound on the total-variation error, from log B."""
+    if not question.normalized:
+        return -jnp.expm1(-jnp.exp(log_bound))
+    certain = log_bound >= 0
+    error = -jnp.expm1(question.n * log1mexp(jnp.where(certain, -1.0, log_bound)))
+    return jnp.where(certain, question.n > 0, error)
+
+
+def log_bound(
+    representation: Subject, likelihood: Likelihood, n: ArrayLike, level: ArrayLike
+) -> Array:
+    """The logarithm of `bound`. It stays accurate where the bound underflows."""
+    return solve_log_bound(ask(representation, likelihood, n, level))
+
+
+def bound(representation: Subject, likelihood: Likelihood, n: ArrayLike, level: ArrayLike) -> Array:
+    """B_{N,K}, the expected number of traits that n observations use and the truncation lacks.
+
+    For `Categorical` it is B_K, the expected share of the total mass that the truncation drops,
+    which does not depend on n. The relative error is under 1e-6 in float64, and 1e-3 in float32.
+
+    Args:
+        representation: A representation, a process for its inverse-Lévy series, or a `Hyperprior`.
+        likelihood: The likelihood.
+        n: N, the number of observations. It broadcasts, and may be traced.
+        level: K. It broadcasts, and may be traced or fractional; it is differentiable above 0.
+
+    Raises:
+        ArithmeticError: If quadrature cannot reach that accuracy. Under `jit` the result is NaN.
+
+    Example:
+        >>> round(float(crm.bound(crm.BetaProcess(2, 1), crm.Bernoulli(), n=100, level=0)), 3)
+        10.375
+    """
+    return jnp.exp(log_bound(representation, likelihood, n, level))
+
+
+def truncation_error(
+    representation: Subject, likelihood: Likelihood, n: ArrayLike, level: ArrayLike
+) -> Array:
+    """A bound on the total-variation distance between the data's laws with and without truncation.
+
+    It is 1 - exp(-B), or 1 - (1 - B)^n for `Categorical`, with B and the arguments of `bound`.
+    """
+    question = ask(representation, likelihood, n, level)
+    return total_variation(question, solve_log_bound(question))

@@ -1,0 +1,67 @@
+"""Priors on a process's parameters."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import Distribution
+
+from .._arguments import numbers, scalar_distribution, show
+from .._checked import Checked
+from ..numerics.unconstrained import Unconstrained
+from ..representations.base import Representation
+from ..representations.inverse_levy import as_representation
+
+
+class Hyperprior(Checked):
+    """A representation whose parameters are random. Its B is the prior mean of theirs.
+
+    It stands in for a representation in `bound`, `log_bound`, `truncation_error`, `choose_level`,
+    `estimate_bound` and `miss_probability`.
+
+    Args:
+        build: A process class, or a function that returns a process or a representation.
+        **parameters: Its keyword arguments: numbers, or independent scalar NumPyro priors.
+
+    Example:
+        >>> prior = crm.Hyperprior(crm.GammaProcess, mass=dist.Gamma(2.0, 2.0), rate=1.0)
+        >>> crm.choose_level(prior, crm.Poisson(), n=100, tolerance=0.01)
+        23
+    """
+
+    build: Callable[..., Any] = eqx.field(static=True)
+    priors: dict[str, Distribution]
+    fixed: dict[str, Array]
+
+    def __init__(self, build: Callable[..., Any], /, **parameters: Any) -> None:
+        if not callable(build):
+            raise TypeError(
+                f"build must be a process class or a function, got {show(build)}. Write, for "
+                "example, Hyperprior(GammaProcess, mass=dist.Gamma(2.0, 2.0), rate=1.0)."
+            )
+        random = sorted(name for name in parameters if isinstance(parameters[name], Distribution))
+        if not random:
+            raise ValueError(f"parameters must include a NumPyro prior, got {show(parameters)}.")
+        self.build = build
+        self.priors = {name: scalar_distribution(name, parameters[name]) for name in random}
+        self.fixed = {k: numbers(k, value) for k, value in parameters.items() if k not in random}
+
+    def _at(self, z: Array) -> Representation:
+        """The representation at these unconstrained values of the random parameters."""
+        values = {name: law.value(z[i]) for i, (name, law) in enumerate(self._laws().items())}
+        return as_representation(self.build(**self.fixed, **values))
+
+    def _laws(self) -> dict[str, Unconstrained]:
+        return {name: Unconstrained(self.priors[name]) for name in sorted(self.priors)}
+
+    def _example(self) -> Representation:
+        """A stand-in with abstract parameters, for the checks that depend only on types."""
+        return jax.eval_shape(self._at, jnp.zeros(len(self.priors)))
+
+    def __repr__(self) -> str:
+        priors = [f"{name}={type(law).__name__}(...)" for name, law in self.priors.items()]
+        fixed = [f"{name}={show(value)}" for name, value in self.fixed.items()]
+        return f"Hyperprior({', '.join([getattr(self.build, '__name__', '...'), *priors, *fixed])})"

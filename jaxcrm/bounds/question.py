@@ -1,0 +1,66 @@
+"""The arguments that every bound takes, checked once."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import _arguments as arguments
+from .._batching import batch_shape
+from .._checked import is_valid
+from ..likelihoods import Categorical, Likelihood, as_likelihood, mismatch
+from ..numerics.precision import pick
+from ..processes.base import Process
+from ..representations.base import Representation
+from ..representations.inverse_levy import as_representation
+from .hyperprior import Hyperprior
+
+Subject = Representation | Process | Hyperprior
+
+
+class Question(NamedTuple):
+    """How much does cutting `subject` at `level` matter to n observations?"""
+
+    subject: Any
+    likelihood: Likelihood
+    n: Array
+    level: Array
+
+    @property
+    def normalized(self) -> bool:
+        return isinstance(self.likelihood, Categorical)
+
+    def is_valid(self) -> Array:
+        sizes = jnp.stack([self.n, self.level])
+        return is_valid(self.subject, self.likelihood) & jnp.all((sizes >= 0) & (sizes < jnp.inf))
+
+    def report(self, result: Array) -> Array:
+        """Raise if a concrete result is NaN, which is how compiled code says that it failed."""
+        if arguments.is_traced(result) or not np.isnan(result).any():
+            return result
+        remedy = pick(
+            "The integral may diverge, or a density, proposal or kernel may be too rough",
+            f"Call {arguments.USE_FLOAT64} first, if the parameters are extreme",
+        )
+        raise ArithmeticError(
+            f"The bound for {self.subject!r} with {self.likelihood!r}, n={arguments.show(self.n)} "
+            f"and level={arguments.show(self.level)} cannot be resolved accurately. {remedy}."
+        )
+
+
+def ask(subject: Any, likelihood: Any, n: Any, level: Any) -> Question:
+    if not isinstance(subject, Hyperprior):
+        subject = as_representation(subject)
+    question = Question(
+        subject,
+        as_likelihood(likelihood),
+        arguments.at_least_zero("n", n),
+        arguments.at_least_zero("level", level),
+    )
+    batch_shape(question)
+    example = subject._example() if isinstance(subject, Hyperprior) else subject
+    problem = mismatch(likelihood, example._upper)
+    if problem := problem or (question.normalized and example._why_not_normalized()):
+        raise ValueError(problem)
+    return question

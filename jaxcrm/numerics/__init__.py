@@ -1,0 +1,1 @@
+"""Quadrature, inversion, special functions and random variates. Nothing here knows a CRM."""

@@ -1,0 +1,105 @@
+"""Tail integrals of a smooth density on the line, to relative accuracy however small they are.
+
+The line is cut at fixed edges around the density's knees. Between and beyond the knees the density
+is close to an exponential, so one Gauss-Legendre rule, shortened to where the mass is, resolves a
+panel of any width. There are no loops, and derivatives of every order work in both modes.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .precision import pick, real
+from .rules import gauss_legendre
+from .special import log_sum
+
+Function = Callable[[Array], Array]
+
+# Panels widen away from a knee. At 40 its effect, about exp(-40), is below rounding.
+_SIDE = np.array([1, 2, 3, 4.5, 6.5, 9, 13, 19, 28, 40])
+OFFSETS = np.concatenate([-_SIDE[::-1], [0.0], _SIDE])
+# A density of unknown shape gets finer panels, further out.
+_FINE_SIDE = np.concatenate([np.arange(1, 24) / 3, 8 * 1.2 ** np.arange(9), 40 * 2.0 ** np.arange(13)])
+FINE_OFFSETS = np.concatenate([-_FINE_SIDE[::-1], [0.0], _FINE_SIDE])
+# Stands for the infinite end of an outer panel.
+FAR = 1e30
+
+
+def with_knee(edges: Array, knee: Array) -> Array:
+    """Add the panels that a further knee needs."""
+    return jnp.sort(jnp.concatenate([edges, lax.stop_gradient(knee) + real(OFFSETS)]))
+
+
+def value_and_slope(function: Function, x: Array) -> tuple[Array, Array]:
+    return jax.jvp(function, (x,), (jnp.ones_like(x),))
+
+
+def _slope(log_f: Function, x: Array) -> Array:
+    return lax.stop_gradient(value_and_slope(log_f, lax.stop_gradient(x))[1])
+
+
+def _panel(log_f: Function, low: Array, high: Array, low_slope: Array, high_slope: Array) -> Array:
+    nodes, weights = gauss_legendre(pick(16, 10))
+    depth = pick(30.0, 17.0)
+    rising = high_slope > 0
+    steepness = jnp.where(rising, high_slope, -low_slope)
+    length = jnp.maximum(high - low, 1 / FAR)
+    cut = steepness * length > depth
+    length = jnp.where(cut, depth / jnp.where(cut, steepness, 1.0), length)
+    start, step = jnp.where(rising, high, low), jnp.where(rising, -length, length)
+    return jnp.log(length) + log_sum(log_f(start[..., None] + step[..., None] * nodes), weights)
+
+
+def log_panels(log_f: Function, edges: Array) -> Array:
+    """The log integrals below the first edge, between neighbouring edges, and above the last."""
+    slopes, far, flat = _slope(log_f, edges), real(np.array([FAR])), real(np.zeros(1))
+    return _panel(
+        log_f,
+        jnp.concatenate([-far, edges]),
+        jnp.concatenate([edges, far]),
+        jnp.concatenate([flat, slopes]),
+        jnp.concatenate([slopes, flat]),
+    )
+
+
+def log_total(log_f: Function, edges: Array) -> Array:
+    """log ∫ exp(log_f) over the whole line."""
+    return log_sum(log_panels(log_f, edges))
+
+
+def resolves(log_f: Function, edges: Array) -> Array:
+    """Whether halving the inner panels leaves every upper tail unchanged."""
+    middles = (edges[1:] + edges[:-1]) / 2
+    halved = jnp.append(jnp.stack([edges[:-1], middles], axis=-1).ravel(), edges[-1])
+    coarse, fine = _suffix_sums(log_panels(log_f, edges)), _suffix_sums(log_panels(log_f, halved))
+    gap = jnp.abs(coarse[1:] - fine[1::2])
+    return jnp.all(gap <= pick(1e-7, 1e-3) * jnp.maximum(1.0, jnp.abs(coarse[1:])))
+
+
+def _suffix_sums(logs: Array) -> Array:
+    later = np.triu(np.ones((len(logs), len(logs)), bool))
+    return log_sum(jnp.where(later, logs, -jnp.inf))
+
+
+def upper_tail(log_f: Function, edges: Array) -> Function:
+    """The function x ↦ log ∫_x^∞ exp(log_f)."""
+    edges = lax.stop_gradient(edges)
+    rest = jnp.append(_suffix_sums(log_panels(log_f, edges)[1:]), -FAR)
+    ends, slopes = jnp.append(edges, FAR), jnp.append(_slope(log_f, edges), 0.0)
+
+    def tail(x: Array) -> Array:
+        # The next edge strictly above x, so that the panel's length and derivative never vanish.
+        index = jnp.sum(x[..., None] + 1e-3 >= edges, axis=-1)
+        local = _panel(log_f, x, ends[index], _slope(log_f, x), slopes[index])
+        return jnp.logaddexp(local, rest[index])
+
+    return tail
+
+
+def lower_tail(log_f: Function, edges: Array) -> Function:
+    """The function x ↦ log ∫_-∞^x exp(log_f)."""
+    mirrored = upper_tail(lambda x: log_f(-x), -edges[::-1])
+    return lambda x: mirrored(-x)

@@ -1,0 +1,81 @@
+"""The time until the k-th arrival, when each arrival raises the rate by a fixed step."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from . import variates
+from .precision import real
+from .quadrature import Axis
+from .special import HALF_LOG_TWO_PI, log1prel, log_exprel, safe_exp, stirling_error
+
+# Below this relative change of the rate, a gamma at the mean rate has the same law to 1e-11.
+NEARLY_GAMMA = 1e-5
+
+
+class Delay(NamedTuple):
+    """T = Σ_{j<count} Exp(rate + j · step), so that exp(-step · T) ~ Beta(rate / step, count).
+
+    At step 0 this is Gamma(count, rate). `count` may be real.
+    """
+
+    count: Array
+    rate: Array
+    step: Array
+    stepped: bool = True  # False promises a step of 0, which saves work
+
+    @staticmethod
+    def gamma(count: Array, rate: Array | float = 1.0) -> "Delay":
+        return Delay(count, real(rate), real(0.0), stepped=False)
+
+    def axis(self) -> Axis:
+        """Where log T lies."""
+        k, rate, step, _ = self
+        k = jnp.maximum(k, 1.0)
+        mode = k / rate * log1prel(k * step / rate)
+        spread = jnp.sqrt(k / (rate * (rate + k * step))) / mode
+        return Axis(jnp.log(mode), 3 * jnp.minimum(spread, 1.0))
+
+    def log_density(self, log_t: Array) -> Array:
+        """The log density of log T, as Stirling's formula plus corrections: no term is large."""
+        k, rate, step, _ = self
+        log_t = jnp.minimum(log_t, 60.0)
+        t, growth = jnp.exp(log_t), k * step / rate
+        log_spent = log_exprel(-step * t)  # log((1 - exp(-step t)) / (step t))
+        log_ratio = log_t + log_spent + jnp.log(rate / k) + jnp.log1p(growth)
+        excess = safe_exp(log_t + log_spent) * rate / k - jnp.exp(-step * t)
+        close = jnp.abs(excess) < 0.5
+        log_ratio = jnp.where(close, jnp.log1p(jnp.where(close, excess, 0.0)), log_ratio)
+        # The second shape, rate / step, is infinite at step 0, where its two terms cancel.
+        large = step < 1e-3 * rate
+        shape = rate / jnp.where(large, rate, step)
+        correction = jnp.where(
+            large,
+            -step / rate * growth / (1 + growth) / 12,
+            stirling_error(k + shape) - stirling_error(shape),
+        )
+        constant = (jnp.log(k) - jnp.log1p(growth)) / 2 - HALF_LOG_TWO_PI - stirling_error(k)
+        return k * (log_ratio + log1prel(growth)) - rate * t - log_spent + constant + correction
+
+    def sample(self, key: Array, most: Array, room: int) -> Array:
+        """One T for each integer count. No count exceeds `most`, nor the static `room`."""
+        k, rate, step, _ = self
+        own_key, shared_key = jax.random.split(key)
+        gamma = variates.integer_gamma(own_key, k, room)
+        near = step * most < NEARLY_GAMMA * rate
+
+        def limit() -> Array:
+            return gamma / (rate + jnp.maximum(k - 1, 0) * step / 2)
+
+        def exact() -> Array:
+            # T = log(1 + G_k / G_a) / step with a = rate / step. Its pathwise derivative in the
+            # step is unbounded near 0, which is why the gamma limit takes over there.
+            safe = jnp.where(near, rate, step)
+            log_shared = variates.log_gamma_over_shape(shared_key, safe / rate, k.shape)
+            cut = jnp.maximum(-log_shared - 40.0, 0.0)  # keeps a tiny G_a from overflowing
+            odds = gamma * (safe / rate) * jnp.exp(-log_shared - cut)
+            return (jnp.log1p(odds) + jnp.where(k > 0, cut, 0.0)) / safe
+
+        return lax.cond(near, limit, exact) if self.stepped else gamma / rate

@@ -1,0 +1,178 @@
+"""Fast, differentiable inverses of tails and of distribution functions.
+
+A few targets are solved by Newton's method. Many share a table of the inverse, and cost one short
+polynomial each. Derivatives come from the implicit function theorem.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from . import interpolation
+from .autodiff import partial_jvp
+from .cumulative import Function, lower_tail, upper_tail
+from .precision import eps, pick, real
+from .roots import WithSlope, newton
+from .rules import chebyshev_rule
+from .special import log1prel, safe_exp
+
+PANELS = 64
+# A table costs about as much as this many direct solves.
+TABLE_FROM = 1024
+
+
+class Curve(NamedTuple):
+    """A decreasing function with its slope, the grid that brackets its roots, and its knee.
+
+    Below the grid it is either straight, or (`is_tail`) the log tail of an exponential.
+    """
+
+    function: WithSlope
+    grid: Array
+    knee: Array
+    is_tail: bool
+
+    def bracket(self, target: Array) -> tuple[Array, Array, Array]:
+        """Bounds on the root, and a guess between them."""
+        grid = self.grid
+        values, slopes = self.function(grid)
+        above = jnp.sum(values > target[..., None], axis=-1)
+        left = jnp.clip(above - 1, 0, len(grid) - 2)
+        low, high = grid[left], grid[left + 1]
+        fall = values[left] - values[left + 1]
+        guess = low + (high - low) * jnp.where(fall > 0, (values[left] - target) / fall, 0.5)
+
+        rise = target - values[0]
+        back = rise / -slopes[0]
+        if self.is_tail:
+            log_density = values[:2] + jnp.log(-slopes[:2])
+            rate = jnp.maximum((log_density[0] - log_density[1]) / (grid[1] - grid[0]), 0.0)
+            flat = (safe_exp(rise) - 1) / -slopes[0]
+            back = flat * log1prel(rate * flat)
+        ahead = (target - values[-1]) / slopes[-1]
+        before, after = above == 0, above == len(grid)
+        return (
+            jnp.where(before, grid[0] - 1e3 * (back + 1), jnp.where(after, grid[-1], low)),
+            jnp.where(before, grid[0], jnp.where(after, grid[-1] + 1e3 * (ahead + 1), high)),
+            jnp.where(before, grid[0] - back, jnp.where(after, grid[-1] + ahead, guess)),
+        )
+
+    def guess(self, target: Array) -> Array:
+        return lax.stop_gradient(self.bracket(target)[2])
+
+    def root(self, target: Array) -> Array:
+        return newton(self.function, target, *self.bracket(target))
+
+
+def tail_curve(log_f: Function, log_tail: Function, edges: Array, knee: Array) -> Curve:
+    """The curve x ↦ log ∫_x^∞ exp(log_f)."""
+
+    def function(x: Array) -> tuple[Array, Array]:
+        value = log_tail(x)
+        return value, -jnp.exp(log_f(x) - value)
+
+    return Curve(function, edges, knee, is_tail=True)
+
+
+def odds_curve(log_f: Function, edges: Array, knee: Array) -> Curve:
+    """The curve x ↦ log(P(X > x) / P(X < x)). Its inverse at a logistic variate is a draw of X."""
+    upper, lower = upper_tail(log_f, edges), lower_tail(log_f, edges)
+
+    def function(x: Array) -> tuple[Array, Array]:
+        above, below, here = upper(x), lower(x), log_f(x)
+        return above - below, -jnp.exp(here - above) - jnp.exp(here - below)
+
+    return Curve(function, edges, knee, is_tail=False)
+
+
+def _fourth_root(x: Array) -> Array:
+    return jnp.sign(x) * jnp.sqrt(jnp.sqrt(jnp.abs(x)))
+
+
+def _panel_span(index: Array, step: Array) -> tuple[Array, Array]:
+    low, high = index * step, (index + 1) * step
+    low, high = low**3 * jnp.abs(low), high**3 * jnp.abs(high)
+    return (low + high) / 2, (high - low) / 2
+
+
+def _by_table(curve: Curve, target: Array) -> Array:
+    # Panels are even in the fourth root of the distance from the knee, where a small shape
+    # parameter puts a sharp bend. Two square roots find the panel, with no search.
+    origin = curve.function(curve.knee)[0]
+    ends = _fourth_root(jnp.stack([jnp.min(target), jnp.max(target)]) - origin)
+    step = jnp.maximum((ends[1] - ends[0]) / (PANELS - 1), 1e-3)
+    first = jnp.floor(ends[0] / step)
+    middle, half = _panel_span(first + real(np.arange(PANELS)), step)
+    nodes = real(chebyshev_rule(pick(11, 7))[0])
+    roots = curve.root(origin + middle[:, None] + half[:, None] * nodes)
+    powers, errors = interpolation.fit(roots)
+    # Where the curve is flat, the rounding of a target moves its root by more than the tolerance.
+    flatness = jnp.abs(roots[:, 0] - roots[:, -1]) / half
+    noise = 16 * eps() * flatness * (1 + jnp.abs(origin + middle))
+    allowed = pick(1e-11, 1e-5) * jnp.maximum(jnp.abs(roots[:, 0]) / 4, 1.0) + noise
+
+    def look_up(target: Array) -> Array:
+        offset = target - origin
+        panel = jnp.floor(_fourth_root(offset) / step) - first
+        index = jnp.clip(panel.astype(jnp.int32), 0, PANELS - 1)
+        middle, half = _panel_span(first + index, step)
+        return interpolation.evaluate(powers, index, (offset - middle) / half)
+
+    def solve_each(target: Array) -> Array:
+        blocks = jnp.resize(target, (-(-target.size // TABLE_FROM), TABLE_FROM))
+        return lax.map(curve.root, blocks).ravel()[: target.size].reshape(target.shape)
+
+    return lax.cond(jnp.all(errors <= allowed), look_up, solve_each, target)
+
+
+def _invert(build: Callable[[Any], Curve], params: Any, target: Array) -> Array:
+    def direct(params: Any, target: Array) -> Array:
+        return build(params).root(target)
+
+    @jax.custom_batching.custom_vmap
+    def run(params: Any, target: Array) -> Array:
+        return direct(params, target) if target.size < TABLE_FROM else _by_table(build(params), target)
+
+    @run.def_vmap
+    def _(size: int, batched: list[Any], params: Any, target: Array) -> tuple[Array, bool]:
+        if not any(jax.tree.leaves(batched[0])):  # a vmap over keys can still share one table
+            return run(params, target), True
+        if not batched[1]:
+            target = jnp.broadcast_to(target, (size, *target.shape))
+        axes = jax.tree.map(lambda flag: 0 if flag else None, batched[0])
+        if target.size < TABLE_FROM * size:
+            return jax.vmap(direct, (axes, 0))(params, target), True
+
+        def one(index: Array) -> Array:
+            own = jax.tree.map(lambda x, flag: x[index] if flag else x, params, batched[0])
+            return run(own, target[index])
+
+        return lax.map(one, jnp.arange(size)), True
+
+    return run(params, target)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def invert(build: Callable[[Any], Curve], params: Any, target: Array) -> Array:
+    """The x at which the curve `build(params)` equals each finite `target`."""
+    return _invert(build, params, target)
+
+
+def _invert_jvp(build: Callable[[Any], Curve], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    params, target = primals
+    x = invert(build, params, target)
+
+    def gap(params: Any, target: Array) -> tuple[Array, Array]:
+        value, slope = build(params).function(x)
+        return value - target, slope
+
+    (_, slope), (change, _) = partial_jvp(gap, primals, tangents)
+    return x, -change / slope
+
+
+invert.defjvp(_invert_jvp, symbolic_zeros=True)

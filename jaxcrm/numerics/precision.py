@@ -1,0 +1,41 @@
+"""The caller's floating-point precision, which the library follows and never changes."""
+
+from typing import TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+T = TypeVar("T")
+
+
+def dtype() -> np.dtype:
+    return np.dtype(jnp.result_type(float))
+
+
+def eps() -> float:
+    return float(np.finfo(dtype()).eps)
+
+
+def tiny() -> float:
+    return float(np.finfo(dtype()).tiny)
+
+
+def pick(double: T, single: T) -> T:
+    """Choose between two settings by the current precision."""
+    return double if dtype() == np.float64 else single
+
+
+def real(value: ArrayLike) -> Array:
+    return jnp.asarray(value, dtype())
+
+
+def matmul(left: ArrayLike, right: ArrayLike) -> Array:
+    """A product at full precision: by default an accelerator rounds its inputs to 16 bits."""
+    return jnp.matmul(real(left), real(right), precision="highest")
+
+
+def nan_unless(ok: ArrayLike, value: Array) -> Array:
+    """Turn `value` into NaN where `ok` is false. A product spoils the gradient too."""
+    return value * real(jnp.where(ok, 1.0, jnp.nan))

@@ -1,0 +1,135 @@
+"""Adaptive quadrature over the real line, in log space and with a bounded budget.
+
+The loop's length depends on the integrand, so derivatives are forward-mode only; see `autodiff`.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .precision import eps, matmul, nan_unless, pick, real
+from .rules import gauss_lobatto
+from .special import below_peak, log_sum, safe_log
+
+# Lobatto nodes include the ends of a panel, so that a narrow peak cannot hide beside an edge.
+ORDER = 21
+# The worst panel is cut in this many parts, at most `SPLITS` times.
+PARTS = 4
+SPLITS = 40
+# Sets the reach of `Axis`: 1e15 widths from its centre.
+SLACK = 1.057
+
+
+class Axis(NamedTuple):
+    """A map of [-1, 1] onto the line: linear within `width` of `centre`, then double-exponential."""
+
+    centre: ArrayLike
+    width: ArrayLike
+
+    def __call__(self, w: Array) -> tuple[Array, Array]:
+        """The point at `w`, and the log of the map's derivative."""
+        centre, width = lax.stop_gradient((real(self.centre), real(self.width)))
+        room = SLACK - w * w
+        grow = jnp.exp(2 * w / room)
+        slope = (grow + 1 / grow) * (SLACK + w * w) / (room * room)
+        return centre + width * (grow - 1 / grow) / 2, jnp.log(width * slope)
+
+
+class Integral(NamedTuple):
+    """The logs of an integral and of a cautious estimate of its absolute error."""
+
+    log_value: Array
+    log_error: Array
+
+    @staticmethod
+    def exact(log_value: Array) -> "Integral":
+        return Integral(log_value, jnp.full_like(log_value, -jnp.inf))
+
+    def times(self, log_factor: ArrayLike) -> "Integral":
+        return Integral(self.log_value + log_factor, self.log_error + log_factor)
+
+    def resolved(self) -> Array:
+        """The log value, or NaN where the error is above what the library promises."""
+        allowed = _log_tolerance(pick(1e-6, 1e-3), self.log_value)
+        return nan_unless(self.log_error <= self.log_value + allowed, self.log_value)
+
+
+Integrand = Callable[[Array], Array | Integral]
+
+
+class Panels(NamedTuple):
+    """Pieces of [-1, 1], each with its integral, its error, and the error it inherits."""
+
+    start: Array
+    width: Array
+    log_value: Array
+    log_error: Array
+    log_inherited: Array
+
+
+def _log_tolerance(tolerance: float, log_value: Array) -> Array:
+    # A logarithm of size L is itself only known to about L · eps.
+    size = jnp.where(jnp.isfinite(log_value), jnp.abs(log_value), 0.0)
+    return jnp.log(tolerance) + jnp.logaddexp(0.0, jnp.log(16 * eps() * size / tolerance))
+
+
+def _measure(integrand: Integrand, axis: Axis, start: Array, width: Array) -> Panels:
+    nodes, columns = gauss_lobatto(ORDER)
+    x, log_slope = axis(start[:, None] + width[:, None] * nodes)
+    result = integrand(x.ravel())
+    nested = isinstance(result, Integral)
+    logs = (result.log_value if isinstance(result, Integral) else result).reshape(x.shape)
+    logs = lax.optimization_barrier(logs + log_slope)  # computed once, not once for each use
+    peak, terms = below_peak(logs)
+    sums = matmul(terms, columns)
+    log_scale = peak + jnp.log(width)
+    log_error = log_scale + safe_log(jnp.abs(sums[:, 1]) + jnp.abs(sums[:, 2]))
+    # Mass at either end of the axis means that more lies beyond it.
+    beyond = jnp.maximum(
+        jnp.where(start == -1, logs[:, 0], -jnp.inf),
+        jnp.where(start + width == 1, logs[:, -1], -jnp.inf),
+    )
+    if nested:
+        carried = log_sum(result[1].reshape(x.shape) + log_slope, columns[:, 0])
+        beyond = jnp.maximum(beyond, carried + jnp.log(width))
+    errors = lax.stop_gradient((log_error, beyond))
+    return Panels(start, width, log_scale + safe_log(sums[:, 0]), *errors)
+
+
+def subdivide(integrand: Integrand, axis: Axis, tolerance: float | None = None) -> Panels:
+    """Split the worst panel until the integral is resolved or the budget is spent."""
+    goal = pick(2e-7, 5e-5) if tolerance is None else tolerance
+    slots = jnp.arange(1 + (PARTS - 1) * SPLITS)
+
+    def unfinished(state: tuple[Array, Panels]) -> Array:
+        count, panels = state
+        total = jnp.max(panels.log_value)
+        open_ = jnp.max(panels.log_error) > total + _log_tolerance(goal, total)
+        return (count == 0) | ((count < SPLITS) & open_)
+
+    def split(state: tuple[Array, Panels]) -> tuple[Array, Panels]:
+        count, panels = state
+        worst = jnp.argmax(panels.log_error)
+        width = jnp.full(PARTS, panels.width[worst] / PARTS)
+        new = _measure(integrand, axis, panels.start[worst] + width * jnp.arange(PARTS), width)
+        # The first part takes its parent's slot, and the others the next free ones.
+        where = jnp.where(jnp.arange(PARTS) == 0, worst, (PARTS - 1) * count + jnp.arange(PARTS))
+        return count + 1, Panels(*(a.at[where].set(b) for a, b in zip(panels, new, strict=True)))
+
+    nothing = jnp.full(slots.shape, real(-jnp.inf))
+    whole = Panels(real(-jnp.ones(slots.shape)), real(2.0 * (slots == 0)), *[nothing] * 3)
+    return lax.while_loop(unfinished, split, (jnp.int32(0), whole))[1]
+
+
+def integrate(integrand: Integrand, axis: Axis, tolerance: float | None = None) -> Integral:
+    """∫ exp(integrand(x)) dx for an integrand with one peak or plateau.
+
+    `axis` is a hint that saves work. An integrand that is itself an integral returns an `Integral`,
+    whose error is carried into the result.
+    """
+    panels = subdivide(integrand, axis, tolerance)
+    errors = jnp.concatenate([panels.log_error, panels.log_inherited])
+    return Integral(log_sum(panels.log_value), log_sum(errors))

@@ -1,0 +1,51 @@
+"""The family of the paper's rejection proposals, whose tails invert in closed form."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ..numerics.cumulative import Function
+from ..numerics.special import inverse_log_box_cox, log_box_cox, softplus
+from .base import Process
+
+
+class Envelope(Process):
+    """The tail is height · ((1 + e^(bend - x))^d - 1) / d, or height · e^(d (bend - x)) / d if `pure`.
+
+    These are the Lomax and stable shapes. In the logit coordinate, the first is θ^(-1-d) on (0, 1).
+    `pure` is an array, as the paper's choice between the two depends on a discount that may be
+    traced.
+    """
+
+    log_height: Array
+    bend: Array
+    discount: Array
+    pure: Array | bool
+    upper: float = eqx.field(static=True)
+
+    @property
+    def _upper(self) -> float:
+        return self.upper
+
+    def _knee(self) -> Array:
+        return self.bend
+
+    def _pure_discount(self) -> Array:
+        return jnp.where(self.pure, self.discount, 1.0)
+
+    def _log_rate(self, x: Array) -> Array:
+        z, d = x - self.bend, self.discount
+        return self.log_height - d * z - jnp.where(self.pure, 0.0, (1 - d) * softplus(z))
+
+    def _log_tail(self) -> Function:
+        def log_tail(x: Array) -> Array:
+            y, d = self.bend - x, self._pure_discount()
+            bent = log_box_cox(y, self.discount)
+            return self.log_height + jnp.where(self.pure, d * y - jnp.log(d), bent)
+
+        return log_tail
+
+    def _invert(self, log_u: Array) -> Array:
+        y, d = log_u - self.log_height, self._pure_discount()
+        bent = inverse_log_box_cox(y, self.discount)
+        return self.bend - jnp.where(self.pure, (y + jnp.log(d)) / d, bent)

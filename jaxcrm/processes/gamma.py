@@ -1,0 +1,78 @@
+"""The (generalized) gamma process."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..numerics.cumulative import OFFSETS, Function
+from ..numerics.incomplete_gamma import log_upper_gamma
+from ..numerics.inversion import Curve, tail_curve
+from ..numerics.precision import real
+from ..numerics.special import log_box_cox, safe_exp, softplus
+from .base import Process
+from .envelope import Envelope
+from .recipes import Marks, Sticks
+from .scaled import ScaledProcess
+
+
+class GammaProcess(ScaledProcess):
+    """ν(θ) = γ λ^(1-d) / Γ(1-d) · θ^(-1-d) exp(-λθ), the paper's ΓP(γ, λ, d).
+
+    Args:
+        mass: γ > 0, the expected total weight.
+        rate: λ > 0. Normalized and without a discount, this is the Dirichlet process of
+            concentration γλ.
+        discount: d in [0, 1), the exponent of the power law in the number of traits.
+    """
+
+    def _log_rate(self, x: Array) -> Array:
+        log_z = x - self._knee()
+        return self._log_height() - self.discount * log_z - safe_exp(log_z)
+
+    def _log_intensity_sum(self, log_shares: Array) -> Function:
+        count, log_total = len(log_shares), jnp.log(jnp.sum(jnp.exp(log_shares)))
+        constant = count * self._log_height() - self.discount * jnp.sum(log_shares)
+
+        def total(s: Array) -> Array:
+            log_z = s - self._knee()
+            return constant - count * self.discount * log_z - safe_exp(log_z + log_total)
+
+        return total
+
+    def _log_tail(self) -> Function:
+        return lambda x: self._log_height() + log_upper_gamma(self.discount, x - self._knee())
+
+    def _tilted_curve(self, log_t: Array) -> Curve:
+        # Tilting by t is a change of the rate to λ + t.
+        shift = softplus(log_t + self._knee())
+        lift, knee = self.discount * shift, lax.stop_gradient(self._knee() - shift)
+        return tail_curve(
+            lambda x: self._log_rate(x + shift) + lift,
+            lambda x: self._log_tail()(x + shift) + lift,
+            knee + real(OFFSETS),
+            knee,
+        )
+
+    def _log_laplace(self, log_t: Array, slope: bool = False) -> Array:
+        y, d = log_t + self._knee(), self.discount
+        shape = d * softplus(y) - softplus(-y) if slope else log_box_cox(y, d)
+        return jnp.log(self.mass) + jnp.log(self.rate) + shape
+
+    def _laplace_table(self, slope: bool = False) -> Function:
+        return lambda log_t: self._log_laplace(log_t, slope)
+
+    def _log_bondesson_mark(self, exponential: Array) -> Array:
+        return jnp.log(exponential) + self._knee()
+
+    def _marks(self) -> Marks:
+        def mirror(x: Array) -> Array:  # w = γ / θ under Gamma(1 - d, λ)
+            return jnp.log(self.mass) - x
+
+        return Marks(mirror, mirror)
+
+    def _envelope(self) -> Process:
+        return Envelope(self._log_height(), self._knee(), self.discount, self.discount > 0, math.inf)
+
+    def _sticks(self) -> Sticks:
+        return Sticks(self.mass, self.rate, self.discount, lambda _: self)

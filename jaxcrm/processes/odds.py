@@ -1,0 +1,68 @@
+"""What the beta and beta prime processes share: the odds of one are the weights of the other."""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
+
+from .._arguments import numbers
+from .._checked import Condition, positive, require
+from ..numerics.special import log_expm1, log_rising, softplus
+from .base import Process, discount_range
+from .recipes import Marks
+
+# The coordinate that stands for "above every weight".
+BEYOND = 1e18
+
+
+class OddsProcess(Process):
+    """In x, the density is c e^(-dx) (1 + e^x)^(-α), with c = γ Γ(α+1) / (Γ(1-d) Γ(α+d))."""
+
+    mass: Array
+    concentration: Array
+    discount: Array
+
+    def __init__(
+        self, mass: ArrayLike, concentration: ArrayLike, discount: ArrayLike = 0.0
+    ) -> None:
+        self.mass = numbers("mass", mass)
+        self.concentration = numbers("concentration", concentration)
+        self.discount = numbers("discount", discount)
+
+    def _conditions(self) -> Iterator[Condition]:
+        a = self.concentration
+        yield positive("mass", self.mass)
+        yield discount_range(self.discount)
+        yield require(
+            "concentration", a, (a > -self.discount) & (a < np.inf), "finite and above -discount"
+        )
+
+    def _log_height(self) -> Array:
+        a, d = self.concentration, self.discount
+        return jnp.log(self.mass) + log_rising(a + d, 1 - d) - gammaln(1 - d)
+
+    def _log_rate(self, x: Array) -> Array:
+        a, d = self.concentration, self.discount
+        # Each side has its own slope, so that a small α + d is not a difference of large terms.
+        right = x > 0
+        bend = jnp.log1p(jnp.exp(jnp.where(right, -x, x)))
+        return self._log_height() - jnp.where(right, a + d, d) * x - a * bend
+
+    def _knee(self) -> Array:
+        return -jnp.log(jnp.maximum(self.concentration, 1.0))
+
+    def _bondesson_constant(self) -> Array:
+        return self.mass * self.concentration
+
+    def _marks(self) -> Marks:
+        log_mass = jnp.log(self.mass)
+
+        def crossing(log_ratio: Array) -> Array:
+            reached = log_ratio > log_mass
+            return jnp.where(reached, -log_expm1(jnp.where(reached, log_ratio - log_mass, 1.0)), BEYOND)
+
+        # w = γ (1 + e^(-x)) when x is the logit of a Beta(1 - d, α + d) variate.
+        return Marks(lambda x: log_mass + softplus(-x), crossing)

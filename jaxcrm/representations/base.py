@@ -1,0 +1,163 @@
+"""The protocol between a representation and the rest of the library."""
+
+import abc
+import inspect
+from collections.abc import Callable, Iterator
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._checked import Checked
+from ..likelihoods import Likelihood
+from ..numerics.quadrature import Integral
+from ..numerics.precision import real
+from ..numerics.variates import Shape, bounded_poisson
+from ..processes.base import Process
+from .dropped import Dropped, Probe, laplace_probes, usage_probe
+from .sites import Latents, Site
+
+Recipe = Callable[[], "Representation"]
+
+
+class Draw(NamedTuple):
+    log_weights: Array
+    levels: Array
+    overflowed: Array
+
+
+class Representation(Checked):
+    """A way to generate a process's atoms in sequence, so that it can be cut at a level.
+
+    The underscored methods are the internal protocol. They see scalar parameters.
+    """
+
+    process: eqx.AbstractVar[Process]
+
+    # Whether the dropped measure is made of whole, shrunken copies of one rate measure.
+    _shrinks: ClassVar[bool] = False
+    # Whether the slots are the largest weights in order, which gives them a density.
+    _ranked: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def _sample(self, key: Array, level: int, shape: Shape, capacity: int) -> Draw: ...
+
+    @abc.abstractmethod
+    def _sites(self, level: int, capacity: int) -> list[Site]:
+        """The latent variables of one draw. This method alone may see batched parameters."""
+
+    @abc.abstractmethod
+    def _assemble(self, latents: Latents, level: int, capacity: int) -> Array:
+        """The log-weights that these latent variables stand for."""
+
+    @abc.abstractmethod
+    def _dropped(self, level: Array) -> Dropped: ...
+
+    @abc.abstractmethod
+    def _cost(self, level: Array) -> Array:
+        """The paper's E[R], the expected number of random variables drawn."""
+
+    @abc.abstractmethod
+    def _atoms(self, level: Array) -> Array:
+        """The expected number of atoms that are not zero."""
+
+    @abc.abstractmethod
+    def _slots(self, level: int, capacity: int) -> int: ...
+
+    @property
+    def _upper(self) -> float:
+        return self.process._upper
+
+    @property
+    def _has_capacity(self) -> bool:
+        """Whether a Poisson number of atoms must fit in a fixed number of slots."""
+        return False
+
+    def _log_count(self, level: Array) -> Array:
+        """The log mean of that Poisson number."""
+        return jnp.full_like(level, -jnp.inf)
+
+    def _counted(self, key: Array, level: Array, room: int, shape: Shape) -> tuple[Array, Array]:
+        """Independent draws of those atoms: log-weights and levels. `room` is at least `level`."""
+        raise NotImplementedError
+
+    def _sample_counted(self, key: Array, level: int, shape: Shape, capacity: int) -> Draw:
+        count_key, atom_key = jax.random.split(key)
+        count = bounded_poisson(count_key, self._log_count(real(level)), capacity, shape)
+        log_weights, levels = self._counted(atom_key, real(level), level, (*shape, capacity))
+        used = jnp.arange(capacity) < count[..., None]
+        return Draw(
+            jnp.where(used, log_weights, -jnp.inf), jnp.where(used, levels, 0), count > capacity
+        )
+
+    def _rejections(self) -> Array:
+        return jnp.zeros(())
+
+    def _probe(self, likelihood: Likelihood, n: Array) -> Probe:
+        return usage_probe(likelihood, n, self._upper)
+
+    def _dropped_pathwise(self, level: Array) -> Dropped:
+        """`_dropped` with no variable integrated out, for Monte Carlo."""
+        return self._dropped(level)
+
+    def _shrunken_process(self, level: Array) -> Process | None:
+        return self.process if self._shrinks else None
+
+    def _dropped_share(self, level: Array) -> Callable[[Array], Integral]:
+        """log t ↦ t M(t), where the normalized bound is ∫ exp(-ψ(t)) M(t) dt.
+
+        This default holds when the dropped atoms are independent of the kept ones.
+        """
+        dropped, probes = self._dropped(level), laplace_probes(self._shrunken_process(level), True)
+        return lambda log_t: dropped.integrate(probes(log_t))
+
+    def _why_not_normalized(self) -> str | None:
+        return None
+
+    def _free_parameter(self) -> Array | None:
+        """A positive parameter that leaves the law alone; as it rises, cost falls and error rises."""
+        return None
+
+    def _with_free_parameter(self, value: Array) -> "Representation":
+        return self
+
+    @classmethod
+    def _recipes(cls, process: Process, likelihood: Likelihood | None) -> dict[str, Recipe]:
+        """The ways to make this representation with no further input, by label."""
+        return {cls.__name__: lambda: cls(process)}
+
+    def _refuse(self, reason: str) -> Exception:
+        return NotApplicable(type(self).__name__, self.process, reason)
+
+
+class NotApplicable(ValueError):
+    """A representation does not exist for a process. The message lists those that do."""
+
+    def __str__(self) -> str:
+        name, process, reason = self.args
+        # Listed here, and not when raised, because the survey itself catches this error.
+        others = ", ".join(survey(process)[0])
+        return f"{name} does not apply to {process!r}: {reason} These do apply: {others}."
+
+
+def _concrete_classes(root: type[Representation]) -> Iterator[type[Representation]]:
+    for cls in root.__subclasses__():
+        if not inspect.isabstract(cls):
+            yield cls
+        yield from _concrete_classes(cls)
+
+
+def survey(
+    process: Process, likelihood: Likelihood | None = None
+) -> tuple[dict[str, Representation], dict[str, str]]:
+    """Every representation that applies to a process, and the reason for each that does not."""
+    found, refused = {}, {}
+    for cls in _concrete_classes(Representation):  # type: ignore[type-abstract]
+        for label, recipe in cls._recipes(process, likelihood).items():
+            try:
+                found[label] = recipe()
+            except NotApplicable as error:
+                refused[label] = error.args[2]
+    return found, refused

@@ -1,0 +1,154 @@
+"""The Bondesson series."""
+
+from collections.abc import Callable, Iterator
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._arguments import instance
+from .._checked import Condition
+from ..likelihoods import Likelihood
+from ..numerics import variates
+from ..numerics.delay import Delay
+from ..numerics.precision import real
+from ..numerics.quadrature import Integral
+from ..numerics.roots import solve
+from ..numerics.variates import Shape
+from ..processes.base import Process, as_process
+from .base import Draw, Recipe
+from .dropped import Mixture, Probe, Slice, shrunk
+from .series import Marked, Series, arrivals_of
+from .sites import Latents, Site, count_site, first_counted, log_exponential_site
+
+
+class Bondesson(Series):
+    """θ_k = V_k exp(-Γ_k / c), from Bondesson (1982).
+
+    It needs θ ν(θ) to fall from a finite limit c to 0: no discount, and for the beta process a
+    concentration of at least 1.
+
+    Args:
+        process: The process.
+        split: Use the construction of Paisley, Blei and Jordan (2012), for a beta process of any
+            concentration. It adds a Poisson(mass) number of atoms that are always kept. They take
+            `capacity` further slots after the series, at level 0.
+    """
+
+    split: bool = eqx.field(static=True)
+    _shrinks = True
+
+    def __init__(self, process: Process, split: bool = False) -> None:
+        self.process = as_process("process", process)
+        self.split = instance("split", split, bool, "True or False")
+
+    @classmethod
+    def _recipes(cls, process: Process, likelihood: Likelihood | None) -> dict[str, Recipe]:
+        recipes = super()._recipes(process, likelihood)
+        if process._offers("_split"):
+            recipes["Bondesson(split=True)"] = lambda: cls(process, split=True)
+        return recipes
+
+    def _conditions(self) -> Iterator[Condition]:
+        if not self.split:
+            yield from self.process._bondesson_conditions()
+        elif self.process._offers("_split"):
+            yield from self.process._split_conditions()
+        else:
+            yield Condition(False, lambda: "split=True is for the beta process alone.")
+
+    def _needs_audit(self) -> bool:
+        return self.process._offers("_bondesson_audits")
+
+    def _audits(self) -> list[Condition]:
+        return self.process._bondesson_audits()
+
+    def _series_process(self) -> Process:
+        return self.process._split()[0] if self.split else self.process
+
+    def _shrunken_process(self, level: Array) -> Process:
+        return self._series_process()
+
+    def _weights_at(self, arrivals: Array, exponentials: Array) -> Array:
+        process = self._series_process()
+        return process._log_bondesson_mark(exponentials) - arrivals / process._bondesson_constant()
+
+    def _mark(self, key: Array, arrivals: Array) -> Marked:
+        return Marked(self._weights_at(arrivals, variates.exponential(key, arrivals.shape)))
+
+    @property
+    def _has_capacity(self) -> bool:
+        return self.split
+
+    def _log_count(self, level: Array) -> Array:
+        return jnp.log(self.process._split()[1]) if self.split else super()._log_count(level)
+
+    def _counted(self, key: Array, level: Array, room: int, shape: Shape) -> tuple[Array, Array]:
+        return self.process._split()[2](variates.exponential(key, shape)), jnp.zeros(shape, jnp.int32)
+
+    def _slots(self, level: int, capacity: int) -> int:
+        return level + capacity
+
+    def _sample(self, key: Array, level: int, shape: Shape, capacity: int) -> Draw:
+        if not self.split:
+            return super()._sample(key, level, shape, capacity)
+        series_key, extra_key = jax.random.split(key)
+        series = super()._sample(series_key, level, shape, capacity)
+        extra = self._sample_counted(extra_key, level, shape, capacity)
+        return Draw(
+            jnp.concatenate([series.log_weights, extra.log_weights], axis=-1),
+            jnp.concatenate([series.levels, extra.levels], axis=-1),
+            extra.overflowed,
+        )
+
+    def _sites(self, level: int, capacity: int) -> list[Site]:
+        sites = [*super()._sites(level, capacity), log_exponential_site("marks", level + capacity)]
+        if self.split:
+            sites.append(count_site(capacity, lambda own: own._log_count(real(level))))
+        return sites
+
+    def _assemble(self, latents: Latents, level: int, capacity: int) -> Array:
+        marks = jnp.exp(latents["marks"])
+        series = self._weights_at(arrivals_of(latents), marks[:level])
+        if not self.split:
+            return series
+        extra = self.process._split()[2](marks[level:])
+        return jnp.append(series, first_counted(latents, extra))
+
+    def _cost(self, level: Array) -> Array:
+        # The extra atoms take a count, and a weight and a location each.
+        return super()._cost(level) + self.split + 2 * jnp.exp(self._log_count(level))
+
+    def _atoms(self, level: Array) -> Array:
+        return level + jnp.exp(self._log_count(level))
+
+    def _beyond(self, log_arrival: Array) -> Slice:
+        process = self._series_process()
+        return Slice(process, shift=jnp.exp(log_arrival) / process._bondesson_constant())
+
+    def _dropped(self, level: Array) -> Mixture:
+        process = self._series_process()
+        return shrunk(process, Delay.gamma(level, process._bondesson_constant()))
+
+    def _dropped_share(self, level: Array) -> Callable[[Array], Integral]:
+        process, dropped = self._series_process(), self._dropped(level)
+        constant = process._bondesson_constant()
+        log_exponent, log_slope = process._laplace_table(), process._laplace_table(slope=True)
+
+        def share(log_t: Array) -> Integral:
+            # Tilting by t removes arrivals, so the K-th of the rest comes later: at c · s, where
+            # s - (ψ(t) - ψ(t e^-s)) / c is the untilted time.
+            lost = jnp.exp(log_exponent(log_t)) / constant
+
+            def shortfall(s: Array) -> tuple[Array, Array]:
+                regained = jnp.exp(log_exponent(log_t - s)) / constant
+                return lost - regained - s, jnp.exp(log_slope(log_t - s)) / constant - 1
+
+            def whole(time: Array) -> Array:
+                late = time + lost
+                return log_slope(log_t - solve(shortfall, -time, time, late, late))
+
+            return dropped.integrate(Probe(jnp.zeros_like, -log_t, whole))
+
+        return share

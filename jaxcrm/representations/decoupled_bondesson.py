@@ -1,0 +1,71 @@
+"""The decoupled Bondesson superposition."""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._arguments import is_traced, numbers
+from .._checked import Condition, positive
+from ..numerics import variates
+from ..numerics.delay import Delay
+from ..numerics.variates import Shape
+from ..processes.base import Process, as_process
+from .dropped import Mixture, shrunk
+from .sites import Site, log_exponential_site
+from .superposition import ShrinkingRounds
+
+
+class DecoupledBondesson(ShrinkingRounds):
+    """Round k has Poisson(c / ξ) atoms V exp(-T), with T ~ Gamma(k, ξ).
+
+    It applies wherever `Bondesson` does, with the same c and V.
+
+    Args:
+        process: The process.
+        xi: ξ > 0. A smaller one gives fewer, larger rounds; `tune` finds the best. The default is c.
+    """
+
+    xi: Array | None
+
+    def __init__(self, process: Process, xi: ArrayLike | None = None) -> None:
+        self.process = as_process("process", process)
+        self.xi = None if xi is None else numbers("xi", xi)
+        if xi is not None and not is_traced(xi) and not (check := positive("xi", self.xi))[0].all():
+            raise ValueError(check.message())
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield from self.process._bondesson_conditions()
+        if self.xi is not None:
+            yield positive("xi", self.xi)
+
+    def _needs_audit(self) -> bool:
+        return self.process._offers("_bondesson_audits")
+
+    def _audits(self) -> list[Condition]:
+        return self.process._bondesson_audits()
+
+    def _free_parameter(self) -> Array:
+        return self.process._bondesson_constant() if self.xi is None else self.xi
+
+    def _with_free_parameter(self, value: Array) -> "DecoupledBondesson":
+        return DecoupledBondesson(self.process, value)
+
+    def _round_mean(self) -> Array:
+        return self.process._bondesson_constant() / self._free_parameter()
+
+    def _delay(self, count: Array) -> Delay:
+        return Delay.gamma(count, self._free_parameter())
+
+    def _log_marks(self, key: Array, shape: Shape) -> Array:
+        return self.process._log_bondesson_mark(variates.exponential(key, shape))
+
+    def _mark_site(self, capacity: int) -> Site:
+        return log_exponential_site("marks", capacity)
+
+    def _log_marks_from(self, latent: Array) -> Array:
+        return self.process._log_bondesson_mark(jnp.exp(latent))
+
+    def _dropped(self, level: Array) -> Mixture:
+        return shrunk(self.process, self._delay(level))

@@ -1,0 +1,158 @@
+"""The mean measure of the atoms that a truncation drops.
+
+Every representation drops either a `Slice` of a rate measure, or a `Mixture` of slices over one
+random time. Every bound is the integral of some `Probe` against that measure.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ..likelihoods import Likelihood
+from ..numerics.cumulative import Function
+from ..numerics.delay import Delay
+from ..numerics.precision import real
+from ..numerics.quadrature import Axis, Integral, integrate
+from ..numerics.special import log_hit, softplus
+from ..processes.base import Process, log_laplace_factor
+
+# The width, in x, of a peak that is set by a knee and not by the level.
+KNEE_WIDTH = 4.0
+
+
+class Probe(NamedTuple):
+    """A function h of the weight that rises from 0 and levels off near the log-weight `turn`.
+
+    `whole`, if given, maps s to log ∫ h(θ e^-s) ν(dθ), and saves that integral.
+    """
+
+    log_h: Function
+    turn: Array
+    whole: Function | None = None
+
+
+def find_turn(log_h: Function, upper: float) -> Array:
+    """Roughly where h reaches half of its largest value."""
+    grid = real(np.arange(-60.0, 21.0))
+    values = log_h(jnp.minimum(grid, np.log(upper)))
+    return lax.stop_gradient(grid[jnp.argmax(values >= jnp.max(values) - np.log(2))])
+
+
+def usage_probe(likelihood: Likelihood, n: Array, upper: float) -> Probe:
+    """h = 1 - π^n, the chance that n observations use an atom."""
+
+    def log_h(log_weight: Array) -> Array:
+        return log_hit(jnp.log(n) + likelihood._log_hazard(log_weight))
+
+    return Probe(log_h, find_turn(log_h, upper))
+
+
+def laplace_probes(process: Process | None, slope: bool) -> Callable[[Array], Probe]:
+    """log t ↦ the probe 1 - exp(-tθ), or with `slope` tθ exp(-tθ).
+
+    `process` is the one whose whole measure the probes will meet, if any.
+    """
+    table = None if process is None else process._laplace_table(slope)
+
+    def probe(log_t: Array) -> Probe:
+        whole = None if table is None else lambda shift: table(log_t - shift)
+        return Probe(lambda log_weight: log_laplace_factor(log_t + log_weight, slope), -log_t, whole)
+
+    return probe
+
+
+class Slice(NamedTuple):
+    """Part of a rate measure: a `fraction` of it below the coordinate `cut`, shrunk by e^-`shift`.
+
+    `centre` and `width` say where the fraction falls off, as a hint to quadrature.
+    """
+
+    process: Process
+    log_fraction: Function | None = None
+    centre: Array | None = None
+    width: ArrayLike = KNEE_WIDTH
+    cut: Array | None = None
+    shift: ArrayLike = 0.0
+    log_scale: ArrayLike = 0.0
+
+    def axis(self) -> Axis:
+        return Axis(0.0, self.width)
+
+    def integrand(self, probe: Probe) -> Function:
+        """The log integrand, in a coordinate that is 0 near its peak."""
+        process = self.process
+        anchor = process._knee()
+        for limit in (self.centre, self.cut):
+            anchor = anchor if limit is None else jnp.minimum(anchor, limit)
+        # Above its turn a probe is flat or falls, while ν falls.
+        turn = probe.turn + self.shift
+        close = self.width + 20  # a turn this close is found cheaply from the anchor
+        anchor = lax.stop_gradient(jnp.where(turn < anchor - close, turn, anchor))
+
+        def log_f(y: Array) -> Array:
+            x, total = anchor + y, real(self.log_scale)
+            if self.cut is not None:  # a soft minimum maps the line onto x < cut
+                over = x - self.cut
+                x, total = jnp.minimum(x, self.cut) - softplus(-jnp.abs(over)), total - softplus(over)
+            if self.log_fraction is not None:
+                total += self.log_fraction(x)
+            return total + process._log_rate(x) + probe.log_h(process._log_weight(x) - self.shift)
+
+        return log_f
+
+    def integrate(self, probe: Probe, tolerance: float | None = None) -> Integral:
+        if probe.whole is not None and self.log_fraction is None and self.cut is None:
+            return Integral.exact(probe.whole(real(self.shift)) + self.log_scale)
+        return integrate(self.integrand(probe), self.axis(), tolerance)
+
+    def count(self, log_fraction: Function) -> Array:
+        """The mass of another fraction of the same measure, which changes where this one does."""
+        every_atom = Probe(jnp.zeros_like, real(jnp.inf))
+        return jnp.exp(self._replace(log_fraction=log_fraction).integrate(every_atom).resolved())
+
+
+class Mixture(NamedTuple):
+    """The mean of the slice `given(log T)` over T ~ `delay`."""
+
+    delay: Delay
+    given: Callable[[Array], Slice]
+
+    def law(self) -> Delay:
+        """The law to integrate against. A count of 0 means T = 0, and any law will do."""
+        count = self.delay.count
+        return self.delay._replace(count=jnp.where(count > 0, count, 1.0))
+
+    def at(self, log_time: Array) -> Slice:
+        return self.given(jnp.where(self.delay.count > 0, jnp.clip(log_time, -70.0, 60.0), -70.0))
+
+    def integrand(self, probe: Probe, tolerance: float | None = None) -> Callable[[Array], Integral]:
+        def given(log_time: Array) -> Integral:
+            return self.at(log_time).integrate(probe, tolerance)
+
+        def log_f(log_time: Array) -> Integral:
+            # One at a time, the inner integrals each stop when they are done.
+            inner = jax.vmap(given)(log_time) if probe.whole else lax.map(given, log_time)
+            return inner.times(self.law().log_density(log_time))
+
+        return log_f
+
+    def integrate(self, probe: Probe, tolerance: float | None = None) -> Integral:
+        return integrate(self.integrand(probe, tolerance), self.law().axis(), tolerance)
+
+
+Dropped = Slice | Mixture
+
+
+def shrunk(process: Process, delay: Delay) -> Mixture:
+    """The mean of e^(dT) times ν shrunk by e^-T, where d is the delay's step."""
+
+    def given(log_time: Array) -> Slice:
+        time = jnp.exp(log_time)
+        return Slice(process, shift=time, log_scale=delay.step * time)
+
+    return Mixture(delay, given)

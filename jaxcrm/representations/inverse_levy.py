@@ -1,0 +1,59 @@
+"""The inverse-Lévy series."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._arguments import instance
+from ..numerics.quadrature import Integral
+from ..processes.base import Process, as_process
+from .base import Representation
+from .dropped import Slice, laplace_probes
+from .series import Marked, Series, arrivals_of, ranked_slice
+from .sites import Latents
+
+
+class InverseLevy(Series):
+    """The `level` largest weights in order: θ_k is the weight whose tail is Γ_k.
+
+    From Ferguson and Klass (1972). It applies to every process, and no series has a smaller error
+    at the same level.
+    """
+
+    _draws_per_slot = 2
+    _ranked = True
+
+    def __init__(self, process: Process) -> None:
+        self.process = as_process("process", process)
+
+    def _weights_at(self, arrivals: Array) -> Array:
+        return self.process._log_weight(self.process._invert(jnp.log(arrivals)))
+
+    def _mark(self, key: Array, arrivals: Array) -> Marked:
+        return Marked(self._weights_at(arrivals))
+
+    def _assemble(self, latents: Latents, level: int, capacity: int) -> Array:
+        return self._weights_at(arrivals_of(latents))
+
+    def _beyond(self, log_arrival: Array) -> Slice:
+        return Slice(self.process, cut=self.process._invert(log_arrival))
+
+    def _dropped(self, level: Array) -> Slice:
+        return ranked_slice(self.process, level, self.process._curve())
+
+    def _dropped_share(self, level: Array) -> Callable[[Array], Integral]:
+        process, probes = self.process, laplace_probes(None, True)
+
+        def share(log_t: Array) -> Integral:
+            return ranked_slice(process, level, process._tilted_curve(log_t)).integrate(probes(log_t))
+
+        return share
+
+
+def as_representation(value: object) -> Representation:
+    """A bare process stands for its inverse-Lévy series."""
+    if isinstance(value, Process):
+        return InverseLevy(value)
+    example = "a process or a representation, such as GammaProcess(1, 1) or Bondesson(process)"
+    return instance("representation", value, Representation, example)

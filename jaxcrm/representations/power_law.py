@@ -1,0 +1,65 @@
+"""The power-law superposition."""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._checked import Condition
+from ..numerics import variates
+from ..numerics.delay import Delay
+from ..numerics.variates import Shape
+from ..processes.base import Process, as_process
+from .dropped import Mixture, shrunk
+from .proposals import mark_at
+from .sites import Site, logistic_site
+from .superposition import ShrinkingRounds
+
+
+class PowerLaw(ShrinkingRounds):
+    """Each atom of round k is the k-th piece of its own Pitman-Yor stick, times a mark.
+
+    For the gamma, beta and beta prime processes. The paper breaks k pieces for each atom; this
+    draws the same law at a constant cost. `expected_cost` still reports the paper's count.
+    """
+
+    def __init__(self, process: Process) -> None:
+        self.process = as_process("process", process)
+
+    def _conditions(self) -> Iterator[Condition]:
+        known = self.process._offers("_sticks")
+        yield Condition(known, lambda: "it is known only for the gamma, beta and beta prime processes.")
+        yield from self.process._sticks_conditions()
+
+    @property
+    def _lag(self) -> int:
+        return self.process._sticks_lag
+
+    def _round_mean(self) -> Array:
+        return self.process._sticks().mean
+
+    def _delay(self, count: Array) -> Delay:
+        sticks = self.process._sticks()
+        return Delay(count, sticks.rate, sticks.discount)
+
+    def _log_marks(self, key: Array, shape: Shape) -> Array:
+        return self._log_marks_from(variates.logistic(key, shape))
+
+    def _mark_site(self, capacity: int) -> Site:
+        return logistic_site("marks", capacity)
+
+    def _log_marks_from(self, latent: Array) -> Array:
+        return self.process._log_weight(mark_at(self.process, None, latent))
+
+    def _shrunken_process(self, level: Array) -> Process:
+        return self.process._sticks().rest(level)
+
+    def _dropped(self, level: Array) -> Mixture:
+        sticks = self.process._sticks()
+        count = jnp.maximum(level - self._lag, 0.0)
+        delay = Delay(count, sticks.rate + sticks.discount, sticks.discount)
+        return shrunk(self._shrunken_process(level), delay)
+
+    def _cost(self, level: Array) -> Array:
+        # A count for each round; a mark, a location and k beta variates for an atom of round k.
+        return level + self._round_mean() * level * (5 + level) / 2

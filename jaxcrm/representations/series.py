@@ -1,0 +1,96 @@
+"""Series: one slot for each arrival Γ_k of a unit Poisson process, of weight τ(V_k, Γ_k)."""
+
+import abc
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ..numerics import variates
+from ..numerics.delay import Delay
+from ..numerics.incomplete_gamma import log_gamma_cdf
+from ..numerics.inversion import Curve
+from ..numerics.variates import Shape
+from ..processes.base import Process
+from .base import Draw, Representation
+from .dropped import KNEE_WIDTH, Mixture, Slice
+from .sites import Latents, Site, log_exponential_site, log_flip
+
+
+class Marked(NamedTuple):
+    """Log-weights, with what makes gradients through them unbiased.
+
+    Both extras are zero in value. `score` has the gradient of the log chance of each acceptance,
+    and `stretch` that of log Γ when the arrival moves so as to keep its acceptance.
+    """
+
+    log_weights: Array
+    score: ArrayLike = 0.0
+    stretch: ArrayLike = 0.0
+
+
+def accept(key: Array, log_weights: Array, log_chance: Array) -> Marked:
+    """Keep each weight with its own chance."""
+    kept = jnp.log(variates.uniform(key, log_weights.shape)) < log_chance
+    log_mass = log_flip(kept, log_chance)
+    return Marked(jnp.where(kept, log_weights, -jnp.inf), log_mass - lax.stop_gradient(log_mass))
+
+
+class Series(Representation):
+    process: Process
+
+    # Random variables for each slot, the location included.
+    _draws_per_slot: ClassVar[int] = 3
+    # Whether a small normalized bound comes from draws whose first arrival is late.
+    _first_arrival_matters: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def _mark(self, key: Array, arrivals: Array) -> Marked:
+        """τ(V, Γ) for each arrival."""
+
+    @abc.abstractmethod
+    def _beyond(self, log_arrival: Array) -> Slice:
+        """The mean measure of the atoms that arrive later than this."""
+
+    def _mark_between(self, key: Array, low: Array, high: Array) -> Marked:
+        """`_mark` for arrivals that are uniform between two times."""
+        time_key, mark_key = jax.random.split(key)
+        return self._mark(mark_key, low + (high - low) * variates.uniform(time_key, high.shape))
+
+    def _sample(self, key: Array, level: int, shape: Shape, capacity: int) -> Draw:
+        time_key, mark_key = jax.random.split(key)
+        marked = self._mark(mark_key, variates.arrivals(time_key, (*shape, level)))
+        levels = jnp.broadcast_to(jnp.arange(1, level + 1, dtype=jnp.int32), (*shape, level))
+        return Draw(marked.log_weights, levels, jnp.zeros(shape, bool))
+
+    def _sites(self, level: int, capacity: int) -> list[Site]:
+        return [log_exponential_site("log_gaps", level)]
+
+    def _slots(self, level: int, capacity: int) -> int:
+        return level
+
+    def _cost(self, level: Array) -> Array:
+        return self._draws_per_slot * level
+
+    def _atoms(self, level: Array) -> Array:
+        return level
+
+    def _dropped_pathwise(self, level: Array) -> Mixture:
+        return Mixture(Delay.gamma(level), self._beyond)
+
+
+def arrivals_of(latents: Latents) -> Array:
+    return variates.cumsum(jnp.exp(latents["log_gaps"]))
+
+
+def ranked_slice(process: Process, level: Array, curve: Curve) -> Slice:
+    """What is dropped when an atom at x has a Poisson(exp(curve(x))) number of atoms before it."""
+    # The bound comes from arrivals earlier than the typical one, by a factor that the density sets.
+    log_level = jnp.log(level + 0.5)
+    log_density = process._log_rate(curve.guess(log_level))
+    early = jax.nn.log_sigmoid(lax.stop_gradient(log_density))
+    centre = curve.guess(jnp.maximum(log_level + early, jnp.minimum(log_level, 0.0)))
+    width = KNEE_WIDTH + 3 * jnp.sqrt(level) * jax.nn.sigmoid(-log_density)
+    return Slice(process, lambda x: log_gamma_cdf(level, curve.function(x)[0]), centre, width)

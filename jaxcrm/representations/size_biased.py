@@ -1,0 +1,90 @@
+"""The size-biased superposition."""
+
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._checked import Condition
+from ..likelihoods import Categorical, Likelihood, as_likelihood, mismatch
+from ..numerics import cumulative, variates
+from ..numerics.cumulative import Function
+from ..numerics.inversion import Curve, invert, odds_curve
+from ..numerics.precision import real, tiny
+from ..numerics.special import exprel, log1prel, safe_exp, safe_log
+from ..numerics.variates import Shape
+from ..processes.base import Process, as_process
+from .base import Recipe
+from .dropped import Slice, usage_probe
+from .sites import Latents, Site, first_counted, logistic_site
+from .superposition import Superposition
+
+
+class SizeBiased(Superposition):
+    """Round k holds the atoms that the k-th of a sequence of observations is the first to use.
+
+    From Broderick, Wilson and Jordan (2018) and James (2017). It applies to every process.
+
+    Args:
+        process: The process.
+        likelihood: The likelihood that defines the rounds. The default is the process's usual
+            partner: Bernoulli for weights in (0, 1), odds Bernoulli for beta prime, else Poisson.
+    """
+
+    likelihood: Likelihood
+
+    def __init__(self, process: Process, likelihood: Likelihood | None = None) -> None:
+        self.process = as_process("process", process)
+        self.likelihood = process._partner() if likelihood is None else as_likelihood(likelihood)
+
+    @classmethod
+    def _recipes(cls, process: Process, likelihood: Likelihood | None) -> dict[str, Recipe]:
+        rounds = None if isinstance(likelihood, Categorical) else likelihood
+        return {cls.__name__: lambda: cls(process, rounds)}
+
+    def _conditions(self) -> Iterator[Condition]:
+        problem = mismatch(self.likelihood, self._upper)
+        if isinstance(self.likelihood, Categorical):
+            problem = "likelihood Categorical() defines no rounds. Leave it out, or use Poisson()."
+        yield Condition(problem is None, lambda: str(problem))
+
+    def _kept(self, level: Array) -> tuple[Function, Array]:
+        """The log density of (1 - π^K) ν, which the first K rounds sum to, and its panel edges."""
+        process = self.process
+        used = usage_probe(self.likelihood, jnp.where(level > 0, level, 1.0), self._upper)
+        edges = process._edges_with(used.turn)
+        return lambda x: process._log_rate(x) + used.log_h(process._log_weight(x)), edges
+
+    def _log_count(self, level: Array) -> Array:
+        return jnp.where(level > 0, cumulative.log_total(*self._kept(level)), -jnp.inf)
+
+    def _weights_at(self, level: Array, log_odds: Array) -> Array:
+        return self.process._log_weight(invert(_kept_curve, (self, level), log_odds))
+
+    def _counted(self, key: Array, level: Array, room: int, shape: Shape) -> tuple[Array, Array]:
+        # The weight comes first. Its round is then the first use, a geometric cut off at K.
+        weight_key, round_key = jax.random.split(key)
+        log_weights = self._weights_at(level, variates.logistic(weight_key, shape))
+        hazard = safe_exp(self.likelihood._log_hazard(jax.lax.stop_gradient(log_weights)))
+        reach = variates.uniform(round_key, shape) * level * exprel(-level * hazard)
+        wait = reach * log1prel(-reach * hazard)
+        return log_weights, jnp.minimum(jnp.floor(wait) + 1, level).astype(jnp.int32)
+
+    def _sites(self, level: int, capacity: int) -> list[Site]:
+        return [*super()._sites(level, capacity), logistic_site("marks", capacity)]
+
+    def _assemble(self, latents: Latents, level: int, capacity: int) -> Array:
+        return first_counted(latents, self._weights_at(real(level), latents["marks"]))
+
+    def _dropped(self, level: Array) -> Slice:
+        def log_unused(x: Array) -> Array:
+            return -level * safe_exp(self.likelihood._log_hazard(self.process._log_weight(x)))
+
+        turn = usage_probe(self.likelihood, level + 1, self._upper).turn
+        return Slice(self.process, log_unused, turn)
+
+
+def _kept_curve(parts: tuple[SizeBiased, Array]) -> Curve:
+    representation, level = parts
+    return odds_curve(*representation._kept(level), representation.process._knee())

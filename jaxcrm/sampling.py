@@ -1,0 +1,231 @@
+"""Drawing truncated measures, and data from them."""
+
+import functools
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax import Array
+from numpyro.distributions import Distribution
+
+from . import _arguments as arguments
+from ._batching import batch_shape, over_batch, over_events
+from ._checked import is_valid
+from .likelihoods import Categorical, Likelihood, as_likelihood
+from .numerics.precision import nan_unless, real
+from .numerics.special import log_sum
+from .numerics.variates import Shape
+from .processes.base import Process
+from .representations.base import Draw, Representation
+from .representations.inverse_levy import as_representation
+
+OVERFLOW_CHANCE = 1e-12
+
+
+class Atoms(eqx.Module):
+    """Truncated measures, one for each index of the leading axes.
+
+    Attributes:
+        log_weights: Shape `(*shape, slots)`, with -inf where a slot is empty.
+        locations: A draw from `base` for each slot, or None without a base.
+        levels: The level at which each slot's atom enters, from 1. It is 0 for an unused slot of a
+            superposition, and for the extra atoms of `Bondesson(split=True)`.
+        overflowed: Shape `shape`. True where there were more atoms than slots, so some are missing.
+    """
+
+    log_weights: Array
+    locations: Array | None
+    levels: Array
+    overflowed: Array
+
+    @property
+    def weights(self) -> Array:
+        """The weights. Small ones round to 0 here, and not in `log_weights`."""
+        return jnp.exp(self.log_weights)
+
+    @property
+    def mask(self) -> Array:
+        """True where a slot holds an atom."""
+        return self.log_weights > -jnp.inf
+
+    @property
+    def empty(self) -> Array:
+        """True for a truncation that has no atoms."""
+        return ~jnp.any(self.mask, axis=-1)
+
+    def normalize(self) -> "Atoms":
+        """Scale the weights to sum to 1. An `empty` truncation stays empty."""
+        return Atoms(log_shares(self.log_weights), self.locations, self.levels, self.overflowed)
+
+
+@jax.jit
+def log_shares(log_weights: Array) -> Array:
+    """Normalized log-weights; all -inf where there are no atoms."""
+    # The peak goes first: added to a large log-weight, the log of the sum would round away.
+    peak = jnp.max(log_weights, axis=-1, keepdims=True, initial=-jnp.inf)
+    empty = peak == -jnp.inf
+    relative = log_weights - jax.lax.stop_gradient(jnp.where(empty, 0.0, peak))
+    return relative - jnp.where(empty, 0.0, log_sum(relative)[..., None])
+
+
+@jax.jit
+def _largest_count(representation: Representation, level: float) -> Array:
+    return jnp.exp(jnp.max(over_batch(lambda own: own._log_count(real(level)), representation)))
+
+
+def choose_capacity(representation: Representation, level: int, capacity: Any) -> int:
+    """The number of slots for the Poisson number of atoms, if there is one."""
+    if not representation._has_capacity:
+        if capacity is not None:
+            raise ValueError(
+                f"capacity must be left out for {representation!r}, which has exactly `level` "
+                f"slots; got {arguments.show(capacity)}."
+            )
+        return 0
+    if capacity is not None:
+        return arguments.whole("capacity", capacity, least=1)
+    if arguments.is_traced(representation):
+        raise ValueError(
+            "capacity must be given when the parameters are traced, because it sets the size of "
+            "an array. With m = expected_atoms(...) at the largest parameters, m + 8√m + 10 will do."
+        )
+    with jax.core.eval_context():
+        mean = float(_largest_count(representation, float(level)))
+    if not mean < 2**31:
+        raise ValueError(f"level {level} gives {mean:.3g} atoms in each draw. Lower it, or the mass.")
+    # Sizes come from a ladder, so that nearby parameters share one compiled sampler.
+    ladder = 8 * np.unique(np.ceil(2 ** (np.arange(240) / 8)))
+    return int(ladder[np.argmax(scipy.special.pdtrc(ladder, mean) < OVERFLOW_CHANCE)])
+
+
+def split_over(key: Array, batch: Shape) -> Array:
+    return jax.random.split(key, batch) if batch else key
+
+
+def sample_axes_first(x: Array, batch: Shape, shape: Shape) -> Array:
+    """From (*batch, *shape, ...) to (*shape, *batch, ...)."""
+    return jnp.moveaxis(x, range(len(batch)), range(len(shape), len(shape) + len(batch)))
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+def _sample(
+    key: Array,
+    representation: Representation,
+    base: Distribution | None,
+    level: int,
+    shape: Shape,
+    capacity: int,
+) -> tuple[Atoms, Array]:
+    def one(key: Array, own: Representation) -> tuple[Draw, Array]:
+        valid = is_valid(own)
+        if own._slots(level, capacity) * math.prod(shape) == 0:
+            nothing = jnp.zeros((*shape, own._slots(level, capacity)))
+            return Draw(nothing, nothing.astype(jnp.int32), jnp.zeros(shape, bool)), valid
+        draw = own._sample(key, level, shape, capacity)
+        return draw._replace(log_weights=nan_unless(valid, draw.log_weights)), valid
+
+    batch, (weight_key, location_key) = batch_shape(representation), jax.random.split(key)
+    draw, valid = over_batch(one, split_over(weight_key, batch), representation)
+    log_weights, levels, overflowed = (sample_axes_first(x, batch, shape) for x in draw)
+    locations = None if base is None else base.sample(location_key, log_weights.shape)
+    return Atoms(log_weights, locations, levels, overflowed), jnp.all(valid)
+
+
+def sample(
+    key: Array,
+    representation: Representation | Process,
+    level: int,
+    shape: int | Shape = (),
+    *,
+    base: Distribution | None = None,
+    capacity: int | None = None,
+) -> Atoms:
+    """Draw truncated measures.
+
+    Args:
+        key: A JAX random key.
+        representation: A representation, or a process for its inverse-Lévy series.
+        level: K, the number of terms of a series or rounds of a superposition. Not traced.
+        shape: The shape of the batch of draws. The shape of array parameters follows it.
+        base: A NumPyro distribution for the atoms' locations.
+        capacity: The slots for all of a superposition's atoms. The default makes overflow rarer
+            than 1e-12 a draw; with traced parameters it must be given.
+
+    Raises:
+        OverflowError: If a draw has more atoms than slots. Under `jit`, see `Atoms.overflowed`.
+
+    Example:
+        >>> atoms = crm.sample(jax.random.key(0), crm.GammaProcess(1, 1), 20, shape=1000)
+        >>> atoms.log_weights.shape
+        (1000, 20)
+    """
+    key, representation = arguments.random_key(key), as_representation(representation)
+    level, shape = arguments.whole("level", level), arguments.shape_of("shape", shape)
+    if base is not None:
+        arguments.instance("base", base, Distribution, "a NumPyro distribution")
+    capacity = choose_capacity(representation, level, capacity)
+    size = (*shape, *batch_shape(representation), representation._slots(level, capacity))
+    arguments.allocatable(size, "Lower shape or level, or draw in several calls.")
+    atoms, valid = _sample(key, representation, base, level, shape, capacity)
+    if not arguments.is_traced(valid, atoms.overflowed):
+        if not valid and not arguments.is_traced(representation):
+            raise ValueError(f"{representation!r} {arguments.ROUNDED_AWAY}")
+        if capacity and np.any(atoms.overflowed):
+            raise OverflowError(
+                f"capacity {capacity} is too small: {np.sum(atoms.overflowed)} draws have more atoms. "
+                "Raise it, or leave it out."
+            )
+    return atoms
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def sample_rows(key: Array, likelihood: Likelihood, log_weights: Array, shape: Shape) -> Array:
+    """Independent observations, with `shape` in front of the batch axes."""
+
+    def rows(parts: tuple[Array, Likelihood], log_weights: Array) -> Array:
+        key, own = parts
+        counts = own.sample(key, jnp.broadcast_to(log_weights, (*shape, *log_weights.shape)))
+        sound = ~jnp.isnan(log_weights) & (log_weights <= math.log(own.upper)) & is_valid(own)
+        return jnp.where(sound.all(-1) if isinstance(own, Categorical) else sound, counts, -1)
+
+    if not batch_shape(likelihood):
+        return rows((key, likelihood), log_weights)
+    batch = np.broadcast_shapes(batch_shape(likelihood), log_weights.shape[:-1])
+    counts = over_events(rows, (jax.random.split(key, batch), likelihood), log_weights, 1)
+    return sample_axes_first(counts, batch, shape)
+
+
+def refuse_failed_counts(counts: Array, likelihood: Likelihood, log_weights: Array) -> None:
+    if isinstance(likelihood, Categorical) or arguments.is_traced(counts) or np.all(counts >= 0):
+        return
+    largest = np.max(log_weights)
+    if not largest <= math.log(likelihood.upper):
+        raise ValueError(
+            f"likelihood {likelihood!r} needs weights of at most {likelihood.upper:g}, got "
+            f"{np.exp(largest):.3g}. Use a BetaProcess, or Poisson() or OddsBernoulli()."
+        )
+    raise OverflowError(
+        f"A log-weight of {largest:.3g} gives a count too large for {counts.dtype}. Use "
+        "OddsBernoulli() or Categorical() with so heavy a tail, or enable 64-bit precision."
+    )
+
+
+def sample_traits(key: Array, atoms: Atoms, likelihood: Likelihood, n: int) -> Array:
+    """Draw n observations from each measure.
+
+    Returns:
+        Counts of shape `(*shape, n, slots)`. For `Categorical`, atom indices of shape
+        `(*shape, n)`, which are -1 for an empty truncation. Under `jit`, a count that is undefined
+        or too large for an integer is -1; called eagerly, it raises.
+    """
+    key = arguments.random_key(key)
+    atoms = arguments.instance("atoms", atoms, Atoms, "the Atoms that sample returns")
+    likelihood, n = as_likelihood(likelihood), arguments.whole("n", n)
+    arguments.allocatable((n, *atoms.log_weights.shape), "Lower n, or draw in several calls.")
+    counts = sample_rows(key, likelihood, atoms.log_weights, (n,))
+    refuse_failed_counts(counts, likelihood, atoms.log_weights)
+    return jnp.moveaxis(counts, 0, -1 if isinstance(likelihood, Categorical) else -2)
