@@ -1,8 +1,11 @@
 """Truncated completely random measures on JAX."""
 
+from . import distributions
+from .bounds.closed_forms import closed_form_bound
 from .bounds.costs import expected_atoms, expected_cost, expected_rejections
 from .bounds.exact import bound, log_bound, truncation_error
 from .bounds.hyperprior import Hyperprior
+from .bounds.monte_carlo import Estimate, estimate_bound, miss_probability
 from .likelihoods import (
     Bernoulli,
     Categorical,
@@ -11,6 +14,9 @@ from .likelihoods import (
     OddsBernoulli,
     Poisson,
 )
+from .planning.comparison import compare
+from .planning.level import choose_level
+from .planning.tuning import Plan, tune, tune_for_cost
 from .processes.beta import BetaProcess
 from .processes.beta_prime import BetaPrimeProcess
 from .processes.custom import CustomProcess
@@ -27,3 +33,48 @@ from .representations.size_biased import SizeBiased
 from .representations.thinning import Thinning
 from .representations.via_gamma import via_gamma
 from .sampling import Atoms, sample, sample_traits
+
+__all__ = [
+    "Atoms",
+    "Bernoulli",
+    "BetaPrimeProcess",
+    "BetaProcess",
+    "Bondesson",
+    "Categorical",
+    "CustomProcess",
+    "DecoupledBondesson",
+    "Estimate",
+    "GammaProcess",
+    "Hyperprior",
+    "InverseLevy",
+    "Kernel",
+    "Likelihood",
+    "LomaxProcess",
+    "Mapped",
+    "NegativeBinomial",
+    "OddsBernoulli",
+    "Plan",
+    "Poisson",
+    "PowerLaw",
+    "Rejection",
+    "SizeBiased",
+    "StableProcess",
+    "Thinning",
+    "bound",
+    "choose_level",
+    "closed_form_bound",
+    "compare",
+    "distributions",
+    "estimate_bound",
+    "expected_atoms",
+    "expected_cost",
+    "expected_rejections",
+    "log_bound",
+    "miss_probability",
+    "sample",
+    "sample_traits",
+    "truncation_error",
+    "tune",
+    "tune_for_cost",
+    "via_gamma",
+]

@@ -199,17 +199,25 @@ def sample_rows(key: Array, likelihood: Likelihood, log_weights: Array, shape: S
     return sample_axes_first(counts, batch, shape)
 
 
-def refuse_failed_counts(counts: Array, likelihood: Likelihood, log_weights: Array) -> None:
-    if isinstance(likelihood, Categorical) or arguments.is_traced(counts) or np.all(counts >= 0):
+def refuse_heavy_weights(likelihood: Likelihood, log_weights: Any) -> None:
+    if arguments.is_traced(log_weights):
         return
-    largest = np.max(log_weights)
-    if not largest <= math.log(likelihood.upper):
+    largest = np.max(np.asarray(log_weights), initial=-np.inf)
+    if largest > math.log(likelihood.upper):
         raise ValueError(
-            f"likelihood {likelihood!r} needs weights of at most {likelihood.upper:g}, got "
-            f"{np.exp(largest):.3g}. Use a BetaProcess, or Poisson() or OddsBernoulli()."
+            f"likelihood {likelihood!r} needs weights of at most {likelihood.upper:g}, got a "
+            f"log-weight of {largest:.3g}. Use a BetaProcess, or Poisson() or OddsBernoulli()."
         )
+
+
+def refuse_failed_counts(counts: Array, likelihood: Likelihood, log_weights: Array) -> None:
+    if isinstance(likelihood, Categorical) or arguments.is_traced(counts):
+        return
+    if np.all(np.asarray(counts) >= 0):
+        return
+    largest = np.max(np.asarray(log_weights))
     raise OverflowError(
-        f"A log-weight of {largest:.3g} gives a count too large for {counts.dtype}. Use "
+        f"A log-weight of {largest:.3g} gives no count that fits in {counts.dtype}. Use "
         "OddsBernoulli() or Categorical() with so heavy a tail, or enable 64-bit precision."
     )
 
@@ -226,6 +234,7 @@ def sample_traits(key: Array, atoms: Atoms, likelihood: Likelihood, n: int) -> A
     atoms = arguments.instance("atoms", atoms, Atoms, "the Atoms that sample returns")
     likelihood, n = as_likelihood(likelihood), arguments.whole("n", n)
     arguments.allocatable((n, *atoms.log_weights.shape), "Lower n, or draw in several calls.")
+    refuse_heavy_weights(likelihood, atoms.log_weights)
     counts = sample_rows(key, likelihood, atoms.log_weights, (n,))
     refuse_failed_counts(counts, likelihood, atoms.log_weights)
     return jnp.moveaxis(counts, 0, -1 if isinstance(likelihood, Categorical) else -2)

@@ -48,16 +48,26 @@ class Delay(NamedTuple):
         excess = safe_exp(log_t + log_spent) * rate / k - jnp.exp(-step * t)
         close = jnp.abs(excess) < 0.5
         log_ratio = jnp.where(close, jnp.log1p(jnp.where(close, excess, 0.0)), log_ratio)
-        # The second shape, rate / step, is infinite at step 0, where its two terms cancel.
-        large = step < 1e-3 * rate
-        shape = rate / jnp.where(large, rate, step)
-        correction = jnp.where(
-            large,
-            -step / rate * growth / (1 + growth) / 12,
-            stirling_error(k + shape) - stirling_error(shape),
-        )
         constant = (jnp.log(k) - jnp.log1p(growth)) / 2 - HALF_LOG_TWO_PI - stirling_error(k)
-        return k * (log_ratio + log1prel(growth)) - rate * t - log_spent + constant + correction
+        return k * (log_ratio + log1prel(growth)) - rate * t - log_spent + constant + self._excess()
+
+    def _excess(self) -> Array:
+        """What Stirling's formula misses of log(Γ(b + count) / Γ(b)), with b = rate / step."""
+        k, rate, step, _ = self
+        large = step < 1e-3 * rate  # b is infinite at step 0
+        b = rate / jnp.where(large, rate, step)
+        limit = -step * step * k / (12 * rate * (rate + k * step))
+        return jnp.where(large, limit, stirling_error(k + b) - stirling_error(b))
+
+    def log_laplace(self, s: Array) -> Array:
+        """log E exp(-sT), the log of ∏_{j<count} (rate + j step) / (rate + j step + s)."""
+
+        def part(delay: Delay) -> Array:
+            growth = delay.count * delay.step / delay.rate
+            return delay.count * log1prel(growth) - jnp.log1p(growth) / 2 + delay._excess()
+
+        k, rate, step, _ = self
+        return part(self) - part(self._replace(rate=rate + s)) - k * jnp.log1p(s / (rate + k * step))
 
     def sample(self, key: Array, most: Array, room: int) -> Array:
         """One T for each integer count. No count exceeds `most`, nor the static `room`."""

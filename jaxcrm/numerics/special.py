@@ -63,6 +63,11 @@ def log_sum(logs: Array, weights: ArrayLike = 1.0) -> Array:
     return peak + jnp.log(jnp.maximum(jnp.sum(terms * weights, axis=-1), tiny()))
 
 
+def suffix_log_sums(logs: Array) -> Array:
+    """log Σ_{j>=k} exp(logs[j]) for each k, along the last axis."""
+    return lax.cumlogsumexp(logs, axis=logs.ndim - 1, reverse=True)
+
+
 def log1mexp(x: Array) -> Array:
     """log(1 - exp(x)) for x <= 0."""
     near = x > -math.log(2)

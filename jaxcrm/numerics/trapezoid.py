@@ -1,50 +1,71 @@
-"""A cheap integral over the line with reverse-mode gradients, for use inside MCMC."""
+"""Even grids that zoom in on a peak: a cheap integral with reverse-mode gradients, for MCMC."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from .cumulative import Function
 from .precision import nan_unless, pick, real
 from .special import log_sum
 
 SEARCH_NODES = 32
 MOST_ZOOMS = 12
-# The first bracket reaches sinh(REACH) widths to either side, about 1e13.
+# The first grid reaches sinh(REACH) widths to either side, about 1e13.
 REACH = 31.0
-WIDTH = 2.0
 
 
-def integrate_peak(log_f: Callable[[Array], Array], knee: Array, nodes: int) -> Array:
+class Grid(NamedTuple):
+    """The points centre + width · sinh(z), for z from `low` to `low + span`."""
+
+    centre: Array
+    width: Array
+    low: Array
+    span: Array
+
+    def nodes(self, count: int) -> Array:
+        return self.low + self.span * real(np.linspace(0, 1, count))
+
+    def point(self, z: Array) -> tuple[Array, Array]:
+        """The point at z, and the log of the map's derivative."""
+        grow = jnp.exp(z)
+        half = self.width / 2
+        return self.centre + half * (grow - 1 / grow), jnp.log(half * (grow + 1 / grow))
+
+    def values(self, log_f: Function, count: int) -> Array:
+        """The log integrand in z, at `count` nodes."""
+        x, log_slope = self.point(self.nodes(count))
+        return log_f(x) + log_slope
+
+
+def zoom(log_f: Function, centre: ArrayLike, width: ArrayLike, depth: float) -> Grid:
+    """A grid over the stretch where `log_f`, which has one peak or plateau, is within `depth` of it."""
+
+    def narrow(state: tuple[Grid, Array, Array]) -> tuple[Grid, Array, Array]:
+        grid, _, count = state
+        z, values = grid.nodes(SEARCH_NODES), lax.stop_gradient(grid.values(log_f, SEARCH_NODES))
+        values = lax.optimization_barrier(jnp.where(jnp.isnan(values), -jnp.inf, values))
+        inside, step = values >= jnp.max(values) - depth, grid.span / (SEARCH_NODES - 1)
+        first = jnp.min(jnp.where(inside, z, jnp.inf)) - step
+        span = jnp.max(jnp.where(inside, z, -jnp.inf)) + step - first
+        return grid._replace(low=first, span=span), span < grid.span / 3, count + 1
+
+    whole = Grid(*lax.stop_gradient((real(centre), real(width))), real(-REACH), real(2 * REACH))
+    start = (whole, jnp.bool_(True), jnp.int32(0))
+    return lax.while_loop(lambda state: state[1] & (state[2] < MOST_ZOOMS), narrow, start)[0]
+
+
+def integrate_peak(log_f: Function, knee: Array, nodes: int) -> Array:
     """log ∫ exp(log_f(x)) dx for a smooth peak or plateau whose sharp edge, if any, is at `knee`.
 
-    The rule zooms in on the mass and then applies the trapezoid rule in asinh(x - knee), whose
-    error falls exponentially with `nodes`. It gives NaN if half the nodes tell another story.
+    The error of the trapezoid rule falls exponentially with `nodes`. The result is NaN if half the
+    nodes tell another story.
     """
-    knee = lax.stop_gradient(knee)
-    depth = pick(25.0, 16.0)
-
-    def at(z: Array) -> Array:
-        grow = jnp.exp(z)
-        slope = WIDTH * (grow + 1 / grow) / 2
-        return log_f(knee + WIDTH * (grow - 1 / grow) / 2) + jnp.log(slope)
-
-    def zoom(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        low, span, _, count = state
-        step = span / (SEARCH_NODES - 1)
-        z = low + step * real(np.arange(SEARCH_NODES))
-        values = lax.stop_gradient(at(z))
-        inside = values >= jnp.max(values) - depth
-        first = jnp.min(jnp.where(inside, z, jnp.inf)) - step
-        last = jnp.max(jnp.where(inside, z, -jnp.inf)) + step
-        return first, last - first, last - first < span / 3, count + 1
-
-    start = (real(-REACH), real(2 * REACH), jnp.bool_(True), jnp.int32(0))
-    low, span, *_ = lax.while_loop(lambda s: s[2] & (s[3] < MOST_ZOOMS), zoom, start)
-    step = span / (nodes - 1)
-    values = at(low + step * real(np.arange(nodes)))
+    grid = zoom(log_f, knee, 2.0, pick(22.0, 15.0))
+    values = grid.values(log_f, nodes)
     total = log_sum(values)
-    # Halving the step squares the error, so this gap allows an error of about 1e-3 at worst.
-    odd_share = jnp.sum(jnp.exp(values[1::2] - total))
-    return nan_unless(jnp.abs(odd_share - 0.5) < 0.02, total + jnp.log(step))
+    # Halving the step about squares the error, so this gap allows 1e-3 at the very worst.
+    odd_share = jnp.sum(jnp.exp(lax.stop_gradient(values[1::2] - total)))
+    return nan_unless(jnp.abs(odd_share - 0.5) < 0.02, total + jnp.log(grid.span / (nodes - 1)))

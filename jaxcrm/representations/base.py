@@ -128,6 +128,10 @@ class Representation(Checked):
         """The ways to make this representation with no further input, by label."""
         return {cls.__name__: lambda: cls(process)}
 
+    def _label(self) -> str:
+        """A short name for tables and legends."""
+        return type(self).__name__
+
     def _refuse(self, reason: str) -> Exception:
         return NotApplicable(type(self).__name__, self.process, reason)
 

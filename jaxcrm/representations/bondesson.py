@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._arguments import instance
@@ -46,9 +47,14 @@ class Bondesson(Series):
     @classmethod
     def _recipes(cls, process: Process, likelihood: Likelihood | None) -> dict[str, Recipe]:
         recipes = super()._recipes(process, likelihood)
-        if process._offers("_split"):
+        if process._offers("_split") and not all(
+            np.all(condition.holds) for condition in process._bondesson_conditions()
+        ):
             recipes["Bondesson(split=True)"] = lambda: cls(process, split=True)
         return recipes
+
+    def _label(self) -> str:
+        return super()._label() + "(split=True)" * self.split
 
     def _conditions(self) -> Iterator[Condition]:
         if not self.split:

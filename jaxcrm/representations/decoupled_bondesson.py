@@ -35,6 +35,9 @@ class DecoupledBondesson(ShrinkingRounds):
         if xi is not None and not is_traced(xi) and not (check := positive("xi", self.xi))[0].all():
             raise ValueError(check.message())
 
+    def _label(self) -> str:
+        return super()._label() + ("" if self.xi is None else f"(xi={self.xi:.4g})")
+
     def _conditions(self) -> Iterator[Condition]:
         yield from self.process._bondesson_conditions()
         if self.xi is not None:

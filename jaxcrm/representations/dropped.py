@@ -117,10 +117,14 @@ class Slice(NamedTuple):
 
 
 class Mixture(NamedTuple):
-    """The mean of the slice `given(log T)` over T ~ `delay`."""
+    """The mean of the slice `given(log T)` over T ~ `delay`.
+
+    If `shared`, one T serves all the dropped atoms, which are Poisson only given it.
+    """
 
     delay: Delay
     given: Callable[[Array], Slice]
+    shared: bool = False
 
     def law(self) -> Delay:
         """The law to integrate against. A count of 0 means T = 0, and any law will do."""

@@ -117,7 +117,7 @@ class Mapped(Representation):
         size = self._slots(level, capacity)
         noise = Site(
             "noise",
-            size,
+            (size,),
             lambda key, own, _: Unconstrained(own.kernel.noise).sample(key, (size,)),
             lambda value, own, _: Unconstrained(own.kernel.noise).log_density()(value),
         )

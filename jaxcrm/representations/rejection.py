@@ -95,7 +95,10 @@ class Rejection(Series):
         return accept(key, *self._propose(arrivals))
 
     def _sites(self, level: int, capacity: int) -> list[Site]:
-        kept = flip_site("kept", level, lambda own, earlier: own._propose(arrivals_of(earlier))[1])
+        def log_chance(own: Rejection, earlier: Latents) -> Array:
+            return own._propose(arrivals_of(earlier))[1]
+
+        kept = flip_site("kept", level, log_chance, "log_gaps")
         return [*super()._sites(level, capacity), kept]
 
     def _assemble(self, latents: Latents, level: int, capacity: int) -> Array:

@@ -78,7 +78,7 @@ class Series(Representation):
         return level
 
     def _dropped_pathwise(self, level: Array) -> Mixture:
-        return Mixture(Delay.gamma(level), self._beyond)
+        return Mixture(Delay.gamma(level), self._beyond, shared=True)
 
 
 def arrivals_of(latents: Latents) -> Array:
@@ -93,4 +93,6 @@ def ranked_slice(process: Process, level: Array, curve: Curve) -> Slice:
     early = jax.nn.log_sigmoid(lax.stop_gradient(log_density))
     centre = curve.guess(jnp.maximum(log_level + early, jnp.minimum(log_level, 0.0)))
     width = KNEE_WIDTH + 3 * jnp.sqrt(level) * jax.nn.sigmoid(-log_density)
+    # Far out, where float32 cannot tell the grid's points apart, the hints fail.
+    centre, width = jnp.nan_to_num(centre, nan=curve.knee), jnp.nan_to_num(width, nan=KNEE_WIDTH)
     return Slice(process, lambda x: log_gamma_cdf(level, curve.function(x)[0]), centre, width)

@@ -17,23 +17,24 @@ Latents = dict[str, Array]
 
 
 class Site(NamedTuple):
-    """`size` independent variables, whose law may depend on the earlier sites.
+    """An array of independent variables, whose law may depend on the earlier sites.
 
     `sample(key, representation, earlier)` and `log_prob(value, representation, earlier)` see one
     member of a batch. A discrete site takes the values 0, ..., `values` - 1.
     """
 
     name: str
-    size: int
+    shape: tuple[int, ...]
     sample: Callable[[Array, Any, Latents], Array]
     log_prob: Callable[[Array, Any, Latents], Array]
     values: int | None = None
+    depends_on: tuple[str, ...] = ()
 
 
 def log_exponential_site(name: str, size: int) -> Site:
     return Site(
         name,
-        size,
+        (size,),
         lambda key, *_: jnp.log(variates.exponential(key, (size,))),
         lambda value, *_: value - jnp.exp(value),
     )
@@ -42,7 +43,7 @@ def log_exponential_site(name: str, size: int) -> Site:
 def logistic_site(name: str, size: int) -> Site:
     return Site(
         name,
-        size,
+        (size,),
         lambda key, *_: variates.logistic(key, (size,)),
         lambda value, *_: -softplus(value) - softplus(-value),
     )
@@ -54,7 +55,9 @@ def log_flip(heads: Array, log_chance: Array) -> Array:
     return jnp.where(heads, log_chance, log_tails)
 
 
-def flip_site(name: str, size: int, log_chance: Callable[[Any, Latents], Array]) -> Site:
+def flip_site(
+    name: str, size: int, log_chance: Callable[[Any, Latents], Array], *depends_on: str
+) -> Site:
     def sample(key: Array, representation: Any, earlier: Latents) -> Array:
         log_uniform = jnp.log(variates.uniform(key, (size,)))
         return (log_uniform < log_chance(representation, earlier)).astype(int)
@@ -62,7 +65,7 @@ def flip_site(name: str, size: int, log_chance: Callable[[Any, Latents], Array])
     def log_prob(value: Array, representation: Any, earlier: Latents) -> Array:
         return log_flip(value == 1, log_chance(representation, earlier))
 
-    return Site(name, size, sample, log_prob, values=2)
+    return Site(name, (size,), sample, log_prob, 2, depends_on)
 
 
 def count_site(capacity: int, log_mean: Callable[[Any], Array]) -> Site:
@@ -73,9 +76,9 @@ def count_site(capacity: int, log_mean: Callable[[Any], Array]) -> Site:
 
     def sample(key: Array, representation: Any, _: Latents) -> Array:
         race = masses(representation) - jnp.log(variates.exponential(key, (capacity + 1,)))
-        return jnp.argmax(race, keepdims=True)
+        return jnp.argmax(race)
 
-    return Site("count", 1, sample, lambda value, rep, _: masses(rep)[value], values=capacity + 1)
+    return Site("count", (), sample, lambda value, rep, _: masses(rep)[value], values=capacity + 1)
 
 
 def first_counted(latents: Latents, log_weights: Array) -> Array:

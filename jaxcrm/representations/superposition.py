@@ -93,7 +93,7 @@ class ShrinkingRounds(Superposition):
             delay = own._delay(real(np.arange(1, rounds + 1)))
             return log_sum(delay.log_density(value[:, None]), 1 / rounds)
 
-        sites = [self._mark_site(capacity), Site("log_times", capacity, sample, log_prob)]
+        sites = [self._mark_site(capacity), Site("log_times", (capacity,), sample, log_prob)]
         if self._lag:
             sites.append(flip_site("first", capacity, lambda *_: real(-np.log(max(level, 1)))))
         return [*super()._sites(level, capacity), *sites]

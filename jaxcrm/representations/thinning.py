@@ -93,7 +93,7 @@ class Thinning(Series):
 
     def _sites(self, level: int, capacity: int) -> list[Site]:
         # Acceptance is drawn before the mark, as the other order makes the weights jump.
-        kept = flip_site("kept", level, Thinning._log_chance)
+        kept = flip_site("kept", level, Thinning._log_chance, "log_gaps")
         return [*super()._sites(level, capacity), kept, logistic_site("marks", level)]
 
     def _assemble(self, latents: Latents, level: int, capacity: int) -> Array:

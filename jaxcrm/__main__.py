@@ -1,0 +1,5 @@
+"""`python -m jaxcrm`."""
+
+from .cli import main
+
+main()

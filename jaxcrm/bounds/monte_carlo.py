@@ -1,0 +1,226 @@
+"""Monte Carlo estimates of the bounds, in constant memory, on one device or many."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+from jax.typing import ArrayLike
+from tqdm.auto import tqdm
+
+from .. import _arguments as arguments
+from .._batching import batch_shape, over_batch
+from .._checked import is_valid
+from ..likelihoods import Likelihood
+from ..numerics.autodiff import forward_differentiated
+from ..numerics.importance import Histogram, fitted
+from ..numerics.precision import nan_unless, real, tiny
+from ..numerics.quadrature import Axis
+from ..numerics.special import below_peak
+from ..numerics.unconstrained import Unconstrained
+from ..numerics.variates import RADIX
+from .hyperprior import Hyperprior
+from .normalized_draws import race_draws
+from .plain_draws import Draws, bound_draws, miss_draws
+from .question import Question, Subject, ask
+
+# Block i always uses the key fold_in(key, i), whichever device or call it falls to.
+BLOCK = 1024
+PROGRESS_STEPS = 50
+
+
+class Estimate(NamedTuple):
+    """An unbiased Monte Carlo estimate and its standard error."""
+
+    value: Array
+    stderr: Array
+
+
+class _Job(NamedTuple):
+    miss: bool
+    room: int
+    mesh: Mesh | None
+
+
+def _draws(question: Question, job: _Job, tuned: bool = True) -> Draws:
+    if isinstance(question.subject, Hyperprior):
+        return _hyperprior_draws(question, job)
+    if question.normalized:
+        return race_draws(question if job.miss else question._replace(n=real(1.0)), tuned, job.room)
+    return (miss_draws if job.miss else bound_draws)(question, tuned)
+
+
+def _hyperprior_draws(question: Question, job: _Job) -> Draws:
+    # The bound comes from the priors' tails, so the proposals are their square roots.
+    def tempered(law: Unconstrained) -> Histogram:
+        (mode, width), log_density = law.frame(), law.log_density()
+        return fitted(lambda z: log_density(z) / 2, Axis(mode, 3 * width), defensive=0.0)
+
+    prior = question.subject
+    proposals = [tempered(law) for law in lax.stop_gradient(prior)._laws().values()]
+    log_priors = [law.log_density() for law in prior._laws().values()]
+
+    def one(key: Array) -> Array:
+        keys = jax.random.split(key, len(proposals) + 1)
+        z, log_proposals = zip(*(p.sample(keys[i], ()) for i, p in enumerate(proposals)), strict=True)
+        member = prior._at(jnp.stack(z))
+        value = _draws(question._replace(subject=member), job, tuned=False)(keys[-1], 1)[0]
+        value += sum(log_prior(z[i]) - log_proposals[i] for i, log_prior in enumerate(log_priors))
+        return nan_unless(is_valid(member), value)
+
+    return lambda key, count: jax.vmap(one)(jax.random.split(key, count))
+
+
+def _merge(sums: Array) -> Array:
+    """Add up rows of (log scale, Σ value, Σ value²), in which values are multiples of the scale."""
+    log_scale, factors = below_peak(lax.stop_gradient(sums[..., 0]))
+    first, second = (jnp.sum(sums[..., power] * factors**power, axis=-1) for power in (1, 2))
+    return jnp.stack([log_scale, first, second], axis=-1)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _sums(job: _Job, key: Array, question: Question, blocks: Array) -> Array:
+    """The sums over the blocks from `blocks[0]` up to `blocks[1]`; the last has `blocks[2]` draws."""
+
+    def share(key: Array, question: Question, blocks: Array, device: ArrayLike, devices: int) -> Array:
+        draws, first, (_, stop, last_size) = _draws(question, job), blocks[0] + device, blocks
+
+        def add(step: Array, sums: Array) -> Array:
+            block = first + step * devices
+            logs = draws(jax.random.fold_in(key, block), BLOCK)
+            used = (block < stop - 1) | (jnp.arange(BLOCK) < last_size)
+            logs = lax.optimization_barrier(jnp.where(used, logs, -jnp.inf))
+            log_scale, values = below_peak(logs)
+            return _merge(jnp.stack([sums, jnp.stack([log_scale, values.sum(), (values**2).sum()])]))
+
+        return lax.fori_loop(0, -((first - stop) // devices), add, real(np.array([-np.inf, 0, 0])))
+
+    @forward_differentiated
+    def member(key: Array, question: Question, blocks: Array) -> Array:
+        if job.mesh is None:
+            return share(key, question, blocks, 0, 1)
+        devices, everywhere = job.mesh.size, PartitionSpec()
+
+        def gathered(key: Array, question: Question, blocks: Array) -> Array:
+            own = share(key, question, blocks, lax.axis_index("draws"), devices)
+            return _merge(lax.all_gather(own, "draws"))
+
+        return jax.shard_map(
+            gathered, mesh=job.mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
+        )(key, question, blocks)
+
+    def checked(question: Question) -> Array:
+        sums = member(key, question, blocks)
+        if job.miss or not question.normalized:  # no data use no atoms
+            sums = jnp.where(question.n == 0, 0.0, sums)
+        return nan_unless(question.is_valid(), sums)
+
+    return over_batch(checked, question)
+
+
+@jax.jit
+def _summarize(sums: Array, draws: float) -> Estimate:
+    scale, mean = jnp.exp(lax.stop_gradient(sums[..., 0])), sums[..., 1] / draws
+    variance = sums[..., 2] / draws - mean**2
+    spread = jnp.where(variance <= 0, 0.0, jnp.sqrt(jnp.maximum(variance, tiny()) / (draws - 1)))
+    return Estimate(scale * mean, scale * spread)
+
+
+def _flat_mesh(mesh: Mesh | None) -> Mesh | None:
+    if mesh is None:
+        return None
+    example = "a jax.sharding.Mesh, such as jax.make_mesh((jax.device_count(),), ('draws',))"
+    return Mesh(arguments.instance("mesh", mesh, Mesh, example).devices.ravel(), ("draws",))
+
+
+def _room(question: Question) -> int:
+    if not question.normalized:
+        return 0
+    level = question.level
+    if arguments.is_traced(level):
+        return RADIX**2 - 1
+    if np.any(level != np.round(level)):
+        raise ValueError(
+            f"level must be a whole number when kept atoms are simulated, got {arguments.show(level)}."
+        )
+    return next(RADIX**digits - 1 for digits in range(2, 200) if RADIX**digits > np.max(level))
+
+
+def _estimate(
+    miss: bool, key: Array, question: Question, draws: int, mesh: Mesh | None, progress: bool
+) -> Estimate:
+    draws = arguments.whole("draws", draws, least=2)
+    count, last_size = -(-draws // BLOCK), (draws - 1) % BLOCK + 1
+    if count >= 2**31:
+        raise ValueError(f"draws must be under 2e12, got {draws}. Average several runs.")
+    run = functools.partial(_sums, _Job(miss, _room(question), _flat_mesh(mesh)), key, question)
+    if not progress:
+        sums = run(np.array([0, count, last_size], np.int32))
+    else:
+        arguments.concrete("With progress=True, every argument", (key, question), "the bar runs here")
+        stops = np.unique(np.linspace(0, count, min(PROGRESS_STEPS, count // 32 + 1) + 1).astype(int))
+        parts = []
+        with tqdm(total=draws, unit="draw", unit_scale=True) as bar:
+            for start, stop in zip(stops, stops[1:], strict=False):
+                blocks = np.array([start, stop, last_size if stop == count else BLOCK], np.int32)
+                parts.append(jax.block_until_ready(run(blocks)))
+                bar.update(min(stop * BLOCK, draws) - start * BLOCK)
+        sums = _merge(jnp.stack(parts, axis=len(batch_shape(question))))
+    estimate = _summarize(sums, float(draws))
+    question.report(estimate.value)
+    return estimate
+
+
+def estimate_bound(
+    key: Array,
+    representation: Subject,
+    likelihood: Likelihood,
+    n: ArrayLike,
+    level: ArrayLike,
+    *,
+    draws: int,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Estimate:
+    """Estimate `bound` by importance sampling, without bias in the value or in its gradient.
+
+    For `Categorical` it simulates the kept atoms, so the level must be a whole number.
+
+    Args:
+        key: A JAX random key. The next four arguments are those of `bound`.
+        draws: The number of draws. Memory does not depend on it.
+        mesh: Devices to share the draws. The estimate is the same, up to rounding, on any number.
+        progress: Show a progress bar. Not under `jit`.
+
+    Example:
+        >>> process, key = crm.GammaProcess(1, 2), jax.random.key(0)
+        >>> estimate = crm.estimate_bound(key, process, crm.Poisson(), 5, 40, draws=10_000)
+        >>> print(f"{estimate.value:.1e}")
+        2.5e-07
+    """
+    key = arguments.random_key(key)
+    return _estimate(False, key, ask(representation, likelihood, n, level), draws, mesh, progress)
+
+
+def miss_probability(
+    key: Array,
+    representation: Subject,
+    likelihood: Likelihood,
+    n: ArrayLike,
+    level: ArrayLike,
+    *,
+    draws: int,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Estimate:
+    """Estimate the chance that n observations use an atom that the truncation drops.
+
+    It also bounds the total-variation error, and is at most `truncation_error`. For a superposition
+    that is not normalized the two are equal, and nothing is random. The arguments are those of
+    `estimate_bound`.
+    """
+    key = arguments.random_key(key)
+    return _estimate(True, key, ask(representation, likelihood, n, level), draws, mesh, progress)

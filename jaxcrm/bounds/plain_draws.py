@@ -1,0 +1,100 @@
+"""Unbiased draws whose mean is the plain bound, or the chance of a miss. All are in log space."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..numerics.cumulative import Function
+from ..numerics.importance import Histogram, broad, fitted
+from ..numerics.precision import real
+from ..numerics.quadrature import Axis
+from ..numerics.special import log_hit
+from ..representations.dropped import KNEE_WIDTH, Dropped, Mixture, Probe, Slice
+from .question import Question
+
+# (key, count) ↦ the logs of that many independent draws.
+Draws = Callable[[Array, int], Array]
+
+# For an integral inside each draw. It is the cautious estimate; the error is near its square.
+DRAW_TOLERANCE = 1e-4
+
+
+def _parts(question: Question) -> tuple[Dropped, Probe]:
+    subject, likelihood, n, level = question
+    return subject._dropped_pathwise(level), subject._probe(likelihood, jnp.where(n == 0, 1.0, n))
+
+
+def _fit_slice(part: Slice, probe: Probe) -> Histogram:
+    return fitted(part.integrand(probe), part.axis())
+
+
+def _fit_time(dropped: Mixture, probe: Probe, response: Function) -> Histogram:
+    """A proposal for log T. Small bounds come from times far earlier than the typical ones."""
+
+    def log_f(log_time: Array) -> Array:
+        log_mass = _fit_slice(dropped.at(log_time), probe).log_mass
+        return dropped.law().log_density(log_time) + response(log_mass)
+
+    return fitted(jax.vmap(log_f), dropped.law().axis())
+
+
+def _fit_weight(dropped: Mixture, probe: Probe, times: Histogram) -> Histogram:
+    """One proposal for the weight that suits early, middling and late times."""
+    log_times = times.quantile(real(np.array([0.04, 0.25, 0.5, 0.75, 0.96])))[0]
+    log_masses = jax.vmap(lambda time: _fit_slice(dropped.at(time), probe).log_mass)(log_times)
+
+    def log_f(y: Array) -> Array:
+        each = jax.vmap(lambda time: dropped.at(time).integrand(probe)(y))(log_times)
+        return jnp.nanmax(each - log_masses[:, None], axis=0)
+
+    return fitted(log_f, Axis(0.0, KNEE_WIDTH))
+
+
+def bound_draws(question: Question, tuned: bool) -> Draws:
+    """Each draw picks the representation's random time and one dropped atom, and weighs its use."""
+    dropped, probe = _parts(question)
+    pilot, pilot_probe = _parts(lax.stop_gradient(question))
+    if isinstance(dropped, Slice):
+        assert isinstance(pilot, Slice)
+        weights = _fit_slice(pilot, pilot_probe) if tuned else broad(pilot.axis())
+
+        def draw_slice(key: Array, count: int) -> Array:
+            y, log_proposal = weights.sample(key, (count,))
+            return dropped.integrand(probe)(y) - log_proposal
+
+        return draw_slice
+
+    assert isinstance(pilot, Mixture)
+    times = _fit_time(pilot, pilot_probe, lambda x: x) if tuned else broad(pilot.law().axis())
+    weights = _fit_weight(pilot, pilot_probe, times) if tuned else broad(Axis(0.0, KNEE_WIDTH))
+
+    def draw(key: Array, count: int) -> Array:
+        time_key, weight_key = jax.random.split(key)
+        log_time, log_time_proposal = times.sample(time_key, (count,))
+        y, log_proposal = weights.sample(weight_key, (count,))
+        value = jax.vmap(lambda time, y: dropped.at(time).integrand(probe)(y))(log_time, y)
+        return value + dropped.law().log_density(log_time) - log_time_proposal - log_proposal
+
+    return draw
+
+
+def miss_draws(question: Question, tuned: bool) -> Draws:
+    """Given a series' last arrival, the dropped atoms that the data use are a Poisson number."""
+    dropped, probe = _parts(question)
+    if not (isinstance(dropped, Mixture) and dropped.shared):
+        log_chance = log_hit(dropped.integrate(probe, None if tuned else DRAW_TOLERANCE).log_value)
+        return lambda key, count: jnp.full(count, log_chance)
+
+    pilot, pilot_probe = _parts(lax.stop_gradient(question))
+    assert isinstance(pilot, Mixture)
+    times = _fit_time(pilot, pilot_probe, log_hit) if tuned else broad(pilot.law().axis())
+
+    def draw(key: Array, count: int) -> Array:
+        log_time, log_proposal = times.sample(key, (count,))
+        used = jax.vmap(lambda time: dropped.at(time).integrate(probe, DRAW_TOLERANCE))(log_time)
+        return log_hit(used.log_value) + dropped.law().log_density(log_time) - log_proposal
+
+    return draw

@@ -1,0 +1,188 @@
+"""The `jaxcrm` command."""
+
+import argparse
+import json
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import jax
+
+from . import demo, plotting
+from ._arguments import whole
+from .likelihoods import (
+    Bernoulli,
+    Categorical,
+    Likelihood,
+    NegativeBinomial,
+    OddsBernoulli,
+    Poisson,
+)
+from .planning.comparison import Comparison, compare
+from .planning.level import MAX_LEVEL
+from .processes.base import Process
+from .processes.beta import BetaProcess
+from .processes.beta_prime import BetaPrimeProcess
+from .processes.gamma import GammaProcess
+from .processes.lomax import LomaxProcess
+from .processes.stable import StableProcess
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Each process, with the name of its middle parameter.
+PROCESSES: dict[str, tuple[Callable[..., Process], str | None]] = {
+    "gamma": (GammaProcess, "rate"),
+    "beta": (BetaProcess, "concentration"),
+    "beta-prime": (BetaPrimeProcess, "concentration"),
+    "lomax": (LomaxProcess, "rate"),
+    "stable": (StableProcess, None),
+}
+LIKELIHOODS: dict[str, Callable[..., Likelihood]] = {
+    "poisson": Poisson,
+    "bernoulli": Bernoulli,
+    "negative-binomial": NegativeBinomial,
+    "odds-bernoulli": OddsBernoulli,
+    "categorical": Categorical,
+}
+PLAN_HELP = """\
+Rank every representation of a process by its cost at the smallest level that keeps the
+total-variation error within a tolerance. The cost is the expected number of random variables
+in one draw. Runs in float64."""
+PLAN_EXAMPLES = """\
+examples:
+  jaxcrm plan gamma --mass 1 --rate 2 --discount 0.1 --likelihood poisson -n 1000 --tolerance 0.01
+  jaxcrm plan gamma --mass 5 --likelihood categorical -n 1e4     (a Dirichlet process mixture)
+  jaxcrm plan beta --mass 3 --concentration 2 -n 500 --json      (an Indian buffet)"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {' '.join(message.split())}\n")
+
+
+def _parser() -> _Parser:
+    parser = _Parser(prog="jaxcrm", description="Truncated completely random measures on JAX.")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    text = "Choose a level, and fit a normalized gamma mixture to 82 galaxy velocities by NUTS."
+    fit = commands.add_parser("demo", help="fit a mixture to the galaxy data", description=text)
+    fit.add_argument("--plot", type=Path, metavar="FILE", help="draw the fitted density to FILE")
+    fit.add_argument("--draws", type=float, default=1500, help="draws in each chain (default 1500)")
+    fit.add_argument("--seed", type=int, default=0, help="random seed (default 0)")
+    fit.set_defaults(run=_demo)
+
+    plan = commands.add_parser(
+        "plan",
+        help="choose a representation and a level",
+        description=PLAN_HELP,
+        epilog=PLAN_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = plan.add_argument
+    add("process", choices=PROCESSES, help="the process")
+    add("--mass", type=float, default=1.0, help="mass, above 0 (default 1)")
+    add("--rate", type=float, help="rate of gamma and lomax, above 0 (default 1)")
+    add("--concentration", type=float, help="concentration of beta and beta-prime (default 1)")
+    add("--discount", type=float, default=0.0, help="in [0, 1); above 0 for stable (default 0)")
+    add("--likelihood", choices=LIKELIHOODS, help="categorical normalizes (default: the usual one)")
+    add("--failures", type=float, help="failures of negative-binomial, above 0")
+    add("-n", type=float, required=True, help="number of observations")
+    add("--tolerance", type=float, default=0.01, help="largest error, in (0, 1) (default 0.01)")
+    add("--max-level", type=float, default=MAX_LEVEL, help="largest level to try (default 1e6)")
+    add("--json", action="store_true", help="print JSON in place of the table")
+    add("--plot", type=Path, metavar="FILE", help="draw error against cost to FILE")
+    plan.set_defaults(run=_plan)
+    return parser
+
+
+def _canvas(path: Path | None) -> "Axes | None":
+    """Axes for a plot. What could stop it from being saved is checked now, before the work."""
+    if path is None:
+        return None
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise ValueError("--plot needs matplotlib. Run: pip install matplotlib") from None
+    figure = Figure(figsize=(7, 4.5), dpi=150, layout="constrained")
+    if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+        raise ValueError(f"--plot must name a .png, .pdf or .svg file, got {path}.")
+    if not path.parent.is_dir() or path.is_dir():
+        raise ValueError(f"--plot must name a file in a folder that exists, got {path}.")
+    return figure.subplots()
+
+
+def _save(ax: Any, path: Path) -> None:
+    ax.figure.savefig(path)
+    print(f"Wrote {path}", file=sys.stderr)
+
+
+def _demo(options: argparse.Namespace) -> None:
+    draws, ax = whole("--draws", options.draws, least=20), _canvas(options.plot)
+    fit = demo.run(whole("--seed", options.seed) % 2**32, draws)
+    if ax is not None:
+        fit.plot(ax)
+        _save(ax, options.plot)
+
+
+def _process(options: argparse.Namespace) -> Process:
+    kind, middle = PROCESSES[options.process]
+    given = {name: getattr(options, name) for name in ("rate", "concentration")}
+    for name, value in given.items():
+        if value is not None and name != middle:
+            remedy = f"Use --{middle}." if middle else "Leave it out."
+            raise ValueError(f"--{name} does not apply to {options.process}. {remedy}")
+    own = {} if middle is None else {middle: 1.0 if given[middle] is None else given[middle]}
+    return kind(mass=options.mass, discount=options.discount, **own)
+
+
+def _likelihood(options: argparse.Namespace, process: Process) -> Likelihood:
+    if (options.likelihood == "negative-binomial") != (options.failures is not None):
+        raise ValueError("--failures and --likelihood negative-binomial must be given together.")
+    if options.likelihood is None:
+        return process._partner()
+    return LIKELIHOODS[options.likelihood](*[options.failures] * (options.failures is not None))
+
+
+def _as_json(plans: Comparison) -> dict[str, Any]:
+    rows = []
+    for plan in plans:
+        own = plan.representation
+        settings = {name: getattr(own, name) for name in ("xi", "split") if hasattr(own, name)}
+        rows.append({**plan._asdict(), "representation": type(own).__name__, **settings})
+    return {"plans": rows, "excluded": plans.excluded}
+
+
+def _plan(options: argparse.Namespace) -> None:
+    process = _process(options)
+    likelihood, n = _likelihood(options, process), whole("-n", options.n, least=1)
+    max_level, ax = whole("--max-level", options.max_level, least=1), _canvas(options.plot)
+    with jax.enable_x64():
+        plans = compare(process, likelihood, n, options.tolerance, max_level=max_level)
+        heading = f"{process!r}, {likelihood!r}, n={n:,}"
+        if options.json:
+            asked = {"process": repr(process), "likelihood": repr(likelihood), "n": n}
+            print(json.dumps({**asked, "tolerance": options.tolerance, **_as_json(plans)}, indent=2))
+        else:
+            print(f"{heading}, tolerance={options.tolerance:g}\n\n{plans}")
+        if ax is not None:
+            shown = [plan.representation for plan in plans] or [process]
+            reach = 3 * max([100.0, *(plan.cost for plan in plans)])
+            floor = options.tolerance / 1000
+            plotting.plot_error(shown, likelihood, n, max_cost=reach, min_error=floor, ax=ax)
+            ax.plot([plan.cost for plan in plans], [plan.error for plan in plans], "k.")
+            ax.axhline(options.tolerance, color="0.6", linewidth=0.8)
+            ax.set_title(heading, fontsize="medium")
+            _save(ax, options.plot)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = _parser()
+    options = parser.parse_args(argv)
+    try:
+        options.run(options)
+    except (ValueError, ArithmeticError, OSError) as error:
+        parser.error(str(error))
+    except KeyboardInterrupt:
+        sys.exit(130)

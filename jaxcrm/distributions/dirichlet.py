@@ -1,0 +1,97 @@
+"""The Dirichlet process by stick-breaking."""
+
+import functools
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution, constraints
+
+from .. import _arguments as arguments
+from .._checked import positive
+from ..bounds.exact import truncation_error
+from ..likelihoods import Categorical
+from ..numerics import variates
+from ..numerics.precision import nan_unless
+from ..numerics.special import log1mexp, suffix_log_sums
+from ..numerics.variates import Shape
+from ..planning.level import choose_level
+from ..processes.gamma import GammaProcess
+from ..representations.bondesson import Bondesson
+from .supports import LogWeights, break_sticks
+from .truncated import event_value
+
+SUPPORT = LogWeights(ranked=False, normalized=True, upper=1.0)
+
+
+def _checked(concentration: Any) -> Any:
+    concentration = arguments.numbers("concentration", concentration)
+    holds, message = positive("concentration", concentration)
+    if not arguments.is_traced(holds) and not np.all(holds):
+        raise ValueError(f"DirichletProcess: {message()}")
+    return concentration
+
+
+def _nan_if_invalid(concentration: Array) -> Array:
+    return nan_unless(positive("concentration", concentration).holds, concentration)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _sample(key: Array, concentration: Array, shape: Shape) -> Array:
+    # One minus a Beta(1, α) variate is exp(-Exp(1) / α), so no beta draw is needed.
+    rates = variates.exponential(key, shape) / _nan_if_invalid(concentration)[..., None]
+    return break_sticks(rates, log1mexp(-rates))
+
+
+@jax.jit
+def _log_prob(concentration: Array, value: Array) -> Array:
+    concentration, breaks = _nan_if_invalid(concentration), value.shape[-1] - 1
+    log_fractions = jnp.sum((value - suffix_log_sums(value))[..., :-1], axis=-1)
+    density = breaks * jnp.log(concentration) + (concentration - 1) * value[..., -1] + log_fractions
+    return jnp.where(SUPPORT(value), density, -jnp.inf)
+
+
+class DirichletProcess(Distribution):
+    """The log-weights of a Dirichlet process, in stick-breaking order.
+
+    The last of the `level` entries takes what is left of the stick, so the error is that of the
+    Bondesson series at `level - 1`. `log_prob` is the density of all the entries but the last.
+
+    Args:
+        concentration: α > 0. Each break takes a Beta(1, α) share of the rest.
+        level: The number of entries.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {"concentration": constraints.positive}
+    reparametrized_params: ClassVar[list[str]] = ["concentration"]
+    pytree_aux_fields = ("level",)
+    support = SUPPORT
+
+    def __init__(
+        self, concentration: ArrayLike, level: int, *, validate_args: bool | None = None
+    ) -> None:
+        self.concentration = _checked(concentration)
+        self.level = arguments.whole("level", level, least=1)
+        super().__init__(self.concentration.shape, (self.level,), validate_args=validate_args)
+
+    @classmethod
+    def from_tolerance(cls, concentration: ArrayLike, n: int, tolerance: float) -> Self:
+        """The fewest entries that keep the error for n observations within `tolerance`."""
+        series = Bondesson(GammaProcess(_checked(concentration), 1.0))
+        return cls(concentration, choose_level(series, Categorical(), n, tolerance) + 1)
+
+    def truncation_error(self, n: ArrayLike) -> Array:
+        """The bound on the total-variation error for n observations."""
+        series = Bondesson(GammaProcess(self.concentration, 1.0))
+        return truncation_error(series, Categorical(), n, self.level - 1)
+
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        shape = (*arguments.shape_of("sample_shape", sample_shape), *self.batch_shape, self.level - 1)
+        arguments.allocatable(shape, "Lower sample_shape or level.")
+        return _sample(arguments.random_key(key), self.concentration, shape)
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        return _log_prob(self.concentration, event_value(value, self.event_shape))

@@ -1,0 +1,158 @@
+"""Inference through a representation's own latent variables."""
+
+import functools
+import warnings
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+from numpyro.distributions import Distribution, constraints
+from numpyro.infer.reparam import Reparam
+
+from .._arguments import is_traced, random_key
+from .._batching import over_batch, over_events
+from .._checked import is_valid
+from ..numerics.incomplete_gamma import log_gamma_cdf
+from ..numerics.precision import nan_unless, real
+from ..numerics.variates import Shape
+from ..representations.base import Representation
+from ..representations.sites import Latents, Site
+from .likelihood_process import countable_values, integers
+from .truncated import Truncated
+
+# A chance of overflow above this changes the prior enough to say so.
+NOTABLE_OVERFLOW = 1e-6
+
+Sizes = tuple[int, int]  # level and capacity
+
+
+def _site(own: Representation, sizes: Sizes, name: str) -> Site:
+    return next(site for site in own._sites(*sizes) if site.name == name)
+
+
+def _event_dims(own: Representation, sizes: Sizes, latents: Latents) -> dict[str, int]:
+    return {name: len(_site(own, sizes, name).shape) for name in latents}
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _sample(sizes: Sizes, name: str, keys: Array, own: Representation, earlier: Latents) -> Array:
+    def one(parts: tuple[Array, Representation], earlier: Latents) -> Array:
+        return _site(parts[1], sizes, name).sample(*parts, earlier)
+
+    return over_events(one, (keys, own), earlier, _event_dims(own, sizes, earlier))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _log_prob(sizes: Sizes, name: str, own: Representation, latents: Latents) -> Array:
+    def one(own: Representation, latents: Latents) -> Array:
+        return jnp.sum(_site(own, sizes, name).log_prob(latents[name], own, latents))
+
+    return over_events(one, own, latents, _event_dims(own, sizes, latents))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _assemble(sizes: Sizes, own: Representation, latents: Latents) -> Array:
+    def one(own: Representation, latents: Latents) -> Array:
+        return nan_unless(is_valid(own), own._assemble(latents, *sizes))
+
+    return over_events(one, own, latents, _event_dims(own, sizes, latents))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _overflow_chance(sizes: Sizes, own: Representation) -> Array:
+    def one(own: Representation) -> Array:
+        return jnp.exp(log_gamma_cdf(real(sizes[1] + 1), own._log_count(real(sizes[0]))))
+
+    return over_batch(one, jax.lax.stop_gradient(own))
+
+
+class _Latent(Distribution):
+    """One `Site`, for every member of a batch. The batch's last `joined` axes count as events."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    pytree_data_fields = ("representation", "earlier")
+    pytree_aux_fields = ("sizes", "name", "members", "joined")
+
+    def __init__(
+        self, source: Truncated, site: Site, earlier: Latents, members: Shape, joined: int
+    ) -> None:
+        self.representation, self.sizes = source.representation, (source.level, source.capacity)
+        self.name, self.members, self.joined = site.name, members, joined
+        self.earlier = {name: earlier[name] for name in site.depends_on}
+        split = len(members) - joined
+        super().__init__(members[:split], members[split:] + site.shape, validate_args=False)
+
+    def _values(self) -> int | None:
+        return _site(self.representation, self.sizes, self.name).values
+
+    @property
+    def support(self) -> constraints.Constraint:
+        if (values := self._values()) is None:
+            return constraints.independent(constraints.real, self.event_dim)
+        return integers(values - 1, self.event_dim)
+
+    @property
+    def has_enumerate_support(self) -> bool:
+        return self._values() is not None
+
+    def enumerate_support(self, expand: bool = True) -> Array:
+        return countable_values(self._values() or 0, self, expand)
+
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        keys = jax.random.split(random_key(key), (*sample_shape, *self.members))
+        return _sample(self.sizes, self.name, keys, self.representation, self.earlier)
+
+    def log_prob(self, value: Array) -> Array:
+        latents = {**self.earlier, self.name: jnp.asarray(value)}
+        terms = _log_prob(self.sizes, self.name, self.representation, latents)
+        return jnp.sum(terms, axis=tuple(range(-self.joined, 0)))
+
+
+class CRMReparam(Reparam):
+    """Sample the latent variables of a `TruncatedCRM` or `TruncatedNCRM`, in place of its weights.
+
+    The site becomes deterministic, and gains sites whose names start with its own. Inverse Lévy
+    and Bondesson have continuous ones alone, and run under NUTS and SVI. The others have
+    acceptances or a count too, and run under `DiscreteHMCGibbs`.
+
+    A count is conditioned on fitting in `capacity`. The site `<name>_overflow` records the prior
+    chance that it would not: check that it stays small.
+
+    Example:
+        >>> @numpyro.handlers.reparam(config={"log_w": CRMReparam()})
+        ... def model():
+        ...     numpyro.sample("log_w", TruncatedNCRM(crm.Bondesson(crm.GammaProcess(1, 1)), 10))
+        >>> list(numpyro.handlers.trace(numpyro.handlers.seed(model, 0)).get_trace())
+        ['log_w_log_gaps', 'log_w_marks', 'log_w']
+    """
+
+    def __call__(self, name: str, fn: Distribution, obs: Array | None) -> tuple[None, Array]:
+        source, members, event_dim = self._unwrap(fn)
+        if not isinstance(source, Truncated) or obs is not None:
+            raise ValueError(
+                f"CRMReparam needs the site {name!r} to be an unobserved TruncatedCRM or "
+                f"TruncatedNCRM, got {'an observed ' * (obs is not None)}{type(source).__name__}. "
+                "Take it out of the config."
+            )
+        own, sizes = source.representation, (source.level, source.capacity)
+        latents: Latents = {}
+        for site in own._sites(*sizes):
+            law = _Latent(source, site, latents, members, event_dim - 1)
+            latents[site.name] = value = numpyro.sample(f"{name}_{site.name}", law)
+            if site.values is not None and np.shape(value) != law.shape():
+                raise ValueError(
+                    f"The site {name!r} has discrete latent variables that cannot be enumerated. "
+                    "Use DiscreteHMCGibbs(NUTS(model)), or an inverse-Lévy or Bondesson series."
+                )
+        if own._has_capacity:
+            chance = numpyro.deterministic(f"{name}_overflow", _overflow_chance(sizes, own))
+            if not is_traced(chance) and np.max(chance) > NOTABLE_OVERFLOW:
+                warnings.warn(
+                    f"capacity {source.capacity} cuts {np.max(chance):.2g} of the prior of the site "
+                    f"{name!r}. Raise it.",
+                    stacklevel=2,
+                )
+        return None, source._finish(_assemble(sizes, own, latents))

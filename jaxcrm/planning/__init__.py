@@ -1,0 +1,1 @@
+"""Choosing a level, a free parameter and a representation."""

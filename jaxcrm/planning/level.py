@@ -1,0 +1,106 @@
+"""The smallest level that meets a tolerance."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from .. import _arguments as arguments
+from ..bounds.exact import solve_log_bound, total_variation
+from ..bounds.question import Question, Subject, ask
+from ..likelihoods import Likelihood
+from .search import first_success
+
+MAX_LEVEL = 1_000_000
+
+
+class OutOfReach(ValueError):
+    """No level up to the largest allowed meets the tolerance."""
+
+    def reason(self) -> str:
+        return f"the error is still {self.args[3]:.3g} at level {self.args[2]:,}."
+
+    def __str__(self) -> str:
+        return (
+            f"tolerance {self.args[1]:g} is out of reach for {self.args[0]!r}: {self.reason()} "
+            "Raise tolerance or max_level, or see compare for another representation."
+        )
+
+
+class Goal(NamedTuple):
+    """A question, with the error that its answer may have."""
+
+    question: Question
+    tolerance: float
+
+    def log_target(self) -> Any:
+        """The log B at which the error equals the tolerance."""
+        allowed = -math.log1p(-self.tolerance)
+        if not self.question.normalized:
+            return math.log(allowed)
+        return np.log(-np.expm1(-allowed / np.maximum(self.question.n, 1e-300)))
+
+    def at(self, level: float, subject: Any = None) -> Question:
+        subject = self.question.subject if subject is None else subject
+        return self.question._replace(subject=subject, level=np.float64(level))
+
+    def excess(self, question: Question) -> float:
+        """How far log B is above its target. It is at most 0 only if the error meets the tolerance."""
+        log_bound = solve_log_bound(question)
+        excess = max(float(np.max(np.asarray(log_bound) - self.log_target())), -1e30)
+        met = np.all(np.asarray(total_variation(question, log_bound), float) <= self.tolerance)
+        return excess if met else max(excess, 1e-12)
+
+    def smallest_level(self, max_level: int) -> int:
+        level = first_success(lambda level: self.excess(self.at(level)), max_level)
+        if level is None:
+            reached = error_of(self.at(max_level))
+            raise OutOfReach(self.question.subject, self.tolerance, max_level, reached)
+        return level
+
+
+def error_of(question: Question) -> float:
+    return float(np.max(total_variation(question, solve_log_bound(question))))
+
+
+def ask_concretely(representation: Any, likelihood: Any, n: Any) -> Question:
+    question = ask(representation, likelihood, n, 0)
+    for name, part in zip(("representation", "likelihood", "n"), question, strict=False):
+        arguments.concrete(name, part, "a level sets the size of an array")
+    return question
+
+
+def set_goal(representation: Any, likelihood: Any, n: Any, tolerance: Any) -> Goal:
+    question = ask_concretely(representation, likelihood, n)
+    value = arguments.scalar("tolerance", tolerance, "a level sets the size of an array")
+    if not 0 < value < 1:
+        raise ValueError(
+            f"tolerance must lie between 0 and 1, such as 0.01 for 1%, got {arguments.show(tolerance)}."
+        )
+    return Goal(question, value)
+
+
+def choose_level(
+    representation: Subject,
+    likelihood: Likelihood,
+    n: ArrayLike,
+    tolerance: float,
+    *,
+    max_level: int = MAX_LEVEL,
+) -> int:
+    """The smallest level whose `truncation_error` is at most `tolerance`.
+
+    With array parameters, the smallest that serves them all. No argument may be traced.
+
+    Raises:
+        ValueError: If no level up to `max_level` does. The message gives the error reached there.
+
+    Example:
+        >>> crm.choose_level(crm.GammaProcess(1, 1), crm.Categorical(), n=200, tolerance=0.01)
+        14
+    """
+    goal = set_goal(representation, likelihood, n, tolerance)
+    with jax.core.eval_context():
+        return goal.smallest_level(arguments.whole("max_level", max_level, least=1))
