@@ -35,13 +35,15 @@ def galaxies() -> np.ndarray:
         return np.loadtxt(file, skiprows=1) / 1000
 
 
-def mixture(prior: dist.Distribution, y: np.ndarray) -> None:
-    """Normal components of one unknown width, with log-weights from `prior`."""
-    log_w = numpyro.sample("log_w", prior)
-    mu = numpyro.sample("mu", dist.Normal(20, 8).expand(prior.event_shape).to_event(1))
+def components(mixing: dist.Distribution, y: np.ndarray) -> None:
+    """Normal components of one unknown width."""
+    mu = numpyro.sample("mu", dist.Normal(20, 8).expand(mixing.probs.shape).to_event(1))
     sigma = numpyro.sample("sigma", dist.LogNormal(0, 0.5))
-    components = dist.MixtureSameFamily(dist.Categorical(logits=log_w), dist.Normal(mu, sigma))
-    numpyro.sample("y", components, obs=y)
+    numpyro.sample("y", dist.MixtureSameFamily(mixing, dist.Normal(mu, sigma)), obs=y)
+
+
+def mixture(prior: dist.Distribution, y: np.ndarray) -> None:
+    components(dist.Categorical(logits=numpyro.sample("log_w", prior)), y)
 
 
 @jax.jit

@@ -18,7 +18,7 @@ from ..numerics.importance import fitted
 from ..numerics.precision import nan_unless, real
 from ..numerics.special import log_hit, log_sum, safe_exp, softplus
 from ..representations.base import Representation
-from ..representations.dropped import laplace_probes
+from ..representations.dropped import LOG_START, laplace_probes
 from ..representations.series import Marked, Series, accept
 from .exact import race_axis
 from .plain_draws import DRAW_TOLERANCE, Draws
@@ -103,7 +103,7 @@ def _series_simulator(question: Question, room: int) -> Callable[[Array, Array, 
         def log_exponent(log_last: Array, log_t: Array) -> Array:
             return series._beyond(log_last).integrate(probes(log_t), DRAW_TOLERANCE).log_value
 
-        log_last = jnp.where(level > 0, jnp.log(last), -70.0)
+        log_last = jnp.where(level > 0, jnp.log(last), LOG_START)
         log_total = log_sum(jnp.stack([part.log_weights for part in parts], axis=-1))
         value = _log_lost_race(race_key, n, log_total, lambda log_t: log_exponent(log_last, log_t))
         value += sum(part.score for part in parts)

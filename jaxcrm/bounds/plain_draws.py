@@ -35,19 +35,19 @@ def _fit_time(dropped: Mixture, probe: Probe, response: Function) -> Histogram:
     """A proposal for log T. Small bounds come from times far earlier than the typical ones."""
 
     def log_f(log_time: Array) -> Array:
-        log_mass = _fit_slice(dropped.at(log_time), probe).log_mass
-        return dropped.law().log_density(log_time) + response(log_mass)
+        log_mass = _fit_slice(dropped.given(log_time), probe).log_mass
+        return dropped.log_density(log_time) + response(log_mass)
 
-    return fitted(jax.vmap(log_f), dropped.law().axis())
+    return fitted(jax.vmap(log_f), dropped.axis)
 
 
 def _fit_weight(dropped: Mixture, probe: Probe, times: Histogram) -> Histogram:
     """One proposal for the weight that suits early, middling and late times."""
     log_times = times.quantile(real(np.array([0.04, 0.25, 0.5, 0.75, 0.96])))[0]
-    log_masses = jax.vmap(lambda time: _fit_slice(dropped.at(time), probe).log_mass)(log_times)
+    log_masses = jax.vmap(lambda time: _fit_slice(dropped.given(time), probe).log_mass)(log_times)
 
     def log_f(y: Array) -> Array:
-        each = jax.vmap(lambda time: dropped.at(time).integrand(probe)(y))(log_times)
+        each = jax.vmap(lambda time: dropped.given(time).integrand(probe)(y))(log_times)
         return jnp.nanmax(each - log_masses[:, None], axis=0)
 
     return fitted(log_f, Axis(0.0, KNEE_WIDTH))
@@ -68,15 +68,15 @@ def bound_draws(question: Question, tuned: bool) -> Draws:
         return draw_slice
 
     assert isinstance(pilot, Mixture)
-    times = _fit_time(pilot, pilot_probe, lambda x: x) if tuned else broad(pilot.law().axis())
+    times = _fit_time(pilot, pilot_probe, lambda x: x) if tuned else broad(pilot.axis)
     weights = _fit_weight(pilot, pilot_probe, times) if tuned else broad(Axis(0.0, KNEE_WIDTH))
 
     def draw(key: Array, count: int) -> Array:
         time_key, weight_key = jax.random.split(key)
         log_time, log_time_proposal = times.sample(time_key, (count,))
         y, log_proposal = weights.sample(weight_key, (count,))
-        value = jax.vmap(lambda time, y: dropped.at(time).integrand(probe)(y))(log_time, y)
-        return value + dropped.law().log_density(log_time) - log_time_proposal - log_proposal
+        value = jax.vmap(lambda time, y: dropped.given(time).integrand(probe)(y))(log_time, y)
+        return value + dropped.log_density(log_time) - log_time_proposal - log_proposal
 
     return draw
 
@@ -90,11 +90,11 @@ def miss_draws(question: Question, tuned: bool) -> Draws:
 
     pilot, pilot_probe = _parts(lax.stop_gradient(question))
     assert isinstance(pilot, Mixture)
-    times = _fit_time(pilot, pilot_probe, log_hit) if tuned else broad(pilot.law().axis())
+    times = _fit_time(pilot, pilot_probe, log_hit) if tuned else broad(pilot.axis)
 
     def draw(key: Array, count: int) -> Array:
         log_time, log_proposal = times.sample(key, (count,))
-        used = jax.vmap(lambda time: dropped.at(time).integrate(probe, DRAW_TOLERANCE))(log_time)
-        return log_hit(used.log_value) + dropped.law().log_density(log_time) - log_proposal
+        used = jax.vmap(lambda time: dropped.given(time).integrate(probe, DRAW_TOLERANCE))(log_time)
+        return log_hit(used.log_value) + dropped.log_density(log_time) - log_proposal
 
     return draw

@@ -26,9 +26,9 @@ def evaluate(powers: Array, panel: Array, z: Array) -> Array:
     return total
 
 
-# Panels are even in q = z / (1 + |z| / EASE), with z = asinh(x / 2). That is 0.6 wide at the knee,
+# Panels are even in q = z / (1 + |z| / EASE), with z = asinh(x / 2). That is 0.4 wide at the knee,
 # and the last of `SIDE` panels ends near 4e15.
-EASE, STEP, SIDE = 12.0, 0.3, 30
+EASE, STEP, SIDE = 12.0, 0.2, 45
 
 
 def tabulate(function: Function, knee: Array) -> Function:
@@ -37,7 +37,7 @@ def tabulate(function: Function, knee: Array) -> Function:
     Its values are NaN if the table cannot resolve the function.
     """
     knee = lax.stop_gradient(knee)
-    q = STEP * (np.arange(-SIDE, SIDE)[:, None] + (chebyshev_rule(pick(13, 9))[0] + 1) / 2)
+    q = STEP * (np.arange(-SIDE, SIDE)[:, None] + (chebyshev_rule(pick(14, 9))[0] + 1) / 2)
     offsets = 2 * np.sinh(q / (1 - np.abs(q) / EASE))
     values = function(knee + real(offsets.ravel())).reshape(q.shape)
     powers, errors = fit(values)

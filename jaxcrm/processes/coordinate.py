@@ -12,6 +12,9 @@ from jax import Array
 from ..numerics.precision import real, tiny
 from ..numerics.special import log1mexp, softplus
 
+# The coordinate that stands for "above every weight".
+BEYOND = 1e18
+
 
 def to_log_weight(x: Array, upper: float) -> Array:
     return x if upper == math.inf else math.log(upper) - softplus(-x)

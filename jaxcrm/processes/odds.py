@@ -12,10 +12,8 @@ from .._arguments import numbers
 from .._checked import Condition, positive, require
 from ..numerics.special import log_expm1, log_rising, softplus
 from .base import Process, discount_range
+from .coordinate import BEYOND
 from .recipes import Marks
-
-# The coordinate that stands for "above every weight".
-BEYOND = 1e18
 
 
 class OddsProcess(Process):

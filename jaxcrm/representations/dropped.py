@@ -16,13 +16,15 @@ from jax.typing import ArrayLike
 from ..likelihoods import Likelihood
 from ..numerics.cumulative import Function
 from ..numerics.delay import Delay
-from ..numerics.precision import real
+from ..numerics.precision import pick, real
 from ..numerics.quadrature import Axis, Integral, integrate
 from ..numerics.special import log_hit, softplus
 from ..processes.base import Process, log_laplace_factor
 
 # The width, in x, of a peak that is set by a knee and not by the level.
 KNEE_WIDTH = 4.0
+# Stands for the log of time 0.
+LOG_START = -70.0
 
 
 class Probe(NamedTuple):
@@ -83,12 +85,17 @@ class Slice(NamedTuple):
     def axis(self) -> Axis:
         return Axis(0.0, self.width)
 
+    def anchor(self) -> Array:
+        """About where the slice ends on its heavy side."""
+        anchor = knee = self.process._knee()
+        if self.centre is not None:
+            # From a hint that is too far off, rounding would hide a peak near the knee.
+            anchor = jnp.clip(self.centre, knee - pick(1e5, 30.0) * self.width, knee)
+        return anchor if self.cut is None else jnp.minimum(anchor, self.cut)
+
     def integrand(self, probe: Probe) -> Function:
         """The log integrand, in a coordinate that is 0 near its peak."""
-        process = self.process
-        anchor = process._knee()
-        for limit in (self.centre, self.cut):
-            anchor = anchor if limit is None else jnp.minimum(anchor, limit)
+        process, anchor = self.process, self.anchor()
         # Above its turn a probe is flat or falls, while ν falls.
         turn = probe.turn + self.shift
         close = self.width + 20  # a turn this close is found cheaply from the anchor
@@ -117,36 +124,40 @@ class Slice(NamedTuple):
 
 
 class Mixture(NamedTuple):
-    """The mean of the slice `given(log T)` over T ~ `delay`.
+    """The mean of the slice `given(y)` over a real variable y, which stands for a random time.
 
-    If `shared`, one T serves all the dropped atoms, which are Poisson only given it.
+    If `shared`, one y serves all the dropped atoms, which are Poisson only given it.
     """
 
-    delay: Delay
+    log_density: Function
+    axis: Axis
     given: Callable[[Array], Slice]
     shared: bool = False
 
-    def law(self) -> Delay:
-        """The law to integrate against. A count of 0 means T = 0, and any law will do."""
-        count = self.delay.count
-        return self.delay._replace(count=jnp.where(count > 0, count, 1.0))
+    @staticmethod
+    def over(delay: Delay, given: Callable[[Array], Slice], shared: bool = False) -> "Mixture":
+        """The mixture over log T. A count of 0 means T = 0, and then any law will do."""
+        started = delay.count > 0
+        law = delay._replace(count=jnp.where(started, delay.count, 1.0))
 
-    def at(self, log_time: Array) -> Slice:
-        return self.given(jnp.where(self.delay.count > 0, jnp.clip(log_time, -70.0, 60.0), -70.0))
+        def at(log_time: Array) -> Slice:
+            return given(jnp.where(started, jnp.clip(log_time, LOG_START, 60.0), LOG_START))
+
+        return Mixture(law.log_density, law.axis(), at, shared)
 
     def integrand(self, probe: Probe, tolerance: float | None = None) -> Callable[[Array], Integral]:
         def given(log_time: Array) -> Integral:
-            return self.at(log_time).integrate(probe, tolerance)
+            return self.given(log_time).integrate(probe, tolerance)
 
         def log_f(log_time: Array) -> Integral:
             # One at a time, the inner integrals each stop when they are done.
             inner = jax.vmap(given)(log_time) if probe.whole else lax.map(given, log_time)
-            return inner.times(self.law().log_density(log_time))
+            return inner.times(self.log_density(log_time))
 
         return log_f
 
     def integrate(self, probe: Probe, tolerance: float | None = None) -> Integral:
-        return integrate(self.integrand(probe, tolerance), self.law().axis(), tolerance)
+        return integrate(self.integrand(probe, tolerance), self.axis, tolerance)
 
 
 Dropped = Slice | Mixture
@@ -159,4 +170,4 @@ def shrunk(process: Process, delay: Delay) -> Mixture:
         time = jnp.exp(log_time)
         return Slice(process, shift=time, log_scale=delay.step * time)
 
-    return Mixture(delay, given)
+    return Mixture.over(delay, given)

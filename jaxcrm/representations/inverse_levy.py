@@ -6,10 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arguments import instance
-from ..numerics.quadrature import Integral
+from ..numerics.quadrature import Axis, Integral
 from ..processes.base import Process, as_process
+from ..processes.coordinate import BEYOND
+from ..numerics.delay import Delay
 from .base import Representation
-from .dropped import Slice, laplace_probes
+from .dropped import LOG_START, Mixture, Slice, laplace_probes
 from .series import Marked, Series, arrivals_of, ranked_slice
 from .sites import Latents
 
@@ -41,6 +43,21 @@ class InverseLevy(Series):
 
     def _dropped(self, level: Array) -> Slice:
         return ranked_slice(self.process, level, self.process._curve())
+
+    def _dropped_pathwise(self, level: Array) -> Mixture:
+        # Mixing over the last kept weight, and not its arrival, needs no inverse.
+        process, log_tail, hint = self.process, self.process._log_tail(), self._dropped(level)
+        arrival = Delay.gamma(jnp.where(level > 0, level, 1.0))
+
+        def log_density(x: Array) -> Array:
+            log_arrival = log_tail(x)
+            value = arrival.log_density(log_arrival) + process._log_rate(x) - log_arrival
+            return jnp.where(log_arrival > 4 * LOG_START, value, -jnp.inf)
+
+        def given(x: Array) -> Slice:
+            return Slice(process, cut=jnp.where(level > 0, x, BEYOND))
+
+        return Mixture(log_density, Axis(hint.anchor(), hint.width), given, shared=True)
 
     def _dropped_share(self, level: Array) -> Callable[[Array], Integral]:
         process, probes = self.process, laplace_probes(None, True)

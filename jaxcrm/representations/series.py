@@ -78,7 +78,7 @@ class Series(Representation):
         return level
 
     def _dropped_pathwise(self, level: Array) -> Mixture:
-        return Mixture(Delay.gamma(level), self._beyond, shared=True)
+        return Mixture.over(Delay.gamma(level), self._beyond, shared=True)
 
 
 def arrivals_of(latents: Latents) -> Array:
@@ -91,7 +91,7 @@ def ranked_slice(process: Process, level: Array, curve: Curve) -> Slice:
     log_level = jnp.log(level + 0.5)
     log_density = process._log_rate(curve.guess(log_level))
     early = jax.nn.log_sigmoid(lax.stop_gradient(log_density))
-    centre = curve.guess(jnp.maximum(log_level + early, jnp.minimum(log_level, 0.0)))
+    centre = curve.guess(log_level + early)
     width = KNEE_WIDTH + 3 * jnp.sqrt(level) * jax.nn.sigmoid(-log_density)
     # Far out, where float32 cannot tell the grid's points apart, the hints fail.
     centre, width = jnp.nan_to_num(centre, nan=curve.knee), jnp.nan_to_num(width, nan=KNEE_WIDTH)

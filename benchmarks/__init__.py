@@ -1,0 +1,1 @@
+"""Each figure beside a baseline from the same run. See `python -m benchmarks --help`."""

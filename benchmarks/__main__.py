@@ -1,0 +1,39 @@
+"""Run the benchmarks and print Markdown tables."""
+
+import argparse
+import os
+import platform
+
+import jax
+import numpy
+import scipy
+
+from . import bounds, inference, samplers
+
+SECTIONS = {
+    "headline": samplers.headline,
+    "samplers": samplers.every_sampler,
+    "scaling": samplers.scaling,
+    "single": samplers.single_draws,
+    "first-calls": samplers.first_calls,
+    "bounds": bounds.batches,
+    "monte-carlo": bounds.monte_carlo,
+    "gradients": inference.gradients,
+    "mcmc": inference.effective_samples,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)")
+    names = parser.parse_args().sections or list(SECTIONS)
+    if unknown := set(names) - set(SECTIONS):
+        parser.error(f"no section named {', '.join(unknown)}; choose from {', '.join(SECTIONS)}")
+    jax.config.update("jax_enable_x64", True)
+    versions = ", ".join(f"{module.__name__} {module.__version__}" for module in (jax, numpy, scipy))
+    print(f"{jax.devices()[0].device_kind}, {os.cpu_count()} {platform.machine()} cores; {versions}")
+    for name in names:
+        SECTIONS[name]()
+
+
+main()

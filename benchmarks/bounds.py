@@ -1,0 +1,122 @@
+"""Quadrature and Monte Carlo against SciPy and NumPy."""
+
+import math
+import subprocess
+import sys
+
+import jax
+import numpy as np
+from scipy import integrate, special
+
+import jaxcrm as crm
+
+from .timing import duration, header, once, race, row, times
+
+N, RATE = 100, 2.0
+ACCURACY = 1e-8
+
+
+def _quad_inverse_levy(mass: float, level: float) -> float:
+    c = mass * RATE
+
+    def integrand(x: float) -> float:
+        weight = math.exp(x)
+        dropped = special.gammainc(level, c * special.exp1(RATE * weight))
+        return -dropped * math.expm1(-N * weight) * c * math.exp(-RATE * weight)
+
+    return integrate.quad(integrand, -level - 50, 3, epsabs=0, epsrel=ACCURACY, limit=200)[0]
+
+
+def _quad_bondesson(mass: float, level: float) -> float:
+    """The general double integral, as the library does it; the gamma process has a shortcut."""
+    c = mass * RATE
+
+    def given(time: float) -> float:
+        def inner(x: float) -> float:
+            return -math.expm1(-N * math.exp(x - time / c)) * c * math.exp(-RATE * math.exp(x))
+
+        density = math.exp((level - 1) * math.log(time) - time - math.lgamma(level))
+        return density * integrate.quad(inner, -40, 3, epsabs=0, epsrel=ACCURACY)[0]
+
+    return integrate.quad(given, 0, 2 * level + 40, epsabs=0, epsrel=ACCURACY)[0]
+
+
+def batches() -> None:
+    columns = ["jaxcrm", "first call", "`quad`", "speed-up", "largest gap"]
+    header("1,000 exact bounds, gamma-Poisson", ["batch", *columns])
+    rng = np.random.default_rng(0)
+    levels, masses = rng.uniform(1, 100, 1000), rng.uniform(0.5, 5, 1000)
+    for kind, quad, count in (
+        (crm.InverseLevy, _quad_inverse_levy, 1000),
+        (crm.Bondesson, _quad_bondesson, 50),
+    ):
+        for name, mass in (("levels", 1.0), ("levels and masses", masses)):
+
+            def ours(kind: type = kind, mass: np.ndarray | float = mass) -> jax.Array:
+                return crm.bound(kind(crm.GammaProcess(mass, RATE)), crm.Poisson(), N, levels)
+
+            def theirs(quad: object = quad, mass: object = mass, count: int = count) -> list[float]:
+                return [quad(*pair) for pair in list(np.broadcast(mass, levels))[:count]]
+
+            first = once(ours)
+            fast, slow = race(ours, theirs, rounds=5)
+            slow, gap = slow * 1000 / count, np.max(np.abs(ours()[:count] / np.array(theirs()) - 1))
+            label = duration(slow) + (f", scaled from {count}" if count < 1000 else "")
+            cells = (duration(fast), duration(first), label, times(slow / fast), f"{gap:.0e}")
+            row(f"{kind.__name__}, {name}", *cells)
+
+
+_PEAK_MEMORY = """
+import resource, time, jax, jaxcrm as crm
+jax.config.update("jax_enable_x64", True)
+question = crm.GammaProcess(1, 2), crm.Poisson(), 5, 40
+crm.estimate_bound(jax.random.key(0), *question, draws=2)
+start = time.perf_counter()
+estimate = crm.estimate_bound(jax.random.key(0), *question, draws={})
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, *estimate)
+"""
+
+
+def _dropped_use(rng: np.random.Generator, level: int, draws: int) -> np.ndarray:
+    """Σ (1 - π^N) over the next 20 atoms of a gamma(1, 1) Bondesson series: all but 1e-6 of B."""
+    arrivals = rng.standard_gamma(level, (draws, 1)) + rng.standard_exponential((draws, 20)).cumsum(-1)
+    return -np.expm1(-rng.standard_exponential((draws, 20)) * np.exp(-arrivals)).sum(-1)
+
+
+def _conditional_use(rng: np.random.Generator, level: int, draws: int) -> np.ndarray:
+    """The same, with all but Γ_K integrated out by hand, which only the gamma process allows."""
+    return np.log1p(np.exp(-rng.standard_gamma(level, draws)))
+
+
+def monte_carlo() -> None:
+    level, key, rng = 20, jax.random.key(0), np.random.default_rng(0)
+    question = (crm.Bondesson(crm.GammaProcess(1, 1)), crm.Poisson(), 1, level)
+    exact = float(crm.bound(*question))
+    first = once(lambda: crm.estimate_bound(key, *question, draws=2048))
+    assert crm.estimate_bound(key, *question, draws=2048).stderr < 0.01 * exact
+    (ours,) = race(lambda: crm.estimate_bound(key, *question, draws=2048), rounds=30)
+    header(f"A 1% standard error at B = {exact:.2g}", ["method", "draws", "time", "over jaxcrm"])
+    row("`estimate_bound`", "2,048", f"{duration(ours)} (first call {duration(first)})", "")
+
+    # A sample understates the variance of a rare event, so these come from the exact moments.
+    def moment(function: object) -> float:
+        def integrand(u: float) -> float:
+            return function(math.exp(-u)) * math.exp((level - 1) * math.log(u) - u - math.lgamma(level))
+
+        return integrate.quad(integrand, 0, 100, epsabs=0)[0]
+
+    conditional = moment(lambda s: math.log1p(s) ** 2)
+    simulated = conditional + moment(lambda s: 2 * math.log1p(s) - math.log1p(2 * s))
+    for name, draw, second in (
+        ("NumPy, simulating the dropped atoms", _dropped_use, simulated),
+        ("NumPy, averaging a closed form over Γ_K", _conditional_use, conditional),
+    ):
+        needed = (second / exact**2 - 1) / 0.01**2
+        seconds = race(lambda draw=draw: draw(rng, level, 100_000))[0] * needed / 100_000
+        row(name, f"{needed:.2g}", f"{duration(seconds)}, extrapolated", times(seconds / ours))
+
+    header("Memory of `estimate_bound`", ["draws", "time", "peak of the process", "relative error"])
+    for draws in (10**6, 10**8):
+        output = subprocess.check_output([sys.executable, "-c", _PEAK_MEMORY.format(draws)])
+        seconds, kilobytes, value, stderr = map(float, output.split())
+        row(f"{draws:.0e}", duration(seconds), f"{kilobytes / 1024:.0f} MB", f"{stderr / value:.1e}")

@@ -1,0 +1,166 @@
+"""Samplers against NumPy and SciPy."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcrm as crm
+from jaxcrm.distributions import DirichletProcess
+
+from . import baselines
+from .baselines import Setting
+from .timing import duration, header, once, race, row, times
+
+PROCESSES = {"gamma": crm.GammaProcess, "beta": crm.BetaProcess, "beta prime": crm.BetaPrimeProcess}
+# Each representation's baseline, and the uniform numbers that the library draws for each slot.
+KINDS = {
+    crm.InverseLevy: (baselines.inverse_levy, 1),
+    crm.Bondesson: (baselines.bondesson, 2),
+    crm.Thinning: (baselines.thinning, 2),
+    crm.Rejection: (baselines.rejection, 2),
+    crm.DecoupledBondesson: (baselines.decoupled_bondesson, 3),
+    crm.SizeBiased: (baselines.size_biased, 2),
+    crm.PowerLaw: (baselines.power_law, 4),
+}
+RNG = np.random.default_rng(0)
+
+
+class Case(NamedTuple):
+    kind: Any
+    setting: Setting
+
+    @property
+    def name(self) -> str:
+        return f"{self.kind.__name__}, {self.setting.family}, d={self.setting.d:g}"
+
+    def representation(self) -> Any:
+        return self.kind(PROCESSES[self.setting.family](*self.setting[1:4]))
+
+    def ours(self) -> Callable[[], crm.Atoms]:
+        key, s = jax.random.key(0), self.setting
+        return lambda: crm.sample(key, self.representation(), s.level, s.draws)
+
+    def theirs(self) -> Callable[[], np.ndarray]:
+        return functools.partial(KINDS[self.kind][0], RNG, self.setting)
+
+    def resized(self, **changes: Any) -> "Case":
+        return self._replace(setting=self.setting._replace(**changes))
+
+
+def cases(families: tuple[str, ...] = tuple(PROCESSES)) -> Iterator[Case]:
+    for kind in KINDS:
+        discount = 0.0 if kind in (crm.Bondesson, crm.DecoupledBondesson) else 0.25
+        yield from (Case(kind, Setting(family, 1.0, 2.0, discount)) for family in families)
+
+
+def headline() -> None:
+    columns = ["jaxcrm", "baseline", "its time", "speed-up"]
+    header("Inverse Lévy and the Dirichlet process", ["sampler", *columns])
+    for family, discount in (("gamma", 0.0), ("gamma", 0.25), ("beta", 0.0)):
+        case = Case(crm.InverseLevy, Setting(family, 1.0, 2.0, discount))
+        series, few = Case(crm.Bondesson, case.resized(d=0.0).setting), case.resized(draws=10).setting
+        roots = functools.partial(baselines.brentq_atoms, RNG, few)
+        ours, bondesson, brentq = race(case.ours(), series.theirs(), roots)
+        row(case.name, duration(ours), "NumPy Bondesson", duration(bondesson), times(bondesson / ours))
+        row("", "", "`brentq`, scaled from 10 draws", duration(1000 * brentq), times(1000 * brentq / ours))
+    key, shape = jax.random.key(0), (10_000, 99)
+    by_jax = jax.jit(lambda key, a: baselines.stick_breaking(jax.random.beta(key, 1.0, a, shape), jnp))
+    ours, by_numpy = race(
+        lambda: DirichletProcess(2.0, 100).sample(key, (10_000,)),
+        lambda: baselines.stick_breaking(RNG.beta(1.0, 2.0, shape)),
+    )
+    (slow,) = race(lambda: by_jax(key, 2.0))
+    row("DirichletProcess", duration(ours), "NumPy beta sticks", duration(by_numpy), times(by_numpy / ours))
+    row("", "", "`jax.random.beta` sticks", duration(slow), times(slow / ours))
+    case = Case(crm.PowerLaw, Setting("gamma", 1.0, 2.0, 0.25))
+    ours, slow = race(case.ours(), lambda: baselines.quadratic_power_law(RNG, case.setting), rounds=2)
+    row(case.name, duration(ours), "the paper's, in NumPy", duration(slow), times(slow / ours))
+
+
+def _measure(case: Case) -> tuple[float, float, float]:
+    """The library's time, the baseline's, and that of the uniform numbers alone."""
+    ours = case.ours()
+    shape = (KINDS[case.kind][1], *ours().log_weights.shape)
+    uniforms, key = jax.jit(lambda key: jax.random.uniform(key, shape).sum(0)), jax.random.key(0)
+    return tuple(race(ours, case.theirs(), lambda: uniforms(key), rounds=15))
+
+
+def every_sampler() -> None:
+    columns = ["sampler", "jaxcrm", "NumPy", "speed-up", "over the floor"]
+    header("Every sampler", [*columns, "float32: jaxcrm", "NumPy", "speed-up"])
+    ratios = []
+    for case in cases():
+        ours, theirs, floor = _measure(case)
+        with jax.enable_x64(False):
+            ours32, theirs32, _ = _measure(case.resized(dtype=np.float32))
+        ratios.append((theirs / ours, theirs32 / ours32))
+        double = (duration(ours), duration(theirs), times(theirs / ours), times(ours / floor))
+        row(case.name, *double, duration(ours32), duration(theirs32), times(theirs32 / ours32))
+    means = [times(math.exp(mean)) for mean in np.log(ratios).mean(0)]
+    row("geometric mean", "", "", means[0], "", "", "", means[1])
+
+
+def _memory(case: Case) -> tuple[int, int]:
+    """XLA's own account of the peak bytes, and of the output's."""
+    s, own = case.setting, case.representation()
+    slots = crm.sample(jax.random.key(0), own, s.level).log_weights.shape[-1]
+    capacity = slots if case.kind in list(KINDS)[4:] else None
+    draw = jax.jit(lambda key, own: crm.sample(key, own, s.level, s.draws, capacity=capacity))
+    usage = draw.lower(jax.random.key(0), own).compile().memory_analysis()
+    return usage.temp_size_in_bytes + usage.output_size_in_bytes, usage.output_size_in_bytes
+
+
+def scaling() -> None:
+    growth = [f"{what} at 10× {axis}" for axis in ("level", "draws") for what in ("time", "memory")]
+    header("Memory and growth", ["sampler", "peak over output", *growth])
+    for case in cases(("gamma", "beta")):
+        larger = (case.resized(level=1000), case.resized(draws=100_000))
+        base, *later = race(case.ours(), *(big.ours() for big in larger), rounds=3)
+        peak, output = _memory(case)
+        pairs = [(time / base, _memory(big)[0] / peak) for time, big in zip(later, larger, strict=True)]
+        row(case.name, times(peak / output), *(times(ratio) for pair in pairs for ratio in pair))
+
+
+def single_draws() -> None:
+    columns = ["100 atoms, inside `jit`", "eager", "NumPy", "level 1e6", "NumPy"]
+    header("One draw with fresh parameters", ["sampler", *columns])
+    for case in cases(("gamma",)):
+        small, large = case.resized(draws=1), case.resized(draws=1, level=1_000_000)
+        capacity = small.ours()().log_weights.shape[-1] if case.kind in list(KINDS)[4:] else None
+
+        def draw(rate: jax.Array, case: Case = case, capacity: int | None = capacity) -> jax.Array:
+            own = case.resized(a=rate).representation()
+            return crm.sample(jax.random.key(0), own, 100, capacity=capacity).log_weights
+
+        rates = jnp.linspace(1.9, 2.0, 200)
+        loop = functools.partial(jax.jit(lambda rates: jax.lax.map(draw, rates)), rates)
+        inside, *rest = race(loop, small.ours(), small.theirs())
+        rest += race(large.ours(), large.theirs(), rounds=3)
+        row(case.name, duration(inside / len(rates)), *map(duration, rest))
+
+
+def _cold(function: Callable[[], Any]) -> float:
+    jax.clear_caches()
+    return once(function)
+
+
+def first_calls() -> None:
+    beta = jax.jit(lambda key, a: jax.random.beta(key, 1.0, a, (10_000, 100)))
+    call = functools.partial(beta, jax.random.key(0), 2.0)
+    reference, warm = min(_cold(call) for _ in range(2)), once(call)
+    title = f"First calls, beside {duration(reference)} for `jax.random.beta`"
+    title += f" ({duration(reference - warm)} of it compiling)"
+    header(title, ["representation", "`sample`", "`bound`", "normalized `bound`", "worst ratio"])
+    for case in cases(("gamma", "beta")):
+        own = case.representation()
+        bounds = [
+            functools.partial(crm.bound, own, likelihood, 100, 100)
+            for likelihood in (crm.Poisson(), crm.Categorical())
+        ]
+        firsts = [_cold(function) for function in (case.ours(), *bounds)]
+        row(case.name, *map(duration, firsts), times(max(firsts) / reference))
