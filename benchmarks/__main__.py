@@ -30,8 +30,12 @@ def main() -> None:
     if unknown := set(names) - set(SECTIONS):
         parser.error(f"no section named {', '.join(unknown)}; choose from {', '.join(SECTIONS)}")
     jax.config.update("jax_enable_x64", True)
-    versions = ", ".join(f"{module.__name__} {module.__version__}" for module in (jax, numpy, scipy))
-    print(f"{jax.devices()[0].device_kind}, {os.cpu_count()} {platform.machine()} cores; {versions}")
+    versions = ", ".join(
+        f"{module.__name__} {module.__version__}" for module in (jax, numpy, scipy)
+    )
+    print(
+        f"{jax.devices()[0].device_kind}, {os.cpu_count()} {platform.machine()} cores; {versions}"
+    )
     for name in names:
         SECTIONS[name]()
 

@@ -86,7 +86,9 @@ def bondesson(rng: Rng, s: Setting) -> np.ndarray:
     return _bondesson_marks(rng, s, s.shape) * np.exp(_arrivals(rng, s) / -s.c)
 
 
-def _marks(rng: Rng, s: Setting, shape: tuple[int, ...], rate: np.ndarray | float = 0) -> np.ndarray:
+def _marks(
+    rng: Rng, s: Setting, shape: tuple[int, ...], rate: np.ndarray | float = 0
+) -> np.ndarray:
     if s.family == "gamma":
         return rng.standard_gamma(1 - s.d, shape, s.dtype) / (s.a + rate)
     share = rng.beta(1 - s.d, s.a + s.d + rate, shape)

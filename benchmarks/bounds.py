@@ -79,7 +79,9 @@ print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_m
 
 def _dropped_use(rng: np.random.Generator, level: int, draws: int) -> np.ndarray:
     """Σ (1 - π^N) over the next 20 atoms of a gamma(1, 1) Bondesson series: all but 1e-6 of B."""
-    arrivals = rng.standard_gamma(level, (draws, 1)) + rng.standard_exponential((draws, 20)).cumsum(-1)
+    arrivals = rng.standard_gamma(level, (draws, 1)) + rng.standard_exponential((draws, 20)).cumsum(
+        -1
+    )
     return -np.expm1(-rng.standard_exponential((draws, 20)) * np.exp(-arrivals)).sum(-1)
 
 
@@ -101,7 +103,9 @@ def monte_carlo() -> None:
     # A sample understates the variance of a rare event, so these come from the exact moments.
     def moment(function: object) -> float:
         def integrand(u: float) -> float:
-            return function(math.exp(-u)) * math.exp((level - 1) * math.log(u) - u - math.lgamma(level))
+            return function(math.exp(-u)) * math.exp(
+                (level - 1) * math.log(u) - u - math.lgamma(level)
+            )
 
         return integrate.quad(integrand, 0, 100, epsabs=0)[0]
 
@@ -119,4 +123,6 @@ def monte_carlo() -> None:
     for draws in (10**6, 10**8):
         output = subprocess.check_output([sys.executable, "-c", _PEAK_MEMORY.format(draws)])
         seconds, kilobytes, value, stderr = map(float, output.split())
-        row(f"{draws:.0e}", duration(seconds), f"{kilobytes / 1024:.0f} MB", f"{stderr / value:.1e}")
+        row(
+            f"{draws:.0e}", duration(seconds), f"{kilobytes / 1024:.0f} MB", f"{stderr / value:.1e}"
+        )

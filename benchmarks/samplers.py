@@ -11,13 +11,14 @@ import numpy as np
 
 import jaxcrm as crm
 from jaxcrm.distributions import DirichletProcess
+from jaxcrm.numerics import variates
 
 from . import baselines
 from .baselines import Setting
 from .timing import duration, header, once, race, row, times
 
 PROCESSES = {"gamma": crm.GammaProcess, "beta": crm.BetaProcess, "beta prime": crm.BetaPrimeProcess}
-# Each representation's baseline, and the uniform numbers that the library draws for each slot.
+# Each representation's baseline, and the uniform numbers that the library draws for each atom.
 KINDS = {
     crm.InverseLevy: (baselines.inverse_levy, 1),
     crm.Bondesson: (baselines.bondesson, 2),
@@ -63,31 +64,57 @@ def headline() -> None:
     header("Inverse Lévy and the Dirichlet process", ["sampler", *columns])
     for family, discount in (("gamma", 0.0), ("gamma", 0.25), ("beta", 0.0)):
         case = Case(crm.InverseLevy, Setting(family, 1.0, 2.0, discount))
-        series, few = Case(crm.Bondesson, case.resized(d=0.0).setting), case.resized(draws=10).setting
+        series, few = (
+            Case(crm.Bondesson, case.resized(d=0.0).setting),
+            case.resized(draws=10).setting,
+        )
         roots = functools.partial(baselines.brentq_atoms, RNG, few)
         ours, bondesson, brentq = race(case.ours(), series.theirs(), roots)
-        row(case.name, duration(ours), "NumPy Bondesson", duration(bondesson), times(bondesson / ours))
-        row("", "", "`brentq`, scaled from 10 draws", duration(1000 * brentq), times(1000 * brentq / ours))
+        row(
+            case.name,
+            duration(ours),
+            "NumPy Bondesson",
+            duration(bondesson),
+            times(bondesson / ours),
+        )
+        row(
+            "",
+            "",
+            "`brentq`, scaled from 10 draws",
+            duration(1000 * brentq),
+            times(1000 * brentq / ours),
+        )
     key, shape = jax.random.key(0), (10_000, 99)
-    by_jax = jax.jit(lambda key, a: baselines.stick_breaking(jax.random.beta(key, 1.0, a, shape), jnp))
+    by_jax = jax.jit(
+        lambda key, a: baselines.stick_breaking(jax.random.beta(key, 1.0, a, shape), jnp)
+    )
     ours, by_numpy = race(
         lambda: DirichletProcess(2.0, 100).sample(key, (10_000,)),
         lambda: baselines.stick_breaking(RNG.beta(1.0, 2.0, shape)),
     )
     (slow,) = race(lambda: by_jax(key, 2.0))
-    row("DirichletProcess", duration(ours), "NumPy beta sticks", duration(by_numpy), times(by_numpy / ours))
+    row(
+        "DirichletProcess",
+        duration(ours),
+        "NumPy beta sticks",
+        duration(by_numpy),
+        times(by_numpy / ours),
+    )
     row("", "", "`jax.random.beta` sticks", duration(slow), times(slow / ours))
     case = Case(crm.PowerLaw, Setting("gamma", 1.0, 2.0, 0.25))
-    ours, slow = race(case.ours(), lambda: baselines.quadratic_power_law(RNG, case.setting), rounds=2)
+    ours, slow = race(
+        case.ours(), lambda: baselines.quadratic_power_law(RNG, case.setting), rounds=2
+    )
     row(case.name, duration(ours), "the paper's, in NumPy", duration(slow), times(slow / ours))
 
 
 def _measure(case: Case) -> tuple[float, float, float]:
     """The library's time, the baseline's, and that of the uniform numbers alone."""
     ours = case.ours()
-    shape = (KINDS[case.kind][1], *ours().log_weights.shape)
-    uniforms, key = jax.jit(lambda key: jax.random.uniform(key, shape).sum(0)), jax.random.key(0)
-    return tuple(race(ours, case.theirs(), lambda: uniforms(key), rounds=15))
+    count = KINDS[case.kind][1] * int(np.count_nonzero(ours().levels))
+    uniforms, key = jax.jit(lambda key: variates.uniform(key, (1000, 1024))), jax.random.key(0)
+    fast, slow, million = race(ours, case.theirs(), lambda: uniforms(key), rounds=15)
+    return fast, slow, million * count / 1_024_000
 
 
 def every_sampler() -> None:
@@ -122,7 +149,9 @@ def scaling() -> None:
         larger = (case.resized(level=1000), case.resized(draws=100_000))
         base, *later = race(case.ours(), *(big.ours() for big in larger), rounds=3)
         peak, output = _memory(case)
-        pairs = [(time / base, _memory(big)[0] / peak) for time, big in zip(later, larger, strict=True)]
+        pairs = [
+            (time / base, _memory(big)[0] / peak) for time, big in zip(later, larger, strict=True)
+        ]
         row(case.name, times(peak / output), *(times(ratio) for pair in pairs for ratio in pair))
 
 

@@ -72,7 +72,9 @@ def scalar(name: str, value: Any, reason: str) -> float:
     concrete(name, value, reason)
     value = numbers(name, value)
     if value.shape:
-        raise ValueError(f"{name} must be a single number, got {show(value)}. Loop over the values.")
+        raise ValueError(
+            f"{name} must be a single number, got {show(value)}. Loop over the values."
+        )
     return float(value)
 
 

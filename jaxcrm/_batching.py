@@ -33,10 +33,11 @@ def batch_shape(*trees: Any) -> tuple[int, ...]:
         ) from None
 
 
-def over_batch(function: Callable[..., Any], *trees: Any) -> Any:
+def over_batch(function: Callable[..., Any], *trees: Any, in_turn: bool = False) -> Any:
     """Apply a function of scalars to every member of the broadcast batch.
 
-    Scalar leaves stay unbatched, so work that depends on them alone is done once.
+    Scalar leaves stay unbatched, so work that depends on them alone is done once. With
+    `in_turn` the members run one after another, so that each takes only its own branches.
     """
     shape = batch_shape(trees)
     if not shape:
@@ -51,7 +52,8 @@ def over_batch(function: Callable[..., Any], *trees: Any) -> Any:
     def member(row: dict[int, Any]) -> Any:
         return function(*structure.unflatten([row.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
-    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), jax.vmap(member)(columns))
+    results = jax.lax.map(member, columns) if in_turn else jax.vmap(member)(columns)
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
 
 
 def over_events(function: Callable[..., Any], tree: Any, values: Any, event_dims: Any) -> Any:

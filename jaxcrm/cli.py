@@ -163,7 +163,9 @@ def _plan(options: argparse.Namespace) -> None:
         heading = f"{process!r}, {likelihood!r}, n={n:,}"
         if options.json:
             asked = {"process": repr(process), "likelihood": repr(likelihood), "n": n}
-            print(json.dumps({**asked, "tolerance": options.tolerance, **_as_json(plans)}, indent=2))
+            print(
+                json.dumps({**asked, "tolerance": options.tolerance, **_as_json(plans)}, indent=2)
+            )
         else:
             print(f"{heading}, tolerance={options.tolerance:g}\n\n{plans}")
         if ax is not None:

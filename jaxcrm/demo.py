@@ -76,7 +76,9 @@ class Fit(NamedTuple):
     def plot(self, ax: "Axes") -> None:
         grid = np.linspace(6, 38, 250)
         stride = max(self.samples["sigma"].shape[1] // 250, 1)
-        curves = density(jax.tree.map(lambda x: x[:, ::stride], self.samples), grid).reshape(-1, len(grid))
+        curves = density(jax.tree.map(lambda x: x[:, ::stride], self.samples), grid).reshape(
+            -1, len(grid)
+        )
         ax.hist(self.y, bins=list(range(8, 37)), density=True, color="0.85", label="82 galaxies")
         low, high = np.quantile(curves, [0.05, 0.95], axis=0)
         ax.fill_between(grid, low, high, alpha=0.3, linewidth=0, label="90% band")
@@ -93,12 +95,18 @@ def run(seed: int, draws: int) -> Fit:
     print(f"Data: {len(y)} galaxy velocities ({CREDIT})")
     print(f"Prior: normalized {PROCESS!r}, by inverse Lévy")
     error = float(prior.truncation_error(len(y)))
-    print(f"Level: {prior.level} atoms, with an error bound of {error:.5f} <= {TOLERANCE}", flush=True)
+    print(
+        f"Level: {prior.level} atoms, with an error bound of {error:.5f} <= {TOLERANCE}", flush=True
+    )
 
     fit_key, label_key = jax.random.split(jax.random.key(seed))
     kernel = NUTS(mixture, target_accept_prob=0.9)
     mcmc = MCMC(
-        kernel, num_warmup=draws // 2, num_samples=draws, num_chains=CHAINS, chain_method="sequential"
+        kernel,
+        num_warmup=draws // 2,
+        num_samples=draws,
+        num_chains=CHAINS,
+        chain_method="sequential",
     )
     mcmc.run(fit_key, prior, y)
     samples = mcmc.get_samples(group_by_chain=True)

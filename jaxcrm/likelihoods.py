@@ -15,9 +15,10 @@ from jax.typing import ArrayLike
 from ._arguments import instance, numbers
 from ._checked import Checked, Condition, positive
 from .numerics import variates
+from .numerics.elementary import log, log1mexp, softplus
 from .numerics.extension import extended
 from .numerics.precision import pick, real, tiny
-from .numerics.special import LINEAR_BELOW, log1mexp, log_rising, log_softplus, safe_exp, softplus
+from .numerics.special import linear_below, log_rising, log_softplus, safe_exp
 
 
 class Likelihood(Checked):
@@ -64,9 +65,9 @@ def _log_complement(log_weight: ArrayLike) -> Array:
 
 
 def _log_bernoulli_hazard(log_weight: Array) -> Array:
-    small = log_weight < LINEAR_BELOW
-    direct = jnp.log(-_log_complement(jnp.where(small, -1.0, log_weight)))
-    return jnp.where(small, log_weight + jnp.exp(log_weight) / 2, direct)
+    small = log_weight < linear_below()
+    direct = log(-_log_complement(jnp.where(small, -1.0, log_weight)))
+    return jnp.where(small, log_weight, direct)
 
 
 class Poisson(Likelihood):

@@ -69,7 +69,11 @@ def plot_error(
     """
     ax = _axes(ax)
     labelled = isinstance(representations, Mapping)
-    pairs = representations.items() if isinstance(representations, Mapping) else enumerate(representations)
+    pairs = (
+        representations.items()
+        if isinstance(representations, Mapping)
+        else enumerate(representations)
+    )
     seen = set()
     for label, value in pairs:
         own = as_representation(value)
@@ -89,7 +93,9 @@ def plot_measure(atoms: Atoms, *, ax: "Axes | None" = None) -> "Axes":
     """Draw one measure as stems, at the atoms' locations, or at their slots if they have none."""
     instance("atoms", atoms, Atoms, "the Atoms that sample returns")
     mask = np.asarray(atoms.mask)
-    where = np.arange(1, mask.shape[-1] + 1) if atoms.locations is None else np.asarray(atoms.locations)
+    where = (
+        np.arange(1, mask.shape[-1] + 1) if atoms.locations is None else np.asarray(atoms.locations)
+    )
     if mask.ndim != 1 or where.ndim != 1:
         raise ValueError(
             f"atoms must be one measure with scalar locations, got weights of shape {mask.shape}. "
@@ -98,7 +104,9 @@ def plot_measure(atoms: Atoms, *, ax: "Axes | None" = None) -> "Axes":
     ax, weights = _axes(ax), np.asarray(atoms.weights)[mask]
     ax.vlines(where[mask], 0, weights)
     ax.plot(where[mask], weights, "o", markersize=3)
-    ax.set(xlabel="slot" if atoms.locations is None else "location", ylabel="weight", ylim=(0, None))
+    ax.set(
+        xlabel="slot" if atoms.locations is None else "location", ylabel="weight", ylim=(0, None)
+    )
     return ax
 
 

@@ -96,7 +96,9 @@ def choose_capacity(representation: Representation, level: int, capacity: Any) -
     with jax.core.eval_context():
         mean = float(_largest_count(representation, float(level)))
     if not mean < 2**31:
-        raise ValueError(f"level {level} gives {mean:.3g} atoms in each draw. Lower it, or the mass.")
+        raise ValueError(
+            f"level {level} gives {mean:.3g} atoms in each draw. Lower it, or the mass."
+        )
     # Sizes come from a ladder, so that nearby parameters share one compiled sampler.
     ladder = 8 * np.unique(np.ceil(2 ** (np.arange(240) / 8)))
     return int(ladder[np.argmax(scipy.special.pdtrc(ladder, mean) < OVERFLOW_CHANCE)])

@@ -22,8 +22,9 @@ from ..likelihoods import (
 )
 from ..numerics.autodiff import forward_differentiated
 from ..numerics.delay import Delay
-from ..numerics.quadrature import Axis, integrate
+from ..numerics.elementary import softplus
 from ..numerics.precision import nan_unless, real
+from ..numerics.quadrature import Axis, integrate
 from ..numerics.special import (
     exprel,
     lambert_w,
@@ -31,7 +32,6 @@ from ..numerics.special import (
     log_box_cox,
     log_rising,
     safe_exp,
-    softplus,
 )
 from ..processes.beta import BetaProcess
 from ..processes.beta_prime import BetaPrimeProcess

@@ -1,22 +1,28 @@
 """The exact bounds of the paper's theorems, by quadrature."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._batching import over_batch
+from .._batching import batch_shape, over_batch
 from ..likelihoods import Likelihood
 from ..numerics.autodiff import forward_differentiated
+from ..numerics.elementary import log1mexp
 from ..numerics.precision import nan_unless
-from ..numerics.quadrature import Axis, Integral, integrate
-from ..numerics.special import log1mexp, safe_exp
+from ..numerics.quadrature import Axis, Integral, Rule, integrate, integrate_quickly
+from ..numerics.special import safe_exp
 from ..processes.base import Process
 from ..representations.base import Representation
 from ..representations.dropped import KNEE_WIDTH
 from .hyperprior import Hyperprior
 from .lattice import log_prior_mean
 from .question import Question, Subject, ask
+
+# From this size on, a batch of plain bounds repays compiling a second rule.
+QUICK_FROM = 128
 
 
 def race_axis(process: Process) -> Axis:
@@ -35,27 +41,51 @@ def _normalized(representation: Representation, level: Array) -> Integral:
     return integrate(log_f, race_axis(process))
 
 
-@forward_differentiated
-def _one_log_bound(question: Question) -> Array:
+def _log_bound(rule: Rule, question: Question) -> Array:
     representation, likelihood, n, level = question
     if question.normalized:
         value = _normalized(representation, level).resolved()
         value = jnp.where(value > 0, 0.0, value)  # a share of the mass, above 1 only by rounding
     else:
         probe = representation._probe(likelihood, jnp.where(n == 0, 1.0, n))
-        value = representation._dropped(level).integrate(probe).resolved()
+        value = representation._dropped(level).integrate(probe, rule).resolved()
         value = jnp.where(n == 0, -jnp.inf, value)
     return nan_unless(question.is_valid(), value)
+
+
+@forward_differentiated
+def _quick_log_bound(question: Question) -> Array:
+    value = _log_bound(integrate_quickly, question)
+    return jnp.where(jnp.isnan(value), jnp.nan, value)  # a failure must not spoil the gradient
+
+
+@forward_differentiated
+def _adaptive_log_bound(question: Question) -> Array:
+    return _log_bound(integrate, question)
 
 
 @jax.jit
 def compiled_log_bound(question: Question) -> Array:
     """log B, or NaN where it is invalid or unresolved."""
-    if not question.normalized:
-        return over_batch(_one_log_bound, question)
-    # B_K does not depend on n, so a batch of n shares one integral.
-    value = over_batch(_one_log_bound, question._replace(n=jnp.ones(())))
-    return nan_unless(question.n >= 0, value)
+    if question.normalized:  # B_K does not depend on n, so a batch of n shares one integral
+        value = over_batch(_adaptive_log_bound, question._replace(n=jnp.ones(())))
+        return nan_unless(question.n >= 0, value)
+    if math.prod(batch_shape(question)) < QUICK_FROM:
+        return over_batch(_adaptive_log_bound, question)
+    return _in_two_passes(question)
+
+
+def _in_two_passes(question: Question) -> Array:
+    """The quick rule for the whole batch, and then the adaptive one for each member that failed."""
+    quick = over_batch(_quick_log_bound, question)
+
+    def mend(question: Question, value: Array) -> Array:
+        return lax.cond(jnp.isnan(value), _adaptive_log_bound, lambda _: value, question)
+
+    def mend_all() -> Array:
+        return over_batch(mend, question, quick, in_turn=True)
+
+    return lax.cond(jnp.any(jnp.isnan(quick)), mend_all, lambda: quick)
 
 
 def solve_log_bound(question: Question) -> Array:

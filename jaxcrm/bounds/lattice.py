@@ -109,7 +109,9 @@ def log_prior_mean(log_bound: LogBound, question: Question) -> Array:
     shape = batch_shape(question)
 
     def member(index: Point) -> Any:
-        return jax.tree.map(lambda x: np.broadcast_to(x, shape)[index] if np.ndim(x) else x, question)
+        return jax.tree.map(
+            lambda x: np.broadcast_to(x, shape)[index] if np.ndim(x) else x, question
+        )
 
     with jax.core.eval_context():
         values = [_log_mean(log_bound, member(index)) for index in np.ndindex(shape)]

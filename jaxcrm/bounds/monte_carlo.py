@@ -65,7 +65,9 @@ def _hyperprior_draws(question: Question, job: _Job) -> Draws:
 
     def one(key: Array) -> Array:
         keys = jax.random.split(key, len(proposals) + 1)
-        z, log_proposals = zip(*(p.sample(keys[i], ()) for i, p in enumerate(proposals)), strict=True)
+        z, log_proposals = zip(
+            *(p.sample(keys[i], ()) for i, p in enumerate(proposals)), strict=True
+        )
         member = prior._at(jnp.stack(z))
         value = _draws(question._replace(subject=member), job, tuned=False)(keys[-1], 1)[0]
         value += sum(log_prior(z[i]) - log_proposals[i] for i, log_prior in enumerate(log_priors))
@@ -85,7 +87,9 @@ def _merge(sums: Array) -> Array:
 def _sums(job: _Job, key: Array, question: Question, blocks: Array) -> Array:
     """The sums over the blocks from `blocks[0]` up to `blocks[1]`; the last has `blocks[2]` draws."""
 
-    def share(key: Array, question: Question, blocks: Array, device: ArrayLike, devices: int) -> Array:
+    def share(
+        key: Array, question: Question, blocks: Array, device: ArrayLike, devices: int
+    ) -> Array:
         draws, first, (_, stop, last_size) = _draws(question, job), blocks[0] + device, blocks
 
         def add(step: Array, sums: Array) -> Array:
@@ -94,7 +98,9 @@ def _sums(job: _Job, key: Array, question: Question, blocks: Array) -> Array:
             used = (block < stop - 1) | (jnp.arange(BLOCK) < last_size)
             logs = lax.optimization_barrier(jnp.where(used, logs, -jnp.inf))
             log_scale, values = below_peak(logs)
-            return _merge(jnp.stack([sums, jnp.stack([log_scale, values.sum(), (values**2).sum()])]))
+            return _merge(
+                jnp.stack([sums, jnp.stack([log_scale, values.sum(), (values**2).sum()])])
+            )
 
         return lax.fori_loop(0, -((first - stop) // devices), add, real(np.array([-np.inf, 0, 0])))
 
@@ -160,8 +166,12 @@ def _estimate(
     if not progress:
         sums = run(np.array([0, count, last_size], np.int32))
     else:
-        arguments.concrete("With progress=True, every argument", (key, question), "the bar runs here")
-        stops = np.unique(np.linspace(0, count, min(PROGRESS_STEPS, count // 32 + 1) + 1).astype(int))
+        arguments.concrete(
+            "With progress=True, every argument", (key, question), "the bar runs here"
+        )
+        stops = np.unique(
+            np.linspace(0, count, min(PROGRESS_STEPS, count // 32 + 1) + 1).astype(int)
+        )
         parts = []
         with tqdm(total=draws, unit="draw", unit_scale=True) as bar:
             for start, stop in zip(stops, stops[1:], strict=False):

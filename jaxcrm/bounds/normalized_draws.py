@@ -14,14 +14,16 @@ from jax import Array, lax
 
 from ..numerics import variates
 from ..numerics.delay import Delay
+from ..numerics.elementary import softplus
 from ..numerics.importance import fitted
 from ..numerics.precision import nan_unless, real
-from ..numerics.special import log_hit, log_sum, safe_exp, softplus
+from ..numerics.quadrature import Rule, integrate
+from ..numerics.special import log_hit, log_sum, safe_exp
 from ..representations.base import Representation
 from ..representations.dropped import LOG_START, laplace_probes
 from ..representations.series import Marked, Series, accept
 from .exact import race_axis
-from .plain_draws import DRAW_TOLERANCE, Draws
+from .plain_draws import ROUGH_RULE, Draws
 from .question import Question
 
 # Atoms are summed this many at a time, so that the level may be traced and memory is constant.
@@ -31,7 +33,9 @@ PILOT_DRAWS = 16
 TILTS = 24
 
 
-def _sum_atoms(key: Array, counts: Array, atoms: Callable[[Array, tuple[int, int]], Marked]) -> Marked:
+def _sum_atoms(
+    key: Array, counts: Array, atoms: Callable[[Array, tuple[int, int]], Marked]
+) -> Marked:
     """The log total weight and the total score of `counts[i]` independent atoms, for each i."""
     feasible = (counts >= 0) & (counts <= MOST_ATOMS)
     counts = jnp.where(feasible, counts, 0)
@@ -39,7 +43,9 @@ def _sum_atoms(key: Array, counts: Array, atoms: Callable[[Array, tuple[int, int
     def add(index: Array, total: tuple[Array, Array]) -> tuple[Array, Array]:
         chunk = atoms(jax.random.fold_in(key, index), (len(counts), CHUNK))
         used = index * CHUNK + jnp.arange(CHUNK) < counts[:, None]
-        logs = jnp.concatenate([total[0][:, None], jnp.where(used, chunk.log_weights, -jnp.inf)], -1)
+        logs = jnp.concatenate(
+            [total[0][:, None], jnp.where(used, chunk.log_weights, -jnp.inf)], -1
+        )
         return log_sum(logs), total[1] + jnp.sum(jnp.where(used, chunk.score, 0.0), axis=-1)
 
     nothing = (jnp.full(counts.shape, real(-jnp.inf)), jnp.zeros(counts.shape))
@@ -67,11 +73,15 @@ def _counted_total(
     return total._replace(score=total.score + log_mass - lax.stop_gradient(log_mass))
 
 
-def _log_lost_race(key: Array, n: Array, log_total: Array, log_exponent: Callable[..., Array]) -> Array:
+def _log_lost_race(
+    key: Array, n: Array, log_total: Array, log_exponent: Callable[..., Array]
+) -> Array:
     """log(1 - exp(-ψ⁺(G / S))), which is 0 if no atom is kept."""
     empty = log_total == -jnp.inf
     log_gamma = jnp.log(n) + variates.log_gamma_over_shape(key, 1 / n, log_total.shape)
-    return jnp.where(empty, 0.0, log_hit(log_exponent(log_gamma - jnp.where(empty, 0.0, log_total))))
+    return jnp.where(
+        empty, 0.0, log_hit(log_exponent(log_gamma - jnp.where(empty, 0.0, log_total)))
+    )
 
 
 def _series_simulator(question: Question, room: int) -> Callable[[Array, Array, Array], Array]:
@@ -95,13 +105,15 @@ def _series_simulator(question: Question, room: int) -> Callable[[Array, Array, 
         parts = [_sum_atoms(inner_key, jnp.full(len(last), gaps - 1).astype(int), inner)]
         for end, present in enumerate((leads, level > 0)):
             log_weight, score, _ = (jnp.asarray(x)[:, end] for x in ends)
-            parts.append(Marked(jnp.where(present, log_weight, -jnp.inf), jnp.where(present, score, 0)))
+            parts.append(
+                Marked(jnp.where(present, log_weight, -jnp.inf), jnp.where(present, score, 0))
+            )
         if series._has_capacity:
             parts.append(_counted_total(extra_key, series, level, room, None, len(last)))
 
         @jax.vmap
         def log_exponent(log_last: Array, log_t: Array) -> Array:
-            return series._beyond(log_last).integrate(probes(log_t), DRAW_TOLERANCE).log_value
+            return series._beyond(log_last).integrate(probes(log_t), ROUGH_RULE).log_value
 
         log_last = jnp.where(level > 0, jnp.log(last), LOG_START)
         log_total = log_sum(jnp.stack([part.log_weights for part in parts], axis=-1))
@@ -119,7 +131,11 @@ def _climb(log_f: Callable[[Array], Array], start: Array, scales: Array) -> Arra
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         point, size, count = state
         move = moves[jnp.nanargmax(log_f(point + moves * size))]
-        return point + move * size, jnp.minimum(size * jnp.where(move == 0, 0.5, 1.5), 2.0), count + 1
+        return (
+            point + move * size,
+            jnp.minimum(size * jnp.where(move == 0, 0.5, 1.5), 2.0),
+            count + 1,
+        )
 
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
         return jnp.any(state[1] > scales / 3) & (state[2] < 60)
@@ -155,16 +171,16 @@ def _series_draws(question: Question, tuned: bool, room: int) -> Draws:
 def _superposition_draws(question: Question, tuned: bool, room: int) -> Draws:
     # A small chance comes from a small kept total S. As 1 / S = ∫ exp(-tS) dt, the kept atoms are
     # drawn from an even mixture of exponential tilts, a third of them no tilt at all.
-    def exponent(question: Question, tolerance: float | None) -> Callable[[Array], Array]:
+    def exponent(question: Question, rule: Rule) -> Callable[[Array], Array]:
         own, level = question.subject, question.level
         dropped, probes = own._dropped(level), laplace_probes(own._shrunken_process(level), False)
-        return jax.vmap(lambda log_t: dropped.integrate(probes(log_t), tolerance).log_value)
+        return jax.vmap(lambda log_t: dropped.integrate(probes(log_t), rule).log_value)
 
     own, _, n, level = question
-    log_dropped = exponent(question, DRAW_TOLERANCE)
+    log_dropped = exponent(question, ROUGH_RULE)
     if tuned:
         fixed = lax.stop_gradient(question)
-        process, rough = fixed.subject.process, exponent(fixed, 1e-2)
+        process, rough = fixed.subject.process, exponent(fixed, ROUGH_RULE)
 
         def tempered(log_t: Array) -> Array:
             log_density = process._log_laplace(log_t, True) - safe_exp(process._log_laplace(log_t))
@@ -172,7 +188,9 @@ def _superposition_draws(question: Question, tuned: bool, room: int) -> Draws:
 
         levels = jax.nn.sigmoid(real(np.linspace(-2, 6, 2 * TILTS // 3)))
         log_tilts = fitted(tempered, race_axis(process), defensive=0.0).quantile(levels)[0]
-        kept = jnp.exp(own.process._log_laplace(log_tilts)) - jnp.exp(exponent(question, None)(log_tilts))
+        kept = jnp.exp(own.process._log_laplace(log_tilts)) - jnp.exp(
+            exponent(question, integrate)(log_tilts)
+        )
         log_tilts = jnp.pad(log_tilts, (TILTS // 3, 0), constant_values=-1e30)
         kept = jnp.pad(kept, (TILTS // 3, 0))
 

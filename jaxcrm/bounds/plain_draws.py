@@ -1,5 +1,6 @@
 """Unbiased draws whose mean is the plain bound, or the chance of a miss. All are in log space."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -10,7 +11,7 @@ from jax import Array, lax
 from ..numerics.cumulative import Function
 from ..numerics.importance import Histogram, broad, fitted
 from ..numerics.precision import real
-from ..numerics.quadrature import Axis
+from ..numerics.quadrature import Axis, integrate
 from ..numerics.special import log_hit
 from ..representations.dropped import KNEE_WIDTH, Dropped, Mixture, Probe, Slice
 from .question import Question
@@ -18,8 +19,9 @@ from .question import Question
 # (key, count) ↦ the logs of that many independent draws.
 Draws = Callable[[Array, int], Array]
 
-# For an integral inside each draw. It is the cautious estimate; the error is near its square.
-DRAW_TOLERANCE = 1e-4
+# For an integral inside each draw. The tolerance is on a cautious estimate, and the error is about
+# its square.
+ROUGH_RULE = functools.partial(integrate, tolerance=1e-4)
 
 
 def _parts(question: Question) -> tuple[Dropped, Probe]:
@@ -85,7 +87,7 @@ def miss_draws(question: Question, tuned: bool) -> Draws:
     """Given a series' last arrival, the dropped atoms that the data use are a Poisson number."""
     dropped, probe = _parts(question)
     if not (isinstance(dropped, Mixture) and dropped.shared):
-        log_chance = log_hit(dropped.integrate(probe, None if tuned else DRAW_TOLERANCE).log_value)
+        log_chance = log_hit(dropped.integrate(probe, integrate if tuned else ROUGH_RULE).log_value)
         return lambda key, count: jnp.full(count, log_chance)
 
     pilot, pilot_probe = _parts(lax.stop_gradient(question))
@@ -94,7 +96,7 @@ def miss_draws(question: Question, tuned: bool) -> Draws:
 
     def draw(key: Array, count: int) -> Array:
         log_time, log_proposal = times.sample(key, (count,))
-        used = jax.vmap(lambda time: dropped.given(time).integrate(probe, DRAW_TOLERANCE))(log_time)
+        used = jax.vmap(lambda time: dropped.given(time).integrate(probe, ROUGH_RULE))(log_time)
         return log_hit(used.log_value) + dropped.log_density(log_time) - log_proposal
 
     return draw

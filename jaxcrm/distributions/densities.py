@@ -15,7 +15,9 @@ def _log_none_between(process: Process, last: Array) -> Array:
 
 
 def ranked(process: Process, log_weights: Array) -> Array:
-    return jnp.sum(process._log_intensity(log_weights)) + _log_none_between(process, log_weights[-1])
+    return jnp.sum(process._log_intensity(log_weights)) + _log_none_between(
+        process, log_weights[-1]
+    )
 
 
 def ranked_shares(process: Process, log_shares: Array) -> Array:

@@ -1,6 +1,7 @@
 """The Dirichlet process by stick-breaking."""
 
 import functools
+import math
 from typing import Any, ClassVar, Self
 
 import jax
@@ -15,13 +16,15 @@ from .._checked import positive
 from ..bounds.exact import truncation_error
 from ..likelihoods import Categorical
 from ..numerics import variates
+from ..numerics.elementary import log1mexp
+from ..numerics.fusion import BLOCK, in_blocks, staged
 from ..numerics.precision import nan_unless
-from ..numerics.special import log1mexp, suffix_log_sums
+from ..numerics.special import suffix_log_sums
 from ..numerics.variates import Shape
 from ..planning.level import choose_level
 from ..processes.gamma import GammaProcess
 from ..representations.bondesson import Bondesson
-from .supports import LogWeights, break_sticks
+from .supports import LogWeights
 from .truncated import event_value
 
 SUPPORT = LogWeights(ranked=False, normalized=True, upper=1.0)
@@ -39,11 +42,21 @@ def _nan_if_invalid(concentration: Array) -> Array:
     return nan_unless(positive("concentration", concentration).holds, concentration)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _sample(key: Array, concentration: Array, shape: Shape) -> Array:
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _sample(key: Array, concentration: Array, shape: Shape, level: int) -> Array:
     # One minus a Beta(1, α) variate is exp(-Exp(1) / α), so no beta draw is needed.
-    rates = variates.exponential(key, shape) / _nan_if_invalid(concentration)[..., None]
-    return break_sticks(rates, log1mexp(-rates))
+    scales = 1 / _nan_if_invalid(concentration)[..., None]
+
+    def draw(key: Array, rows: int) -> Array:
+        # One spare break keeps the arrays at their final width; the last entry does not use it.
+        rates = variates.exponential(key, (rows, *concentration.shape, level)) * scales
+        before = staged(functools.partial(variates.cumsum, exclusive=True), rates)
+        return jnp.where(jnp.arange(level) < level - 1, log1mexp(-rates), 0.0) - before
+
+    width = max(concentration.size * level, 1)
+    return in_blocks(draw, key, math.prod(shape), BLOCK // width).reshape(
+        *shape, *concentration.shape, level
+    )
 
 
 @jax.jit
@@ -89,9 +102,9 @@ class DirichletProcess(Distribution):
         return truncation_error(series, Categorical(), n, self.level - 1)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        shape = (*arguments.shape_of("sample_shape", sample_shape), *self.batch_shape, self.level - 1)
-        arguments.allocatable(shape, "Lower sample_shape or level.")
-        return _sample(arguments.random_key(key), self.concentration, shape)
+        shape = arguments.shape_of("sample_shape", sample_shape)
+        arguments.allocatable(self.shape(shape), "Lower sample_shape or level.")
+        return _sample(arguments.random_key(key), self.concentration, shape, self.level)
 
     def log_prob(self, value: ArrayLike) -> Array:
         return _log_prob(self.concentration, event_value(value, self.event_shape))

@@ -43,7 +43,11 @@ def countable_values(count: int, distribution: Distribution, expand: bool) -> Ar
 
 
 def integers(largest: int | None, event_dim: int) -> constraints.Constraint:
-    each = constraints.nonnegative_integer if largest is None else constraints.integer_interval(0, largest)
+    each = (
+        constraints.nonnegative_integer
+        if largest is None
+        else constraints.integer_interval(0, largest)
+    )
     return constraints.independent(each, event_dim) if event_dim else each
 
 
@@ -74,7 +78,9 @@ class LikelihoodProcess(Distribution):
         self.likelihood, self.per_slot = as_likelihood(likelihood), per_slot
         log_weights = arguments.numbers("log_weights", log_weights)
         if not np.ndim(log_weights):
-            raise ValueError(f"log_weights must have an axis of slots, got {arguments.show(log_weights)}.")
+            raise ValueError(
+                f"log_weights must have an axis of slots, got {arguments.show(log_weights)}."
+            )
         if per_slot and isinstance(likelihood, Categorical):
             raise ValueError("per_slot must be False for Categorical(), which picks one slot.")
         refuse_heavy_weights(likelihood, log_weights)

@@ -109,20 +109,17 @@ class _Gaps(_ToLogWeights):
         return jnp.concatenate([from_log_weight(y[..., :1], self.support.upper), x], axis=-1)
 
     def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
-        anchor = y[..., -1] if self.support.normalized else log_stretch(x[..., 0], self.support.upper)
+        anchor = (
+            y[..., -1] if self.support.normalized else log_stretch(x[..., 0], self.support.upper)
+        )
         return jnp.sum(self._log_gaps(x), axis=-1) + anchor
-
-
-def break_sticks(rates: Array, log_fractions: Array) -> Array:
-    """Log-weights, when break k takes the fraction 1 - exp(-rates[k]) of what is left."""
-    return _pad(log_fractions, 0, 1) - _pad(cumsum(rates), 1, 0)
 
 
 class _Sticks(_ToLogWeights):
     """Break k takes the fraction 1 - exp(-exp(x_k)). A change of concentration only shifts x."""
 
     def __call__(self, x: Array) -> Array:
-        return break_sticks(jnp.exp(x), log_hit(x))
+        return _pad(log_hit(x), 0, 1) - _pad(cumsum(jnp.exp(x)), 1, 0)
 
     def _inverse(self, y: Array) -> Array:
         return log_softplus(y[..., :-1] - suffix_log_sums(y)[..., 1:])

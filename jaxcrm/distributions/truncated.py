@@ -79,7 +79,9 @@ class Truncated(Distribution):
         return log_weights
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        atoms = sample(key, self.representation, self.level, sample_shape, capacity=self.capacity or None)
+        atoms = sample(
+            key, self.representation, self.level, sample_shape, capacity=self.capacity or None
+        )
         return self._finish(nan_unless(~atoms.overflowed[..., None], atoms.log_weights))
 
     def log_prob(self, value: ArrayLike) -> Array:
@@ -89,7 +91,9 @@ class Truncated(Distribution):
                 "latent variables instead: put this line above the model function, with your site's "
                 'name:\n    @numpyro.handlers.reparam(config={"log_w": CRMReparam()})'
             )
-        return _log_prob(self._normalized, self.representation, event_value(value, self.event_shape))
+        return _log_prob(
+            self._normalized, self.representation, event_value(value, self.event_shape)
+        )
 
 
 class TruncatedCRM(Truncated):
@@ -108,7 +112,11 @@ class TruncatedCRM(Truncated):
 
     @classmethod
     def from_tolerance(
-        cls, representation: Representation | Process, likelihood: Likelihood, n: int, tolerance: float
+        cls,
+        representation: Representation | Process,
+        likelihood: Likelihood,
+        n: int,
+        tolerance: float,
     ) -> Self:
         """The truncation at the level from `choose_level`, or at 1 if that is 0."""
         return cls(representation, max(choose_level(representation, likelihood, n, tolerance), 1))
@@ -133,9 +141,13 @@ class TruncatedNCRM(Truncated):
         return log_shares(jnp.where(empty & first, 0.0, log_weights))
 
     @classmethod
-    def from_tolerance(cls, representation: Representation | Process, n: int, tolerance: float) -> Self:
+    def from_tolerance(
+        cls, representation: Representation | Process, n: int, tolerance: float
+    ) -> Self:
         """The truncation at the level from `choose_level`, or at 1 if that is 0."""
-        return cls(representation, max(choose_level(representation, Categorical(), n, tolerance), 1))
+        return cls(
+            representation, max(choose_level(representation, Categorical(), n, tolerance), 1)
+        )
 
     def truncation_error(self, n: ArrayLike) -> Array:
         """The bound on the total-variation error for n observations."""

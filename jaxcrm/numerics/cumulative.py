@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from .precision import pick, real
 from .rules import gauss_legendre
-from .special import log_sum
+from .special import log_add, log_sum
 
 Function = Callable[[Array], Array]
 
@@ -22,7 +22,9 @@ Function = Callable[[Array], Array]
 _SIDE = np.array([1, 2, 3, 4.5, 6.5, 9, 13, 19, 28, 40])
 OFFSETS = np.concatenate([-_SIDE[::-1], [0.0], _SIDE])
 # A density of unknown shape gets finer panels, further out.
-_FINE_SIDE = np.concatenate([np.arange(1, 24) / 3, 8 * 1.2 ** np.arange(9), 40 * 2.0 ** np.arange(13)])
+_FINE_SIDE = np.concatenate(
+    [np.arange(1, 24) / 3, 8 * 1.2 ** np.arange(9), 40 * 2.0 ** np.arange(13)]
+)
 FINE_OFFSETS = np.concatenate([-_FINE_SIDE[::-1], [0.0], _FINE_SIDE])
 # Stands for the infinite end of an outer panel.
 FAR = 1e30
@@ -94,7 +96,7 @@ def upper_tail(log_f: Function, edges: Array) -> Function:
         # The next edge strictly above x, so that the panel's length and derivative never vanish.
         index = jnp.sum(x[..., None] + 1e-3 >= edges, axis=-1)
         local = _panel(log_f, x, ends[index], _slope(log_f, x), slopes[index])
-        return jnp.logaddexp(local, rest[index])
+        return log_add(local, rest[index])
 
     return tail
 

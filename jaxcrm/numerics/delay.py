@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import variates
+from .elementary import log, log1p
 from .precision import real
 from .quadrature import Axis
 from .special import HALF_LOG_TWO_PI, log1prel, log_exprel, safe_exp, stirling_error
@@ -36,7 +37,7 @@ class Delay(NamedTuple):
         k = jnp.maximum(k, 1.0)
         mode = k / rate * log1prel(k * step / rate)
         spread = jnp.sqrt(k / (rate * (rate + k * step))) / mode
-        return Axis(jnp.log(mode), 3 * jnp.minimum(spread, 1.0))
+        return Axis(log(mode), 3 * jnp.minimum(spread, 1.0))
 
     def log_density(self, log_t: Array) -> Array:
         """The log density of log T, as Stirling's formula plus corrections: no term is large."""
@@ -44,11 +45,11 @@ class Delay(NamedTuple):
         log_t = jnp.minimum(log_t, 60.0)
         t, growth = jnp.exp(log_t), k * step / rate
         log_spent = log_exprel(-step * t)  # log((1 - exp(-step t)) / (step t))
-        log_ratio = log_t + log_spent + jnp.log(rate / k) + jnp.log1p(growth)
+        log_ratio = log_t + log_spent + log(rate / k) + log1p(growth)
         excess = safe_exp(log_t + log_spent) * rate / k - jnp.exp(-step * t)
         close = jnp.abs(excess) < 0.5
-        log_ratio = jnp.where(close, jnp.log1p(jnp.where(close, excess, 0.0)), log_ratio)
-        constant = (jnp.log(k) - jnp.log1p(growth)) / 2 - HALF_LOG_TWO_PI - stirling_error(k)
+        log_ratio = jnp.where(close, log1p(jnp.where(close, excess, 0.0)), log_ratio)
+        constant = (log(k) - log1p(growth)) / 2 - HALF_LOG_TWO_PI - stirling_error(k)
         return k * (log_ratio + log1prel(growth)) - rate * t - log_spent + constant + self._excess()
 
     def _excess(self) -> Array:
@@ -64,10 +65,10 @@ class Delay(NamedTuple):
 
         def part(delay: Delay) -> Array:
             growth = delay.count * delay.step / delay.rate
-            return delay.count * log1prel(growth) - jnp.log1p(growth) / 2 + delay._excess()
+            return delay.count * log1prel(growth) - log1p(growth) / 2 + delay._excess()
 
         k, rate, step, _ = self
-        return part(self) - part(self._replace(rate=rate + s)) - k * jnp.log1p(s / (rate + k * step))
+        return part(self) - part(self._replace(rate=rate + s)) - k * log1p(s / (rate + k * step))
 
     def sample(self, key: Array, most: Array, room: int) -> Array:
         """One T for each integer count. No count exceeds `most`, nor the static `room`."""
@@ -86,6 +87,6 @@ class Delay(NamedTuple):
             log_shared = variates.log_gamma_over_shape(shared_key, safe / rate, k.shape)
             cut = jnp.maximum(-log_shared - 40.0, 0.0)  # keeps a tiny G_a from overflowing
             odds = gamma * (safe / rate) * jnp.exp(-log_shared - cut)
-            return (jnp.log1p(odds) + jnp.where(k > 0, cut, 0.0)) / safe
+            return (log1p(odds) + jnp.where(k > 0, cut, 0.0)) / safe
 
         return lax.cond(near, limit, exact) if self.stepped else gamma / rate

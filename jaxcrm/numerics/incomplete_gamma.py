@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .elementary import expm1, horner, log, log1p
 from .precision import pick, real, tiny
 from .rules import gauss_legendre
-from .special import HALF_LOG_TWO_PI, exprel, horner, safe_exp, safe_log, stirling_error
+from .special import HALF_LOG_TWO_PI, exprel, safe_exp, safe_log, stirling_error
 
 # The recurrence in the shape runs this many steps, so that quadrature never meets a shape near 0.
 SHIFT = 6
@@ -19,9 +20,9 @@ SHIFT = 6
 
 def log_poisson(count: Array, log_mean: Array) -> Array:
     """The Poisson log mass at a real count >= 0, written about its mode so that nothing cancels."""
-    y = jnp.maximum(log_mean - jnp.log1p(count), -1e25)
-    excess = jnp.where(y > 1, safe_exp(y) - 1, jnp.expm1(jnp.minimum(y, 1.0)))
-    constant = HALF_LOG_TWO_PI + jnp.log1p(count) / 2 + stirling_error(count + 1)
+    y = jnp.maximum(log_mean - log1p(count), -1e25)
+    excess = jnp.where(y > 1, safe_exp(y) - 1, expm1(jnp.minimum(y, 1.0)))
+    constant = HALF_LOG_TWO_PI + log1p(count) / 2 + stirling_error(count + 1)
     return count * y - (count + 1) * excess - constant
 
 
@@ -29,7 +30,7 @@ def log_gamma_cdf(shape: Array, log_x: Array) -> Array:
     """log F_shape(x) for the Gamma(shape, 1) law and shape >= 0, to 1e-9 relative."""
     nodes, weights = gauss_legendre(pick(16, 10))
     depth = pick(22.0, 14.0)
-    log_x = jnp.minimum(log_x, jnp.log(2 * shape + 200))  # F is 1 to rounding from here on
+    log_x = jnp.minimum(log_x, log(2 * shape + 200))  # F is 1 to rounding from here on
     x = jnp.exp(log_x)
     lower = x < shape + SHIFT
     # The smaller tail is ∫ exp(-gap s - x (e^(±s) - 1 ∓ s)) ds. It is cut where a lower bound on
@@ -39,7 +40,8 @@ def log_gamma_cdf(shape: Array, log_x: Array) -> Array:
     b = jnp.where(lower, gap - depth / 2, gap)
     length = lax.stop_gradient(2 * depth / (b + jnp.sqrt(b * b + 2 * depth * a)))
     s = jnp.where(lower, -length, length)[..., None] * nodes
-    exponent = -(gap * length)[..., None] * nodes - x[..., None] * (jnp.expm1(s) - s)
+    grown = pick(jnp.exp(s) - 1, jnp.expm1(s))  # float64 can spare the digits, and is 5× faster so
+    exponent = -(gap * length)[..., None] * nodes - x[..., None] * (grown - s)
     integral = length * jnp.sum(jnp.exp(exponent) * weights, axis=-1)
 
     series = (shape + SHIFT) * integral
@@ -47,13 +49,13 @@ def log_gamma_cdf(shape: Array, log_x: Array) -> Array:
         series = 1 + series * x / (shape + j)
     log_mass = log_poisson(shape, log_x)
     above = jnp.where(lower, 0.0, jnp.exp(log_mass) * shape * integral)
-    return jnp.where(lower, log_mass, 0.0) + jnp.log1p(jnp.where(lower, series - 1, -above))
+    return jnp.where(lower, log_mass, 0.0) + log1p(jnp.where(lower, series - 1, -above))
 
 
 def log_gamma_survival(shape: Array, log_x: Array) -> Array:
     """log(1 - F_shape(x)), which is -inf from where F is 1 to rounding."""
     return jnp.where(
-        log_x < jnp.log(2 * shape + 200), safe_log(-jnp.expm1(log_gamma_cdf(shape, log_x))), -jnp.inf
+        log_x < log(2 * shape + 200), safe_log(-expm1(log_gamma_cdf(shape, log_x))), -jnp.inf
     )
 
 
@@ -67,7 +69,7 @@ def log_gamma_shortfall(shape: Array, log_x: Array) -> Array:
     lift = jnp.maximum(floor - log_x, 0.0)
     total = jnp.exp(log_mass - peak) + factor * jnp.exp(jnp.minimum(log_next + lift - peak, 0.0))
     # Far below the shape the two terms cancel to rounding, where the result is negligible.
-    return peak + jnp.log(jnp.clip(total, tiny(), 2.0))
+    return peak + log(jnp.clip(total, tiny(), 2.0))
 
 
 def log_upper_gamma(d: Array, log_z: Array) -> Array:
@@ -92,4 +94,4 @@ def log_upper_gamma(d: Array, log_z: Array) -> Array:
         + jnp.exp(-d * depth) * (constant - depth * exprel((d - 1) * depth))
         - near * near * horner(terms, near)
     )
-    return jnp.log(jnp.where(small, low, high)) - d * log_z - jnp.where(small, 0.0, z)
+    return log(jnp.where(small, low, high)) - d * log_z - jnp.where(small, 0.0, z)

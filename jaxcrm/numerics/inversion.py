@@ -45,7 +45,13 @@ class Curve(NamedTuple):
         left = jnp.clip(above - 1, 0, len(grid) - 2)
         low, high = grid[left], grid[left + 1]
         fall = values[left] - values[left + 1]
-        guess = low + (high - low) * jnp.where(fall > 0, (values[left] - target) / fall, 0.5)
+        t = jnp.where(fall > 0, (values[left] - target) / fall, 0.5)
+        # A cubic through both ends' slopes, limited so that it stays inside the bracket.
+        first, last = (
+            jnp.nan_to_num(fall / (slopes[end] * (low - high)), nan=1.0).clip(0, 3)
+            for end in (left, left + 1)
+        )
+        guess = low + (high - low) * t * (t * (3 - 2 * t) + (1 - t) * (first * (1 - t) - last * t))
 
         rise = target - values[0]
         back = rise / -slopes[0]
@@ -136,7 +142,9 @@ def _invert(build: Callable[[Any], Curve], params: Any, target: Array) -> Array:
 
     @jax.custom_batching.custom_vmap
     def run(params: Any, target: Array) -> Array:
-        return direct(params, target) if target.size < TABLE_FROM else _by_table(build(params), target)
+        return (
+            direct(params, target) if target.size < TABLE_FROM else _by_table(build(params), target)
+        )
 
     @run.def_vmap
     def _(size: int, batched: list[Any], params: Any, target: Array) -> tuple[Array, bool]:

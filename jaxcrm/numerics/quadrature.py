@@ -7,9 +7,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .elementary import log
 from .precision import eps, matmul, nan_unless, pick, real
 from .rules import gauss_lobatto
 from .special import below_peak, log_sum, safe_log
@@ -35,7 +37,7 @@ class Axis(NamedTuple):
         room = SLACK - w * w
         grow = jnp.exp(2 * w / room)
         slope = (grow + 1 / grow) * (SLACK + w * w) / (room * room)
-        return centre + width * (grow - 1 / grow) / 2, jnp.log(width * slope)
+        return centre + width * (grow - 1 / grow) / 2, log(width * slope)
 
 
 class Integral(NamedTuple):
@@ -60,6 +62,10 @@ class Integral(NamedTuple):
 Integrand = Callable[[Array], Array | Integral]
 
 
+def _as_integral(result: Array | Integral) -> Integral:
+    return result if isinstance(result, Integral) else Integral.exact(result)
+
+
 class Panels(NamedTuple):
     """Pieces of [-1, 1], each with its integral, its error, and the error it inherits."""
 
@@ -73,28 +79,25 @@ class Panels(NamedTuple):
 def _log_tolerance(tolerance: float, log_value: Array) -> Array:
     # A logarithm of size L is itself only known to about L · eps.
     size = jnp.where(jnp.isfinite(log_value), jnp.abs(log_value), 0.0)
-    return jnp.log(tolerance) + jnp.logaddexp(0.0, jnp.log(16 * eps() * size / tolerance))
+    return log(tolerance) + jnp.logaddexp(0.0, log(16 * eps() * size / tolerance))
 
 
 def _measure(integrand: Integrand, axis: Axis, start: Array, width: Array) -> Panels:
     nodes, columns = gauss_lobatto(ORDER)
     x, log_slope = axis(start[:, None] + width[:, None] * nodes)
     result = integrand(x.ravel())
-    nested = isinstance(result, Integral)
-    logs = (result.log_value if isinstance(result, Integral) else result).reshape(x.shape)
-    logs = lax.optimization_barrier(logs + log_slope)  # computed once, not once for each use
+    logs, inherited = (part.reshape(x.shape) + log_slope for part in _as_integral(result))
     peak, terms = below_peak(logs)
     sums = matmul(terms, columns)
-    log_scale = peak + jnp.log(width)
+    log_scale = peak + log(width)
     log_error = log_scale + safe_log(jnp.abs(sums[:, 1]) + jnp.abs(sums[:, 2]))
     # Mass at either end of the axis means that more lies beyond it.
     beyond = jnp.maximum(
         jnp.where(start == -1, logs[:, 0], -jnp.inf),
         jnp.where(start + width == 1, logs[:, -1], -jnp.inf),
     )
-    if nested:
-        carried = log_sum(result[1].reshape(x.shape) + log_slope, columns[:, 0])
-        beyond = jnp.maximum(beyond, carried + jnp.log(width))
+    if isinstance(result, Integral):
+        beyond = jnp.maximum(beyond, log_sum(inherited, columns[:, 0]) + log(width))
     errors = lax.stop_gradient((log_error, beyond))
     return Panels(start, width, log_scale + safe_log(sums[:, 0]), *errors)
 
@@ -133,3 +136,24 @@ def integrate(integrand: Integrand, axis: Axis, tolerance: float | None = None) 
     panels = subdivide(integrand, axis, tolerance)
     errors = jnp.concatenate([panels.log_error, panels.log_inherited])
     return Integral(log_sum(panels.log_value), log_sum(errors))
+
+
+Rule = Callable[[Integrand, Axis], Integral]
+
+# The quick rule covers this much of the axis: 100 widths to either side.
+QUICK_NODES, QUICK_REACH = 112, 0.855
+
+
+def integrate_quickly(integrand: Integrand, axis: Axis) -> Integral:
+    """`integrate` by one trapezoid rule, a few times cheaper. It fails unless `axis` is good."""
+    w, step = np.linspace(-QUICK_REACH, QUICK_REACH, QUICK_NODES, retstep=True)
+    x, log_slope = axis(real(w))
+    result = _as_integral(integrand(x)).times(log_slope + np.log(step))
+    peak, terms = below_peak(result.log_value)
+    # The rule's error is the integrand's Fourier transform at a period of one step. Its size at
+    # 2.1 steps is over four times that at a kink, and far more where the integrand is smooth.
+    wave = np.exp(2j * np.pi * np.arange(QUICK_NODES) / 2.1)
+    total, cosine, sine = matmul(np.stack([wave**0, wave, wave * 1j]).real, terms)
+    error = jnp.hypot(cosine, sine) / 4 + 10 * (terms[0] + terms[-1])
+    log_error = jnp.logaddexp(peak + log(error), log_sum(result.log_error))
+    return Integral(peak + log(total), lax.stop_gradient(log_error))

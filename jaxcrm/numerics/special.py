@@ -5,31 +5,24 @@ other branch are never NaN.
 """
 
 import math
-from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
+from .elementary import horner, log, log1mexp, log1p, softplus
+from .fusion import staged
 from .precision import pick, real, tiny
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
-# Below this, exp(x)^2 vanishes beside 1 in either precision.
-LINEAR_BELOW = -20.0
 # Inside this radius a short Taylor series replaces a difference that would cancel.
 SERIES_RADIUS = 0.25
 
-softplus = jax.nn.softplus
 
-
-def horner(coefficients: Sequence[ArrayLike] | Array, x: Array) -> Array:
-    """The polynomial with these coefficients, constant term first."""
-    total = jnp.zeros_like(x)
-    for coefficient in reversed(list(coefficients)):
-        total = total * x + coefficient
-    return total
+def linear_below() -> float:
+    """Below this, exp(x) vanishes beside 1."""
+    return pick(-40.0, -20.0)
 
 
 def safe_exp(x: Array) -> Array:
@@ -42,7 +35,7 @@ def safe_exp(x: Array) -> Array:
 def safe_log(x: Array) -> Array:
     """log(x), with -inf and a zero gradient wherever x <= 0."""
     empty = x <= 0
-    return jnp.where(empty, -jnp.inf, jnp.log(jnp.where(empty, 1.0, x)))
+    return jnp.where(empty, -jnp.inf, log(jnp.where(empty, 1.0, x)))
 
 
 def below_peak(logs: Array) -> tuple[Array, Array]:
@@ -60,7 +53,13 @@ def below_peak(logs: Array) -> tuple[Array, Array]:
 def log_sum(logs: Array, weights: ArrayLike = 1.0) -> Array:
     """log Σ weights · exp(logs) over the last axis. Terms of -inf leave gradients intact."""
     peak, terms = below_peak(logs)
-    return peak + jnp.log(jnp.maximum(jnp.sum(terms * weights, axis=-1), tiny()))
+    return peak + log(jnp.maximum(jnp.sum(terms * weights, axis=-1), tiny()))
+
+
+def log_add(a: Array, b: Array) -> Array:
+    """log(exp(a) + exp(b)) for finite a and b."""
+    first = a > b
+    return jnp.where(first, a, b) + softplus(jnp.where(first, b - a, a - b))
 
 
 def suffix_log_sums(logs: Array) -> Array:
@@ -68,38 +67,22 @@ def suffix_log_sums(logs: Array) -> Array:
     return lax.cumlogsumexp(logs, axis=logs.ndim - 1, reverse=True)
 
 
-def log1mexp(x: Array) -> Array:
-    """log(1 - exp(x)) for x <= 0."""
-    near = x > -math.log(2)
-    return jnp.where(
-        near,
-        jnp.log(-jnp.expm1(jnp.where(near, x, -1.0))),
-        jnp.log1p(-jnp.exp(jnp.where(near, -1.0, x))),
-    )
-
-
 def log_hit(log_rate: Array) -> Array:
     """log(1 - exp(-rate)): the log chance that a Poisson count is not zero."""
-    small = log_rate < LINEAR_BELOW
-    rate = jnp.exp(jnp.minimum(log_rate, 7.0))  # exp(-exp(7)) is 0 already
-    return jnp.where(small, log_rate - rate / 2, log1mexp(-jnp.where(small, 1.0, rate)))
+    small = log_rate < linear_below()
+    rate = jnp.exp(jnp.where(small, 0.0, jnp.minimum(log_rate, 7.0)))  # exp(-e^7) is 0
+    return jnp.where(small, log_rate, log1mexp(-rate))
 
 
 def log_expm1(x: Array) -> Array:
     """log(exp(x) - 1) for x > 0."""
-    return x + jnp.log(-jnp.expm1(-x))
+    return x + log1mexp(-x)
 
 
 def log_softplus(x: Array) -> Array:
     """log log(1 + exp(x))."""
-    small = x < LINEAR_BELOW
-    return jnp.where(small, x, 0.0) + jnp.log(
-        jnp.where(
-            small,
-            1 - jnp.exp(jnp.minimum(x, 0.0)) / 2,
-            softplus(jnp.where(small, 0.0, x)),
-        )
-    )
+    small = x < linear_below()
+    return jnp.where(small, x, log(softplus(jnp.where(small, 0.0, x))))
 
 
 def exp_remainder(x: Array, order: int) -> Array:
@@ -121,15 +104,15 @@ def exprel(x: Array) -> Array:
 def log_exprel(x: Array) -> Array:
     """log((exp(x) - 1) / x), without overflow."""
     positive = x > 0
-    return jnp.where(positive, x, 0.0) + jnp.log(exprel(jnp.where(positive, -x, x)))
+    return jnp.where(positive, x, 0.0) + log(exprel(jnp.where(positive, -x, x)))
 
 
 def log1prel(x: Array) -> Array:
     """log(1 + x) / x, smooth through 0."""
-    small = jnp.abs(x) < 0.03
-    series = [(-1) ** j / (j + 1) for j in range(pick(11, 6))]
+    small = jnp.abs(x) < pick(1e-3, 0.03)  # only the derivative cancels
+    series = [(-1) ** j / (j + 1) for j in range(6)]
     wide = jnp.where(small, 1.0, x)
-    return jnp.where(small, horner(series, jnp.where(small, x, 0.0)), jnp.log1p(wide) / wide)
+    return jnp.where(small, horner(series, jnp.where(small, x, 0.0)), log1p(wide) / wide)
 
 
 def log_box_cox(x: Array, power: Array) -> Array:
@@ -139,8 +122,9 @@ def log_box_cox(x: Array, power: Array) -> Array:
 
 def inverse_log_box_cox(y: Array, power: Array) -> Array:
     """The x at which `log_box_cox(x, power)` is y."""
-    log_s = y + jnp.log(log1prel(power * safe_exp(y)))
-    return safe_exp(log_s) + log_hit(log_s)
+    small = y < linear_below()
+    value = safe_exp(jnp.where(small, 0.0, y))
+    return jnp.where(small, y, log_expm1(staged(jnp.multiply, value, log1prel(power * value))))
 
 
 def stirling_error(a: Array) -> Array:
@@ -148,20 +132,20 @@ def stirling_error(a: Array) -> Array:
     large = a > pick(12.0, 3.0)
     high, low = jnp.where(large, a, 1.0), jnp.where(large, 1.0, a)
     series = horner([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], high**-2) / high
-    direct = gammaln(low + 1) - (low + 0.5) * jnp.log(low) + low - HALF_LOG_TWO_PI
+    direct = gammaln(low + 1) - (low + 0.5) * log(low) + low - HALF_LOG_TWO_PI
     return jnp.where(large, series, direct)
 
 
 def log_rising(a: Array, step: ArrayLike) -> Array:
     """log(Γ(a + step) / Γ(a)), without the cancellation of two large log-gammas."""
     end = a + step
-    stirling = (a - 0.5) * jnp.log1p(step / a) + step * (jnp.log(end) - 1)
+    stirling = (a - 0.5) * log1p(step / a) + step * (log(end) - 1)
     return stirling + stirling_error(end) - stirling_error(a)
 
 
 def lambert_w(x: Array) -> Array:
     """The principal Lambert function, for x > 0."""
-    w = jnp.log1p(real(x))
+    w = log1p(real(x))
     for _ in range(6):  # Newton's method on w + log w = log x, from a start within 40%
-        w = w * (1 + jnp.log(x / w)) / (1 + w)
+        w = w * (1 + log(x / w)) / (1 + w)
     return w

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .cumulative import Function
+from .elementary import log
 from .precision import nan_unless, pick, real
 from .special import log_sum
 
@@ -32,7 +33,7 @@ class Grid(NamedTuple):
         """The point at z, and the log of the map's derivative."""
         grow = jnp.exp(z)
         half = self.width / 2
-        return self.centre + half * (grow - 1 / grow), jnp.log(half * (grow + 1 / grow))
+        return self.centre + half * (grow - 1 / grow), log(half * (grow + 1 / grow))
 
     def values(self, log_f: Function, count: int) -> Array:
         """The log integrand in z, at `count` nodes."""
@@ -68,4 +69,4 @@ def integrate_peak(log_f: Function, knee: Array, nodes: int) -> Array:
     total = log_sum(values)
     # Halving the step about squares the error, so this gap allows 1e-3 at the very worst.
     odd_share = jnp.sum(jnp.exp(lax.stop_gradient(values[1::2] - total)))
-    return nan_unless(jnp.abs(odd_share - 0.5) < 0.02, total + jnp.log(grid.span / (nodes - 1)))
+    return nan_unless(jnp.abs(odd_share - 0.5) < 0.02, total + log(grid.span / (nodes - 1)))

@@ -10,7 +10,10 @@ import scipy.special
 from jax import Array, lax
 
 from . import interpolation
+from .bits import random_bits
 from .cumulative import OFFSETS
+from .elementary import log, log1p
+from .fusion import staged
 from .incomplete_gamma import log_poisson
 from .inversion import Curve, invert, odds_curve
 from .precision import dtype, eps, matmul, pick, real
@@ -22,23 +25,33 @@ Shape = tuple[int, ...]
 
 def uniform(key: Array, shape: Shape) -> Array:
     """Uniform on the open interval (0, 1)."""
-    return jax.random.uniform(key, shape, dtype()) + eps() / 2
+
+    def draw(key: Array) -> Array:
+        width, digits = pick((64, 52), (32, 23))
+        bits = random_bits(key, shape, width)
+        one = np.ones((), dtype()).view(bits.dtype)
+        return lax.bitcast_convert_type((bits >> (width - digits)) | one, dtype()) - (1 - eps() / 2)
+
+    return staged(draw, key)
 
 
 def exponential(key: Array, shape: Shape) -> Array:
-    return -jnp.log(uniform(key, shape))
+    return staged(lambda u: -log(u), uniform(key, shape))
 
 
 def logistic(key: Array, shape: Shape) -> Array:
-    u = uniform(key, shape)
-    return jnp.log(u / (1 - u))
+    return staged(lambda u: log(u / (1 - u)), uniform(key, shape))
 
 
 def index(key: Array, size: Array | int, shape: Shape) -> Array:
     """Uniform on 1, ..., size."""
-    if pick(True, False):  # one draw of 52 bits, where `randint` would take two
+    if pick(True, False):  # one draw of 52 bits
         return (uniform(key, shape) * size).astype(jnp.int32) + 1
-    return jax.random.randint(key, shape, 1, size + 1, jnp.int32)
+
+    def draw(key: Array) -> Array:  # 32 bits favour no value by more than size / 2^32
+        return lax.rem(random_bits(key, shape, 32), jnp.uint32(size)).astype(jnp.int32) + 1
+
+    return staged(draw, key)
 
 
 # Sums within blocks of this length are one small matrix product, which is faster than XLA's own
@@ -46,21 +59,22 @@ def index(key: Array, size: Array | int, shape: Shape) -> Array:
 BLOCK = 10
 
 
-def cumsum(x: Array) -> Array:
-    """The cumulative sum of finite values along the last axis."""
+def cumsum(x: Array, exclusive: bool = False) -> Array:
+    """The cumulative sum of finite values along the last axis, without each own term if `exclusive`."""
     *batch, size = x.shape
     if size <= BLOCK:
-        return matmul(x, np.triu(np.ones((size, size))))
+        return matmul(x, np.triu(np.ones((size, size)), int(exclusive)))
     count = -(-size // BLOCK)
-    padded = jnp.pad(x, [(0, 0)] * len(batch) + [(0, count * BLOCK - size)])
-    within = cumsum(padded.reshape(math.prod(batch) * count, BLOCK)).reshape(*batch, count, BLOCK)
-    before = jnp.pad(cumsum(within[..., :-1, -1]), [(0, 0)] * len(batch) + [(1, 0)])
-    return (within + before[..., None]).reshape(*batch, count * BLOCK)[..., :size]
+    blocks = jnp.pad(x, [(0, 0)] * len(batch) + [(0, count * BLOCK - size)]).reshape(-1, BLOCK)
+    within = cumsum(blocks, exclusive)
+    totals = within[:, -1] + blocks[:, -1] if exclusive else within[:, -1]
+    before = cumsum(totals.reshape(*batch, count), exclusive=True)
+    return (within + before.reshape(-1, 1)).reshape(*batch, count * BLOCK)[..., :size]
 
 
 def arrivals(key: Array, shape: Shape) -> Array:
     """The first arrivals of unit Poisson processes, along the last axis."""
-    return cumsum(exponential(key, shape))
+    return staged(cumsum, exponential(key, shape))
 
 
 def bounded_poisson(key: Array, log_mean: Array, most: int, shape: Shape) -> Array:
@@ -101,7 +115,7 @@ def _standard_gamma_curve(spread: Array) -> Curve:
     def log_f(z: Array) -> Array:
         return (spread * spread - 1) * z * z * exp_remainder(spread * z, 2)
 
-    knee = lax.stop_gradient(-jnp.log1p(-spread * spread))
+    knee = lax.stop_gradient(-log1p(-spread * spread))
     return odds_curve(log_f, knee + real(OFFSETS), knee)
 
 
@@ -134,8 +148,12 @@ def integer_gamma(key: Array, shapes: Array, largest: int) -> Array:
         table = _gamma_table(unit, min(largest // unit + 1, RADIX), reach, pick(10, 6))
         odds = logistic(jax.random.fold_in(key, unit), shapes.shape)
         panel = jnp.floor(odds)
-        row = shapes if largest < RADIX else lax.rem(lax.div(shapes, jnp.int32(unit)), jnp.int32(RADIX))
+        row = (
+            shapes
+            if largest < RADIX
+            else lax.rem(lax.div(shapes, jnp.int32(unit)), jnp.int32(RADIX))
+        )
         where = row * (2 * reach) + panel.astype(jnp.int32) + reach
-        total += interpolation.evaluate(real(table), where, 2 * (odds - panel) - 1)
+        total += staged(interpolation.evaluate, real(table), where, 2 * (odds - panel) - 1)
         unit *= RADIX
     return total

@@ -23,7 +23,9 @@ class Comparison(list[Plan]):
 
     def __repr__(self) -> str:
         width = max([14, *(len(plan.representation._label()) for plan in self)])
-        lines = [f"{'representation':<{width}} {'level':>9} {'error':>9} {'cost':>13} {'atoms':>10}"]
+        lines = [
+            f"{'representation':<{width}} {'level':>9} {'error':>9} {'cost':>13} {'atoms':>10}"
+        ]
         lines += [
             f"{own._label():<{width}} {level:>9,} {error:>9.3g} {cost:>13,.1f} {atoms:>10,.1f}"
             for own, level, error, cost, atoms in self
@@ -32,7 +34,9 @@ class Comparison(list[Plan]):
         if self.excluded:
             lines += ["", "Left out:"]
         for name, reason in self.excluded.items():
-            lines += textwrap.wrap(f"{name}: {reason}", 96, initial_indent="  ", subsequent_indent=" " * 6)
+            lines += textwrap.wrap(
+                f"{name}: {reason}", 96, initial_indent="  ", subsequent_indent=" " * 6
+            )
         return "\n".join(lines)
 
 

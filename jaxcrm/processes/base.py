@@ -119,7 +119,9 @@ class Process(Checked):
 
     def _laplace_table(self, slope: bool = False) -> Function:
         """`_log_laplace`, made cheap enough for the inside of a double integral."""
-        return tabulate(lambda log_t: self._log_laplace(log_t, slope), -self._log_weight(self._knee()))
+        return tabulate(
+            lambda log_t: self._log_laplace(log_t, slope), -self._log_weight(self._knee())
+        )
 
     def _partner(self) -> Likelihood:
         return Bernoulli() if self._upper == 1 else Poisson()

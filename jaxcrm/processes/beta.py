@@ -7,8 +7,8 @@ from jax import Array
 
 from .._checked import Condition, require
 from ..numerics.cumulative import Function
+from ..numerics.elementary import log1mexp
 from ..numerics.precision import real
-from ..numerics.special import log_hit
 from .base import Process, no_discount
 from .envelope import Envelope
 from .odds import OddsProcess
@@ -17,7 +17,7 @@ from .recipes import Sticks
 
 def _log_beta(exponential: Array, shape: Array) -> Array:
     """The log of a Beta(1, shape) variate, which is 1 at shape 0."""
-    return log_hit(jnp.log(exponential) - jnp.log(jnp.maximum(shape, 1e-15)))
+    return log1mexp(-exponential / jnp.maximum(shape, 1e-15))
 
 
 class BetaProcess(OddsProcess):

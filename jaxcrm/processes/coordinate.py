@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..numerics.elementary import log1mexp, softplus
 from ..numerics.precision import real, tiny
-from ..numerics.special import log1mexp, softplus
 
 # The coordinate that stands for "above every weight".
 BEYOND = 1e18

@@ -46,7 +46,10 @@ def _in_coordinate(log_density: LogDensity, params: Any, upper: float) -> Functi
 @eqx.filter_jit
 def _survey(log_density: LogDensity, params: Any, upper: float) -> Array:
     """The lowest trusted x, the knee, and the highest trusted x."""
-    log_rate, grid = _in_coordinate(log_density, lax.stop_gradient(params), upper), _scan_grid(upper)
+    log_rate, grid = (
+        _in_coordinate(log_density, lax.stop_gradient(params), upper),
+        _scan_grid(upper),
+    )
     low, high = trusted_range(log_rate, grid)
     x = real(np.arange(-50.0, 50.0, 0.5))
     slopes = jnp.diff(extended(log_rate, low, high)(x)) / 0.5
@@ -128,8 +131,8 @@ class CustomProcess(Process, Whole):
             "needs no truncation.": left < flat,
             "∫ min(1, θ) ν(dθ) diverges at small weights: ν(θ) must grow more slowly than "
             "θ^-2.": left > flat - 1,
-            "∫ min(1, θ) ν(dθ) diverges at large weights: ν must be integrable up to "
-            "upper.": right < -pick(1e-6, 1e-3),
+            "∫ min(1, θ) ν(dθ) diverges at large weights: ν must be integrable up to upper.": right
+            < -pick(1e-6, 1e-3),
             "log_density has a jump, a kink or a peak that is too sharp to integrate accurately. "
             "Smooth it.": cumulative.resolves(self._log_rate, self._edges()),
         }
@@ -157,7 +160,9 @@ class CustomProcess(Process, Whole):
 
     def _bondesson_constant(self) -> Array:
         # Deep enough for the limit, and no deeper, as log ν and log θ cancel.
-        return jnp.exp(self._log_rate(jnp.maximum(self._knee() - pick(300.0, 25.0), self._landmarks[0])))
+        return jnp.exp(
+            self._log_rate(jnp.maximum(self._knee() - pick(300.0, 25.0), self._landmarks[0]))
+        )
 
     def _log_bondesson_mark(self, exponential: Array) -> Array:
         def function(x: Array) -> tuple[Array, Array]:

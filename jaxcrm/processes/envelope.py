@@ -2,10 +2,11 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..numerics.cumulative import Function
-from ..numerics.special import inverse_log_box_cox, log_box_cox, softplus
+from ..numerics.elementary import softplus
+from ..numerics.special import inverse_log_box_cox, log_box_cox
 from .base import Process
 
 
@@ -47,5 +48,6 @@ class Envelope(Process):
 
     def _invert(self, log_u: Array) -> Array:
         y, d = log_u - self.log_height, self._pure_discount()
-        bent = inverse_log_box_cox(y, self.discount)
-        return self.bend - jnp.where(self.pure, (y + jnp.log(d)) / d, bent)
+        return self.bend - lax.cond(
+            self.pure, lambda: (y + jnp.log(d)) / d, lambda: inverse_log_box_cox(y, self.discount)
+        )

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..numerics.cumulative import OFFSETS, Function
+from ..numerics.elementary import log, softplus
 from ..numerics.incomplete_gamma import log_upper_gamma
 from ..numerics.inversion import Curve, tail_curve
 from ..numerics.precision import real
-from ..numerics.special import log_box_cox, safe_exp, softplus
+from ..numerics.special import log_box_cox, safe_exp
 from .base import Process
 from .envelope import Envelope
 from .recipes import Marks, Sticks
@@ -63,7 +64,7 @@ class GammaProcess(ScaledProcess):
         return lambda log_t: self._log_laplace(log_t, slope)
 
     def _log_bondesson_mark(self, exponential: Array) -> Array:
-        return jnp.log(exponential) + self._knee()
+        return log(exponential) + self._knee()
 
     def _marks(self) -> Marks:
         def mirror(x: Array) -> Array:  # w = γ / θ under Gamma(1 - d, λ)
@@ -72,7 +73,9 @@ class GammaProcess(ScaledProcess):
         return Marks(mirror, mirror)
 
     def _envelope(self) -> Process:
-        return Envelope(self._log_height(), self._knee(), self.discount, self.discount > 0, math.inf)
+        return Envelope(
+            self._log_height(), self._knee(), self.discount, self.discount > 0, math.inf
+        )
 
     def _sticks(self) -> Sticks:
         return Sticks(self.mass, self.rate, self.discount, lambda _: self)

@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 
 from .._arguments import numbers
 from .._checked import Condition, positive, require
-from ..numerics.special import log_expm1, log_rising, softplus
+from ..numerics.elementary import log, softplus
+from ..numerics.special import log_expm1, log_rising
 from .base import Process, discount_range
 from .coordinate import BEYOND
 from .recipes import Marks
@@ -40,27 +41,29 @@ class OddsProcess(Process):
 
     def _log_height(self) -> Array:
         a, d = self.concentration, self.discount
-        return jnp.log(self.mass) + log_rising(a + d, 1 - d) - gammaln(1 - d)
+        return log(self.mass) + log_rising(a + d, 1 - d) - gammaln(1 - d)
 
     def _log_rate(self, x: Array) -> Array:
         a, d = self.concentration, self.discount
         # Each side has its own slope, so that a small α + d is not a difference of large terms.
         right = x > 0
-        bend = jnp.log1p(jnp.exp(jnp.where(right, -x, x)))
+        bend = softplus(jnp.where(right, -x, x))
         return self._log_height() - jnp.where(right, a + d, d) * x - a * bend
 
     def _knee(self) -> Array:
-        return -jnp.log(jnp.maximum(self.concentration, 1.0))
+        return -log(jnp.maximum(self.concentration, 1.0))
 
     def _bondesson_constant(self) -> Array:
         return self.mass * self.concentration
 
     def _marks(self) -> Marks:
-        log_mass = jnp.log(self.mass)
+        log_mass = log(self.mass)
 
         def crossing(log_ratio: Array) -> Array:
             reached = log_ratio > log_mass
-            return jnp.where(reached, -log_expm1(jnp.where(reached, log_ratio - log_mass, 1.0)), BEYOND)
+            return jnp.where(
+                reached, -log_expm1(jnp.where(reached, log_ratio - log_mass, 1.0)), BEYOND
+            )
 
         # w = γ (1 + e^(-x)) when x is the logit of a Beta(1 - d, α + d) variate.
         return Marks(lambda x: log_mass + softplus(-x), crossing)

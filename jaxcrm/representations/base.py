@@ -12,8 +12,9 @@ from jax import Array
 
 from .._checked import Checked
 from ..likelihoods import Likelihood
-from ..numerics.quadrature import Integral
+from ..numerics.fusion import BLOCK, in_blocks
 from ..numerics.precision import real
+from ..numerics.quadrature import Integral
 from ..numerics.variates import Shape, bounded_poisson
 from ..processes.base import Process
 from .dropped import Dropped, Probe, laplace_probes, usage_probe
@@ -40,6 +41,9 @@ class Representation(Checked):
     _shrinks: ClassVar[bool] = False
     # Whether the slots are the largest weights in order, which gives them a density.
     _ranked: ClassVar[bool] = False
+
+    # The atoms to draw at a time. Each block builds its own inverse table, if it needs one.
+    _block: ClassVar[int] = BLOCK
 
     @abc.abstractmethod
     def _sample(self, key: Array, level: int, shape: Shape, capacity: int) -> Draw: ...
@@ -86,10 +90,24 @@ class Representation(Checked):
     def _sample_counted(self, key: Array, level: int, shape: Shape, capacity: int) -> Draw:
         count_key, atom_key = jax.random.split(key)
         count = bounded_poisson(count_key, self._log_count(real(level)), capacity, shape)
-        log_weights, levels = self._counted(atom_key, real(level), level, (*shape, capacity))
         used = jnp.arange(capacity) < count[..., None]
+
+        def draw(key: Array, size: int) -> tuple[Array, Array]:
+            return self._counted(key, real(level), level, (size,))
+
+        if used.size <= self._block:
+            atoms = [x.reshape(used.shape) for x in draw(atom_key, used.size)]
+        else:  # about half the slots stay empty, so draw only what is needed and deal it out
+            taken = jnp.minimum(count, capacity)
+            ends = jnp.cumsum(taken.ravel(), dtype=int)
+            places = (ends.reshape(shape) - taken)[..., None] + jnp.arange(capacity)
+            pool = in_blocks(draw, atom_key, used.size, self._block, needed=ends[-1])
+            atoms = [
+                x.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+                for x in pool
+            ]
         return Draw(
-            jnp.where(used, log_weights, -jnp.inf), jnp.where(used, levels, 0), count > capacity
+            jnp.where(used, atoms[0], -jnp.inf), jnp.where(used, atoms[1], 0), count > capacity
         )
 
     def _rejections(self) -> Array:

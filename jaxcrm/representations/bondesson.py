@@ -13,6 +13,7 @@ from .._checked import Condition
 from ..likelihoods import Likelihood
 from ..numerics import variates
 from ..numerics.delay import Delay
+from ..numerics.fusion import staged
 from ..numerics.precision import real
 from ..numerics.quadrature import Integral
 from ..numerics.roots import solve
@@ -78,7 +79,8 @@ class Bondesson(Series):
 
     def _weights_at(self, arrivals: Array, exponentials: Array) -> Array:
         process = self._series_process()
-        return process._log_bondesson_mark(exponentials) - arrivals / process._bondesson_constant()
+        marks = staged(process._log_bondesson_mark, exponentials)
+        return marks - arrivals / process._bondesson_constant()
 
     def _mark(self, key: Array, arrivals: Array) -> Marked:
         return Marked(self._weights_at(arrivals, variates.exponential(key, arrivals.shape)))
@@ -91,7 +93,9 @@ class Bondesson(Series):
         return jnp.log(self.process._split()[1]) if self.split else super()._log_count(level)
 
     def _counted(self, key: Array, level: Array, room: int, shape: Shape) -> tuple[Array, Array]:
-        return self.process._split()[2](variates.exponential(key, shape)), jnp.zeros(shape, jnp.int32)
+        return self.process._split()[2](variates.exponential(key, shape)), jnp.zeros(
+            shape, jnp.int32
+        )
 
     def _slots(self, level: int, capacity: int) -> int:
         return level + capacity

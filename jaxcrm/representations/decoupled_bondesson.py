@@ -10,6 +10,7 @@ from .._arguments import is_traced, numbers
 from .._checked import Condition, positive
 from ..numerics import variates
 from ..numerics.delay import Delay
+from ..numerics.fusion import staged
 from ..numerics.variates import Shape
 from ..processes.base import Process, as_process
 from .dropped import Mixture, shrunk
@@ -62,7 +63,7 @@ class DecoupledBondesson(ShrinkingRounds):
         return Delay.gamma(count, self._free_parameter())
 
     def _log_marks(self, key: Array, shape: Shape) -> Array:
-        return self.process._log_bondesson_mark(variates.exponential(key, shape))
+        return staged(self.process._log_bondesson_mark, variates.exponential(key, shape))
 
     def _mark_site(self, capacity: int) -> Site:
         return log_exponential_site("marks", capacity)

@@ -16,9 +16,10 @@ from jax.typing import ArrayLike
 from ..likelihoods import Likelihood
 from ..numerics.cumulative import Function
 from ..numerics.delay import Delay
+from ..numerics.elementary import softplus
 from ..numerics.precision import pick, real
-from ..numerics.quadrature import Axis, Integral, integrate
-from ..numerics.special import log_hit, softplus
+from ..numerics.quadrature import Axis, Integral, Rule, integrate, integrate_quickly
+from ..numerics.special import log_hit
 from ..processes.base import Process, log_laplace_factor
 
 # The width, in x, of a peak that is set by a knee and not by the level.
@@ -63,7 +64,9 @@ def laplace_probes(process: Process | None, slope: bool) -> Callable[[Array], Pr
 
     def probe(log_t: Array) -> Probe:
         whole = None if table is None else lambda shift: table(log_t - shift)
-        return Probe(lambda log_weight: log_laplace_factor(log_t + log_weight, slope), -log_t, whole)
+        return Probe(
+            lambda log_weight: log_laplace_factor(log_t + log_weight, slope), -log_t, whole
+        )
 
     return probe
 
@@ -105,17 +108,20 @@ class Slice(NamedTuple):
             x, total = anchor + y, real(self.log_scale)
             if self.cut is not None:  # a soft minimum maps the line onto x < cut
                 over = x - self.cut
-                x, total = jnp.minimum(x, self.cut) - softplus(-jnp.abs(over)), total - softplus(over)
+                x, total = (
+                    jnp.minimum(x, self.cut) - softplus(-jnp.abs(over)),
+                    total - softplus(over),
+                )
             if self.log_fraction is not None:
                 total += self.log_fraction(x)
             return total + process._log_rate(x) + probe.log_h(process._log_weight(x) - self.shift)
 
         return log_f
 
-    def integrate(self, probe: Probe, tolerance: float | None = None) -> Integral:
+    def integrate(self, probe: Probe, rule: Rule = integrate) -> Integral:
         if probe.whole is not None and self.log_fraction is None and self.cut is None:
             return Integral.exact(probe.whole(real(self.shift)) + self.log_scale)
-        return integrate(self.integrand(probe), self.axis(), tolerance)
+        return rule(self.integrand(probe), self.axis())
 
     def count(self, log_fraction: Function) -> Array:
         """The mass of another fraction of the same measure, which changes where this one does."""
@@ -145,19 +151,20 @@ class Mixture(NamedTuple):
 
         return Mixture(law.log_density, law.axis(), at, shared)
 
-    def integrand(self, probe: Probe, tolerance: float | None = None) -> Callable[[Array], Integral]:
+    def integrand(self, probe: Probe, rule: Rule = integrate) -> Callable[[Array], Integral]:
         def given(log_time: Array) -> Integral:
-            return self.given(log_time).integrate(probe, tolerance)
+            return self.given(log_time).integrate(probe, rule)
 
         def log_f(log_time: Array) -> Integral:
-            # One at a time, the inner integrals each stop when they are done.
-            inner = jax.vmap(given)(log_time) if probe.whole else lax.map(given, log_time)
+            # One at a time, adaptive inner integrals each stop when they are done.
+            adaptive = probe.whole is None and rule is not integrate_quickly
+            inner = lax.map(given, log_time) if adaptive else jax.vmap(given)(log_time)
             return inner.times(self.log_density(log_time))
 
         return log_f
 
-    def integrate(self, probe: Probe, tolerance: float | None = None) -> Integral:
-        return integrate(self.integrand(probe, tolerance), self.axis, tolerance)
+    def integrate(self, probe: Probe, rule: Rule = integrate) -> Integral:
+        return rule(self.integrand(probe, rule), self.axis)
 
 
 Dropped = Slice | Mixture

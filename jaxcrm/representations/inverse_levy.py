@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arguments import instance
+from ..numerics.delay import Delay
+from ..numerics.elementary import log
 from ..numerics.quadrature import Axis, Integral
 from ..processes.base import Process, as_process
 from ..processes.coordinate import BEYOND
-from ..numerics.delay import Delay
 from .base import Representation
 from .dropped import LOG_START, Mixture, Slice, laplace_probes
 from .series import Marked, Series, arrivals_of, ranked_slice
@@ -25,12 +26,13 @@ class InverseLevy(Series):
 
     _draws_per_slot = 2
     _ranked = True
+    _block = 2**19
 
     def __init__(self, process: Process) -> None:
         self.process = as_process("process", process)
 
     def _weights_at(self, arrivals: Array) -> Array:
-        return self.process._log_weight(self.process._invert(jnp.log(arrivals)))
+        return self.process._log_weight(self.process._invert(log(arrivals)))
 
     def _mark(self, key: Array, arrivals: Array) -> Marked:
         return Marked(self._weights_at(arrivals))
@@ -63,7 +65,9 @@ class InverseLevy(Series):
         process, probes = self.process, laplace_probes(None, True)
 
         def share(log_t: Array) -> Integral:
-            return ranked_slice(process, level, process._tilted_curve(log_t)).integrate(probes(log_t))
+            return ranked_slice(process, level, process._tilted_curve(log_t)).integrate(
+                probes(log_t)
+            )
 
         return share
 

@@ -23,12 +23,16 @@ class PowerLaw(ShrinkingRounds):
     draws the same law at a constant cost. `expected_cost` still reports the paper's count.
     """
 
+    _block = 2**18
+
     def __init__(self, process: Process) -> None:
         self.process = as_process("process", process)
 
     def _conditions(self) -> Iterator[Condition]:
         known = self.process._offers("_sticks")
-        yield Condition(known, lambda: "it is known only for the gamma, beta and beta prime processes.")
+        yield Condition(
+            known, lambda: "it is known only for the gamma, beta and beta prime processes."
+        )
         yield from self.process._sticks_conditions()
 
     @property

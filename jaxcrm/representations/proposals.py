@@ -120,5 +120,7 @@ def proposal_audits(process: Process, proposal: Distribution) -> list[Condition]
             jnp.all(proposal.support(weights)),
             lambda: "proposal must dominate it: its support must hold every possible weight.",
         ),
-        Condition(resolved, lambda: "proposal is too narrow or too rough. Use a broad, smooth one."),
+        Condition(
+            resolved, lambda: "proposal is too narrow or too rough. Use a broad, smooth one."
+        ),
     ]

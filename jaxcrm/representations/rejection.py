@@ -8,6 +8,8 @@ from jax import Array, lax
 
 from .._checked import Condition
 from ..numerics.cumulative import Function, upper_tail, with_knee
+from ..numerics.elementary import expm1, log
+from ..numerics.fusion import staged
 from ..numerics.incomplete_gamma import log_gamma_cdf, log_gamma_survival
 from ..numerics.precision import eps, pick, real, tiny
 from ..numerics.quadrature import Integral
@@ -84,11 +86,11 @@ class Rejection(Series):
     def _propose(self, arrivals: Array) -> tuple[Array, Array]:
         """The proposed log-weights, and the log chance of keeping each."""
         proposal = self._proposal()
-        y = proposal._invert(jnp.log(arrivals))
-        x, log_weight = self._from_proposal(y), proposal._log_weight(y)
-        log_chance = self.process._log_rate(x) - self._log_proposal(x)
+        y = staged(proposal._invert, log(arrivals))
+        x, log_weight = self._from_proposal(y), staged(proposal._log_weight, y)
+        log_chance = staged(self.process._log_rate, x) - staged(self._log_proposal, x)
         if not self._same_coordinate():
-            log_chance = jnp.where(log_weight < jnp.log(self._upper), log_chance, -1e30)
+            log_chance = jnp.where(log_weight < log(self._upper), log_chance, -1e30)
         return log_weight, jnp.where(log_chance < 0, log_chance, 0.0)
 
     def _mark(self, key: Array, arrivals: Array) -> Marked:
@@ -133,7 +135,7 @@ class Rejection(Series):
             def log_tilted_rank(x: Array) -> Array:
                 # Above x lie the rejected proposals, and the atoms that survive the tilt.
                 rank = log_rank(x)
-                rejected = rank + safe_log(-jnp.expm1(log_tail(x) - rank))
+                rejected = rank + safe_log(-expm1(log_tail(x) - rank))
                 return jnp.logaddexp(jnp.maximum(rejected, -1e30), tilted(x)[0])
 
             return self._ranked_by(level, log_tilted_rank).integrate(probes(log_t))
@@ -149,10 +151,10 @@ class Rejection(Series):
         process = self.process
 
         def shortfall(x: Array) -> Array:
-            return -jnp.expm1(process._log_rate(x) - self._log_proposal(x))
+            return -expm1(process._log_rate(x) - self._log_proposal(x))
 
         def log_excess(x: Array) -> Array:
-            return self._log_proposal(x) + jnp.log(jnp.maximum(shortfall(x), tiny()))
+            return self._log_proposal(x) + log(jnp.maximum(shortfall(x), tiny()))
 
         # Once 1 - dν/dμ sinks towards rounding, the excess is continued as an exponential.
         grid = process._knee() + real(np.arange(-40.0, -3.0))

@@ -1,6 +1,7 @@
 """Series: one slot for each arrival Γ_k of a unit Poisson process, of weight τ(V_k, Γ_k)."""
 
 import abc
+import math
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jax.typing import ArrayLike
 
 from ..numerics import variates
 from ..numerics.delay import Delay
+from ..numerics.fusion import in_blocks
 from ..numerics.incomplete_gamma import log_gamma_cdf
 from ..numerics.inversion import Curve
 from ..numerics.variates import Shape
@@ -33,7 +35,7 @@ class Marked(NamedTuple):
 
 def accept(key: Array, log_weights: Array, log_chance: Array) -> Marked:
     """Keep each weight with its own chance."""
-    kept = jnp.log(variates.uniform(key, log_weights.shape)) < log_chance
+    kept = variates.uniform(key, log_weights.shape) < jnp.exp(log_chance)
     log_mass = log_flip(kept, log_chance)
     return Marked(jnp.where(kept, log_weights, -jnp.inf), log_mass - lax.stop_gradient(log_mass))
 
@@ -60,10 +62,15 @@ class Series(Representation):
         return self._mark(mark_key, low + (high - low) * variates.uniform(time_key, high.shape))
 
     def _sample(self, key: Array, level: int, shape: Shape, capacity: int) -> Draw:
-        time_key, mark_key = jax.random.split(key)
-        marked = self._mark(mark_key, variates.arrivals(time_key, (*shape, level)))
+        def draw(key: Array, rows: int) -> Array:
+            time_key, mark_key = jax.random.split(key)
+            return self._mark(mark_key, variates.arrivals(time_key, (rows, level))).log_weights
+
+        log_weights = in_blocks(draw, key, math.prod(shape), self._block // level).reshape(
+            *shape, level
+        )
         levels = jnp.broadcast_to(jnp.arange(1, level + 1, dtype=jnp.int32), (*shape, level))
-        return Draw(marked.log_weights, levels, jnp.zeros(shape, bool))
+        return Draw(log_weights, levels, jnp.zeros(shape, bool))
 
     def _sites(self, level: int, capacity: int) -> list[Site]:
         return [log_exponential_site("log_gaps", level)]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..numerics import variates
-from ..numerics.special import log1mexp, softplus
+from ..numerics.elementary import log1mexp, softplus
 from ..numerics.precision import tiny
 
 Latents = dict[str, Array]

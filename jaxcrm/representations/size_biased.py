@@ -10,9 +10,10 @@ from .._checked import Condition
 from ..likelihoods import Categorical, Likelihood, as_likelihood, mismatch
 from ..numerics import cumulative, variates
 from ..numerics.cumulative import Function
+from ..numerics.fusion import staged
 from ..numerics.inversion import Curve, invert, odds_curve
-from ..numerics.precision import real, tiny
-from ..numerics.special import exprel, log1prel, safe_exp, safe_log
+from ..numerics.precision import real
+from ..numerics.special import exprel, log1prel, safe_exp
 from ..numerics.variates import Shape
 from ..processes.base import Process, as_process
 from .base import Recipe
@@ -33,6 +34,7 @@ class SizeBiased(Superposition):
     """
 
     likelihood: Likelihood
+    _block = 2**18
 
     def __init__(self, process: Process, likelihood: Likelihood | None = None) -> None:
         self.process = as_process("process", process)
@@ -66,7 +68,7 @@ class SizeBiased(Superposition):
         # The weight comes first. Its round is then the first use, a geometric cut off at K.
         weight_key, round_key = jax.random.split(key)
         log_weights = self._weights_at(level, variates.logistic(weight_key, shape))
-        hazard = safe_exp(self.likelihood._log_hazard(jax.lax.stop_gradient(log_weights)))
+        hazard = safe_exp(staged(self.likelihood._log_hazard, jax.lax.stop_gradient(log_weights)))
         reach = variates.uniform(round_key, shape) * level * exprel(-level * hazard)
         wait = reach * log1prel(-reach * hazard)
         return log_weights, jnp.minimum(jnp.floor(wait) + 1, level).astype(jnp.int32)

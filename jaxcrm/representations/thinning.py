@@ -12,10 +12,12 @@ from .._arguments import scalar_distribution
 from .._checked import Condition
 from ..numerics import cumulative, variates
 from ..numerics.cumulative import Function
+from ..numerics.elementary import log1mexp
+from ..numerics.fusion import staged
 from ..numerics.incomplete_gamma import log_gamma_cdf, log_gamma_shortfall, log_gamma_survival
 from ..numerics.precision import nan_unless, real, tiny
 from ..numerics.quadrature import Axis, Integral, integrate
-from ..numerics.special import log1mexp, safe_log
+from ..numerics.special import safe_log
 from ..processes.base import Process, as_process, log_laplace_factor
 from .dropped import Slice
 from .proposals import MarkLaw, has_one_valley, mark_at, mark_law, proposal_audits
@@ -48,6 +50,7 @@ class Thinning(Series):
 
     proposal: Distribution | None
     _first_arrival_matters = False
+    _block = 2**19
 
     def __init__(self, process: Process, proposal: Distribution | None = None) -> None:
         self.process = as_process("process", process)
@@ -55,7 +58,9 @@ class Thinning(Series):
 
     def _conditions(self) -> Iterator[Condition]:
         if self.proposal is None and not self.process._offers("_marks"):
-            yield Condition(False, lambda: "it has no default proposal; pass a NumPyro distribution.")
+            yield Condition(
+                False, lambda: "it has no default proposal; pass a NumPyro distribution."
+            )
 
     def _needs_audit(self) -> bool:
         return self.proposal is not None
@@ -69,8 +74,11 @@ class Thinning(Series):
     def _propose(self, key: Array, shape: variates.Shape) -> tuple[Marked, Array]:
         """Marks, and log w at each."""
         mark_key, range_key = jax.random.split(key)
-        law, x = self._law(), mark_at(self.process, self.proposal, variates.logistic(mark_key, shape))
-        marks = Marked(self.process._log_weight(x))
+        law, x = (
+            self._law(),
+            mark_at(self.process, self.proposal, variates.logistic(mark_key, shape)),
+        )
+        marks = Marked(staged(self.process._log_weight, x))
         if self.proposal is not None and self._upper < math.inf:  # some may lie above the support
             marks = accept(range_key, marks[0], cumulative.log_total(law.log_density, law.edges))
         return marks, law.log_ratio(x)
@@ -138,7 +146,9 @@ class Thinning(Series):
             edges = cumulative.with_knee(law.edges, -log_t)
 
             def times(log_f: Function, slope: bool) -> Function:
-                return lambda x: log_f(x) + log_laplace_factor(log_t + process._log_weight(x), slope)
+                return lambda x: (
+                    log_f(x) + log_laplace_factor(log_t + process._log_weight(x), slope)
+                )
 
             log_win = _outside(times(law.log_density, True), edges)
             log_lost_outside = _outside(times(law.log_density, False), edges)

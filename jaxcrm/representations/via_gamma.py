@@ -10,7 +10,8 @@ from numpyro.distributions import Distribution, constraints
 
 from .._arguments import is_traced, show
 from .._batching import batch_shape
-from ..numerics.special import HALF_LOG_TWO_PI, safe_exp, softplus, stirling_error
+from ..numerics.elementary import softplus
+from ..numerics.special import HALF_LOG_TWO_PI, safe_exp, stirling_error
 from ..numerics.variates import Shape, log_gamma_over_shape
 from ..processes.base import Process
 from ..processes.beta import BetaProcess
@@ -36,7 +37,9 @@ class _LogGamma(Distribution):
 
     def log_prob(self, value: Array) -> Array:
         a = jnp.asarray(self.a)
-        return a * (value + 1 - safe_exp(value)) + jnp.log(a) / 2 - HALF_LOG_TWO_PI - stirling_error(a)
+        return (
+            a * (value + 1 - safe_exp(value)) + jnp.log(a) / 2 - HALF_LOG_TWO_PI - stirling_error(a)
+        )
 
 
 def _odds(log_weight: Array, log_noise: Array, log_scale: Array) -> Array:

@@ -1,0 +1,31 @@
+"""JAX's random bits, computed faster."""
+
+import math
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+def random_bits(key: Array, shape: tuple[int, ...], width: int) -> Array:
+    """The same values as `jax.random.bits`, for a width of 32 or 64.
+
+    On a CPU, JAX runs the 20 rounds of Threefry-2x32 (Salmon and others, 2011) as a loop over whole
+    arrays. Unrolled, they are one pass over memory, and compile faster.
+    """
+    size = math.prod(shape)
+    standard = jax.random.key_impl(key) == "threefry2x32" and jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
+    if not standard or size >= 2**32:
+        return jax.random.bits(key, shape, f"uint{width}")
+    first, second = jax.random.key_data(key)
+    schedule = (first, second, first ^ second ^ _PARITY)
+    x, y = first, lax.iota(np.uint32, size).reshape(shape) + second
+    for group in range(1, 6):
+        for rotation in _ROTATIONS[(group - 1) % 2]:
+            x = x + y
+            y = ((y << rotation) | (y >> (32 - rotation))) ^ x
+        x, y = x + schedule[group % 3], y + schedule[(group + 1) % 3] + np.uint32(group)
+    return x ^ y if width == 32 else (x.astype(np.uint64) << 32) | y.astype(np.uint64)

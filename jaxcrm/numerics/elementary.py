@@ -1,0 +1,81 @@
+"""Logarithms that vectorize on a CPU, with derivatives that are right in the tails.
+
+XLA calls the scalar C library for some of these, and then runs the whole fused loop one element at
+a time, three times slower. These use integer operations and a short series, and are within 2 ulp.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .precision import pick, real, tiny
+
+# Smaller arrays keep XLA's own functions, which compile faster.
+VECTOR_FROM = 64
+
+
+def horner(coefficients: Sequence[ArrayLike] | Array, x: Array) -> Array:
+    """The polynomial with these coefficients, constant term first."""
+    *lower, last = list(coefficients)
+    total = jnp.full_like(x, last)
+    for coefficient in reversed(lower):
+        total = total * x + coefficient
+    return total
+
+
+def _log_near(x: Array, excess: Array | None = None) -> Array:
+    """log x. `excess`, if given, is x - 1 without rounding."""
+    integer, digits = pick((np.int64, 52), (np.int32, 23))
+    # x = 2^exponent · m, with m between 1/√2 and √2, and log m = 2 atanh((m - 1) / (m + 1)).
+    origin = np.array(math.sqrt(0.5), x.dtype).view(integer)
+    bits = lax.bitcast_convert_type(x, integer) - origin
+    exponent = (bits >> digits).astype(np.int32).astype(x.dtype)
+    above_one = lax.bitcast_convert_type((bits & (2**digits - 1)) + origin, x.dtype) - 1
+    if excess is not None:
+        above_one = jnp.where(exponent == 0, excess, above_one)
+    s = above_one / (above_one + 2)
+    value = exponent * math.log(2) + s * horner(
+        [2 / (2 * j + 1) for j in range(pick(10, 5))], s * s
+    )
+    limit = jnp.where(x >= 0, jnp.where(x < 1, -jnp.inf, jnp.inf), jnp.nan)
+    return jnp.where((x >= tiny()) & (x < jnp.inf), value, limit)
+
+
+def _expm1(x: Array) -> Array:
+    series = x * horner([1 / math.factorial(j + 1) for j in range(pick(13, 7))], x)
+    return jnp.where(jnp.abs(x) < 0.35, series, jnp.exp(x) - 1)
+
+
+def _define(
+    scalar: Callable[[Array], Array],
+    vector: Callable[[Array], Array],
+    slope: Callable[[Array], Array],
+) -> Callable[[ArrayLike], Array]:
+    function = jax.custom_jvp(jax.jit(lambda x: scalar(x) if x.size < VECTOR_FROM else vector(x)))
+    function.defjvp(lambda primals, tangents: (function(*primals), tangents[0] * slope(*primals)))
+    return lambda x: function(real(x))
+
+
+def _log1mexp(x: Array) -> Array:
+    return jnp.where(x > -math.log(2), jnp.log(-jnp.expm1(x)), jnp.log1p(-jnp.exp(x)))
+
+
+def _softplus(x: Array) -> Array:
+    small = jnp.exp(-jnp.abs(x))
+    return jnp.maximum(x, 0.0) + _log_near(1 + small, small)
+
+
+log = _define(jnp.log, _log_near, jnp.reciprocal)
+log1p = _define(jnp.log1p, lambda x: _log_near(1 + x, x), lambda x: 1 / (1 + x))
+expm1 = _define(jnp.expm1, _expm1, jnp.exp)
+# log(1 + exp(x))
+softplus = _define(jax.nn.softplus, _softplus, jax.nn.sigmoid)
+# log(1 - exp(x)), for x <= 0
+log1mexp = _define(
+    _log1mexp, lambda x: _log_near(-_expm1(x), -jnp.exp(x)), lambda x: jnp.exp(x) / expm1(x)
+)
