@@ -67,13 +67,14 @@ def batches() -> None:
 
 
 _PEAK_MEMORY = """
-import resource, time, jax, jaxcrm as crm
+import pathlib, time, jax, jaxcrm as crm
 jax.config.update("jax_enable_x64", True)
 question = crm.GammaProcess(1, 2), crm.Poisson(), 5, 40
 crm.estimate_bound(jax.random.key(0), *question, draws=2)
 start = time.perf_counter()
 estimate = crm.estimate_bound(jax.random.key(0), *question, draws={})
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, *estimate)
+seconds, status = time.perf_counter() - start, pathlib.Path("/proc/self/status").read_text()
+print(seconds, status.split("VmHWM:")[1].split()[0], *estimate)
 """
 
 

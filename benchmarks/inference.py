@@ -13,7 +13,7 @@ from numpyro.infer import MCMC, NUTS
 from numpyro.infer.util import initialize_model
 
 import jaxcrm as crm
-from jaxcrm import demo
+from jaxcrm.demo import galaxies, mixture
 from jaxcrm.distributions import CRMReparam, DirichletProcess, TruncatedNCRM
 
 from .baselines import stick_breaking
@@ -47,7 +47,7 @@ PRIORS = {
 
 
 def _model(mixing: Callable[[], dist.Distribution], y: np.ndarray) -> None:
-    demo.components(mixing(), y)
+    mixture.components(mixing(), y)
 
 
 def gradients() -> None:
@@ -55,7 +55,7 @@ def gradients() -> None:
     loops = []
     for mixing in PRIORS.values():
         start, potential, *_ = initialize_model(
-            jax.random.key(0), _model, model_args=(mixing, demo.galaxies())
+            jax.random.key(0), _model, model_args=(mixing, galaxies())
         )
 
         def step(_: int, z: dict, potential: Callable = potential) -> dict:
@@ -72,7 +72,7 @@ def gradients() -> None:
 def effective_samples() -> None:
     columns = ["seconds", "ESS/s: clusters", "ESS/s: log likelihood", "divergences"]
     header(f"NUTS, 500 + 1,000 draws, for each of {SEEDS} seeds", ["prior", *columns])
-    y = demo.galaxies()
+    y = galaxies()
     for name, mixing in PRIORS.items():
         kernel = NUTS(functools.partial(_model, mixing), target_accept_prob=0.9)
         mcmc, results = MCMC(kernel, num_warmup=500, num_samples=1000, progress_bar=False), []
@@ -85,7 +85,7 @@ def effective_samples() -> None:
         for key in jax.random.split(jax.random.key(0), SEEDS):
             outputs = []
             seconds = once(lambda: outputs.append(compiled(key)) or outputs)  # noqa: B023
-            quantities = demo.label_free(key, outputs[0][0], y)
+            quantities = mixture.label_free(key, outputs[0][0], y)
             sizes = [
                 effective_sample_size(quantities[which].astype(float)) / seconds
                 for which in ("occupied clusters", "log likelihood")

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import jax
 
-from . import demo, plotting
+from . import plotting
 from ._arguments import whole
+from .demo import report
 from .likelihoods import (
     Bernoulli,
     Categorical,
@@ -69,7 +70,7 @@ def _parser() -> _Parser:
     text = "Choose a level, and fit a normalized gamma mixture to 82 galaxy velocities by NUTS."
     fit = commands.add_parser("demo", help="fit a mixture to the galaxy data", description=text)
     fit.add_argument("--plot", type=Path, metavar="FILE", help="draw the fitted density to FILE")
-    fit.add_argument("--draws", type=float, default=1500, help="draws in each chain (default 1500)")
+    fit.add_argument("--draws", type=float, default=2000, help="draws in each chain (default 2000)")
     fit.add_argument("--seed", type=int, default=0, help="random seed (default 0)")
     fit.set_defaults(run=_demo)
 
@@ -120,7 +121,7 @@ def _save(ax: Any, path: Path) -> None:
 
 def _demo(options: argparse.Namespace) -> None:
     draws, ax = whole("--draws", options.draws, least=20), _canvas(options.plot)
-    fit = demo.run(whole("--seed", options.seed) % 2**32, draws)
+    fit = report.run(whole("--seed", options.seed) % 2**32, draws)
     if ax is not None:
         fit.plot(ax)
         _save(ax, options.plot)

@@ -1,77 +1,29 @@
-"""The demonstration: a normalized gamma mixture for the velocities of 82 galaxies."""
+"""What `jaxcrm demo` runs, prints and draws."""
 
-from importlib.resources import files
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
-from jax import Array
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer import MCMC, NUTS
 
-from .distributions import TruncatedNCRM
-from .likelihoods import Categorical
-from .processes.gamma import GammaProcess
+from ..distributions import TruncatedNCRM
+from ..processes.gamma import GammaProcess
+from . import galaxies
+from .mixture import Samples, density, kernel, label_free, model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-__all__ = ["galaxies"]
 
 CREDIT = "Postman, Huchra and Geller 1986; Roeder 1990"
 PROCESS = GammaProcess(mass=1.0, rate=1.0, discount=0.25)
 TOLERANCE = 0.01
 CHAINS = 2
-# Velocities at which the density is monitored: the low group, the two main peaks, the high group.
-LANDMARKS = (10, 20, 23, 33)
-
-
-def galaxies() -> np.ndarray:
-    """The velocities of 82 galaxies in 1000 km/s (Postman, Huchra and Geller 1986; Roeder 1990)."""
-    with (files("jaxcrm") / "data" / "galaxies.csv").open() as file:
-        return np.loadtxt(file, skiprows=1) / 1000
-
-
-def components(mixing: dist.Distribution, y: np.ndarray) -> None:
-    """Normal components of one unknown width."""
-    mu = numpyro.sample("mu", dist.Normal(20, 8).expand(mixing.probs.shape).to_event(1))
-    sigma = numpyro.sample("sigma", dist.LogNormal(0, 0.5))
-    numpyro.sample("y", dist.MixtureSameFamily(mixing, dist.Normal(mu, sigma)), obs=y)
-
-
-def mixture(prior: dist.Distribution, y: np.ndarray) -> None:
-    components(dist.Categorical(logits=numpyro.sample("log_w", prior)), y)
-
-
-@jax.jit
-def _log_joint(samples: dict[str, Array], y: Array) -> Array:
-    """log(weight × component density), of shape (chain, draw, point, component)."""
-    components = dist.Normal(samples["mu"][..., None, :], samples["sigma"][..., None, None])
-    return samples["log_w"][..., None, :] + components.log_prob(y[:, None])
-
-
-def density(samples: dict[str, Array], y: np.ndarray) -> np.ndarray:
-    return np.asarray(jnp.sum(jnp.exp(_log_joint(samples, y)), axis=-1))
-
-
-def label_free(key: Array, samples: dict[str, Array], y: np.ndarray) -> dict[str, np.ndarray]:
-    """Quantities that do not change when components swap labels, of shape (chain, draw)."""
-    labels = np.sort(Categorical().sample(key, _log_joint(samples, y)), axis=-1)
-    heights = density(samples, np.array(LANDMARKS, float))
-    return {
-        "occupied clusters": 1 + np.count_nonzero(np.diff(labels), axis=-1),
-        "log likelihood": np.log(density(samples, y)).sum(-1),
-        "component width": np.asarray(samples["sigma"]),
-        **{f"density at {at}": heights[..., i] for i, at in enumerate(LANDMARKS)},
-    }
 
 
 class Fit(NamedTuple):
     y: np.ndarray
-    samples: dict[str, Array]
+    samples: Samples
 
     def plot(self, ax: "Axes") -> None:
         grid = np.linspace(6, 38, 250)
@@ -100,15 +52,15 @@ def run(seed: int, draws: int) -> Fit:
     )
 
     fit_key, label_key = jax.random.split(jax.random.key(seed))
-    kernel = NUTS(mixture, target_accept_prob=0.9)
+    print("Sampler: NUTS, with a Gibbs step for the components' locations", flush=True)
     mcmc = MCMC(
-        kernel,
-        num_warmup=draws // 2,
+        kernel(NUTS(model, target_accept_prob=0.9), y),
+        num_warmup=draws // 3,
         num_samples=draws,
         num_chains=CHAINS,
         chain_method="sequential",
     )
-    mcmc.run(fit_key, prior, y)
+    mcmc.run(fit_key, prior, y, extra_fields=("hmc_state.diverging",))
     samples = mcmc.get_samples(group_by_chain=True)
 
     quantities = label_free(label_key, samples, y)
@@ -119,6 +71,6 @@ def run(seed: int, draws: int) -> Fit:
     for name, x in quantities.items():
         ess, r_hat = effective_sample_size(x.astype(float)), split_gelman_rubin(x.astype(float))
         print(f"{name:<18} {x.mean():>9.4g} {x.std():>8.2g} {ess:>6.0f} {r_hat:>6.3f}")
-    divergences = int(mcmc.get_extra_fields()["diverging"].sum())
+    divergences = int(mcmc.get_extra_fields()["hmc_state.diverging"].sum())
     print(f"\nDivergences: {divergences} in {CHAINS} chains of {draws} draws")
     return Fit(y, samples)

@@ -1,0 +1,29 @@
+import jax
+import matplotlib
+import pytest
+
+matplotlib.use("Agg")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--exhaustive", action="store_true", help="also run the long sweeps")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--exhaustive"):
+        items[:] = [item for item in items if not item.get_closest_marker("exhaustive")]
+
+
+@pytest.fixture(autouse=True)
+def bits(request):
+    """Tests run in float64 unless they are parametrized over `bits`."""
+    value = getattr(request, "param", 64)
+    jax.config.update("jax_enable_x64", value == 64)
+    return value
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_code():
+    """Thousands of live executables would exhaust the process's memory maps."""
+    yield
+    jax.clear_caches()

@@ -1,0 +1,42 @@
+"""Shared marks and assertions."""
+
+import jax
+import numpy as np
+import pytest
+
+KEY = jax.random.key(0)
+both_precisions = pytest.mark.parametrize("bits", [64, 32], indirect=True)
+single_precision = pytest.mark.parametrize("bits", [32], indirect=True)
+
+# A seeded statistical check fails beyond this many standard errors.
+Z = 4.5
+
+
+def extra(*values, **options):
+    """A case for `pytest --exhaustive` alone. Compiling every combination takes most of an hour."""
+    return pytest.param(*values, marks=pytest.mark.exhaustive, **options)
+
+
+def cases(names, quick):
+    """Cases by name, of which only `quick` run by default."""
+    assert set(quick) <= set(names)
+    return [name if name in quick else extra(name) for name in names]
+
+
+def z_scores(draws, expected):
+    draws = np.asarray(draws, float)
+    return (draws.mean(0) - expected) / (draws.std(0) / np.sqrt(len(draws)) + 1e-300)
+
+
+def assert_mean(draws, expected):
+    np.testing.assert_array_less(np.abs(z_scores(draws, expected)), Z)
+
+
+def log_uniform(rng, low, high, size=None):
+    return np.exp(rng.uniform(np.log(low), np.log(high), size))
+
+
+def central_differences(function, point, step=1e-4):
+    point = np.asarray(point, float)
+    moves = step * np.diag(np.maximum(np.abs(point), 0.1))
+    return np.array([(function(point + h) - function(point - h)) / (2 * h.sum()) for h in moves])

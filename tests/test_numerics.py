@@ -1,0 +1,103 @@
+import jax
+import jax.numpy as jnp
+import mpmath as mp
+import numpy as np
+import pytest
+from scipy import stats
+
+from jaxcrm.numerics import elementary, variates
+from jaxcrm.numerics.bits import random_bits
+from jaxcrm.numerics.delay import Delay
+from jaxcrm.numerics.incomplete_gamma import log_gamma_cdf
+from jaxcrm.numerics.precision import eps, real
+from jaxcrm.numerics.quadrature import Axis, integrate, integrate_quickly
+
+from .support import KEY, assert_mean, both_precisions
+
+MAGNITUDES = np.geomspace(1e-30, 60, 200)
+
+
+@both_precisions
+@pytest.mark.parametrize(
+    ("name", "oracle", "points"),
+    [
+        ("log", mp.log, np.append(np.geomspace(1e-35, 1e35, 100), np.linspace(0.5, 2, 100))),
+        ("log1p", mp.log1p, np.append(MAGNITUDES, -MAGNITUDES[MAGNITUDES < 1])),
+        ("expm1", mp.expm1, np.append(MAGNITUDES, -MAGNITUDES)),
+        ("softplus", lambda x: mp.log1p(mp.exp(x)), np.append(MAGNITUDES, -MAGNITUDES)),
+        ("log1mexp", lambda x: mp.log(-mp.expm1(x)) if x > -1 else mp.log1p(-mp.exp(x)), -MAGNITUDES),
+    ],
+)
+def test_elementary_functions_are_accurate(name, oracle, points, bits):
+    x = real(points)
+    exact = [float(oracle(mp.mpf(float(point)))) for point in x]
+    np.testing.assert_allclose(getattr(elementary, name)(x), exact, rtol=4 * eps())
+
+
+def test_elementary_limits_and_tail_gradients():
+    x = np.tile([0.0, np.inf, -1.0, np.nan], 20)
+    np.testing.assert_array_equal(elementary.log(x)[:4], [-np.inf, np.inf, np.nan, np.nan])
+    np.testing.assert_allclose(jax.grad(elementary.expm1)(-40.0), np.exp(-40.0))
+    np.testing.assert_allclose(jax.grad(elementary.log1mexp)(-40.0), -np.exp(-40.0))
+
+
+@pytest.mark.parametrize("width", [32, 64])
+@pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
+def test_random_bits_are_jaxs_own(width, impl):
+    key = jax.random.key(7, impl=impl)
+    np.testing.assert_array_equal(random_bits(key, (5, 7), width), jax.random.bits(key, (5, 7), f"uint{width}"))
+
+
+@pytest.mark.parametrize("shape", [0.01, 1, 7.5, 1000])
+def test_gamma_cdf(shape):
+    x = (shape + 6) * np.array([1e-9, 0.3, 0.9, 0.999, 1.001, 1.2, 3])
+    exact = [float(mp.log(mp.gammainc(shape, 0, point, regularized=True))) for point in x]
+    np.testing.assert_allclose(jax.jit(log_gamma_cdf)(real(shape), np.log(x)), exact, atol=2e-9, rtol=0)
+
+
+@pytest.mark.parametrize("rule", [integrate, integrate_quickly])
+def test_quadrature_is_right_or_says_that_it_is_not(rule):
+    @jax.jit
+    def gaussian(centre, width):
+        return rule(lambda x: -(((x - centre) / width) ** 2) / 2, Axis(0.0, 4.0)).resolved()
+
+    rng = np.random.default_rng(0)
+    centres, widths = rng.standard_cauchy(300) * 10, np.exp(rng.uniform(-7, 7, 300))
+    errors = np.abs(jax.vmap(gaussian)(centres, widths) - np.log(widths * np.sqrt(2 * np.pi)))
+    assert np.nanmax(errors) < 1e-6
+    assert np.isnan(errors).mean() < (0.9 if rule is integrate_quickly else 1e-9)
+    assert np.isnan(rule(lambda x: -jnp.log1p(jnp.abs(x)), Axis(0.0, 4.0)).resolved())  # diverges
+
+
+@both_precisions
+def test_gamma_variates_and_their_gradients(bits):
+    @jax.jit
+    def log_gamma(a):
+        def draw(a):
+            return jnp.log(a) + variates.log_gamma_over_shape(KEY, 1 / a, (50_000,))
+
+        return jax.jvp(draw, (a,), (jnp.ones_like(a),))
+
+    for a in (0.01, 1.0, 1e4):
+        draws, slopes = np.asarray(log_gamma(real(a)), float)
+        assert stats.kstest(draws, stats.loggamma(a).cdf).pvalue > 1e-4
+        assert_mean(slopes, float(mp.polygamma(1, a)))
+    shapes = np.repeat([1, 5, 127, 128, 9000], 20_000).astype(np.int32)
+    draws = np.asarray(variates.integer_gamma(KEY, shapes, 9000), float)
+    assert stats.kstest(stats.gamma.cdf(draws, shapes), "uniform").pvalue > 1e-4
+
+
+@both_precisions
+@pytest.mark.parametrize("rate", [0.3, 900.0, 1100.0, 1e8])
+def test_poisson_variates(rate, bits):
+    counts = np.asarray(jax.jit(variates.poisson)(KEY, jnp.full(200_000, rate)), float)
+    assert_mean(counts, rate)
+    assert_mean((counts - rate) ** 2, rate)
+
+
+def test_delay_density_is_that_of_a_transformed_beta():
+    t = np.array([0.3, 2.0, 9.0])
+    for count, rate, step in [(0.4, 2.0, 0.5), (30.0, 1.0, 0.2), (5.0, 2.0, 1e-4)]:
+        exact = stats.beta(rate / step, count).logpdf(np.exp(-step * t)) + np.log(step * t) - step * t
+        delay = Delay(real(count), real(rate), real(step))
+        np.testing.assert_allclose(delay.log_density(jnp.log(t)), exact, rtol=1e-9)

@@ -1,0 +1,83 @@
+"""The layout of the package, and the examples in its documentation."""
+
+import ast
+import doctest
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpyro
+import numpyro.distributions as dist
+import pytest
+
+import jaxcrm as crm
+from docs.build_reference import public_objects, render
+
+from .support import single_precision
+
+ROOT = Path(__file__).parent.parent
+# Imports point down this list, or stay within one entry.
+LAYERS = [
+    {"__init__", "__main__", "cli", "plotting", "demo"},
+    {"distributions"},
+    {"planning"},
+    {"bounds"},
+    {"sampling"},
+    {"representations"},
+    {"processes", "likelihoods"},
+    {"_arguments", "_batching", "_checked"},
+    {"numerics"},
+]
+
+
+def test_imports_point_down_the_layers():
+    depth = {name: index for index, names in enumerate(LAYERS) for name in names}
+    for path in (ROOT / "jaxcrm").rglob("*.py"):
+        parts = path.relative_to(ROOT / "jaxcrm").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                for name in [node.module] if node.module else [alias.name for alias in node.names]:
+                    assert depth[name.split(".")[0]] >= depth[parts[0]], (path, name)
+
+
+def test_importing_starts_no_back_end_and_no_plotting_library():
+    script = """
+import sys, jax, jaxcrm, jaxcrm.plotting
+jaxcrm.Bondesson(jaxcrm.GammaProcess(1, 1))
+jax.config.update("jax_num_cpu_devices", 3)  # raises once a back end has started
+print("matplotlib" in sys.modules, jax.config.jax_enable_x64)
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "False False\n"
+
+
+@single_precision
+def test_docstring_examples(bits):
+    names = {"crm": crm, "jax": jax, "numpyro": numpyro, "dist": dist, **vars(crm.distributions)}
+    runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
+    for name, value in public_objects():
+        runner.run(parser.get_doctest(value.__doc__, dict(names), name, None, None))
+    assert runner.tries > 10 and runner.failures == 0
+
+
+def examples(path):
+    return re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL)
+
+
+PAGES = [path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if examples(path)]
+
+
+@single_precision
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_documented_examples_print_what_they_say(page, bits, capsys):
+    """A comment after `print(...)` gives its output."""
+    source = "\n".join(examples(page))
+    exec(compile(source, page.name, "exec"), {"__name__": "example"})
+    claims = re.findall(r"^print\(.*\)  # (.*)$", source, re.MULTILINE)
+    printed = iter(capsys.readouterr().out.splitlines())
+    assert claims and all(claim in printed for claim in claims), claims
+
+
+def test_the_api_reference_is_current():
+    assert (ROOT / "docs" / "api.md").read_text() == render(), "Run: make docs"
