@@ -9,10 +9,10 @@ demo: $(VENV)/plot
 	$(BIN)/jaxcrm demo $(ARGS)
 
 test: $(VENV)/test
-	$(BIN)/pytest -q -n 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
 
 test-exhaustive: $(VENV)/test
-	$(BIN)/pytest -q -n 2 --dist loadfile --exhaustive $(ARGS)
+	$(BIN)/pytest -q -n 2 --dist worksteal --exhaustive $(ARGS)
 
 lint: $(VENV)/test
 	$(BIN)/ruff check .

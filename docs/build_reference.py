@@ -44,10 +44,18 @@ def _markdown(docstring: str) -> str:
 
 def _members(cls: type) -> Iterator[str]:
     for name, member in vars(cls).items():
-        if name.startswith("_") or not isinstance(member, property | classmethod) and not callable(member):
+        if (
+            name.startswith("_")
+            or not isinstance(member, property | classmethod)
+            and not callable(member)
+        ):
             continue
         member = getattr(cls, name)
-        if member.__doc__ and "numpyro" not in (inspect.getdoc(member) or "") and name not in ("count", "index"):
+        if (
+            member.__doc__
+            and "numpyro" not in (inspect.getdoc(member) or "")
+            and name not in ("count", "index")
+        ):
             call = "" if isinstance(member, property) else _signature(member)
             yield f"- `{name}{call}`: {' '.join(member.__doc__.split())}"
 

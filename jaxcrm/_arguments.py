@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -113,7 +113,7 @@ def instance(name: str, value: Any, kind: Callable[..., T], example: str) -> T:
     """`value`, if it is of the right class."""
     assert isinstance(kind, type)
     if isinstance(value, kind):
-        return value
+        return cast(T, value)
     remedy = "Check the order of the arguments."
     if isinstance(value, type) and issubclass(value, kind):
         remedy = f"Call the class to make one: {value.__name__}(...)."

@@ -50,14 +50,16 @@ def over_batch(function: Callable[..., Any], *trees: Any, in_turn: bool = False)
     }
 
     def member(row: dict[int, Any]) -> Any:
-        return function(*structure.unflatten([row.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return function(
+            *jax.tree.unflatten(structure, [row.get(i, leaf) for i, leaf in enumerate(leaves)])
+        )
 
     results = jax.lax.map(member, columns) if in_turn else jax.vmap(member)(columns)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
 
 
 def over_events(function: Callable[..., Any], tree: Any, values: Any, event_dims: Any) -> Any:
-    """`function(tree, values)`, where the last `event_dims` axes of each value are not batch axes."""
+    """`function(tree, values)`, where each value's last `event_dims` axes are not batch axes."""
     splits = jax.tree.map(lambda value, dims: value.ndim - dims, values, event_dims)
     flat = jax.tree.map(lambda x, at: x.reshape(-1, *x.shape[at:]), values, splits)
     rows = jax.tree.map(

@@ -170,7 +170,7 @@ def _plan(options: argparse.Namespace) -> None:
         else:
             print(f"{heading}, tolerance={options.tolerance:g}\n\n{plans}")
         if ax is not None:
-            shown = [plan.representation for plan in plans] or [process]
+            shown: list[Any] = [plan.representation for plan in plans] or [process]
             reach = 3 * max([100.0, *(plan.cost for plan in plans)])
             floor = options.tolerance / 1000
             plotting.plot_error(shown, likelihood, n, max_cost=reach, min_error=floor, ax=ax)

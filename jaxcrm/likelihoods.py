@@ -55,7 +55,7 @@ class Likelihood(Checked):
 
 def _times(count: ArrayLike, log_weight: ArrayLike) -> Array:
     """count · log_weight, which is 0 for a zero count at an empty slot."""
-    return count * jnp.where(jnp.equal(count, 0), 0.0, real(log_weight))
+    return real(count) * jnp.where(jnp.equal(count, 0), 0.0, real(log_weight))
 
 
 def _log_complement(log_weight: ArrayLike) -> Array:

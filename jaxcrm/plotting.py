@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 __all__ = ["plot_error", "plot_measure", "plot_traits"]
 
-# A representation has one colour and one line in every plot. Curves often coincide, hence the dashes.
+# A representation has one style in every plot. Curves often coincide, hence the dashes.
 _STYLES = {
     "InverseLevy": ("C0", "-"),
     "Bondesson": ("C1", "-"),
@@ -111,7 +111,7 @@ def plot_measure(atoms: Atoms, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_traits(traits: ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw what `sample_traits` gives for one measure, with the used traits in order of first use."""
+    """Draw what `sample_traits` gives for one measure, with its traits in order of first use."""
     counts = np.asarray(traits)
     if counts.ndim == 1:  # the atom indices of Categorical
         counts = (counts[:, None] == np.arange(counts.max(initial=0) + 1)).astype(int)

@@ -91,7 +91,7 @@ def choose_capacity(representation: Representation, level: int, capacity: Any) -
     if arguments.is_traced(representation):
         raise ValueError(
             "capacity must be given when the parameters are traced, because it sets the size of "
-            "an array. With m = expected_atoms(...) at the largest parameters, m + 8√m + 10 will do."
+            "an array. With m the largest expected_atoms(...), m + 8√m + 10 will do."
         )
     with jax.core.eval_context():
         mean = float(_largest_count(representation, float(level)))
@@ -178,7 +178,7 @@ def sample(
             raise ValueError(f"{representation!r} {arguments.ROUNDED_AWAY}")
         if capacity and np.any(atoms.overflowed):
             raise OverflowError(
-                f"capacity {capacity} is too small: {np.sum(atoms.overflowed)} draws have more atoms. "
+                f"capacity {capacity} is too small: {np.sum(atoms.overflowed)} draws overflow. "
                 "Raise it, or leave it out."
             )
     return atoms

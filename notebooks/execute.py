@@ -1,4 +1,4 @@
-"""Run the notebooks: at a reduced size to check them, or with --save in full, storing the outputs."""
+"""Run the notebooks at a reduced size, or with --save in full, storing the outputs."""
 
 import argparse
 import os
@@ -9,7 +9,9 @@ from nbclient import NotebookClient
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--save", action="store_true")
-parser.add_argument("paths", nargs="*", type=Path, default=sorted(Path(__file__).parent.glob("*.ipynb")))
+parser.add_argument(
+    "paths", nargs="*", type=Path, default=sorted(Path(__file__).parent.glob("*.ipynb"))
+)
 options = parser.parse_args()
 os.environ["JAXCRM_QUICK"] = "" if options.save else "1"
 

@@ -62,7 +62,9 @@ def tail(family, mass, a, d, weight):
     split = 0.5 / max(a, 1)
     total, k, term = mp.mpf(0), 0, mp.mpf(1)
     while k < 200:  # the binomial series of (1 - θ)^(α+d-1), integrated up to the split
-        total += term * ((split ** (k - d) - share ** (k - d)) / (k - d) if k != d else mp.log(split / share))
+        total += term * (
+            (split ** (k - d) - share ** (k - d)) / (k - d) if k != d else mp.log(split / share)
+        )
         k, term = k + 1, term * (k + 1 - a - d) / (k + 1)
     return c * total + tail("beta", mass, a, d, split)
 
@@ -71,7 +73,9 @@ def integral(family, parameters, function, low=1e-100, high=None):
     """∫ function(θ) ν(dθ) over (low, high), in log θ."""
     nu = density(family, *parameters)
     high = min(high or 1e100, 1.0 if family == "beta" else 1e100)
-    knots = np.unique(np.clip([-230, -60, -25, -10, -4, -1, 0, 2, 6, 30, 230], *np.log([low, high])))
+    knots = np.unique(
+        np.clip([-230, -60, -25, -10, -4, -1, 0, 2, 6, 30, 230], *np.log([low, high]))
+    )
 
     def integrand(x):
         return function(math.exp(x)) * nu(math.exp(x)) * math.exp(x)

@@ -37,8 +37,14 @@ BAD = [
     (lambda: crm.NegativeBinomial(0), "failures must be positive"),
     (lambda: jax.jit(lambda d: crm.GammaProcess(-1, 1, d))(0.1), "mass must be positive"),
     (lambda: GAMMA.tail(-1), "weight must be at least 0"),
-    (lambda: crm.Bondesson(crm.GammaProcess(1, 1, 0.5)), "discount must be 0.*do apply: InverseLevy, .*PowerLaw"),
-    (lambda: crm.Bondesson(crm.BetaProcess(1, 0.5)), r"split=True.*do apply.*Bondesson\(split=True\)"),
+    (
+        lambda: crm.Bondesson(crm.GammaProcess(1, 1, 0.5)),
+        "discount must be 0.*do apply: InverseLevy, .*PowerLaw",
+    ),
+    (
+        lambda: crm.Bondesson(crm.BetaProcess(1, 0.5)),
+        r"split=True.*do apply.*Bondesson\(split=True\)",
+    ),
     (lambda: crm.Bondesson(GAMMA, split=True), "beta process alone"),
     (lambda: crm.Bondesson(SERIES), "process must be a process"),
     (lambda: crm.DecoupledBondesson(GAMMA, -1), "^xi must be positive"),
@@ -77,7 +83,10 @@ BAD = [
     (lambda: crm.bound(crm.via_gamma(BETA), crm.Categorical(), 5, 3), "no normalized bound"),
     (lambda: crm.choose_level(GAMMA, POISSON, 0.01, 100), "tolerance must lie between 0 and 1"),
     (lambda: crm.estimate_bound(KEY, GAMMA, POISSON, 5, 3, draws=1), "draws must be"),
-    (lambda: crm.estimate_bound(KEY, GAMMA, crm.Categorical(), 5, 2.5, draws=9), "level must be a whole"),
+    (
+        lambda: crm.estimate_bound(KEY, GAMMA, crm.Categorical(), 5, 2.5, draws=9),
+        "level must be a whole",
+    ),
     (lambda: crm.tune(ROUNDS, POISSON, 5, 0.1, optimizer="adam"), "optimizer must be"),
     (lambda: crm.Hyperprior(crm.GammaProcess, mass=1, rate=1), "must include a NumPyro prior"),
     (lambda: DirichletProcess(0, 5), "concentration must be positive"),
@@ -106,7 +115,9 @@ def test_bad_traced_arguments_give_nan():
     for bad in [(0.0, 0.0, 3.0), (np.nan, 0.0, 3.0), (1.0, 0.3, 3.0)]:
         assert np.isnan(np.hstack(jax.tree.leaves(results(*bad)))).all()
     assert np.isnan(results(1.0, 0.0, -1.0)[0]).all()
-    undominated = jax.jit(lambda mass: crm.sample(KEY, crm.Rejection(GAMMA, crm.LomaxProcess(mass, 2)), 3))
+    undominated = jax.jit(
+        lambda mass: crm.sample(KEY, crm.Rejection(GAMMA, crm.LomaxProcess(mass, 2)), 3)
+    )
     assert np.isnan(undominated(0.9).log_weights).all()
 
 
@@ -116,23 +127,33 @@ def test_numbers_and_keys_of_every_kind_give_one_result_and_one_compilation(bits
     bound = crm.bound(crm.SizeBiased(GAMMA), POISSON, 1_000_000, 5)
     old_key, two = jax.random.PRNGKey(0), jnp.asarray(2.0)
     with jax.log_compiles():
-        for one, five in [(1, 5), (np.float32(1), np.int8(5)), (np.array(1), 5.0), (1.0, np.array(5))]:
+        for one, five in [
+            (1, 5),
+            (np.float32(1), np.int8(5)),
+            (np.array(1), 5.0),
+            (1.0, np.array(5)),
+        ]:
             process = crm.GammaProcess(one, two)
-            np.testing.assert_array_equal(crm.sample(KEY, crm.Bondesson(process), five, 1000).log_weights, clean)
+            np.testing.assert_array_equal(
+                crm.sample(KEY, crm.Bondesson(process), five, 1000).log_weights, clean
+            )
             assert float(crm.bound(crm.SizeBiased(process), POISSON, 1e6, five)) == float(bound)
         crm.sample(KEY, crm.Bondesson(crm.GammaProcess(3, 0.5)), 5, 1e3)
         crm.bound(crm.SizeBiased(crm.GammaProcess(3, 0.5, 0.2)), POISSON, 7, 9.5)
     assert "Compiling" not in caplog.text
     np.testing.assert_array_equal(crm.sample(old_key, SERIES, 5, [1000]).log_weights, clean)
     listed = crm.bound(crm.SizeBiased(GAMMA), POISSON, [1e6, 10**10], [[5], [6]])
-    assert listed.shape == (2, 2) and listed[0, 0] == pytest.approx(bound, rel=1e-5)
+    assert listed.shape == (2, 2) and listed[0, 0] == pytest.approx(float(bound), rel=1e-5)
 
 
 def test_overflow_raises_eagerly_and_is_flagged_under_jit():
     with pytest.raises(OverflowError, match="capacity 6 is too small"):
         crm.sample(KEY, ROUNDS, 5, 30_000, capacity=6)
     atoms = jax.jit(lambda: crm.sample(KEY, ROUNDS, 5, 30_000, capacity=6))()
-    assert_mean(atoms.overflowed, 1 - np.exp(-5) * sum(5**k / np.prod(np.arange(1, k + 1)) for k in range(7)))
+    assert_mean(
+        atoms.overflowed,
+        1 - np.exp(-5) * sum(5**k / np.prod(np.arange(1, k + 1)) for k in range(7)),
+    )
     assert atoms.mask[atoms.overflowed].all()
     assert len(np.unique(atoms.log_weights[atoms.mask])) == atoms.mask.sum()
 
@@ -145,7 +166,9 @@ def test_atoms_locations_and_empty_truncations():
     assert_mean(atoms.empty.ravel(), np.exp(-0.6))
     np.testing.assert_allclose(shares.weights.sum(-1), ~atoms.empty)
     picks = crm.sample_traits(KEY, atoms, crm.Categorical(), 7)
-    np.testing.assert_array_equal(picks == -1, np.broadcast_to(atoms.empty[..., None], (50, 100, 7)))
+    np.testing.assert_array_equal(
+        picks == -1, np.broadcast_to(atoms.empty[..., None], (50, 100, 7))
+    )
     assert_mean(((picks == 0).mean(-1) - shares.weights[..., 0]).ravel(), 0)
     assert crm.sample(KEY, GAMMA, 0, 3).normalize().empty.all()
 

@@ -13,7 +13,7 @@ import jaxcrm as crm
 
 from . import oracles
 from .reference import GROUPS
-from .support import KEY, assert_mean, both_precisions, cases, central_differences, log_uniform
+from .support import KEY, assert_mean, cases, central_differences, extra, log_uniform
 from .table import SEVEN, TABLE
 
 
@@ -21,8 +21,11 @@ def test_the_reference_table_is_whole():
     assert sum(map(len, GROUPS.values())) == 162
 
 
-@both_precisions
-@pytest.mark.parametrize("name", GROUPS)
+ROWS = [(name, 64) for name in GROUPS]
+ROWS += [(name, 32) if name.startswith("gamma") else extra(name, 32) for name in GROUPS]
+
+
+@pytest.mark.parametrize(("name", "bits"), ROWS, indirect=["bits"])
 def test_reference_table(name, bits):
     for question, value in GROUPS[name]:
         np.testing.assert_allclose(crm.bound(*question), value, rtol=1e-6 if bits == 64 else 1e-3)
@@ -31,7 +34,11 @@ def test_reference_table(name, bits):
 def far_settings(count):
     rng = np.random.default_rng(0)
     for _ in range(count):
-        mass, a, n = log_uniform(rng, 1e-3, 1e3), log_uniform(rng, 0.1, 10), log_uniform(rng, 1, 1e9)
+        mass, a, n = (
+            log_uniform(rng, 1e-3, 1e3),
+            log_uniform(rng, 0.1, 10),
+            log_uniform(rng, 1, 1e9),
+        )
         yield mass, a, rng.choice([0, 0.3, 0.95]), round(n), round(log_uniform(rng, 1, 1e6))
 
 
@@ -43,7 +50,9 @@ def test_far_from_the_table_against_exact_formulas():
     for mass, a, d, n, level in far_settings(60):
         gamma, c = crm.GammaProcess(mass, a), mass * a
         geometric = -level * math.log1p(1 / c)
-        assert_log_close(crm.log_bound(crm.Bondesson(gamma), crm.Categorical(), n, level), geometric)
+        assert_log_close(
+            crm.log_bound(crm.Bondesson(gamma), crm.Categorical(), n, level), geometric
+        )
         # With so few observations, the use of an atom is linear in its weight.
         few, process = 1e-12, crm.GammaProcess(mass, a, d)
         for kind in (crm.Bondesson, crm.DecoupledBondesson):
@@ -56,7 +65,9 @@ def test_far_from_the_table_against_exact_formulas():
         assert_log_close(value, math.log(few * mass) + left)
         for k in (0, level):
             exact = mass * a ** (1 - e) * ((mp.mpf(a) + k + n) ** e - (mp.mpf(a) + k) ** e) / e
-            assert_log_close(crm.log_bound(crm.SizeBiased(process), crm.Poisson(), n, k), mp.log(exact))
+            assert_log_close(
+                crm.log_bound(crm.SizeBiased(process), crm.Poisson(), n, k), mp.log(exact)
+            )
         whole = mp.log(mass * a * ((1 + mp.mpf(n) / a) ** e - 1) / e)
         for kind in (crm.InverseLevy, crm.Thinning, crm.Rejection, crm.PowerLaw):
             assert_log_close(crm.log_bound(kind(process), crm.Poisson(), n, 0), whole)
@@ -78,10 +89,12 @@ def test_far_from_the_table_against_scipy():
             return mass * n**d * special.gammainc(1 - d, z) + u * math.expm1(-z)
 
         level = level + 3
-        exact = integrate.quad(
-            lambda q, k=level: used_below(special.gammaincinv(k, special.ndtr(q))) * math.exp(-q * q / 2),
-            -12, 8, epsabs=0, epsrel=1e-8,
-        )[0] / math.sqrt(2 * math.pi)  # fmt: skip
+
+        def integrand(q, level=level, used_below=used_below):
+            arrival = special.gammaincinv(level, special.ndtr(q))
+            return used_below(arrival) * math.exp(-q * q / 2) / math.sqrt(2 * math.pi)
+
+        exact = integrate.quad(integrand, -12, 7, epsabs=0, epsrel=1e-8)[0]
         value = crm.log_bound(crm.StableProcess(mass, d), crm.Poisson(), n, level)
         assert_log_close(value, math.log(exact))
 
@@ -91,7 +104,7 @@ NORMALIZED = [name for name in TABLE if "mapped" not in name and name not in SEV
 
 @pytest.mark.parametrize(
     "name",
-    cases(NORMALIZED, ["beta-InverseLevy", "beta-split", "beta-PowerLaw", "beta_prime-Bondesson", "gamma-valley"]),
+    cases(NORMALIZED, ["beta-InverseLevy", "beta-split"]),
 )
 def test_normalized_bounds_match_simulation(name):
     representation, level, far = TABLE[name].representation(), 3, 250
@@ -103,7 +116,12 @@ def test_normalized_bounds_match_simulation(name):
     assert -error < bound - (1 - kept.mean()) < rest + error
 
 
-@pytest.mark.parametrize("name", cases([n for n in TABLE if "-" in n and n.split("-")[1].islower()], ["beta-split", "beta-stable", "beta-wide", "beta-mapped"]))
+@pytest.mark.parametrize(
+    "name",
+    cases(
+        [n for n in TABLE if "-" in n and n.split("-")[1].islower()], ["beta-stable", "beta-mapped"]
+    ),
+)
 def test_other_plain_bounds_match_simulation(name):
     entry = TABLE[name]
     atoms = crm.sample(KEY, entry.representation(), 3, 100_000)
@@ -112,11 +130,28 @@ def test_other_plain_bounds_match_simulation(name):
     assert_mean(-np.expm1(-5 * np.asarray(atoms.weights)).sum(-1), whole - bound)
 
 
-GRADIENTS = [f"{name}-{likelihood}" for name in TABLE for likelihood in ("Poisson", "Categorical") if name.split("-")[1][0].isupper()]
-QUICK_GRADIENTS = [f"{name}-Poisson" for name in SEVEN] + ["beta-PowerLaw-Poisson", "custom-InverseLevy-Poisson", "gamma-InverseLevy-Categorical", "gamma-Bondesson-Categorical"]
+GRADIENTS = [
+    f"{name}-{likelihood}"
+    for name in TABLE
+    for likelihood in ("Poisson", "Categorical")
+    if name.split("-")[1][0].isupper()
+]
+QUICK_GRADIENTS = [
+    f"gamma-{kind}-Poisson" for kind in ("InverseLevy", "DecoupledBondesson", "PowerLaw")
+] + ["custom-InverseLevy-Poisson", "gamma-Bondesson-Categorical"]
 
 
-@pytest.mark.parametrize("name", cases([n for n in GRADIENTS if n.rsplit("-", 1)[0] not in ("custom-Thinning", "custom-Rejection")], QUICK_GRADIENTS))
+@pytest.mark.parametrize(
+    "name",
+    cases(
+        [
+            n
+            for n in GRADIENTS
+            if n.rsplit("-", 1)[0] not in ("custom-Thinning", "custom-Rejection")
+        ],
+        QUICK_GRADIENTS,
+    ),
+)
 def test_gradients_match_finite_differences(name):
     name, likelihood = name.rsplit("-", 1)
     entry = TABLE[name]
@@ -128,25 +163,33 @@ def test_gradients_match_finite_differences(name):
         return crm.log_bound(representation, getattr(crm, likelihood)(), n, level)
 
     point = np.array([1.5, 2.0, 0.4, 20.0, 7.3])
-    np.testing.assert_allclose(jax.grad(log_bound)(point), central_differences(log_bound, point), rtol=1e-5, atol=1e-6)
+    np.testing.assert_allclose(
+        jax.grad(log_bound)(point), central_differences(log_bound, point), rtol=1e-5, atol=1e-6
+    )
 
 
 def test_a_large_batch_agrees_with_single_calls():
     levels, n = np.arange(1.0, 101.0), np.array([[1], [1e9]])
     process = crm.GammaProcess(1, 2, 0.5)
     batch = crm.bound(process, crm.Poisson(), n, levels)
-    singles = [[crm.bound(process, crm.Poisson(), size, level) for level in levels] for size in n[:, 0]]
+    singles = [
+        [crm.bound(process, crm.Poisson(), size, level) for level in levels] for size in n[:, 0]
+    ]
     np.testing.assert_allclose(batch, singles, rtol=1e-6)
 
 
 def test_errors_and_known_values():
-    assert crm.bound(crm.BetaProcess(2, 1), crm.Bernoulli(), 100, 0) == pytest.approx(10.3748, abs=1e-4)
+    assert crm.bound(crm.BetaProcess(2, 1), crm.Bernoulli(), 100, 0) == pytest.approx(
+        10.3748, abs=1e-4
+    )
     series = crm.Bondesson(crm.GammaProcess(5, 1))
     error = crm.truncation_error(series, crm.Categorical(), 100, 30)
     assert error == pytest.approx(1 - (1 - (5 / 6) ** 30) ** 100)
     assert crm.truncation_error(series, crm.Categorical(), 100, 0) == pytest.approx(1)
     bound = crm.bound(series, crm.Poisson(), 100, 30)
-    assert crm.truncation_error(series, crm.Poisson(), 100, 30) == pytest.approx(-math.expm1(-bound))
+    assert crm.truncation_error(series, crm.Poisson(), 100, 30) == pytest.approx(
+        -math.expm1(-bound)
+    )
     assert crm.bound(series, crm.Poisson(), 0, 30) == 0
 
 

@@ -17,7 +17,9 @@ PLAN = "plan gamma --mass 1 --rate 2 --discount 0.1 --likelihood poisson -n 1000
 
 
 @single_precision
-def test_demo(tmp_path, capsys, bits):
+def test_demo(tmp_path, capsys, monkeypatch, bits):
+    for name in ("CI", "PYTEST_XDIST_WORKER"):  # NumPyro hides its progress bar under these
+        monkeypatch.delenv(name, raising=False)
     main(["demo", "--draws", "600", "--plot", str(tmp_path / "fit.png")])
     output = capsys.readouterr()
     assert "Level: 85 atoms" in output.out and "100%" in output.err
@@ -35,7 +37,10 @@ def test_plan_as_a_table_a_plot_and_json(tmp_path, capsys):
     result = json.loads(capsys.readouterr().out)
     level = crm.choose_level(crm.GammaProcess(1, 2, 0.1), crm.Poisson(), 1000, 0.01)
     assert re.search(rf"InverseLevy +{level} ", table)
-    assert (result["plans"][0]["representation"], result["plans"][0]["level"]) == ("InverseLevy", level)
+    assert (result["plans"][0]["representation"], result["plans"][0]["level"]) == (
+        "InverseLevy",
+        level,
+    )
     assert set(result["excluded"]) == {"Bondesson", "DecoupledBondesson"}
     assert "expected cost" in (tmp_path / "plan.svg").read_text()
 
@@ -68,7 +73,9 @@ def test_bad_flags_get_one_line(command, words, capsys):
 def test_plots_show_their_data():
     _, (left, right) = plt.subplots(1, 2)
     atoms = crm.sample(KEY, crm.Bondesson(crm.GammaProcess(3, 1)), 20, base=dist.Uniform())
-    np.testing.assert_array_equal(plotting.plot_measure(atoms, ax=left).lines[0].get_data(), [atoms.locations, atoms.weights])
+    np.testing.assert_array_equal(
+        plotting.plot_measure(atoms, ax=left).lines[0].get_data(), [atoms.locations, atoms.weights]
+    )
     image = plotting.plot_traits([[0, 0, 2], [1, 0, 0]], ax=right).images[0].get_array()
     np.testing.assert_array_equal(image, [[2, 0], [0, 1]])
     plt.close()

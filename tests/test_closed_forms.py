@@ -8,7 +8,7 @@ from scipy import optimize
 import jaxcrm as crm
 from jaxcrm.bounds.closed_forms import FORMS
 
-from .support import both_precisions, log_uniform
+from .support import extra, log_uniform
 
 
 def random_questions(kind, family, likelihood, count):
@@ -18,7 +18,9 @@ def random_questions(kind, family, likelihood, count):
         mass, d = log_uniform(rng, 0.01, 100), rng.choice([0, 0, 0.01, 0.3, 0.9])
         a = rng.choice([1.0, log_uniform(rng, 0.02, 50), log_uniform(rng, 0.5, 5), -d / 2])
         extra = [log_uniform(rng, 0.1, 10)] * (kind is crm.DecoupledBondesson)
-        extra += [likelihood] * (kind is crm.SizeBiased and isinstance(likelihood, crm.NegativeBinomial))
+        extra += [likelihood] * (
+            kind is crm.SizeBiased and isinstance(likelihood, crm.NegativeBinomial)
+        )
         n, level = round(log_uniform(rng, 1, 1e4)), round(log_uniform(rng, 0.4, 100))
         try:
             question = kind(family(mass, a, d), *extra), likelihood, n, level
@@ -43,7 +45,12 @@ def lambert(x):
 
 def formulas(g=1.5, a=2, d=0.4, n=5, k=12):
     gamma, beta, prime = crm.GammaProcess, crm.BetaProcess, crm.BetaPrimeProcess
-    poisson, bernoulli, odds, normalized = crm.Poisson(), crm.Bernoulli(), crm.OddsBernoulli(), crm.Categorical()
+    poisson, bernoulli, odds, normalized = (
+        crm.Poisson(),
+        crm.Bernoulli(),
+        crm.OddsBernoulli(),
+        crm.Categorical(),
+    )
     c, p, y = g * a, (1 - d) / d, g * a / d
     height = g * a ** (1 - d) / mp.gamma(1 - d)
 
@@ -51,14 +58,20 @@ def formulas(g=1.5, a=2, d=0.4, n=5, k=12):
         return mp.fprod((a + j * d) / (a + j * d - d + 1) for j in range(1, k + 1))
 
     best = optimize.minimize_scalar(
-        lambda r: np.log(0.8 / (r * (0.8 - r))) - k * np.log1p(r / 0.7), bounds=(0, 0.8), options={"xatol": 1e-9}
+        lambda r: np.log(0.8 / (r * (0.8 - r))) - k * np.log1p(r / 0.7),
+        bounds=(0, 0.8),
+        options={"xatol": 1e-9},
     )
     lomax = 2 * n * g * (1 + 1 / (3 * c)) / mp.expm1(k * lambert(1 / (3 * c * mp.e)))
     return [
         (crm.LomaxProcess(g, a), poisson, lomax),
         (crm.Rejection(gamma(g, a)), poisson, 2 * n * g / mp.expm1(k * lambert(1 / (3 * c)))),
         (crm.Rejection(beta(g, a)), bernoulli, 2 * n * c * mp.exp(-k * lambert(1 / (3 * c)))),
-        (crm.Rejection(gamma(g, a, d)), poisson, n * height / (1 - d) * (height / d) ** p * mp.rf(k, -p)),
+        (
+            crm.Rejection(gamma(g, a, d)),
+            poisson,
+            n * height / (1 - d) * (height / d) ** p * mp.rf(k, -p),
+        ),
         (crm.Bondesson(gamma(g, a)), poisson, n * g * (c / (1 + c)) ** k),
         (crm.Bondesson(beta(g, a), split=True), bernoulli, n * c / (a + 1) * (c / (1 + c)) ** k),
         (crm.DecoupledBondesson(prime(g, a), 1), odds, n * c / (a - 1) / 2**k),
@@ -67,14 +80,26 @@ def formulas(g=1.5, a=2, d=0.4, n=5, k=12):
         (crm.PowerLaw(gamma(g, a, d)), poisson, n * g * sticks(a)),
         (crm.PowerLaw(prime(g, a, d)), odds, n * c / (a - 1) * sticks(1)),
         (crm.DecoupledBondesson(gamma(0.8, 1), 0.7), normalized, np.exp(best.fun)),
-        (crm.SizeBiased(gamma(g, a)), normalized, g * a ** (1 + c) * ((k + a) ** (1 - c) / c - a ** (1 - c)) / ((1 - c) * (k + a))),
+        (
+            crm.SizeBiased(gamma(g, a)),
+            normalized,
+            g * a ** (1 + c) * ((k + a) ** (1 - c) / c - a ** (1 - c)) / ((1 - c) * (k + a)),
+        ),
         (crm.SizeBiased(gamma(0.5, a)), normalized, a * mp.log1p(k / a) / k),
-        (crm.SizeBiased(gamma(g, a, d)), normalized, mp.exp(y) * y ** (1 - 1 / d) * mp.gammainc(1 / d, y) * (1 + k / a) ** (d - 1)),
-        (crm.SizeBiased(beta(g, a, d)), bernoulli, g / d * mp.rf(a + d, 1 - d) * (mp.rf(a + k + n, d) - mp.rf(a + k, d))),
+        (
+            crm.SizeBiased(gamma(g, a, d)),
+            normalized,
+            mp.exp(y) * y ** (1 - 1 / d) * mp.gammainc(1 / d, y) * (1 + k / a) ** (d - 1),
+        ),
+        (
+            crm.SizeBiased(beta(g, a, d)),
+            bernoulli,
+            g / d * mp.rf(a + d, 1 - d) * (mp.rf(a + k + n, d) - mp.rf(a + k, d)),
+        ),
     ]
 
 
-@both_precisions
+@pytest.mark.parametrize("bits", [64, extra(32)], indirect=True)
 def test_values(bits):
     for representation, likelihood, exact in formulas():
         value = crm.closed_form_bound(representation, likelihood, 5, 12)

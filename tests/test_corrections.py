@@ -1,4 +1,4 @@
-"""The counterexamples of `docs/corrections.md`, by its numbers. Each printed formula is restated."""
+"""The counterexamples of `docs/corrections.md`, by its numbers."""
 
 import math
 
@@ -60,7 +60,7 @@ def test_4_the_kernel_is_no_density():
     assert integrate.quad(lambda u: noise.pdf((1 - u) / u) / u**2, 0, 1)[0] == approx(1)
     mapped = crm.via_gamma(crm.BetaProcess(1, 2), crm.Bondesson)
     assert crm.bound(mapped, BERNOULLI, 1, 20) == close(5.94e-4)
-    assert (2 / 3) ** 20 == close(3.01e-4)
+    assert close(3.01e-4) == (2 / 3) ** 20
 
 
 def test_5_and_6_rejection_with_a_discount():
@@ -76,19 +76,29 @@ def test_5_and_6_rejection_with_a_discount():
 
 def test_7_beta_prime_bondesson():
     series = crm.Bondesson(crm.BetaPrimeProcess(1, 0.5))
-    assert (1 / 3) ** 20 == close(2.87e-10)
-    assert crm.closed_form_bound(series, ODDS, 1, 20) >= crm.bound(series, ODDS, 1, 20) == close(1.50e-6)
+    assert close(2.87e-10) == (1 / 3) ** 20
+    assert (
+        crm.closed_form_bound(series, ODDS, 1, 20)
+        >= crm.bound(series, ODDS, 1, 20)
+        == close(1.50e-6)
+    )
 
 
 def test_8_gamma_rejection_with_a_discount():
     assert 0.5 * math.gamma(-0.5) < 0  # the printed bound takes a fractional power of this
     series = crm.Rejection(crm.GammaProcess(1, 1, 0.5))
-    assert crm.closed_form_bound(series, POISSON, 1, 1000) >= crm.bound(series, POISSON, 1, 1000) == close(1.27e-3)
+    assert (
+        crm.closed_form_bound(series, POISSON, 1, 1000)
+        >= crm.bound(series, POISSON, 1, 1000)
+        == close(1.27e-3)
+    )
 
 
 def test_9_size_biased_sign():
     assert float(mp.digamma(6) - mp.digamma(7)) == approx(-1 / 6)
-    assert crm.closed_form_bound(crm.SizeBiased(crm.BetaProcess(1, 1)), BERNOULLI, 1, 5) == approx(1 / 6)
+    assert crm.closed_form_bound(crm.SizeBiased(crm.BetaProcess(1, 1)), BERNOULLI, 1, 5) == approx(
+        1 / 6
+    )
 
 
 def bondesson_beta(mass):
@@ -98,7 +108,7 @@ def bondesson_beta(mass):
 def test_10_hyperprior():
     corrected = float(mp.gamma(22) * mp.hyperu(22, 3, 1))
     prior = crm.Hyperprior(bondesson_beta, mass=dist.Gamma(1.0, 1.0))
-    assert 0.5**20 == close(9.54e-7)
+    assert close(9.54e-7) == 0.5**20
     assert corrected == close(3.92e-3)
     assert crm.bound(prior, BERNOULLI, 1, 20) == approx(corrected, rel=1e-6)
     assert crm.closed_form_bound(prior, BERNOULLI, 1, 20) == approx(corrected, rel=1e-6)
@@ -109,7 +119,7 @@ def test_11_to_13_rejection_counts():
         return crm.expected_rejections(crm.Rejection(process))
 
     assert rejections(crm.GammaProcess(1, 10, 0.5)) == approx(20, rel=1e-6)
-    assert 10**0.5 / 0.5 == close(6.32)
+    assert close(6.32) == 10**0.5 / 0.5
     c = 5 * math.gamma(3) / (math.gamma(0.5) * math.gamma(2.5))
     assert rejections(crm.BetaProcess(5, 2, 0.5)) == approx((10 - c) / 0.5, rel=1e-6)
     assert (10 - c) / 0.5 / c == close(2.71)

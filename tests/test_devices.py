@@ -14,7 +14,7 @@ from jax import export
 import jaxcrm as crm
 
 from .support import KEY, cases, extra
-from .table import SEVEN, TABLE
+from .table import TABLE
 
 WORKER = """
 import json, sys, jax
@@ -36,7 +36,8 @@ def estimate(mass):
         jax.random.key(0), series, getattr(crm, likelihood)(), 5, 20, draws=10_000, mesh=mesh
     )
 
-result = jax.value_and_grad(lambda mass: estimate(mass).value)(1.0) if port == "none" else estimate(1.0)
+with_gradient = jax.value_and_grad(lambda mass: estimate(mass).value)
+result = with_gradient(1.0) if port == "none" else estimate(1.0)
 print(json.dumps([jax.device_count(), *map(float, result)]))
 """
 
@@ -77,7 +78,7 @@ def test_two_processes_give_the_same_estimate():
         np.testing.assert_allclose(result, [2, *on_one_device("Poisson")], rtol=1e-10)
 
 
-@pytest.mark.parametrize("name", cases(list(TABLE), SEVEN))
+@pytest.mark.parametrize("name", cases(list(TABLE), ["gamma-InverseLevy", "gamma-PowerLaw"]))
 def test_lowering_for_cuda(name):
     representation = TABLE[name].representation()
     options = {"capacity": 400} if representation._has_capacity else {}

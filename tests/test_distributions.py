@@ -31,13 +31,17 @@ WITH_DENSITY = {
     "gamma": lambda size: TruncatedCRM(crm.GammaProcess(1.5, 2, 0.3), size),
     "beta": lambda size: TruncatedCRM(crm.BetaProcess(1.5, 0.8), size),
     **{
-        f"normalized {family}": lambda size, family=family: TruncatedNCRM(oracles.make(family, 1.5, 0.8, 0.3), size + 1)
+        f"normalized {family}": lambda size, family=family: TruncatedNCRM(
+            oracles.make(family, 1.5, 0.8, 0.3), size + 1
+        )
         for family in ("gamma", "beta", "beta_prime", "stable", "custom")
     },
 }
 
 
-@pytest.mark.parametrize("name", cases(list(WITH_DENSITY), ["dirichlet", "beta", "normalized gamma", "normalized beta", "normalized custom"]))
+@pytest.mark.parametrize(
+    "name", cases(list(WITH_DENSITY), ["dirichlet", "beta", "normalized gamma"])
+)
 def test_densities_integrate_to_one_and_match_the_sampler(name):
     law, step = WITH_DENSITY[name](2), 0.4
     axis = np.arange(-20, 22, step) if name == "beta" else np.arange(-20, 6, step)
@@ -57,7 +61,9 @@ def test_transforms_invert_and_have_the_right_jacobian(name):
     assert law.support(value) and law.support(law.support.feasible_like(value))
     np.testing.assert_allclose(transform.inv(value), z, atol=1e-9)
     jacobian = jax.jit(jax.jacfwd(transform))(z)[:13]
-    np.testing.assert_allclose(transform.log_abs_det_jacobian(z, value), np.linalg.slogdet(jacobian)[1])
+    np.testing.assert_allclose(
+        transform.log_abs_det_jacobian(z, value), np.linalg.slogdet(jacobian)[1]
+    )
     assert law.log_prob(value + np.eye(len(value))[-1] * 50) == -np.inf
 
 
@@ -65,7 +71,9 @@ def test_transforms_invert_and_have_the_right_jacobian(name):
 @pytest.mark.parametrize(("concentration", "level"), [(0.01, 50), (0.1, 20)])
 def test_sparse_dirichlet_processes_keep_finite_densities(concentration, level, bits):
     draws = DirichletProcess(concentration, level).sample(KEY, (5000,))
-    density = jax.value_and_grad(lambda a, value: DirichletProcess(a, level).log_prob(value), (0, 1))
+    density = jax.value_and_grad(
+        lambda a, value: DirichletProcess(a, level).log_prob(value), (0, 1)
+    )
     for part in jax.tree.leaves(jax.jit(jax.vmap(density, (None, 0)))(concentration, draws)):
         assert np.isfinite(part).all()
 
@@ -89,7 +97,9 @@ def test_normalized_densities_are_finite_on_their_own_draws(bits):
 
     for mass in (1e-3, 0.05, 1.0, 300.0):
         for discount in (0.0, 0.01, 0.5, 0.95):
-            assert all(np.isfinite(x).all() for x in jax.tree.leaves(gradients((mass, 1.0, discount))))
+            assert all(
+                np.isfinite(x).all() for x in jax.tree.leaves(gradients((mass, 1.0, discount)))
+            )
 
 
 @single_precision
@@ -106,11 +116,19 @@ def test_a_tiny_component_still_counts(bits):
 
 def summaries(log_weights):
     weights = np.exp(np.asarray(log_weights, float))
-    columns = [np.isfinite(log_weights).sum(-1), weights[..., 0], weights[..., 2], weights.max(-1), weights.sum(-1)]
+    columns = [
+        np.isfinite(log_weights).sum(-1),
+        weights[..., 0],
+        weights[..., 2],
+        weights.max(-1),
+        weights.sum(-1),
+    ]
     return np.tanh(np.stack(columns, axis=-1) / [8, 1, 1, 1, 2])
 
 
-@pytest.mark.parametrize("name", cases(list(TABLE), [*SEVEN, "beta-PowerLaw", "beta-split", "gamma-valley", "beta-mapped"]))
+@pytest.mark.parametrize(
+    "name", cases(list(TABLE), ["gamma-Thinning", "gamma-SizeBiased", "beta-split"])
+)
 def test_reparametrization_keeps_the_prior(name):
     prior = TruncatedCRM(TABLE[name].representation(), 4)
 
@@ -124,12 +142,14 @@ def test_reparametrization_keeps_the_prior(name):
     assert_mean(difference, 0)
 
 
-@pytest.mark.parametrize("name", cases(SEVEN, ["gamma-Thinning", "gamma-PowerLaw"]))
+@pytest.mark.parametrize("name", cases(SEVEN, ["gamma-DecoupledBondesson"]))
 def test_batches_plates_and_predictive(name):
     def model():
         mass = numpyro.sample("mass", dist.Uniform(0.05, 0.1).expand([2]).to_event(1))
         representation = TABLE[name].build(crm.GammaProcess(mass * jnp.array([1, 10]), 1))
-        prior = TruncatedNCRM(representation, 3, capacity=24 if representation._has_capacity else None)
+        prior = TruncatedNCRM(
+            representation, 3, capacity=24 if representation._has_capacity else None
+        )
         with numpyro.plate("groups", 3, dim=-2), numpyro.plate("kinds", 2):
             numpyro.sample("log_w", prior)
 
@@ -140,45 +160,65 @@ def test_batches_plates_and_predictive(name):
 
 
 @single_precision
-@pytest.mark.parametrize("name", cases(SEVEN, ["gamma-Rejection", "gamma-DecoupledBondesson"]))
+@pytest.mark.parametrize("name", cases(SEVEN, ["gamma-DecoupledBondesson"]))
 def test_empty_slots_and_empty_truncations_have_finite_gradients(name, bits):
     @handlers.reparam(config={"log_w": CRMReparam()})
     def model():
         mass = numpyro.sample("mass", dist.Uniform(0.5, 1))
         representation = TABLE[name].build(crm.GammaProcess(mass, 1))
-        log_w = numpyro.sample("log_w", TruncatedNCRM(representation, 3, capacity=24 if representation._has_capacity else None))
+        log_w = numpyro.sample(
+            "log_w",
+            TruncatedNCRM(representation, 3, capacity=24 if representation._has_capacity else None),
+        )
         mixing = dist.Categorical(logits=log_w)
-        numpyro.sample("y", dist.MixtureSameFamily(mixing, dist.Normal(jnp.arange(len(log_w)) / 9)), obs=0.3)
+        numpyro.sample(
+            "y", dist.MixtureSameFamily(mixing, dist.Normal(jnp.arange(len(log_w)) / 9)), obs=0.3
+        )
 
     trace = handlers.trace(handlers.seed(model, KEY)).get_trace()
-    values = {k: site["value"] for k, site in trace.items() if site["type"] == "sample" and k != "y"}
+    values = {
+        k: site["value"] for k, site in trace.items() if site["type"] == "sample" and k != "y"
+    }
     discrete = {k: values.pop(k) for k in list(values) if k.endswith(("kept", "count"))}
-    gradient = jax.jit(jax.value_and_grad(lambda values, discrete: log_density(model, (), {}, values | discrete)[0]))
+    gradient = jax.jit(
+        jax.value_and_grad(
+            lambda values, discrete: log_density(model, (), {}, values | discrete)[0]
+        )
+    )
     for chosen in (discrete, jax.tree.map(jnp.zeros_like, discrete)):
         assert all(np.isfinite(x).all() for x in jax.tree.leaves(gradient(values, chosen)))
 
 
 def test_errors_say_what_to_add():
     prior = TruncatedCRM(crm.Rejection(crm.GammaProcess(1, 1)), 3)
-    with pytest.raises(NotImplementedError, match=r'@numpyro.handlers.reparam\(config={"log_w": CRMReparam\(\)}\)'):
+    with pytest.raises(
+        NotImplementedError, match=r'@numpyro.handlers.reparam\(config={"log_w": CRMReparam\(\)}\)'
+    ):
         prior.log_prob(np.zeros(3))
     model = handlers.reparam(lambda: numpyro.sample("log_w", prior), {"log_w": CRMReparam()})
     with pytest.warns(FutureWarning), pytest.raises(ValueError, match="DiscreteHMCGibbs"):
         MCMC(NUTS(model), num_warmup=1, num_samples=1, progress_bar=False).run(KEY)
     tight = TruncatedCRM(crm.DecoupledBondesson(crm.GammaProcess(1, 1)), 5, capacity=4)
     with pytest.warns(UserWarning, match="cuts 0.56 of the prior"):
-        handlers.seed(handlers.reparam(lambda: numpyro.sample("w", tight), {"w": CRMReparam()}), 0)()
+        handlers.seed(
+            handlers.reparam(lambda: numpyro.sample("w", tight), {"w": CRMReparam()}), 0
+        )()
 
 
 def test_levels_from_a_tolerance():
     process = crm.GammaProcess(1, 1)
-    normalized, plain = TruncatedNCRM.from_tolerance(process, 200, 0.01), TruncatedCRM.from_tolerance(process, crm.Poisson(), 200, 0.01)
+    normalized, plain = (
+        TruncatedNCRM.from_tolerance(process, 200, 0.01),
+        TruncatedCRM.from_tolerance(process, crm.Poisson(), 200, 0.01),
+    )
     sticks = DirichletProcess.from_tolerance(1, 200, 0.01)
     assert (normalized.level, sticks.level) == (14, 16)
     assert sticks.truncation_error(200) == pytest.approx(1 - (1 - 0.5**15) ** 200)
     assert 0.005 < normalized.truncation_error(200) <= 0.01
     assert 0.005 < plain.truncation_error(crm.Poisson(), 200) <= 0.01
-    assert jax.jit(lambda: TruncatedNCRM.from_tolerance(process, 200, 0.01).sample(KEY))().shape == (14,)
+    assert jax.jit(
+        lambda: TruncatedNCRM.from_tolerance(process, 200, 0.01).sample(KEY)
+    )().shape == (14,)
 
 
 WEIGHTS = np.array([0.7, 0.2, 0.02, 0.0])
@@ -198,7 +238,9 @@ def test_likelihood_processes(name, bits):
     rows = law.sample(KEY, (100_000,))
     assert_mean(rows, oracle.mean() + 1e-300)
     assert_mean(rows == 0, oracle.pmf(0))
-    np.testing.assert_allclose(law.log_prob(rows[:200]), oracle.logpmf(rows[:200]).sum(-1), rtol=1e-5)
+    np.testing.assert_allclose(
+        law.log_prob(rows[:200]), oracle.logpmf(rows[:200]).sum(-1), rtol=1e-5
+    )
     assert law.log_prob(np.array([0, 0, 0, 1])) == law.log_prob(np.array([-1, 0, 0, 0])) == -np.inf
 
     def density(log_weights):
@@ -221,7 +263,9 @@ def test_enumerated_sites_equal_their_marginals():
 
     def features():
         with numpyro.plate("slots", 5):
-            z = numpyro.sample("z", LikelihoodProcess(crm.Bernoulli(), log_w, per_slot=True), infer=parallel)
+            z = numpyro.sample(
+                "z", LikelihoodProcess(crm.Bernoulli(), log_w, per_slot=True), infer=parallel
+            )
             numpyro.sample("y", dist.Normal(z * mu), obs=y[:5])
 
     def enumerated(model):
@@ -241,6 +285,8 @@ def test_gibbs_updates_a_latent_row():
         z = numpyro.sample("z", LikelihoodProcess(crm.Bernoulli(), np.log(weights)))
         numpyro.sample("y", dist.Normal(z), obs=y)
 
-    mcmc = MCMC(DiscreteHMCGibbs(NUTS(model)), num_warmup=50, num_samples=20_000, progress_bar=False)
+    mcmc = MCMC(
+        DiscreteHMCGibbs(NUTS(model)), num_warmup=50, num_samples=20_000, progress_bar=False
+    )
     mcmc.run(KEY)
     assert_mean(mcmc.get_samples()["z"], special.expit(special.logit(weights) + y - 0.5))

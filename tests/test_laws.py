@@ -1,5 +1,6 @@
 """Each sampler's law, against integrals of the paper's densities."""
 
+import itertools
 import math
 
 import jax
@@ -33,7 +34,9 @@ def statistics(log_weights):
 def expected(family, parameters):
     tails = [oracles.integral(family, parameters, lambda _: 1, low) for low in EDGES[:-1]]
     laplace = [
-        math.exp(-oracles.integral(family, parameters, lambda x, t=t: -math.expm1(-t * x), EDGES[0]))
+        math.exp(
+            -oracles.integral(family, parameters, lambda x, t=t: -math.expm1(-t * x), EDGES[0])
+        )
         for t in RATES
     ]
     return np.concatenate([-np.diff([*tails, 0]), tails[:1], laplace])
@@ -51,12 +54,15 @@ def check_law(entry):
     return atoms, observed
 
 
-IN_FLOAT32 = [*SEVEN, "beta-InverseLevy", "beta-split", "beta_prime-Rejection", "custom-InverseLevy"]
-LAWS = [
-    (name, bits) if bits == 64 or name in IN_FLOAT32 else extra(name, bits)
-    for name in TABLE
-    for bits in (64, 32)
-]
+QUICK = {
+    (name, 64) for name in [*SEVEN, "beta-split", "beta-negbin", "gamma-lomax", "lomax-Bondesson"]
+}
+QUICK |= {
+    (f"beta-{kind}", 64) for kind in ("InverseLevy", "Bondesson", "Rejection", "PowerLaw", "mapped")
+}
+QUICK |= {(f"beta_prime-{kind}", 32) for kind in ("DecoupledBondesson", "Thinning", "Rejection")}
+QUICK |= {("stable-InverseLevy", 32), ("gamma-InverseLevy", 32), ("custom-InverseLevy", 64)}
+LAWS = [case if case in QUICK else extra(*case) for case in itertools.product(TABLE, (64, 32))]
 
 
 @pytest.mark.parametrize(("name", "bits"), LAWS, indirect=["bits"])
@@ -67,7 +73,7 @@ def test_law(name, bits):
     mass, a, d = entry.parameters
     for wrong in [(1.05 * mass, a, d)] + [(mass, 1.05 * a, d)] * (entry.family == "custom"):
         assert np.abs(z_scores(observed, expected(entry.family, wrong))).max() > Z
-    if "Bondesson" not in name and entry.family != "stable" and entry.build.__class__ is type(crm.PowerLaw):
+    if d and entry.family != "stable" and isinstance(entry.build, type):
         check_law(entry._replace(parameters=(mass, a, 0.0)))
 
 
@@ -78,9 +84,11 @@ def test_the_check_rejects_other_parameters_that_are_five_percent_off(index):
     assert np.abs(z_scores(check_law(entry)[1], expected("gamma", tuple(wrong)))).max() > Z
 
 
-@pytest.mark.parametrize("name", [name for name in GROUPS if name.endswith("poisson") and name[0] == "g"])
+@pytest.mark.parametrize(
+    "name", [name for name in GROUPS if name.endswith("poisson") and name[0] == "g"]
+)
 def test_atoms_enter_at_the_right_levels(name):
-    """The traits that later levels hold are the reference bound, and the rest are `expected_atoms`."""
+    """The traits that later levels hold are the reference bound."""
     (representation, _, n, level), value = GROUPS[name][0]
     atoms = draw(representation)
     use = -np.expm1(-n * np.asarray(atoms.weights))
@@ -90,14 +98,16 @@ def test_atoms_enter_at_the_right_levels(name):
     assert_mean(kept.sum(-1), float(crm.expected_atoms(representation, level)) + 1e-300)
 
 
-@pytest.mark.parametrize("family", ["gamma", "beta", "beta_prime"])
+@pytest.mark.parametrize("family", ["gamma", "beta", extra("beta_prime")])
 def test_power_law_rounds_match_the_literal_construction(family):
     mass, a, d = TABLE[f"{family}-PowerLaw"].parameters
     atoms, rng = draw(TABLE[f"{family}-PowerLaw"].representation()), np.random.default_rng(0)
     log_weights, levels = np.asarray(atoms.log_weights), np.asarray(atoms.levels)
     for k in (1, 2, 7, 140):
         size = 40_000
-        breaks = rng.beta(1 - d, (1 if family == "beta_prime" else a) + d * np.arange(1, k + 1), (size, k))
+        breaks = rng.beta(
+            1 - d, (1 if family == "beta_prime" else a) + d * np.arange(1, k + 1), (size, k)
+        )
         marks = {
             "gamma": rng.gamma(a, 1 / a, size),
             "beta": 1,
@@ -108,7 +118,11 @@ def test_power_law_rounds_match_the_literal_construction(family):
 
 
 @pytest.mark.parametrize(
-    "name", cases(["gamma-Rejection", "gamma-lomax", "beta-Rejection", "beta_prime-Rejection"], ["gamma-lomax", "beta-Rejection"])
+    "name",
+    cases(
+        ["gamma-Rejection", "gamma-lomax", "beta-Rejection", "beta_prime-Rejection"],
+        ["gamma-lomax", "beta-Rejection"],
+    ),
 )
 def test_rejections_match_simulation(name):
     representation = TABLE[name].representation()
@@ -131,14 +145,22 @@ def test_costs_count_the_papers_random_variables():
     assert_mean(LEVEL + np.sum(atoms.mask * (atoms.levels + 2), axis=-1), cost)
     cost, atoms = cost_and_atoms("beta-split")
     assert_mean(3 * LEVEL + 1 + 2 * atoms.mask[:, LEVEL:].sum(-1), cost)
-    per_level = [crm.expected_cost(TABLE[f"gamma-{name}"].representation(), 1) for name in ("InverseLevy", "Bondesson", "Thinning", "Rejection")]
+    per_level = [
+        crm.expected_cost(TABLE[f"gamma-{name}"].representation(), 1)
+        for name in ("InverseLevy", "Bondesson", "Thinning", "Rejection")
+    ]
     assert per_level == [2, 3, 3, 3]
 
 
 @both_precisions
-@pytest.mark.parametrize("name", cases(["InverseLevy", "Bondesson", "DecoupledBondesson", "SizeBiased", "PowerLaw"], ["InverseLevy"]))
+@pytest.mark.parametrize(
+    "name",
+    cases(
+        ["InverseLevy", "Bondesson", "DecoupledBondesson", "SizeBiased", "PowerLaw"], ["Bondesson"]
+    ),
+)
 def test_pathwise_gradients_are_unbiased(name, bits):
-    """With the count held fixed, the mean weight's gradient is that of (kept mass) / (kept atoms)."""
+    """With the count held fixed, a weight's mean is (kept mass) / (kept atoms)."""
     kind, level = getattr(crm, name), 4
     point = jnp.array([1.5, 2.0, 0.0 if "Bondesson" in name else 0.3])
     free = np.array([1.0, 1.0, float("Bondesson" not in name)])
@@ -155,5 +177,7 @@ def test_pathwise_gradients_are_unbiased(name, bits):
         return kept / crm.expected_atoms(representation(p), level)
 
     with jax.enable_x64():
-        slope = jax.grad(exact)(np.asarray(point, float)) * crm.expected_atoms(representation(np.asarray(point, float)), level)
+        slope = jax.grad(exact)(np.asarray(point, float)) * crm.expected_atoms(
+            representation(np.asarray(point, float)), level
+        )
     assert_mean(jax.jacfwd(total)(point), np.asarray(slope))

@@ -10,10 +10,8 @@ from .reference import GROUPS
 from .support import KEY, Z, assert_mean, cases, extra, single_precision
 from .table import SEVEN, TABLE
 
-QUICK = [name for name in GROUPS if name.startswith("gamma") and name.endswith("poisson")]
-QUICK += ["betaprime-bondesson-odds", "beta-power_law-negbin"]
-QUICK += [f"gamma-{kind}-categorical" for kind in ("bondesson", "power_law")]
-QUICK += ["stable-inverse_levy-categorical"]
+QUICK = ["gamma-inverse_levy-poisson", "gamma-size_biased-poisson", "beta-power_law-negbin"]
+QUICK += ["gamma-bondesson-categorical", "gamma-decoupled_bondesson-categorical"]
 
 
 def check(question, exact, key=KEY):
@@ -29,7 +27,7 @@ def test_reference_table(name):
 
 
 @single_precision
-@pytest.mark.parametrize("name", cases(list(GROUPS), ["gamma-inverse_levy-poisson"]))
+@pytest.mark.parametrize("name", cases(list(GROUPS), ["gamma-size_biased-poisson"]))
 def test_reference_table_in_float32(name, bits):
     for index, row in enumerate(GROUPS[name]):
         check(*row, jax.random.key(index))
@@ -40,7 +38,9 @@ def test_reference_table_in_float32(name, bits):
 )
 def test_intervals_cover_as_often_as_they_claim(name):
     question, exact = GROUPS[name][1]
-    estimates = [crm.estimate_bound(key, *question, draws=4096) for key in jax.random.split(KEY, 300)]
+    estimates = [
+        crm.estimate_bound(key, *question, draws=4096) for key in jax.random.split(KEY, 300)
+    ]
     value, stderr = np.array(estimates).T
     assert 0.9 < np.mean(np.abs(value - exact) < 1.96 * stderr) < 0.99
     assert_mean(value, exact)
@@ -49,9 +49,7 @@ def test_intervals_cover_as_often_as_they_claim(name):
 GRADIENTS = [f"{name}-{likelihood}" for name in SEVEN for likelihood in ("Poisson", "Categorical")]
 
 
-@pytest.mark.parametrize(
-    "name", cases(GRADIENTS, ["gamma-InverseLevy-Poisson", "gamma-DecoupledBondesson-Categorical"])
-)
+@pytest.mark.parametrize("name", cases(GRADIENTS, ["gamma-InverseLevy-Poisson"]))
 def test_gradients_are_unbiased(name):
     name, likelihood = name.rsplit("-", 1)
     point, likelihood = np.array([1.5, 2.0, 0.4]), getattr(crm, likelihood)()
@@ -60,7 +58,9 @@ def test_gradients_are_unbiased(name):
         process = crm.GammaProcess(p[0], p[1], 0.0 if "Bondesson" in name else p[2])
         return TABLE[name].build(process, *[p[2]] * ("Decoupled" in name)), likelihood, 5, 4
 
-    estimate = jax.jit(jax.grad(lambda p, key: crm.estimate_bound(key, *question(p), draws=8192).value))
+    estimate = jax.jit(
+        jax.grad(lambda p, key: crm.estimate_bound(key, *question(p), draws=8192).value)
+    )
     exact = jax.grad(lambda p: crm.bound(*question(p)))(point)
     slopes = np.array([estimate(point, key) for key in jax.random.split(KEY, 40)])
     assert_mean(slopes, np.asarray(exact))
@@ -82,22 +82,31 @@ def test_vmap_over_parameters_and_levels(likelihood):
 def test_progress_bar_leaves_the_estimate_alone(capsys):
     question, _ = GROUPS["gamma-inverse_levy-poisson"][0]
     quiet = crm.estimate_bound(KEY, *question, draws=100_001)
-    np.testing.assert_allclose(crm.estimate_bound(KEY, *question, draws=100_001, progress=True), quiet)
+    np.testing.assert_allclose(
+        crm.estimate_bound(KEY, *question, draws=100_001, progress=True), quiet
+    )
     assert "100%" in capsys.readouterr().err
 
 
-MISSES = [f"{name}-{likelihood}" for name in [*SEVEN, "beta-split"] for likelihood in ("Poisson", "Categorical")]
+MISSES = [
+    f"{name}-{likelihood}"
+    for name in [*SEVEN, "beta-split"]
+    for likelihood in ("Poisson", "Categorical")
+]
 
 
 @pytest.mark.parametrize(
-    "name", cases(MISSES, ["gamma-InverseLevy-Poisson", "gamma-PowerLaw-Poisson", "gamma-Bondesson-Categorical"])
+    "name", cases(MISSES, ["gamma-InverseLevy-Poisson", "gamma-Bondesson-Categorical"])
 )
 def test_miss_probability_matches_simulated_data(name):
     name, likelihood = name.rsplit("-", 1)
     entry, likelihood, n, level, far = TABLE[name], getattr(crm, likelihood)(), 3, 5, 200
     representation = entry._replace(parameters=(*entry.parameters[:2], 0.0)).representation()
     atoms = crm.sample(KEY, representation, far, 12_000)
-    traits, late = crm.sample_traits(jax.random.key(1), atoms, likelihood, n), np.asarray(atoms.levels > level)
+    traits, late = (
+        crm.sample_traits(jax.random.key(1), atoms, likelihood, n),
+        np.asarray(atoms.levels > level),
+    )
     if isinstance(likelihood, crm.Categorical):
         missed = np.take_along_axis(late, np.asarray(traits), -1).any(-1)
     else:

@@ -25,7 +25,11 @@ MAGNITUDES = np.geomspace(1e-30, 60, 200)
         ("log1p", mp.log1p, np.append(MAGNITUDES, -MAGNITUDES[MAGNITUDES < 1])),
         ("expm1", mp.expm1, np.append(MAGNITUDES, -MAGNITUDES)),
         ("softplus", lambda x: mp.log1p(mp.exp(x)), np.append(MAGNITUDES, -MAGNITUDES)),
-        ("log1mexp", lambda x: mp.log(-mp.expm1(x)) if x > -1 else mp.log1p(-mp.exp(x)), -MAGNITUDES),
+        (
+            "log1mexp",
+            lambda x: mp.log(-mp.expm1(x)) if x > -1 else mp.log1p(-mp.exp(x)),
+            -MAGNITUDES,
+        ),
     ],
 )
 def test_elementary_functions_are_accurate(name, oracle, points, bits):
@@ -45,14 +49,18 @@ def test_elementary_limits_and_tail_gradients():
 @pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
 def test_random_bits_are_jaxs_own(width, impl):
     key = jax.random.key(7, impl=impl)
-    np.testing.assert_array_equal(random_bits(key, (5, 7), width), jax.random.bits(key, (5, 7), f"uint{width}"))
+    np.testing.assert_array_equal(
+        random_bits(key, (5, 7), width), jax.random.bits(key, (5, 7), f"uint{width}")
+    )
 
 
 @pytest.mark.parametrize("shape", [0.01, 1, 7.5, 1000])
 def test_gamma_cdf(shape):
     x = (shape + 6) * np.array([1e-9, 0.3, 0.9, 0.999, 1.001, 1.2, 3])
     exact = [float(mp.log(mp.gammainc(shape, 0, point, regularized=True))) for point in x]
-    np.testing.assert_allclose(jax.jit(log_gamma_cdf)(real(shape), np.log(x)), exact, atol=2e-9, rtol=0)
+    np.testing.assert_allclose(
+        jax.jit(log_gamma_cdf)(real(shape), np.log(x)), exact, atol=2e-9, rtol=0
+    )
 
 
 @pytest.mark.parametrize("rule", [integrate, integrate_quickly])
@@ -98,6 +106,8 @@ def test_poisson_variates(rate, bits):
 def test_delay_density_is_that_of_a_transformed_beta():
     t = np.array([0.3, 2.0, 9.0])
     for count, rate, step in [(0.4, 2.0, 0.5), (30.0, 1.0, 0.2), (5.0, 2.0, 1e-4)]:
-        exact = stats.beta(rate / step, count).logpdf(np.exp(-step * t)) + np.log(step * t) - step * t
+        exact = (
+            stats.beta(rate / step, count).logpdf(np.exp(-step * t)) + np.log(step * t) - step * t
+        )
         delay = Delay(real(count), real(rate), real(step))
         np.testing.assert_allclose(delay.log_density(jnp.log(t)), exact, rtol=1e-9)

@@ -42,10 +42,7 @@ def decoupled_error(likelihood, n, level, xi):
     nodes, weights = np.polynomial.legendre.leggauss(120)
     tilted = stats.gamma.ppf((nodes + 1) / 2, level)[:, None] / (xi + 1)
     shrink = np.exp(-tilted)  # under the tilted law, the integrand is bounded and smooth
-    if likelihood is POISSON:
-        given = 2 * np.log1p(n * shrink / 2)
-    else:
-        given = _share(shrink)
+    given = 2 * np.log1p(n * shrink / 2) if likelihood is POISSON else _share(shrink)
     bound = (xi / (xi + 1)) ** level * (weights / 2 @ (given / shrink))
     return -np.expm1(-bound) if likelihood is POISSON else 1 - (1 - np.minimum(bound, 1)) ** n
 
@@ -61,7 +58,11 @@ XIS = np.geomspace(0.02, 50, 4000)
 
 def exhaustive_search(likelihood, n, tolerance):
     costs = [
-        np.min((1 + 6 / XIS) * level, where=decoupled_error(likelihood, n, level, XIS) <= tolerance, initial=np.inf)
+        np.min(
+            (1 + 6 / XIS) * level,
+            where=decoupled_error(likelihood, n, level, XIS) <= tolerance,
+            initial=np.inf,
+        )
         for level in range(1, 80)
     ]
     return min(costs)
@@ -69,16 +70,25 @@ def exhaustive_search(likelihood, n, tolerance):
 
 @pytest.mark.parametrize(
     ("likelihood", "optimizer"),
-    [(POISSON, None), (CATEGORICAL, None), (POISSON, optax.sgd(50.0)), extra(POISSON, optax.lbfgs())],
+    [
+        (POISSON, None),
+        extra(CATEGORICAL, None),
+        (POISSON, optax.sgd(50.0)),
+        extra(POISSON, optax.lbfgs()),
+    ],
 )
 def test_tuning_matches_an_exhaustive_search(likelihood, optimizer):
     best = exhaustive_search(likelihood, 1000, 0.01)
     for start in (None, 1e-3, 1e3) if likelihood is POISSON and not optimizer else (300.0,):
-        plan = crm.tune(crm.DecoupledBondesson(GAMMA, start), likelihood, 1000, 0.01, optimizer=optimizer)
+        plan = crm.tune(
+            crm.DecoupledBondesson(GAMMA, start), likelihood, 1000, 0.01, optimizer=optimizer
+        )
         assert plan.error <= 0.01
         assert plan.cost == pytest.approx(best, rel=0.01)
         xi = np.array([plan.representation.xi])
-        assert decoupled_error(likelihood, 1000, plan.level, xi)[0] == pytest.approx(plan.error, rel=1e-3)
+        assert decoupled_error(likelihood, 1000, plan.level, xi)[0] == pytest.approx(
+            plan.error, rel=1e-3
+        )
 
 
 def test_the_descent_itself_finds_the_optimum():
@@ -94,15 +104,25 @@ def test_the_descent_itself_finds_the_optimum():
 
 def test_least_error_for_a_cost():
     plan = crm.tune_for_cost(crm.DecoupledBondesson(GAMMA), POISSON, 1000, 120)
-    errors = [decoupled_error(POISSON, 1000, k, np.array([6 / (120 / k - 1)]))[0] for k in range(1, 100)]
+    errors = [
+        decoupled_error(POISSON, 1000, k, np.array([6 / (120 / k - 1)]))[0] for k in range(1, 100)
+    ]
     assert plan.cost <= 120
     assert plan.error == pytest.approx(min(errors), rel=1e-3)
-    assert [crm.tune_for_cost(GAMMA, POISSON, 1000, cost).level for cost in (1, 120, 121)] == [0, 60, 60]
+    assert [crm.tune_for_cost(GAMMA, POISSON, 1000, cost).level for cost in (1, 120, 121)] == [
+        0,
+        60,
+        60,
+    ]
 
 
 def test_compare_ranks_and_explains():
     plans = crm.compare(crm.GammaProcess(1, 2, 0.1), POISSON, 1000, 0.01, max_level=10_000)
-    assert [type(plan.representation) for plan in plans] == [crm.InverseLevy, crm.Rejection, crm.PowerLaw]
+    assert [type(plan.representation) for plan in plans] == [
+        crm.InverseLevy,
+        crm.Rejection,
+        crm.PowerLaw,
+    ]
     assert all(plan.error <= 0.01 for plan in plans)
     assert "discount must be 0" in plans.excluded["Bondesson"]
     assert "at level 10,000" in plans.excluded["Thinning"]
@@ -115,13 +135,20 @@ def dirichlet(concentration):
 
 
 def test_the_papers_normalized_hyperprior():
-    prior = crm.Hyperprior(dirichlet, concentration=dist.TransformedDistribution(
-        dist.Pareto(1.0, 3.0), dist.transforms.AffineTransform(-1.0, 1.0, domain=dist.constraints.greater_than(1.0))
-    ))  # fmt: skip
+    prior = crm.Hyperprior(
+        dirichlet,
+        concentration=dist.TransformedDistribution(
+            dist.Pareto(1.0, 3.0),
+            dist.transforms.AffineTransform(-1.0, 1.0, domain=dist.constraints.greater_than(1.0)),
+        ),
+    )
     levels = np.arange(1, 100)
     exact = 1 / special.comb(levels + 3, 3)
     assert crm.bound(prior, CATEGORICAL, 1, 20) == pytest.approx(exact[19], rel=1e-6)
-    assert crm.choose_level(prior, CATEGORICAL, 10, 0.01) == levels[np.argmax(1 - (1 - exact) ** 10 <= 0.01)]
+    assert (
+        crm.choose_level(prior, CATEGORICAL, 10, 0.01)
+        == levels[np.argmax(1 - (1 - exact) ** 10 <= 0.01)]
+    )
 
 
 def decoupled(mass, rate):
@@ -136,10 +163,15 @@ def test_the_papers_plain_hyperprior():
 
 
 def test_priors_on_two_parameters_by_quadrature_and_monte_carlo():
-    prior = crm.Hyperprior(crm.GammaProcess, mass=dist.Gamma(2.0, 2.0), rate=1.0, discount=dist.Beta(2.0, 8.0))
+    prior = crm.Hyperprior(
+        crm.GammaProcess, mass=dist.Gamma(2.0, 2.0), rate=1.0, discount=dist.Beta(2.0, 8.0)
+    )
     masses, mass_weights = special.roots_genlaguerre(20, 1)
     discounts, discount_weights = special.roots_sh_jacobi(20, 9, 2)
-    grid = [[crm.bound(crm.GammaProcess(m / 2, 1, d), POISSON, 50, 20) for d in discounts] for m in masses]
+    grid = [
+        [crm.bound(crm.GammaProcess(m / 2, 1, d), POISSON, 50, 20) for d in discounts]
+        for m in masses
+    ]
     exact = mass_weights @ np.array(grid) @ discount_weights / discount_weights.sum()
     assert crm.bound(prior, POISSON, 50, 20) == pytest.approx(exact, rel=1e-3)
     value, stderr = crm.estimate_bound(KEY, prior, POISSON, 50, 20, draws=200_000)
@@ -148,7 +180,10 @@ def test_priors_on_two_parameters_by_quadrature_and_monte_carlo():
 
 @pytest.mark.exhaustive
 def test_normalized_monte_carlo_under_a_hyperprior():
-    prior, law = crm.Hyperprior(dirichlet, concentration=dist.Gamma(2.0, 2.0)), stats.gamma(2, scale=0.5)
+    prior, law = (
+        crm.Hyperprior(dirichlet, concentration=dist.Gamma(2.0, 2.0)),
+        stats.gamma(2, scale=0.5),
+    )
     value, stderr = crm.estimate_bound(KEY, prior, CATEGORICAL, 1, 10, draws=100_000)
     exact = law.expect(lambda c: (c / (1 + c)) ** 10)
     assert abs(value - exact) < Z * stderr < 0.15 * exact

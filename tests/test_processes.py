@@ -14,7 +14,14 @@ from . import oracles
 from .support import KEY, both_precisions
 
 FAMILIES = ["gamma", "beta", "beta_prime", "lomax", "stable", "custom"]
-SETTINGS = [(1, 1, 0), (2.5, 2, 0.25), (1e-3, 0.01, 1e-12), (1e3, 300, 0.5), (1, 0.3, 0.99), (2, -0.2, 0.5)]
+SETTINGS = [
+    (1, 1, 0),
+    (2.5, 2, 0.25),
+    (1e-3, 0.01, 1e-12),
+    (1e3, 300, 0.5),
+    (1, 0.3, 0.99),
+    (2, -0.2, 0.5),
+]
 WEIGHTS = np.array([1e-60, 1e-25, 1e-9, 1e-4, 3e-3, 0.05, 0.4, 0.9, 0.999, 2.5, 14.0])
 
 
@@ -30,7 +37,9 @@ def test_tail_and_its_inverse(family, bits):
     tolerance, floor = (1e-10, 1e-250) if bits == 64 else (1e-4, 1e-25)
     for parameters in settings(family):
         process = oracles.make(family, *parameters)
-        weights = np.clip(WEIGHTS, floor, 0.9999 if family == "beta" else np.inf).astype(f"f{bits // 8}")
+        weights = np.clip(WEIGHTS, floor, 0.9999 if family == "beta" else np.inf).astype(
+            f"f{bits // 8}"
+        )
         exact = np.array([float(oracles.tail(family, *parameters, float(w))) for w in weights])
         fits = (exact > floor) & (exact < 1 / floor)
         np.testing.assert_allclose(process.tail(weights)[fits], exact[fits], rtol=tolerance)
@@ -52,7 +61,9 @@ def test_density_and_laplace_exponent(family):
     parameters = (2.5, 2, 0.25)
     process, nu = oracles.make(family, *parameters), oracles.density(family, *parameters)
     weights = np.array([1e-40, 0.01, 0.7])
-    np.testing.assert_allclose(process.log_density(np.log(weights)), np.log([nu(w) for w in weights]))
+    np.testing.assert_allclose(
+        process.log_density(np.log(weights)), np.log([nu(w) for w in weights])
+    )
     t = np.array([1e-3, 1.0, 1e6])
     exact = [oracles.integral(family, parameters, lambda x, s=s: -math.expm1(-s * x)) for s in t]
     np.testing.assert_allclose(process.laplace_exponent(t), exact, rtol=1e-9)
@@ -81,7 +92,9 @@ def test_derivatives_of_tails():
 @pytest.mark.parametrize("family", ["gamma", "beta", "lomax"])
 def test_the_inverse_is_smooth_through_discount_zero(family):
     u = 9.0
-    weight, slope = jax.value_and_grad(lambda d: oracles.make(family, 1.5, 2, d).inverse_tail(u))(0.0)
+    weight, slope = jax.value_and_grad(lambda d: oracles.make(family, 1.5, 2, d).inverse_tail(u))(
+        0.0
+    )
     step = mp.mpf("1e-12")
     tails = [oracles.tail(family, 1.5, 2, d, float(weight)) for d in (0, step)]
     exact = (tails[1] - tails[0]) / step / oracles.density(family, 1.5, 2, 0)(float(weight))
@@ -89,13 +102,17 @@ def test_the_inverse_is_smooth_through_discount_zero(family):
 
 
 @both_precisions
-@pytest.mark.parametrize(("mass", "discount", "level"), [(1, 0, 100), (1, 0.7, 200), (1e-3, 0, 100)])
+@pytest.mark.parametrize(
+    ("mass", "discount", "level"), [(1, 0, 100), (1, 0.7, 200), (1e-3, 0, 100)]
+)
 def test_every_atom_is_right_far_below_the_smallest_float(mass, discount, level, bits):
     """One key gives the same arrivals for every process, and the stable one reveals them."""
     keys = jax.random.split(KEY, 12)
 
     def log_weights(process):
-        return np.asarray(jax.vmap(lambda key: crm.sample(key, process, level).log_weights)(keys), float)
+        return np.asarray(
+            jax.vmap(lambda key: crm.sample(key, process, level).log_weights)(keys), float
+        )
 
     atoms = log_weights(crm.GammaProcess(mass, 1, discount))
     arrivals = np.exp(-log_weights(crm.StableProcess(math.sqrt(math.pi), 0.5)) / 2)
@@ -109,5 +126,7 @@ def test_array_parameters_broadcast():
     process = crm.GammaProcess([[1], [2]], [1, 2, 3])
     exact = [[float(oracles.tail("gamma", m, r, 0, 0.5)) for r in (1, 2, 3)] for m in (1, 2)]
     np.testing.assert_allclose(process.tail(0.5), exact)
-    gradient = jax.grad(lambda p: jnp.sum(p.tail(0.5)))(process)  # a pytree, though not a valid process
+    gradient = jax.grad(lambda p: jnp.sum(p.tail(0.5)))(
+        process
+    )  # a pytree, though not a valid process
     assert np.all(gradient.rate < 0)

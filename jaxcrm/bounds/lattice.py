@@ -77,8 +77,8 @@ def _log_mean(log_bound: LogBound, question: Question) -> float:
         log_prior += np.sum(np.log(width * np.cosh(t / 2)))
         if not valid and log_prior > -depth:
             raise ValueError(
-                f"{question.subject!r} puts prior mass where the process or its representation does "
-                f"not exist, as at {show(_values(question.subject, z))}. Restrict the priors."
+                f"{question.subject!r} puts prior mass where the process or its representation "
+                f"does not exist, as at {show(_values(question.subject, z))}. Restrict the priors."
             )
         if math.isnan(value):
             failed.append(log_prior)

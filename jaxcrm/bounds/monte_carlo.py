@@ -77,7 +77,7 @@ def _hyperprior_draws(question: Question, job: _Job) -> Draws:
 
 
 def _merge(sums: Array) -> Array:
-    """Add up rows of (log scale, Σ value, Σ value²), in which values are multiples of the scale."""
+    """Add up rows of (log scale, Σ value, Σ value²), with values as multiples of the scale."""
     log_scale, factors = below_peak(lax.stop_gradient(sums[..., 0]))
     first, second = (jnp.sum(sums[..., power] * factors**power, axis=-1) for power in (1, 2))
     return jnp.stack([log_scale, first, second], axis=-1)
@@ -85,7 +85,7 @@ def _merge(sums: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _sums(job: _Job, key: Array, question: Question, blocks: Array) -> Array:
-    """The sums over the blocks from `blocks[0]` up to `blocks[1]`; the last has `blocks[2]` draws."""
+    """Sums over the blocks from `blocks[0]` up to `blocks[1]`; the last has `blocks[2]` draws."""
 
     def share(
         key: Array, question: Question, blocks: Array, device: ArrayLike, devices: int
@@ -150,7 +150,7 @@ def _room(question: Question) -> int:
         return RADIX**2 - 1
     if np.any(level != np.round(level)):
         raise ValueError(
-            f"level must be a whole number when kept atoms are simulated, got {arguments.show(level)}."
+            f"level must be a whole number to simulate kept atoms, got {arguments.show(level)}."
         )
     return next(RADIX**digits - 1 for digits in range(2, 200) if RADIX**digits > np.max(level))
 

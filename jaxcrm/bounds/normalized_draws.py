@@ -56,7 +56,7 @@ def _sum_atoms(
 def _counted_total(
     key: Array, own: Representation, level: Array, room: int, log_tilts: Array | None, count: int
 ) -> Marked:
-    """The sum of the Poisson number of kept atoms, each surviving with chance exp(-tθ) if tilted."""
+    """The sum of the Poisson number of kept atoms. Under a tilt, each survives with exp(-tθ)."""
     count_key, atom_key = jax.random.split(key)
     log_mean = jnp.maximum(own._log_count(level), -1e30)
     counts = variates.poisson(count_key, jnp.full(count, jnp.exp(lax.stop_gradient(log_mean))))

@@ -24,8 +24,8 @@ class Question(NamedTuple):
 
     subject: Any
     likelihood: Likelihood
-    n: Array
-    level: Array
+    n: Any
+    level: Any
 
     @property
     def normalized(self) -> bool:
@@ -61,6 +61,8 @@ def ask(subject: Any, likelihood: Any, n: Any, level: Any) -> Question:
     batch_shape(question)
     example = subject._example() if isinstance(subject, Hyperprior) else subject
     problem = mismatch(likelihood, example._upper)
-    if problem := problem or (question.normalized and example._why_not_normalized()):
+    if question.normalized:
+        problem = example._why_not_normalized()
+    if problem:
         raise ValueError(problem)
     return question

@@ -121,7 +121,7 @@ class LikelihoodProcess(Distribution):
         value = jnp.asarray(value)
         if self.event_shape and value.shape[-1:] != self.event_shape:
             raise ValueError(
-                f"value must have a count for each of {self.event_shape[0]} slots in its last axis, "
-                f"got shape {value.shape}. To enumerate the counts, use per_slot=True in a plate."
+                f"value must have a count for each of {self.event_shape[0]} slots in its last "
+                f"axis, got shape {value.shape}. To enumerate, use per_slot=True in a plate."
             )
         return _log_prob(self.per_slot, self.likelihood, self.log_weights, value)

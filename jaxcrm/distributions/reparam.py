@@ -151,8 +151,8 @@ class CRMReparam(Reparam):
             chance = numpyro.deterministic(f"{name}_overflow", _overflow_chance(sizes, own))
             if not is_traced(chance) and np.max(chance) > NOTABLE_OVERFLOW:
                 warnings.warn(
-                    f"capacity {source.capacity} cuts {np.max(chance):.2g} of the prior of the site "
-                    f"{name!r}. Raise it.",
+                    f"capacity {source.capacity} cuts {np.max(chance):.2g} of the prior of the "
+                    f"site {name!r}. Raise it.",
                     stacklevel=2,
                 )
         return None, source._finish(_assemble(sizes, own, latents))

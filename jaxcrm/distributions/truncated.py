@@ -24,12 +24,15 @@ from ..sampling import choose_capacity, log_shares, sample
 from . import densities
 from .supports import LogWeights
 
+# NumPyro refuses infinite logits.
+EMPTY_LOGIT = -1e30
+
 
 def event_value(value: ArrayLike, event_shape: Shape) -> Array:
     value = real(value)
     if value.shape[-1:] != event_shape:
         raise ValueError(
-            f"value must have {event_shape[0]} log-weights in its last axis, got shape {value.shape}."
+            f"value must have {event_shape[0]} log-weights in its last axis, got {value.shape}."
         )
     return value
 
@@ -88,8 +91,8 @@ class Truncated(Distribution):
         if not self.representation._ranked:
             raise NotImplementedError(
                 f"The weights of {type(self.representation).__name__} have no density. Sample its "
-                "latent variables instead: put this line above the model function, with your site's "
-                'name:\n    @numpyro.handlers.reparam(config={"log_w": CRMReparam()})'
+                "latent variables instead: put this line above the model function, with your "
+                'site\'s name:\n    @numpyro.handlers.reparam(config={"log_w": CRMReparam()})'
             )
         return _log_prob(
             self._normalized, self.representation, event_value(value, self.event_shape)
@@ -129,8 +132,9 @@ class TruncatedCRM(Truncated):
 class TruncatedNCRM(Truncated):
     """The log-weights of Ξ_K, which sum to 1. The arguments are those of `TruncatedCRM`.
 
-    A truncation with no atoms puts all its weight in the first slot; the error bound already counts
-    that event as a failure. `log_prob` is the density of all the log-weights but the last.
+    An empty slot holds -1e30, as NumPyro refuses a logit of -inf. A truncation with no atoms puts
+    all its weight in the first slot; the error bound already counts that event as a failure.
+    `log_prob` is the density of all the log-weights but the last.
     """
 
     _normalized = True
@@ -138,7 +142,8 @@ class TruncatedNCRM(Truncated):
     def _finish(self, log_weights: Array) -> Array:
         empty = jnp.all(log_weights == -jnp.inf, axis=-1, keepdims=True)
         first = jnp.arange(log_weights.shape[-1]) == 0
-        return log_shares(jnp.where(empty & first, 0.0, log_weights))
+        shares = log_shares(jnp.where(empty & first, 0.0, log_weights))
+        return jnp.where(shares == -jnp.inf, EMPTY_LOGIT, shares)
 
     @classmethod
     def from_tolerance(

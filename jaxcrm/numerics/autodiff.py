@@ -15,7 +15,7 @@ def _restrict(
 ) -> tuple[Callable[..., Any], list[Array], list[Array]]:
     """`function` of the perturbed leaves alone, with those leaves and their tangents."""
     leaves, structure = jax.tree.flatten(primals)
-    changes = structure.flatten_up_to(tangents)
+    changes = jax.tree.leaves(tangents)
     moving = [
         index
         for index, change in enumerate(changes)
@@ -24,7 +24,9 @@ def _restrict(
 
     def restricted(*values: Array) -> Any:
         replaced = dict(zip(moving, values, strict=True))
-        return function(*structure.unflatten([replaced.get(i, x) for i, x in enumerate(leaves)]))
+        return function(
+            *jax.tree.unflatten(structure, [replaced.get(i, x) for i, x in enumerate(leaves)])
+        )
 
     return restricted, [leaves[i] for i in moving], [changes[i] for i in moving]
 

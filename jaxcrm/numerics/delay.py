@@ -17,12 +17,12 @@ NEARLY_GAMMA = 1e-5
 
 
 class Delay(NamedTuple):
-    """T = Σ_{j<count} Exp(rate + j · step), so that exp(-step · T) ~ Beta(rate / step, count).
+    """T = Σ_{j<terms} Exp(rate + j · step), so that exp(-step · T) ~ Beta(rate / step, terms).
 
-    At step 0 this is Gamma(count, rate). `count` may be real.
+    At step 0 this is Gamma(terms, rate). `terms` may be real.
     """
 
-    count: Array
+    terms: Array
     rate: Array
     step: Array
     stepped: bool = True  # False promises a step of 0, which saves work
@@ -53,7 +53,7 @@ class Delay(NamedTuple):
         return k * (log_ratio + log1prel(growth)) - rate * t - log_spent + constant + self._excess()
 
     def _excess(self) -> Array:
-        """What Stirling's formula misses of log(Γ(b + count) / Γ(b)), with b = rate / step."""
+        """What Stirling's formula misses of log(Γ(b + terms) / Γ(b)), with b = rate / step."""
         k, rate, step, _ = self
         large = step < 1e-3 * rate  # b is infinite at step 0
         b = rate / jnp.where(large, rate, step)
@@ -61,11 +61,11 @@ class Delay(NamedTuple):
         return jnp.where(large, limit, stirling_error(k + b) - stirling_error(b))
 
     def log_laplace(self, s: Array) -> Array:
-        """log E exp(-sT), the log of ∏_{j<count} (rate + j step) / (rate + j step + s)."""
+        """log E exp(-sT), the log of ∏_{j<terms} (rate + j step) / (rate + j step + s)."""
 
         def part(delay: Delay) -> Array:
-            growth = delay.count * delay.step / delay.rate
-            return delay.count * log1prel(growth) - log1p(growth) / 2 + delay._excess()
+            growth = delay.terms * delay.step / delay.rate
+            return delay.terms * log1prel(growth) - log1p(growth) / 2 + delay._excess()
 
         k, rate, step, _ = self
         return part(self) - part(self._replace(rate=rate + s)) - k * log1p(s / (rate + k * step))

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from .precision import pick, real, tiny
 
 # Smaller arrays keep XLA's own functions, which compile faster.
-VECTOR_FROM = 64
+VECTOR_FROM = 100
 
 
 def horner(coefficients: Sequence[ArrayLike] | Array, x: Array) -> Array:

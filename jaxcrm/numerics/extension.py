@@ -9,7 +9,7 @@ from .precision import pick, real
 
 
 def trusted_range(log_f: Function, grid: np.ndarray) -> tuple[Array, Array]:
-    """The ends of the stretch of `grid` around 0 on which `log_f` is finite and of moderate size."""
+    """The ends of the stretch of `grid` around 0 on which `log_f` is of moderate size."""
     x = real(grid)
     values = lax.stop_gradient(log_f(x))
     good = jnp.abs(values) < pick(1e7, 1e5)

@@ -74,7 +74,7 @@ def log_gamma_shortfall(shape: Array, log_x: Array) -> Array:
 
 def log_upper_gamma(d: Array, log_z: Array) -> Array:
     """log Γ(-d, z) for a scalar 0 <= d < 1, to rounding."""
-    # From 1 up: z^d e^z Γ(-d, z) = E 1 / (z + G) with G ~ Gamma(1 + d), by a double-exponential rule.
+    # From 1 up: z^d e^z Γ(-d, z) = E 1 / (z + Gamma(1 + d)), by a double-exponential rule.
     tau = np.linspace(*pick((-3.4, 3.7, 34), (-2.7, 3.0, 17)))
     log_s = tau - np.exp(-tau)
     s = real(np.exp(log_s))

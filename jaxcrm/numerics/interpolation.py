@@ -10,7 +10,7 @@ from .rules import chebyshev_rule
 
 
 def fit(values: Array) -> tuple[Array, Array]:
-    """Power-series coefficients (degree, panel) and each panel's error, from (panel, node) values."""
+    """Coefficients (degree, panel) and each panel's error, from (panel, node) values."""
     _, to_chebyshev, to_powers = chebyshev_rule(values.shape[-1])
     level = values[:, :1]  # taken out first, so that its rounding does not enter the higher terms
     series = matmul(values - level, to_chebyshev)
@@ -42,7 +42,9 @@ def tabulate(function: Function, knee: Array) -> Function:
     values = function(knee + real(offsets.ravel())).reshape(q.shape)
     powers, errors = fit(values)
     allowed = pick(1e-7, 1e-4) * jnp.maximum(jnp.max(jnp.abs(values), axis=-1), 1.0)
-    powers = nan_unless(jnp.all((errors <= allowed) | (np.abs(offsets[:, 0]) > 1e6)), powers)
+    powers = nan_unless(
+        jnp.all((errors <= allowed) | (np.abs(offsets[:, 0]) > pick(1e6, 1e4))), powers
+    )
 
     def table(x: Array) -> Array:
         z = jnp.arcsinh((x - knee) / 2)

@@ -27,20 +27,20 @@ TABLE_FROM = 1024
 
 
 class Curve(NamedTuple):
-    """A decreasing function with its slope, the grid that brackets its roots, and its knee.
+    """A decreasing function with its slope, its knee, and a grid that brackets its roots.
 
     Below the grid it is either straight, or (`is_tail`) the log tail of an exponential.
     """
 
     function: WithSlope
-    grid: Array
     knee: Array
     is_tail: bool
+    grid: Array
+    on_grid: tuple[Array, Array]
 
     def bracket(self, target: Array) -> tuple[Array, Array, Array]:
         """Bounds on the root, and a guess between them."""
-        grid = self.grid
-        values, slopes = self.function(grid)
+        grid, (values, slopes) = self.grid, self.on_grid
         above = jnp.sum(values > target[..., None], axis=-1)
         left = jnp.clip(above - 1, 0, len(grid) - 2)
         low, high = grid[left], grid[left + 1]
@@ -82,7 +82,7 @@ def tail_curve(log_f: Function, log_tail: Function, edges: Array, knee: Array) -
         value = log_tail(x)
         return value, -jnp.exp(log_f(x) - value)
 
-    return Curve(function, edges, knee, is_tail=True)
+    return Curve(function, knee, True, edges, function(edges))
 
 
 def odds_curve(log_f: Function, edges: Array, knee: Array) -> Curve:
@@ -93,7 +93,7 @@ def odds_curve(log_f: Function, edges: Array, knee: Array) -> Curve:
         above, below, here = upper(x), lower(x), log_f(x)
         return above - below, -jnp.exp(here - above) - jnp.exp(here - below)
 
-    return Curve(function, edges, knee, is_tail=False)
+    return Curve(function, knee, False, edges, function(edges))
 
 
 def _fourth_root(x: Array) -> Array:
@@ -109,7 +109,7 @@ def _panel_span(index: Array, step: Array) -> tuple[Array, Array]:
 def _by_table(curve: Curve, target: Array) -> Array:
     # Panels are even in the fourth root of the distance from the knee, where a small shape
     # parameter puts a sharp bend. Two square roots find the panel, with no search.
-    origin = curve.function(curve.knee)[0]
+    origin = curve.on_grid[0][jnp.argmin(jnp.abs(curve.grid - curve.knee))]
     ends = _fourth_root(jnp.stack([jnp.min(target), jnp.max(target)]) - origin)
     step = jnp.maximum((ends[1] - ends[0]) / (PANELS - 1), 1e-3)
     first = jnp.floor(ends[0] / step)
@@ -130,8 +130,11 @@ def _by_table(curve: Curve, target: Array) -> Array:
         return interpolation.evaluate(powers, index, (offset - middle) / half)
 
     def solve_each(target: Array) -> Array:
+        def block(target: Array) -> Array:
+            return curve.root(target)
+
         blocks = jnp.resize(target, (-(-target.size // TABLE_FROM), TABLE_FROM))
-        return lax.map(curve.root, blocks).ravel()[: target.size].reshape(target.shape)
+        return lax.map(block, blocks).ravel()[: target.size].reshape(target.shape)
 
     return lax.cond(jnp.all(errors <= allowed), look_up, solve_each, target)
 

@@ -26,7 +26,7 @@ SLACK = 1.057
 
 
 class Axis(NamedTuple):
-    """A map of [-1, 1] onto the line: linear within `width` of `centre`, then double-exponential."""
+    """A map of [-1, 1] onto the line: linear near `centre`, and then double-exponential."""
 
     centre: ArrayLike
     width: ArrayLike

@@ -64,7 +64,13 @@ def log_add(a: Array, b: Array) -> Array:
 
 def suffix_log_sums(logs: Array) -> Array:
     """log Σ_{j>=k} exp(logs[j]) for each k, along the last axis."""
-    return lax.cumlogsumexp(logs, axis=logs.ndim - 1, reverse=True)
+    # One small loop compiles to one kernel, where `cumlogsumexp` is a tree of them.
+    first_axis = jnp.moveaxis(logs, -1, 0)
+    start = jnp.full_like(first_axis[0], -1e30)
+    sums = lax.scan(
+        lambda total, x: (jnp.logaddexp(total, x),) * 2, start, first_axis, reverse=True
+    )[1]
+    return jnp.moveaxis(sums, 0, -1)
 
 
 def log_hit(log_rate: Array) -> Array:

@@ -42,7 +42,7 @@ class Grid(NamedTuple):
 
 
 def zoom(log_f: Function, centre: ArrayLike, width: ArrayLike, depth: float) -> Grid:
-    """A grid over the stretch where `log_f`, which has one peak or plateau, is within `depth` of it."""
+    """A grid over the stretch where `log_f` is within `depth` of its one peak or plateau."""
 
     def narrow(state: tuple[Grid, Array, Array]) -> tuple[Grid, Array, Array]:
         grid, _, count = state

@@ -45,7 +45,7 @@ class Unconstrained(NamedTuple):
         return extended(self._formula, *trusted_range(self._formula, self._grid()))
 
     def frame(self) -> tuple[Array, Array]:
-        """Where the density peaks, and about how far it takes to fall by a half on its steep side."""
+        """Where the density peaks, and how far its log takes to fall by 1/2 on its steep side."""
         z = real(self._grid())
         mode = z[jnp.nanargmax(self._formula(z))]
         log_density, reach = self.log_density(), jnp.maximum(jnp.abs(mode), 1.0) / 16

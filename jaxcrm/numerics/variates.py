@@ -60,7 +60,7 @@ BLOCK = 10
 
 
 def cumsum(x: Array, exclusive: bool = False) -> Array:
-    """The cumulative sum of finite values along the last axis, without each own term if `exclusive`."""
+    """The cumulative sum of finite values along the last axis; if `exclusive`, of earlier ones."""
     *batch, size = x.shape
     if size <= BLOCK:
         return matmul(x, np.triu(np.ones((size, size)), int(exclusive)))

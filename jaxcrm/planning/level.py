@@ -47,7 +47,7 @@ class Goal(NamedTuple):
         return self.question._replace(subject=subject, level=np.float64(level))
 
     def excess(self, question: Question) -> float:
-        """How far log B is above its target. It is at most 0 only if the error meets the tolerance."""
+        """How far log B is above its target. At most 0 only if the error meets the tolerance."""
         log_bound = solve_log_bound(question)
         excess = max(float(np.max(np.asarray(log_bound) - self.log_target())), -1e30)
         met = np.all(np.asarray(total_variation(question, log_bound), float) <= self.tolerance)
@@ -77,7 +77,7 @@ def set_goal(representation: Any, likelihood: Any, n: Any, tolerance: Any) -> Go
     value = arguments.scalar("tolerance", tolerance, "a level sets the size of an array")
     if not 0 < value < 1:
         raise ValueError(
-            f"tolerance must lie between 0 and 1, such as 0.01 for 1%, got {arguments.show(tolerance)}."
+            f"tolerance must lie between 0 and 1, such as 0.01, got {arguments.show(tolerance)}."
         )
     return Goal(question, value)
 

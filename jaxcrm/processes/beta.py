@@ -31,6 +31,7 @@ class BetaProcess(OddsProcess):
         discount: d in [0, 1).
     """
 
+    __init__ = OddsProcess.__init__  # stated for type checkers
     _sticks_lag = 1
 
     @property

@@ -26,6 +26,8 @@ class BetaPrimeProcess(OddsProcess):
         discount: d in [0, 1).
     """
 
+    __init__ = OddsProcess.__init__  # stated for type checkers
+
     def _partner(self) -> Likelihood:
         return OddsBernoulli()
 

@@ -34,6 +34,6 @@ def log_stretch(x: Array, upper: float) -> Array:
 
 
 def audit_grid(knee: Array) -> Array:
-    """Where a condition on a whole density is checked: finely near its knee, and far to each side."""
+    """Where a condition on a density is checked: finely near its knee, and far to each side."""
     far = 20 * 1.3 ** np.arange(1, 25)
     return knee + real(np.concatenate([-far[::-1], np.arange(-20, 20, 0.05), far]))

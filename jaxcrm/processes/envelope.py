@@ -11,7 +11,7 @@ from .base import Process
 
 
 class Envelope(Process):
-    """The tail is height · ((1 + e^(bend - x))^d - 1) / d, or height · e^(d (bend - x)) / d if `pure`.
+    """With y = e^(bend - x), the tail is height · ((1 + y)^d - 1) / d, or y^d / d if `pure`.
 
     These are the Lomax and stable shapes. In the logit coordinate, the first is θ^(-1-d) on (0, 1).
     `pure` is an array, as the paper's choice between the two depends on a discount that may be

@@ -10,7 +10,7 @@ from ..numerics.elementary import log, softplus
 from ..numerics.incomplete_gamma import log_upper_gamma
 from ..numerics.inversion import Curve, tail_curve
 from ..numerics.precision import real
-from ..numerics.special import log_box_cox, safe_exp
+from ..numerics.special import log_box_cox, log_sum, safe_exp
 from .base import Process
 from .envelope import Envelope
 from .recipes import Marks, Sticks
@@ -27,12 +27,14 @@ class GammaProcess(ScaledProcess):
         discount: d in [0, 1), the exponent of the power law in the number of traits.
     """
 
+    __init__ = ScaledProcess.__init__  # stated for type checkers
+
     def _log_rate(self, x: Array) -> Array:
         log_z = x - self._knee()
         return self._log_height() - self.discount * log_z - safe_exp(log_z)
 
     def _log_intensity_sum(self, log_shares: Array) -> Function:
-        count, log_total = len(log_shares), jnp.log(jnp.sum(jnp.exp(log_shares)))
+        count, log_total = len(log_shares), log_sum(log_shares)
         constant = count * self._log_height() - self.discount * jnp.sum(log_shares)
 
         def total(s: Array) -> Array:

@@ -22,6 +22,8 @@ class LomaxProcess(ScaledProcess):
         discount: d in [0, 1).
     """
 
+    __init__ = ScaledProcess.__init__  # stated for type checkers
+
     def _shape(self) -> Envelope:
         return Envelope(self._log_height(), self._knee(), self.discount, False, math.inf)
 

@@ -135,7 +135,7 @@ class Representation(Checked):
         return None
 
     def _free_parameter(self) -> Array | None:
-        """A positive parameter that leaves the law alone; as it rises, cost falls and error rises."""
+        """A positive parameter that leaves the law alone. It lowers cost and raises error."""
         return None
 
     def _with_free_parameter(self, value: Array) -> "Representation":

@@ -14,7 +14,7 @@ from ..likelihoods import Likelihood
 from ..numerics import variates
 from ..numerics.delay import Delay
 from ..numerics.fusion import staged
-from ..numerics.precision import real
+from ..numerics.precision import pick, real
 from ..numerics.quadrature import Integral
 from ..numerics.roots import solve
 from ..numerics.variates import Shape
@@ -151,14 +151,17 @@ class Bondesson(Series):
             # s - (ψ(t) - ψ(t e^-s)) / c is the untilted time.
             lost = jnp.exp(log_exponent(log_t)) / constant
 
-            def shortfall(s: Array) -> tuple[Array, Array]:
-                regained = jnp.exp(log_exponent(log_t - s)) / constant
-                return lost - regained - s, jnp.exp(log_slope(log_t - s)) / constant - 1
+            def shortfall(y: Array) -> tuple[Array, Array]:  # y = s - log t stays of order one
+                regained = jnp.exp(log_exponent(-y)) / constant
+                return -regained - y, jnp.exp(log_slope(-y)) / constant - 1
 
             def whole(time: Array) -> Array:
-                late = time + lost
-                return log_slope(log_t - solve(shortfall, -time, time, late, late))
+                late = time + (lost - log_t)
+                return log_slope(-solve(shortfall, -late, time - log_t, late, late))
 
-            return dropped.integrate(Probe(jnp.zeros_like, -log_t, whole))
+            value, error = dropped.integrate(Probe(jnp.zeros_like, -log_t, whole))
+            # For a tiny c, log t is huge and nearly cancels `lost`.
+            rounding = value + jnp.log(pick(1e-13, 1e-7) * (1 + jnp.abs(log_t)))
+            return Integral(value, jnp.maximum(error, rounding))
 
         return share

@@ -25,7 +25,7 @@ class DecoupledBondesson(ShrinkingRounds):
 
     Args:
         process: The process.
-        xi: ξ > 0. A smaller one gives fewer, larger rounds; `tune` finds the best. The default is c.
+        xi: ξ > 0. A smaller one gives fewer, larger rounds; see `tune`. The default is c.
     """
 
     xi: Array | None

@@ -123,7 +123,7 @@ class Slice(NamedTuple):
             return Integral.exact(probe.whole(real(self.shift)) + self.log_scale)
         return rule(self.integrand(probe), self.axis())
 
-    def count(self, log_fraction: Function) -> Array:
+    def mass_of(self, log_fraction: Function) -> Array:
         """The mass of another fraction of the same measure, which changes where this one does."""
         every_atom = Probe(jnp.zeros_like, real(jnp.inf))
         return jnp.exp(self._replace(log_fraction=log_fraction).integrate(every_atom).resolved())
@@ -143,8 +143,8 @@ class Mixture(NamedTuple):
     @staticmethod
     def over(delay: Delay, given: Callable[[Array], Slice], shared: bool = False) -> "Mixture":
         """The mixture over log T. A count of 0 means T = 0, and then any law will do."""
-        started = delay.count > 0
-        law = delay._replace(count=jnp.where(started, delay.count, 1.0))
+        started = delay.terms > 0
+        law = delay._replace(terms=jnp.where(started, delay.terms, 1.0))
 
         def at(log_time: Array) -> Slice:
             return given(jnp.where(started, jnp.clip(log_time, LOG_START, 60.0), LOG_START))

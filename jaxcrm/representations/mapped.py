@@ -14,7 +14,9 @@ from .._arguments import instance, numbers, scalar, scalar_distribution, show
 from .._batching import Whole
 from .._checked import Checked
 from ..likelihoods import Likelihood
+from ..numerics.extension import extended
 from ..numerics.interpolation import tabulate
+from ..numerics.precision import pick
 from ..numerics.quadrature import Axis, integrate
 from ..numerics.unconstrained import Unconstrained
 from ..numerics.variates import Shape
@@ -87,7 +89,7 @@ class Mapped(Representation):
             raise ValueError("representation is mapped already. Write both maps as one Kernel.")
         self.kernel = instance("kernel", kernel, Kernel, "a Kernel(transform, noise)")
 
-    @property
+    @property  # type: ignore[misc]
     def process(self) -> Process:  # type: ignore[override]
         return self.representation.process
 
@@ -149,7 +151,10 @@ class Mapped(Representation):
             return integrate(log_f, Axis(mode, 3 * width)).resolved()
 
         turn = find_turn(lambda w: log_used(kernel._apply(w, noise.value(mode))), source._upper)
-        table = tabulate(averaged, turn)
+        # Further out than this, the average is a power of the weight and too narrow to integrate.
+        reach = pick(1e5, 1e3)
+        table = tabulate(lambda x: averaged(x.clip(turn - 100 * reach, turn + 100 * reach)), turn)
+        table = extended(table, turn - reach, turn + reach)
         return Probe(lambda log_weight: table(source._coordinate(log_weight)), turn)
 
     def _why_not_normalized(self) -> str:

@@ -144,7 +144,7 @@ class Rejection(Series):
 
     def _atoms(self, level: Array) -> Array:
         log_rank = self._log_rank()
-        return self._dropped(level).count(lambda x: log_gamma_survival(level, log_rank(x)))
+        return self._dropped(level).mass_of(lambda x: log_gamma_survival(level, log_rank(x)))
 
     def _rejections(self) -> Array:
         """∫ (μ - ν), which is infinite unless dν/dμ tends to 1 fast enough."""

@@ -177,7 +177,7 @@ class Thinning(Series):
             late = safe_log(level) - log_w + log_gamma_cdf(level + 1, log_w)
             return jnp.logaddexp(log_gamma_survival(level, log_w), late)
 
-        return self._dropped(level).count(log_kept)
+        return self._dropped(level).mass_of(log_kept)
 
     def _rejections(self) -> Array:
         return real(jnp.inf)
