@@ -1,6 +1,6 @@
 """Array-valued parameters. The numerics are written for scalars, and mapped over the batch here."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -31,6 +31,16 @@ def batch_shape(*trees: Any) -> tuple[int, ...]:
             f"Parameters and arguments must broadcast, got the shapes {[s for s in shapes if s]}. "
             "Add axes to make a grid, as in level[:, None]."
         ) from None
+
+
+def members(tree: Any) -> Iterator[Any]:
+    """Each member of a concrete batch, in row-major order."""
+    shape = batch_shape(tree)
+    leaves, structure = jax.tree.flatten(tree, is_leaf=_is_whole)
+    for index in np.ndindex(shape):
+        pairs = zip(leaves, _shapes(tree), strict=True)
+        chosen = [np.broadcast_to(leaf, shape)[index] if own else leaf for leaf, own in pairs]
+        yield jax.tree.unflatten(structure, chosen)
 
 
 def over_batch(function: Callable[..., Any], *trees: Any, in_turn: bool = False) -> Any:

@@ -50,7 +50,7 @@ def test_elementary_limits_and_tail_gradients():
 def test_random_bits_are_jaxs_own(width, impl):
     key = jax.random.key(7, impl=impl)
     np.testing.assert_array_equal(
-        random_bits(key, (5, 7), width), jax.random.bits(key, (5, 7), f"uint{width}")
+        random_bits(key, (100, 70), width), jax.random.bits(key, (100, 70), f"uint{width}")
     )
 
 
@@ -71,9 +71,10 @@ def test_quadrature_is_right_or_says_that_it_is_not(rule):
 
     rng = np.random.default_rng(0)
     centres, widths = rng.standard_cauchy(300) * 10, np.exp(rng.uniform(-7, 7, 300))
+    centres[:60], widths[:60] = rng.normal(size=60), rng.uniform(1, 5, 60)  # the hint suits these
     errors = np.abs(jax.vmap(gaussian)(centres, widths) - np.log(widths * np.sqrt(2 * np.pi)))
     assert np.nanmax(errors) < 1e-6
-    assert np.isnan(errors).mean() < (0.9 if rule is integrate_quickly else 1e-9)
+    assert not np.isnan(errors[: 60 if rule is integrate_quickly else None]).any()
     assert np.isnan(rule(lambda x: -jnp.log1p(jnp.abs(x)), Axis(0.0, 4.0)).resolved())  # diverges
 
 

@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 import pytest
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS, SVI, DiscreteHMCGibbs, Predictive, Trace_ELBO, autoguide
+from numpyro.infer.initialization import init_to_median
 from scipy import integrate, special, stats
 
 import jaxcrm as crm
@@ -30,7 +31,7 @@ PAIRS = list(itertools.combinations(range(len(POINTS)), 2))
 
 
 def run(model, draws=4000, discrete=False):
-    kernel = NUTS(model, max_tree_depth=7)
+    kernel = NUTS(model, max_tree_depth=7, init_strategy=init_to_median)
     kernel = DiscreteHMCGibbs(kernel, modified=False) if discrete else kernel
     mcmc = MCMC(kernel, num_warmup=500, num_samples=draws, progress_bar=False)
     mcmc.run(KEY)
@@ -235,10 +236,9 @@ def test_nuts_reaches_tiny_weights_in_float32(bits):
     assert_posterior_mean(mcmc.get_samples()["log_w"][:, 1] < math.log(1e-6), 1e-6**0.1, 0.005)
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning:arviz")  # it announces its next version
 def test_results_load_into_arviz():
-    with np.testing.suppress_warnings() as quiet:
-        quiet.filter(FutureWarning)  # ArviZ announces its next version on import
-        import arviz
+    import arviz
 
     counts = np.array([[3, 1, 0, 0], [2, 0, 1, 0]])
 

@@ -8,7 +8,6 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from jax import Array
 from scipy.special import logsumexp
 
 from .._arguments import concrete, show
-from .._batching import batch_shape
+from .._batching import batch_shape, members
 from .._checked import is_valid
 from ..numerics.precision import pick, real
 from .hyperprior import Hyperprior
@@ -108,11 +107,6 @@ def log_prior_mean(log_bound: LogBound, question: Question) -> Array:
     concrete("A Hyperprior, with its n and level,", question, reason)
     shape = batch_shape(question)
 
-    def member(index: Point) -> Any:
-        return jax.tree.map(
-            lambda x: np.broadcast_to(x, shape)[index] if np.ndim(x) else x, question
-        )
-
     with jax.core.eval_context():
-        values = [_log_mean(log_bound, member(index)) for index in np.ndindex(shape)]
+        values = [_log_mean(log_bound, member) for member in members(question)]
         return real(np.reshape(values, shape))

@@ -6,6 +6,8 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from .fusion import STAGED_FROM
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
@@ -14,11 +16,12 @@ def random_bits(key: Array, shape: tuple[int, ...], width: int) -> Array:
     """The same values as `jax.random.bits`, for a width of 32 or 64.
 
     On a CPU, JAX runs the 20 rounds of Threefry-2x32 (Salmon and others, 2011) as a loop over whole
-    arrays. Unrolled, they are one pass over memory, and compile faster.
+    arrays. Unrolled, they are one pass over memory, and compile faster. Call this inside
+    `staged`: fused into several consumers, the rounds are recomputed exponentially often.
     """
     size = math.prod(shape)
     standard = jax.random.key_impl(key) == "threefry2x32" and jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
-    if not standard or size >= 2**32:
+    if not standard or not STAGED_FROM <= size < 2**32:
         return jax.random.bits(key, shape, f"uint{width}")
     first, second = jax.random.key_data(key)
     schedule = (first, second, first ^ second ^ _PARITY)

@@ -43,9 +43,17 @@ def _slope(log_f: Function, x: Array) -> Array:
     return lax.stop_gradient(value_and_slope(log_f, lax.stop_gradient(x))[1])
 
 
-def _panel(log_f: Function, low: Array, high: Array, low_slope: Array, high_slope: Array) -> Array:
-    nodes, weights = gauss_legendre(pick(16, 10))
-    depth = pick(30.0, 17.0)
+def _panel(
+    log_f: Function,
+    low: Array,
+    high: Array,
+    low_slope: Array,
+    high_slope: Array,
+    shared: bool = False,
+) -> Array:
+    # A panel that every point shares can afford full precision, which a flat tail's inverse needs.
+    size, depth = pick((20, 36.0) if shared else (16, 29.0), (10, 17.0))
+    nodes, weights = gauss_legendre(size)
     rising = high_slope > 0
     steepness = jnp.where(rising, high_slope, -low_slope)
     length = jnp.maximum(high - low, 1 / FAR)
@@ -64,6 +72,7 @@ def log_panels(log_f: Function, edges: Array) -> Array:
         jnp.concatenate([edges, far]),
         jnp.concatenate([flat, slopes]),
         jnp.concatenate([slopes, flat]),
+        shared=True,
     )
 
 

@@ -120,7 +120,9 @@ def _by_table(curve: Curve, target: Array) -> Array:
     # Where the curve is flat, the rounding of a target moves its root by more than the tolerance.
     flatness = jnp.abs(roots[:, 0] - roots[:, -1]) / half
     noise = 16 * eps() * flatness * (1 + jnp.abs(origin + middle))
-    allowed = pick(1e-11, 1e-5) * jnp.maximum(jnp.abs(roots[:, 0]) / 4, 1.0) + noise
+    # A quantile serves random draws alone, and no test of their law could see an error of 1e-7.
+    tolerance = pick(1e-11 if curve.is_tail else 1e-7, 1e-5)
+    allowed = tolerance * jnp.maximum(jnp.abs(roots[:, 0]) / 4, 1.0) + noise
 
     def look_up(target: Array) -> Array:
         offset = target - origin

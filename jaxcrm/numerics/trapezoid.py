@@ -16,6 +16,8 @@ SEARCH_NODES = 32
 MOST_ZOOMS = 12
 # The first grid reaches sinh(REACH) widths to either side, about 1e13.
 REACH = 31.0
+# A peak this low can be too narrow for floating point, and a few units in its log do not matter.
+HOPELESS = -1e6
 
 
 class Grid(NamedTuple):
@@ -69,4 +71,5 @@ def integrate_peak(log_f: Function, knee: Array, nodes: int) -> Array:
     total = log_sum(values)
     # Halving the step about squares the error, so this gap allows 1e-3 at the very worst.
     odd_share = jnp.sum(jnp.exp(lax.stop_gradient(values[1::2] - total)))
-    return nan_unless(jnp.abs(odd_share - 0.5) < 0.02, total + log(grid.span / (nodes - 1)))
+    resolved = (jnp.abs(odd_share - 0.5) < 0.02) | (total < HOPELESS)
+    return nan_unless(resolved, total + log(grid.span / (nodes - 1)))
