@@ -25,7 +25,7 @@ def public_objects() -> Iterator[tuple[str, Any]]:
 def _signature(function: Any) -> str:
     parameters = inspect.signature(function).parameters.values()
     bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
-    return str(inspect.Signature(bare))
+    return re.sub(r"<class '.*?(\w+)'>", r"\1", str(inspect.Signature(bare)))
 
 
 def _markdown(docstring: str) -> str:

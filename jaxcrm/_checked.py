@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro.distributions import Distribution
 
 from ._arguments import is_traced, show
 from ._batching import batch_shape, over_batch
@@ -67,6 +68,8 @@ class Checked(eqx.Module):
 def _short(value: Any) -> str:
     if isinstance(value, np.floating):
         return f"{value:.6g}"
+    if isinstance(value, Distribution):
+        return f"{type(value).__name__}(...)"
     return repr(value) if isinstance(value, Checked) else getattr(value, "__name__", show(value))
 
 

@@ -43,7 +43,9 @@ def expected(family, parameters):
 
 
 def draw(representation):
-    return crm.sample(KEY, representation, LEVEL, DRAWS)
+    # The custom process depends only weakly on its cut-off, so it needs more draws to show 5%.
+    more = 3 if isinstance(representation.process, crm.CustomProcess) else 1
+    return crm.sample(KEY, representation, LEVEL, more * DRAWS)
 
 
 def check_law(entry):

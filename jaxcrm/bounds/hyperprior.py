@@ -29,7 +29,7 @@ class Hyperprior(Checked):
     Example:
         >>> prior = crm.Hyperprior(crm.GammaProcess, mass=dist.Gamma(2.0, 2.0), rate=1.0)
         >>> crm.choose_level(prior, crm.Poisson(), n=100, tolerance=0.01)
-        23
+        26
     """
 
     build: Callable[..., Any] = eqx.field(static=True)

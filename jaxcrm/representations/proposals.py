@@ -1,5 +1,6 @@
 """The probability laws g from which thinning and the power-law rounds draw their marks."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -82,10 +83,11 @@ def _users_law(process: Process, proposal: Distribution) -> MarkLaw:
         offsets = real(np.append(FINE_OFFSETS[FINE_OFFSETS >= 0], 1e12))
 
         def side(sign: float) -> Array:
-            def falling(y: Array) -> tuple[Array, Array]:
-                return value_and_slope(lambda y: log_ratio(bottom + sign * y), y)
+            def falling(y: Array) -> Array:  # held constant past the profile, where ν has no mass
+                return log_ratio(jnp.minimum(bottom + sign * y, x[-1]))
 
-            return bottom + sign * solve_on_grid(falling, log_u, -offsets[::-1])
+            with_slope = functools.partial(value_and_slope, falling)
+            return bottom + sign * solve_on_grid(with_slope, log_u, -offsets[::-1])
 
         return side(1.0), side(-1.0)
 

@@ -157,9 +157,10 @@ class Thinning(Series):
             def log_f(log_u: Array) -> Array:
                 # The tilt removes ∫ (1 - e^(-tθ)) min(u, w) g of the u earlier arrivals.
                 low, high = window = law.window(log_u)
-                lost = jnp.exp(log_lost_outside(window)) + jnp.exp(log_lost_above(low) - log_u)
+                between = log_lost_above(low)
                 if high is not None:
-                    lost -= jnp.exp(log_lost_above(high) - log_u)
+                    between = _log_rest(between, log_lost_above(high))
+                lost = jnp.exp(log_lost_outside(window)) + jnp.exp(between - log_u)
                 log_rank = log_u + jnp.log(jnp.maximum(1 - lost, tiny()))
                 return log_u + log_win(window) + log_gamma_cdf(level, log_rank)
 
