@@ -20,7 +20,7 @@ from .baselines import stick_breaking
 from .timing import duration, header, once, race, row, times
 
 LEVEL = 85
-SEEDS = 4
+SEEDS = 3
 
 
 def _by_hand() -> dist.Distribution:

@@ -145,7 +145,7 @@ def _memory(case: Case) -> tuple[int, int]:
 def scaling() -> None:
     growth = [f"{what} at 10× {axis}" for axis in ("level", "draws") for what in ("time", "memory")]
     header("Memory and growth", ["sampler", "peak over output", *growth])
-    for case in cases(("gamma", "beta")):
+    for case in cases(("gamma",)):
         larger = (case.resized(level=1000), case.resized(draws=100_000))
         base, *later = race(case.ours(), *(big.ours() for big in larger), rounds=3)
         peak, output = _memory(case)
@@ -185,7 +185,7 @@ def first_calls() -> None:
     title = f"First calls, beside {duration(reference)} for `jax.random.beta`"
     title += f" ({duration(reference - warm)} of it compiling)"
     header(title, ["representation", "`sample`", "`bound`", "normalized `bound`", "worst ratio"])
-    for case in cases(("gamma", "beta")):
+    for case in cases(("beta",)):
         own = case.representation()
         bounds = [
             functools.partial(crm.bound, own, likelihood, 100, 100)

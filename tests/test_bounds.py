@@ -104,7 +104,7 @@ NORMALIZED = [name for name in TABLE if "mapped" not in name and name not in SEV
 
 @pytest.mark.parametrize(
     "name",
-    cases(NORMALIZED, ["beta-InverseLevy", "beta-split"]),
+    cases(NORMALIZED, ["beta-InverseLevy", "gamma-valley"]),
 )
 def test_normalized_bounds_match_simulation(name):
     representation, level, far = TABLE[name].representation(), 3, 250
