@@ -18,7 +18,7 @@ from ..numerics.inversion import Curve, invert, odds_curve
 from ..numerics.precision import pick, real
 from ..numerics.roots import solve_on_grid
 from ..processes.base import Process
-from ..processes.coordinate import audit_grid, log_stretch
+from ..processes.coordinate import BEYOND, audit_grid, log_stretch
 
 
 class MarkLaw(NamedTuple):
@@ -80,7 +80,7 @@ def _users_law(process: Process, proposal: Distribution) -> MarkLaw:
         for step in 0.05 / 16 ** np.arange(1, 4):  # each pass narrows the valley's floor
             near = bottom + real(step * np.arange(-16, 17))
             bottom = near[jnp.argmin(log_ratio(near))]
-        offsets = real(np.append(FINE_OFFSETS[FINE_OFFSETS >= 0], 1e12))
+        offsets = real(np.append(FINE_OFFSETS[FINE_OFFSETS >= 0], BEYOND))
 
         def side(sign: float) -> Array:
             def falling(y: Array) -> Array:  # held constant past the profile, where ν has no mass
