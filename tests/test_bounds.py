@@ -21,8 +21,11 @@ def test_the_reference_table_is_whole():
     assert sum(map(len, GROUPS.values())) == 162
 
 
+IN_FLOAT32 = [
+    name for name in GROUPS if name.startswith("gamma") and ("poisson" in name or "levy" in name)
+]
 ROWS = [(name, 64) for name in GROUPS]
-ROWS += [(name, 32) if name.startswith("gamma") else extra(name, 32) for name in GROUPS]
+ROWS += [(name, 32) if name in IN_FLOAT32 else extra(name, 32) for name in GROUPS]
 
 
 @pytest.mark.parametrize(("name", "bits"), ROWS, indirect=["bits"])
@@ -104,7 +107,7 @@ NORMALIZED = [name for name in TABLE if "mapped" not in name and name not in SEV
 
 @pytest.mark.parametrize(
     "name",
-    cases(NORMALIZED, ["beta-InverseLevy", "gamma-valley"]),
+    cases(NORMALIZED, ["beta-InverseLevy"]),
 )
 def test_normalized_bounds_match_simulation(name):
     representation, level, far = TABLE[name].representation(), 3, 250
@@ -118,9 +121,7 @@ def test_normalized_bounds_match_simulation(name):
 
 @pytest.mark.parametrize(
     "name",
-    cases(
-        [n for n in TABLE if "-" in n and n.split("-")[1].islower()], ["beta-stable", "beta-mapped"]
-    ),
+    cases([n for n in TABLE if "-" in n and n.split("-")[1].islower()], ["beta-stable"]),
 )
 def test_other_plain_bounds_match_simulation(name):
     entry = TABLE[name]

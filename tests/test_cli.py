@@ -31,7 +31,9 @@ def test_demo(tmp_path, capsys, monkeypatch, bits):
 
 
 def test_plan_as_a_table_a_plot_and_json(tmp_path, capsys):
-    main([*PLAN.split(), "--plot", str(tmp_path / "plan.svg")])
+    main(["plan", "stable", "--discount", "0.1", "-n", "5", "--plot", str(tmp_path / "plan.svg")])
+    capsys.readouterr()
+    main(PLAN.split())
     table = capsys.readouterr().out
     main([*PLAN.split(), "--json"])
     result = json.loads(capsys.readouterr().out)

@@ -78,7 +78,7 @@ def test_two_processes_give_the_same_estimate():
         np.testing.assert_allclose(result, [2, *on_one_device("Poisson")], rtol=1e-10)
 
 
-@pytest.mark.parametrize("name", cases(list(TABLE), ["gamma-InverseLevy", "gamma-PowerLaw"]))
+@pytest.mark.parametrize("name", cases(list(TABLE), ["gamma-InverseLevy"]))
 def test_lowering_for_cuda(name):
     representation = TABLE[name].representation()
     options = {"capacity": 400} if representation._has_capacity else {}

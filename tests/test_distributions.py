@@ -126,9 +126,7 @@ def summaries(log_weights):
     return np.tanh(np.stack(columns, axis=-1) / [8, 1, 1, 1, 2])
 
 
-@pytest.mark.parametrize(
-    "name", cases(list(TABLE), ["gamma-Thinning", "gamma-SizeBiased", "beta-split"])
-)
+@pytest.mark.parametrize("name", cases(list(TABLE), ["gamma-Thinning", "beta-split"]))
 def test_reparametrization_keeps_the_prior(name):
     prior = TruncatedCRM(TABLE[name].representation(), 4)
 

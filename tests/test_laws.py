@@ -56,13 +56,9 @@ def check_law(entry):
     return atoms, observed
 
 
-QUICK = {
-    (name, 64) for name in [*SEVEN, "beta-split", "beta-negbin", "gamma-lomax", "lomax-Bondesson"]
-}
-QUICK |= {
-    (f"beta-{kind}", 64) for kind in ("InverseLevy", "Bondesson", "Rejection", "PowerLaw", "mapped")
-}
-QUICK |= {(f"beta_prime-{kind}", 32) for kind in ("DecoupledBondesson", "Thinning", "Rejection")}
+QUICK = {(name, 64) for name in [*SEVEN, "beta-split", "gamma-lomax", "lomax-Bondesson"]}
+QUICK |= {(f"beta-{kind}", 64) for kind in ("InverseLevy", "Bondesson", "Rejection")}
+QUICK |= {(f"beta_prime-{kind}", 32) for kind in ("DecoupledBondesson", "Rejection")}
 QUICK |= {("stable-InverseLevy", 32), ("gamma-InverseLevy", 32), ("custom-InverseLevy", 64)}
 LAWS = [case if case in QUICK else extra(*case) for case in itertools.product(TABLE, (64, 32))]
 
@@ -86,9 +82,10 @@ def test_the_check_rejects_other_parameters_that_are_five_percent_off(index):
     assert np.abs(z_scores(check_law(entry)[1], expected("gamma", tuple(wrong)))).max() > Z
 
 
-@pytest.mark.parametrize(
-    "name", [name for name in GROUPS if name.endswith("poisson") and name[0] == "g"]
-)
+ENTRIES = [name for name in GROUPS if name.startswith("gamma") and name.endswith("poisson")]
+
+
+@pytest.mark.parametrize("name", cases(ENTRIES, [name for name in ENTRIES if "power" not in name]))
 def test_atoms_enter_at_the_right_levels(name):
     """The traits that later levels hold are the reference bound."""
     (representation, _, n, level), value = GROUPS[name][0]
@@ -100,7 +97,7 @@ def test_atoms_enter_at_the_right_levels(name):
     assert_mean(kept.sum(-1), float(crm.expected_atoms(representation, level)) + 1e-300)
 
 
-@pytest.mark.parametrize("family", ["gamma", "beta", extra("beta_prime")])
+@pytest.mark.parametrize("family", ["gamma", extra("beta"), extra("beta_prime")])
 def test_power_law_rounds_match_the_literal_construction(family):
     mass, a, d = TABLE[f"{family}-PowerLaw"].parameters
     atoms, rng = draw(TABLE[f"{family}-PowerLaw"].representation()), np.random.default_rng(0)

@@ -11,7 +11,7 @@ from .support import KEY, Z, assert_mean, cases, extra, single_precision
 from .table import SEVEN, TABLE
 
 QUICK = ["gamma-inverse_levy-poisson", "gamma-size_biased-poisson", "beta-power_law-negbin"]
-QUICK += ["gamma-bondesson-categorical", "gamma-decoupled_bondesson-categorical"]
+QUICK += ["gamma-bondesson-categorical"]
 
 
 def check(question, exact, key=KEY):

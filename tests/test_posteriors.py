@@ -126,7 +126,7 @@ MIXTURES = {
 
 @pytest.mark.parametrize(
     ("name", "bits"),
-    [("dirichlet", 32), extra("ranked", 64), ("discounted", 32), extra("discounted", 64)],
+    [extra("dirichlet", 32), extra("ranked", 64), ("discounted", 32), extra("discounted", 64)],
     indirect=["bits"],
 )
 def test_a_bare_site_under_nuts_matches_the_enumeration_of_partitions(name, bits):
@@ -172,7 +172,7 @@ def first_pair_together(terms):
     return (terms["[[0, 1, 3]]"] + terms["[[0, 1], [3]]"]) / sum(terms.values())
 
 
-@pytest.mark.parametrize("name", cases(list(KINDS), ["Bondesson", "Rejection"]))
+@pytest.mark.parametrize("name", cases(list(KINDS), ["Rejection"]))
 def test_reparametrized_mixture_with_a_latent_mass(name):
     @numpyro.handlers.reparam(config={"log_w": CRMReparam()})
     def model():
