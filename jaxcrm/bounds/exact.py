@@ -45,7 +45,9 @@ def _log_bound(rule: Rule, question: Question) -> Array:
     representation, likelihood, n, level = question
     if question.normalized:
         value = _normalized(representation, level).resolved()
-        value = jnp.where(value > 0, 0.0, value)  # a share of the mass, above 1 only by rounding
+        # B_K is a share of the mass: above 1 only by rounding, and 1 if nothing is kept.
+        keeps_nothing = (level == 0) & (representation._log_count(level) == -jnp.inf)
+        value = jnp.where((value > 0) | (keeps_nothing & jnp.isnan(value)), 0.0, value)
     else:
         probe = representation._probe(likelihood, jnp.where(n == 0, 1.0, n))
         value = representation._dropped(level).integrate(probe, rule).resolved()
