@@ -20,10 +20,8 @@ from .numerics.precision import nan_unless, real
 from .numerics.special import log_sum
 from .numerics.variates import Shape
 from .processes.base import Process
-from .representations.base import Draw, Representation
+from .representations.base import OVERFLOW_CHANCE, Draw, Representation
 from .representations.inverse_levy import as_representation
-
-OVERFLOW_CHANCE = 1e-12
 
 
 class Atoms(eqx.Module):

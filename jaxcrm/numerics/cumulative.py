@@ -5,7 +5,7 @@ is close to an exponential, so one Gauss-Legendre rule, shortened to where the m
 panel of any width. There are no loops, and derivatives of every order work in both modes.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -95,22 +95,42 @@ def _suffix_sums(logs: Array) -> Array:
     return log_sum(jnp.where(later, logs, -jnp.inf))
 
 
-def upper_tail(log_f: Function, edges: Array) -> Function:
-    """The function x ↦ log ∫_x^∞ exp(log_f)."""
-    edges = lax.stop_gradient(edges)
-    rest = jnp.append(_suffix_sums(log_panels(log_f, edges)[1:]), -FAR)
-    ends, slopes = jnp.append(edges, FAR), jnp.append(_slope(log_f, edges), 0.0)
+class Tails:
+    """The log integrals of exp(log_f) above and below any point."""
 
-    def tail(x: Array) -> Array:
-        # The next edge strictly above x, so that the panel's length and derivative never vanish.
-        index = jnp.sum(x[..., None] + 1e-3 >= edges, axis=-1)
-        local = _panel(log_f, x, ends[index], _slope(log_f, x), slopes[index])
-        return log_add(local, rest[index])
+    def __init__(self, log_f: Function, edges: Array) -> None:
+        self.log_f, self.edges = log_f, lax.stop_gradient(edges)
+        panels = log_panels(log_f, self.edges)
+        self.above_edges = _suffix_sums(panels[1:])
+        self.below_edges = _suffix_sums(panels[-2::-1])[::-1]
+        self._slopes = jnp.pad(_slope(log_f, self.edges), 1)
+        self._ends = jnp.pad(self.edges, 1, constant_values=(-FAR, FAR))
 
-    return tail
+    # Each side is a panel from x to the next edge, and the rest. That edge lies strictly beyond x,
+    # so that the panel's length and derivative never vanish.
 
+    def _side_above(self, x: Array, slope: Array) -> tuple[Array, ...]:
+        index = jnp.sum(x[..., None] + 1e-3 >= self.edges, axis=-1)
+        rest = jnp.append(self.above_edges, -FAR)[index]
+        return x, self._ends[index + 1], slope, self._slopes[index + 1], rest
 
-def lower_tail(log_f: Function, edges: Array) -> Function:
-    """The function x ↦ log ∫_-∞^x exp(log_f)."""
-    mirrored = upper_tail(lambda x: log_f(-x), -edges[::-1])
-    return lambda x: mirrored(-x)
+    def _side_below(self, x: Array, slope: Array) -> tuple[Array, ...]:
+        index = jnp.sum(x[..., None] - 1e-3 > self.edges, axis=-1)
+        rest = jnp.append(-FAR, self.below_edges)[index]
+        return self._ends[index], x, self._slopes[index], slope, rest
+
+    def _integrate(self, side: Sequence[Array]) -> Array:
+        low, high, low_slope, high_slope, rest = side
+        return log_add(_panel(self.log_f, low, high, low_slope, high_slope), rest)
+
+    def above(self, x: Array) -> Array:
+        return self._integrate(self._side_above(x, _slope(self.log_f, x)))
+
+    def below(self, x: Array) -> Array:
+        return self._integrate(self._side_below(x, _slope(self.log_f, x)))
+
+    def both(self, x: Array) -> Array:
+        """`above` and `below`, stacked. The density is compiled once for the two."""
+        slope = _slope(self.log_f, x)
+        pairs = zip(self._side_above(x, slope), self._side_below(x, slope), strict=True)
+        return self._integrate([jnp.stack(pair) for pair in pairs])

@@ -57,15 +57,21 @@ def in_blocks(
     count = -(-rows // max(most, 1))
     if count <= 1:
         return draw(key, rows)
+    size = -(-rows // count) if needed is None else most
     # XLA does not vectorize a loop that its threads cannot share evenly.
-    size = -(-rows // count)
-    size += -size % (64 if size > 4096 else 2 if size > 1 else 1)
+    size = min(size + -size % (64 if size > 4096 else 2 if size > 1 else 1), rows)
     count = -(-rows // size)
     one = jax.jit(lambda key: draw(key, size))
 
-    def block(index: Array) -> T:
-        wanted = _opaque_true() if needed is None else index * size < needed
-        return _when(wanted, one, jax.random.fold_in(key, index))
+    def fill(index: Array, whole: T) -> T:
+        # The last block is moved back to fit, and overwrites a few rows of the one before.
+        start = jnp.minimum(index * size, rows - size)
+        wanted = _opaque_true() if needed is None else start < needed
+        block = _when(wanted, one, jax.random.fold_in(key, index))
+        return jax.tree.map(
+            lambda x, part: lax.dynamic_update_slice_in_dim(x, part, start, 0), whole, block
+        )
 
-    blocks = lax.map(block, jnp.arange(count))
-    return jax.tree.map(lambda x: x.reshape(count * size, *x.shape[2:])[:rows], blocks)
+    shapes = jax.eval_shape(one, key)
+    empty = jax.tree.map(lambda x: jnp.zeros((rows, *x.shape[1:]), x.dtype), shapes)
+    return lax.fori_loop(0, count, fill, empty)

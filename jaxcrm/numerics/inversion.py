@@ -15,7 +15,8 @@ from jax import Array, lax
 
 from . import interpolation
 from .autodiff import partial_jvp
-from .cumulative import Function, lower_tail, upper_tail
+from .cumulative import Function, Tails
+from .fusion import staged
 from .precision import eps, pick, real
 from .roots import WithSlope, newton
 from .rules import chebyshev_rule
@@ -75,25 +76,32 @@ class Curve(NamedTuple):
         return newton(self.function, target, *self.bracket(target))
 
 
-def tail_curve(log_f: Function, log_tail: Function, edges: Array, knee: Array) -> Curve:
-    """The curve x ↦ log ∫_x^∞ exp(log_f)."""
+def tail_curve(
+    log_f: Function, edges: Array, knee: Array, log_tail: Function | None = None
+) -> Curve:
+    """The curve x ↦ log ∫_x^∞ exp(log_f). `log_tail` is its closed form, if there is one."""
+    if log_tail is None:
+        tails = Tails(log_f, edges)
+        log_tail, on_edges = tails.above, tails.above_edges
+    else:
+        on_edges = log_tail(edges)
 
-    def function(x: Array) -> tuple[Array, Array]:
-        value = log_tail(x)
+    def with_slope(x: Array, value: Array) -> tuple[Array, Array]:
         return value, -jnp.exp(log_f(x) - value)
 
-    return Curve(function, knee, True, edges, function(edges))
+    return Curve(lambda x: with_slope(x, log_tail(x)), knee, True, edges, with_slope(edges, on_edges))
 
 
 def odds_curve(log_f: Function, edges: Array, knee: Array) -> Curve:
     """The curve x ↦ log(P(X > x) / P(X < x)). Its inverse at a logistic variate is a draw of X."""
-    upper, lower = upper_tail(log_f, edges), lower_tail(log_f, edges)
+    tails = Tails(log_f, edges)
 
-    def function(x: Array) -> tuple[Array, Array]:
-        above, below, here = upper(x), lower(x), log_f(x)
+    def with_slope(x: Array, above: Array, below: Array) -> tuple[Array, Array]:
+        here = log_f(x)
         return above - below, -jnp.exp(here - above) - jnp.exp(here - below)
 
-    return Curve(function, knee, False, edges, function(edges))
+    on_edges = with_slope(edges, tails.above_edges, tails.below_edges)
+    return Curve(lambda x: with_slope(x, *tails.both(x)), knee, False, edges, on_edges)
 
 
 def _fourth_root(x: Array) -> Array:
@@ -114,31 +122,54 @@ def _by_table(curve: Curve, target: Array) -> Array:
     step = jnp.maximum((ends[1] - ends[0]) / (PANELS - 1), 1e-3)
     first = jnp.floor(ends[0] / step)
     middle, half = _panel_span(first + real(np.arange(PANELS)), step)
-    nodes = real(chebyshev_rule(pick(11, 7))[0])
-    roots = curve.root(origin + middle[:, None] + half[:, None] * nodes)
-    powers, errors = interpolation.fit(roots)
-    # Where the curve is flat, the rounding of a target moves its root by more than the tolerance.
-    flatness = jnp.abs(roots[:, 0] - roots[:, -1]) / half
-    noise = 16 * eps() * flatness * (1 + jnp.abs(origin + middle))
+    nodes = origin + middle[:, None] + half[:, None] * real(chebyshev_rule(pick(11, 7))[0])
     # A quantile serves random draws alone, and no test of their law could see an error of 1e-7.
     tolerance = pick(1e-11 if curve.is_tail else 1e-7, 1e-5)
-    allowed = tolerance * jnp.maximum(jnp.abs(roots[:, 0]) / 4, 1.0) + noise
 
-    def look_up(target: Array) -> Array:
+    def fit(roots: Array) -> tuple[Array, Array]:
+        powers, errors = interpolation.fit(roots)
+        # Where the curve is flat, the rounding of a target moves its root by more than that.
+        flatness = jnp.abs(roots[:, 0] - roots[:, -1]) / half
+        noise = 16 * eps() * flatness * (1 + jnp.abs(origin + middle))
+        allowed = tolerance * jnp.maximum(jnp.abs(roots[:, 0]) / 4, 1.0) + noise
+        return powers, jnp.all(errors <= allowed)
+
+    def look_up(powers: Array, accurate: Array, target: Array) -> Array:
         offset = target - origin
         panel = jnp.floor(_fourth_root(offset) / step) - first
         index = jnp.clip(panel.astype(jnp.int32), 0, PANELS - 1)
         middle, half = _panel_span(first + index, step)
-        return interpolation.evaluate(powers, index, (offset - middle) / half)
+        value = interpolation.evaluate(powers, index, (offset - middle) / half)
+        return jnp.where(accurate, value, target)
 
-    def solve_each(target: Array) -> Array:
-        def block(target: Array) -> Array:
-            return curve.root(target)
+    return staged(look_up, *_fit_or_solve(curve, nodes, fit, target))
 
-        blocks = jnp.resize(target, (-(-target.size // TABLE_FROM), TABLE_FROM))
-        return lax.map(block, blocks).ravel()[: target.size].reshape(target.shape)
 
-    return lax.cond(jnp.all(errors <= allowed), look_up, solve_each, target)
+def _fit_or_solve(
+    curve: Curve, nodes: Array, fit: Callable[[Array], tuple[Array, Array]], target: Array
+) -> tuple[Array, Array, Array]:
+    """The table, whether it is accurate, and `target`: as it is if so, and solved if not.
+
+    Step -1 of one loop solves the nodes, and each later step as many targets. Newton's method is
+    most of the code, and so compiles once.
+    """
+    size = nodes.size
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        done, powers, accurate, values = state
+        start = jnp.clip(done, 0, values.size - size)
+        chunk = lax.dynamic_slice(values, (start,), (size,))
+        fresh = (done >= 0) & (start + jnp.arange(size) >= done)
+        roots = curve.root(jnp.where(fresh, chunk, nodes.ravel()))
+        values = lax.dynamic_update_slice(values, jnp.where(fresh, roots, chunk), (start,))
+        powers, accurate = fit(roots.reshape(nodes.shape))
+        return done + size, powers, accurate & (done < 0), values
+
+    state: tuple[Array, ...] = (jnp.asarray(-size), nodes.T, jnp.bool_(False), target.ravel())
+    _, powers, accurate, values = lax.while_loop(
+        lambda state: ~state[2] & (state[0] < target.size), step, state
+    )
+    return powers, accurate, values.reshape(target.shape)
 
 
 def _invert(build: Callable[[Any], Curve], params: Any, target: Array) -> Array:

@@ -88,10 +88,11 @@ class Process(Checked):
         return lambda s: jnp.sum(self._log_intensity(s[..., None] + log_shares), axis=-1)
 
     def _log_tail(self) -> Function:
-        return cumulative.upper_tail(self._log_rate, self._edges())
+        return cumulative.Tails(self._log_rate, self._edges()).above
 
     def _curve(self) -> Curve:
-        return tail_curve(self._log_rate, self._log_tail(), self._edges(), self._knee())
+        closed_form = self._log_tail() if self._offers("_log_tail") else None
+        return tail_curve(self._log_rate, self._edges(), self._knee(), closed_form)
 
     def _invert(self, log_u: Array) -> Array:
         """The x whose tail is u."""
@@ -103,8 +104,7 @@ class Process(Checked):
         def log_rate(x: Array) -> Array:
             return self._log_rate(x) - safe_exp(log_t + self._log_weight(x))
 
-        edges = self._edges_with(-log_t)
-        return tail_curve(log_rate, cumulative.upper_tail(log_rate, edges), edges, self._knee())
+        return tail_curve(log_rate, self._edges_with(-log_t), self._knee())
 
     def _log_laplace(self, log_t: Array, slope: bool = False) -> Array:
         """log ψ(t), or with `slope` log(t ψ'(t))."""

@@ -52,9 +52,9 @@ class GammaProcess(ScaledProcess):
         lift, knee = self.discount * shift, lax.stop_gradient(self._knee() - shift)
         return tail_curve(
             lambda x: self._log_rate(x + shift) + lift,
-            lambda x: self._log_tail()(x + shift) + lift,
             knee + real(OFFSETS),
             knee,
+            lambda x: self._log_tail()(x + shift) + lift,
         )
 
     def _log_laplace(self, log_t: Array, slope: bool = False) -> Array:

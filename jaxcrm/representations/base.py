@@ -2,12 +2,14 @@
 
 import abc
 import inspect
+import math
 from collections.abc import Callable, Iterator
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import scipy.special
 from jax import Array
 
 from .._checked import Checked
@@ -21,6 +23,9 @@ from .dropped import Dropped, Probe, laplace_probes, usage_probe
 from .sites import Latents, Site
 
 Recipe = Callable[[], "Representation"]
+
+# The default capacity makes a draw overflow less often than this.
+OVERFLOW_CHANCE = 1e-12
 
 
 class Draw(NamedTuple):
@@ -101,7 +106,11 @@ class Representation(Checked):
             taken = jnp.minimum(count, capacity)
             ends = jnp.cumsum(taken.ravel(), dtype=int)
             places = (ends.reshape(shape) - taken)[..., None] + jnp.arange(capacity)
-            pool = in_blocks(draw, atom_key, used.size, self._block, needed=ends[-1])
+            # Blocks are sized for the largest mean that has this default capacity.
+            fill = scipy.special.gammaincinv(capacity + 1, OVERFLOW_CHANCE) / capacity
+            likely = math.ceil(used.size * max(fill, 0.25))
+            block = -(-likely // -(-likely // self._block))
+            pool = in_blocks(draw, atom_key, used.size, block, needed=ends[-1])
             atoms = [
                 x.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
                 for x in pool

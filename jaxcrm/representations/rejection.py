@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._checked import Condition
-from ..numerics.cumulative import Function, upper_tail, with_knee
+from ..numerics.cumulative import Function, Tails, with_knee
 from ..numerics.elementary import expm1, log
 from ..numerics.fusion import staged
 from ..numerics.incomplete_gamma import log_gamma_cdf, log_gamma_survival
@@ -162,7 +162,7 @@ class Rejection(Series):
         low = lax.stop_gradient(jnp.min(jnp.where(visible, grid, grid[-1])))
         slope = jnp.where(jnp.any(visible), log_excess(low + 1) - log_excess(low), 1.0)
         edges = with_knee(process._edges(), self._from_proposal(self._proposal()._knee()))
-        total = jnp.exp(upper_tail(log_excess, edges)(low)) + jnp.exp(log_excess(low)) / slope
+        total = jnp.exp(Tails(log_excess, edges).above(low)) + jnp.exp(log_excess(low)) / slope
         if not self._same_coordinate():  # every proposal above the support is rejected
             total += jnp.exp(self._log_rank()(real(1e3)))
         return jnp.where(slope > pick(1e-6, 1e-3), total, jnp.inf)

@@ -11,7 +11,7 @@ from numpyro.distributions import Distribution
 from .._arguments import scalar_distribution
 from .._checked import Condition
 from ..numerics import cumulative, variates
-from ..numerics.cumulative import Function
+from ..numerics.cumulative import Function, Tails
 from ..numerics.elementary import log1mexp
 from ..numerics.fusion import staged
 from ..numerics.incomplete_gamma import log_gamma_cdf, log_gamma_shortfall, log_gamma_survival
@@ -29,8 +29,14 @@ Window = tuple[Array, Array | None]
 
 def _outside(log_f: Function, edges: Array) -> Callable[[Window], Array]:
     """(a, b) ↦ the log integral below a and above b."""
-    below, above = cumulative.lower_tail(log_f, edges), cumulative.upper_tail(log_f, edges)
-    return lambda w: below(w[0]) if w[1] is None else jnp.logaddexp(below(w[0]), above(w[1]))
+    tails = Tails(log_f, edges)
+
+    def outside(window: Window) -> Array:
+        low, high = window
+        below = tails.below(low)
+        return below if high is None else jnp.logaddexp(below, tails.above(high))
+
+    return outside
 
 
 def _log_rest(log_whole: Array, log_part: Array) -> Array:
@@ -113,7 +119,7 @@ class Thinning(Series):
         log_odds = jnp.logaddexp(_log_rest(log_total, log_chance), above) - below
         low, high = law.window(jnp.log(arrivals_of(latents)))
         if high is not None:
-            in_low_part = below <= cumulative.lower_tail(law.log_density, law.edges)(low)
+            in_low_part = below <= Tails(law.log_density, law.edges).below(low)
             log_odds = jnp.where(in_low_part, log_odds, above - _log_rest(log_total, above))
         log_weights = self.process._log_weight(mark_at(self.process, self.proposal, log_odds))
         return self._if_one_valley(jnp.where(latents["kept"] == 1, log_weights, -jnp.inf))
@@ -152,7 +158,7 @@ class Thinning(Series):
 
             log_win = _outside(times(law.log_density, True), edges)
             log_lost_outside = _outside(times(law.log_density, False), edges)
-            log_lost_above = cumulative.upper_tail(times(process._log_rate, False), edges)
+            log_lost_above = Tails(times(process._log_rate, False), edges).above
 
             def log_f(log_u: Array) -> Array:
                 # The tilt removes ∫ (1 - e^(-tθ)) min(u, w) g of the u earlier arrivals.
