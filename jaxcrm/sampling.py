@@ -20,7 +20,7 @@ from .numerics.precision import nan_unless, real
 from .numerics.special import log_sum
 from .numerics.variates import Shape
 from .processes.base import Process
-from .representations.base import OVERFLOW_CHANCE, Draw, Representation
+from .representations.base import OVERFLOW_CHANCE, Draw, Representation, Room
 from .representations.inverse_levy import as_representation
 
 
@@ -71,8 +71,10 @@ def log_shares(log_weights: Array) -> Array:
 
 
 @jax.jit
-def _largest_count(representation: Representation, level: float) -> Array:
-    return jnp.exp(jnp.max(over_batch(lambda own: own._log_count(real(level)), representation)))
+def _log_counts(representation: Representation, level: float) -> Array:
+    """Compiled apart from the sampler, as the default capacity needs it first."""
+    fixed = jax.lax.stop_gradient(representation)
+    return over_batch(lambda own: own._log_count(real(level)), fixed)
 
 
 def choose_capacity(representation: Representation, level: int, capacity: Any) -> int:
@@ -92,7 +94,7 @@ def choose_capacity(representation: Representation, level: int, capacity: Any) -
             "an array. With m the largest expected_atoms(...), m + 8√m + 10 will do."
         )
     with jax.core.eval_context():
-        mean = float(_largest_count(representation, float(level)))
+        mean = math.exp(np.max(np.asarray(_log_counts(representation, float(level)))))
     if not mean < 2**31:
         raise ValueError(
             f"level {level} gives {mean:.3g} atoms in each draw. Lower it, or the mass."
@@ -111,25 +113,26 @@ def sample_axes_first(x: Array, batch: Shape, shape: Shape) -> Array:
     return jnp.moveaxis(x, range(len(batch)), range(len(shape), len(shape) + len(batch)))
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@functools.partial(jax.jit, static_argnums=(4, 5, 6))
 def _sample(
     key: Array,
     representation: Representation,
+    log_counts: Array | float,
     base: Distribution | None,
     level: int,
     shape: Shape,
     capacity: int,
 ) -> tuple[Atoms, Array]:
-    def one(key: Array, own: Representation) -> tuple[Draw, Array]:
+    def one(key: Array, own: Representation, log_count: Array) -> tuple[Draw, Array]:
         valid = is_valid(own)
         if own._slots(level, capacity) * math.prod(shape) == 0:
             nothing = jnp.zeros((*shape, own._slots(level, capacity)))
             return Draw(nothing, nothing.astype(jnp.int32), jnp.zeros(shape, bool)), valid
-        draw = own._sample(key, level, shape, capacity)
+        draw = own._sample(key, level, shape, Room(capacity, log_count))
         return draw._replace(log_weights=nan_unless(valid, draw.log_weights)), valid
 
     batch, (weight_key, location_key) = batch_shape(representation), jax.random.split(key)
-    draw, valid = over_batch(one, split_over(weight_key, batch), representation)
+    draw, valid = over_batch(one, split_over(weight_key, batch), representation, log_counts)
     log_weights, levels, overflowed = (sample_axes_first(x, batch, shape) for x in draw)
     locations = None if base is None else base.sample(location_key, log_weights.shape)
     return Atoms(log_weights, locations, levels, overflowed), jnp.all(valid)
@@ -170,7 +173,8 @@ def sample(
     capacity = choose_capacity(representation, level, capacity)
     size = (*shape, *batch_shape(representation), representation._slots(level, capacity))
     arguments.allocatable(size, "Lower shape or level, or draw in several calls.")
-    atoms, valid = _sample(key, representation, base, level, shape, capacity)
+    log_counts = _log_counts(representation, float(level)) if capacity else -math.inf
+    atoms, valid = _sample(key, representation, log_counts, base, level, shape, capacity)
     if not arguments.is_traced(valid, atoms.overflowed):
         if not valid and not arguments.is_traced(representation):
             raise ValueError(f"{representation!r} {arguments.ROUNDED_AWAY}")

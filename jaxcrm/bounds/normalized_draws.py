@@ -54,7 +54,7 @@ def _sum_atoms(
 
 
 def _counted_total(
-    key: Array, own: Representation, level: Array, room: int, log_tilts: Array | None, count: int
+    key: Array, own: Representation, level: Array, largest: int, log_tilts: Array | None, count: int
 ) -> Marked:
     """The sum of the Poisson number of kept atoms. Under a tilt, each survives with exp(-tθ)."""
     count_key, atom_key = jax.random.split(key)
@@ -63,7 +63,7 @@ def _counted_total(
 
     def atoms(key: Array, shape: tuple[int, int]) -> Marked:
         weight_key, tilt_key = jax.random.split(key)
-        log_weights = own._counted(weight_key, jnp.maximum(level, 1.0), room, shape)[0]
+        log_weights = own._counted(weight_key, jnp.maximum(level, 1.0), largest, shape)[0]
         if log_tilts is None:
             return Marked(log_weights)
         return accept(tilt_key, log_weights, -safe_exp(log_tilts[:, None] + log_weights))
@@ -84,7 +84,7 @@ def _log_lost_race(
     )
 
 
-def _series_simulator(question: Question, room: int) -> Callable[[Array, Array, Array], Array]:
+def _series_simulator(question: Question, largest: int) -> Callable[[Array, Array, Array], Array]:
     """(key, log first arrival, log span to the last) ↦ log(value × density of the two)."""
     series, _, n, level = question
     probes = laplace_probes(series._shrunken_process(level), slope=False)
@@ -109,7 +109,7 @@ def _series_simulator(question: Question, room: int) -> Callable[[Array, Array, 
                 Marked(jnp.where(present, log_weight, -jnp.inf), jnp.where(present, score, 0))
             )
         if series._has_capacity:
-            parts.append(_counted_total(extra_key, series, level, room, None, len(last)))
+            parts.append(_counted_total(extra_key, series, level, largest, None, len(last)))
 
         @jax.vmap
         def log_exponent(log_last: Array, log_t: Array) -> Array:
@@ -143,21 +143,21 @@ def _climb(log_f: Callable[[Array], Array], start: Array, scales: Array) -> Arra
     return lax.while_loop(unfinished, step, (start, scales, jnp.int32(0)))[0]
 
 
-def _series_draws(question: Question, tuned: bool, room: int) -> Draws:
+def _series_draws(question: Question, tuned: bool, largest: int) -> Draws:
     # A small chance comes from a late first arrival and a short span to the last. Both are drawn
     # from logistic laws, whose tails are heavier than the target's, around the target's peak.
     fixed = lax.stop_gradient(question)
     gaps = jnp.maximum(fixed.level - 1, 1.0)
     centres, scales = jnp.stack([0.0, jnp.log(gaps)]), 0.8 * jnp.stack([1.0, gaps**-0.5])
     if tuned:
-        pilot = _series_simulator(fixed, room)
+        pilot = _series_simulator(fixed, largest)
 
         @jax.vmap
         def typical(point: Array) -> Array:  # one key for all points makes this smooth
             return jnp.mean(pilot(jax.random.key(0), *jnp.tile(point[:, None], PILOT_DRAWS)))
 
         centres = _climb(typical, centres, scales)
-    simulate = _series_simulator(question, room)
+    simulate = _series_simulator(question, largest)
 
     def draw(key: Array, count: int) -> Array:
         time_key, atom_key = jax.random.split(key)
@@ -168,7 +168,7 @@ def _series_draws(question: Question, tuned: bool, room: int) -> Draws:
     return draw
 
 
-def _superposition_draws(question: Question, tuned: bool, room: int) -> Draws:
+def _superposition_draws(question: Question, tuned: bool, largest: int) -> Draws:
     # A small chance comes from a small kept total S. As 1 / S = ∫ exp(-tS) dt, the kept atoms are
     # drawn from an even mixture of exponential tilts, a third of them no tilt at all.
     def exponent(question: Question, rule: Rule) -> Callable[[Array], Array]:
@@ -197,22 +197,22 @@ def _superposition_draws(question: Question, tuned: bool, room: int) -> Draws:
     def draw(key: Array, count: int) -> Array:
         tilt_key, atom_key, race_key = jax.random.split(key, 3)
         chosen = log_tilts[variates.index(tilt_key, TILTS, (count,)) - 1] if tuned else None
-        total = _counted_total(atom_key, own, level, room, chosen, count)
+        total = _counted_total(atom_key, own, level, largest, chosen, count)
         value = _log_lost_race(race_key, n, total.log_weights, log_dropped) + total.score
         if tuned:
             log_total = jnp.maximum(total.log_weights, -1e30)[:, None]
             value -= log_sum(kept - safe_exp(log_tilts + log_total), 1 / TILTS)
-        return nan_unless(level <= room, value)
+        return nan_unless(level <= largest, value)
 
     return draw
 
 
-def race_draws(question: Question, tuned: bool, room: int) -> Draws:
-    """`room` is a static bound on a superposition's level."""
+def race_draws(question: Question, tuned: bool, largest: int) -> Draws:
+    """`largest` is a static bound on a superposition's level."""
     whole = question.level == jnp.round(question.level)
     question = question._replace(
         n=jnp.where(question.n == 0, 1.0, question.n), level=lax.stop_gradient(question.level)
     )
     kind = _series_draws if isinstance(question.subject, Series) else _superposition_draws
-    draws = kind(question, tuned, room)
+    draws = kind(question, tuned, largest)
     return lambda key, count: nan_unless(whole, draws(key, count))

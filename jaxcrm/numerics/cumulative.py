@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from .precision import pick, real
 from .rules import gauss_legendre
-from .special import log_add, log_sum
+from .special import leading, log_add, log_sum
 
 Function = Callable[[Array], Array]
 
@@ -110,12 +110,12 @@ class Tails:
     # so that the panel's length and derivative never vanish.
 
     def _side_above(self, x: Array, slope: Array) -> tuple[Array, ...]:
-        index = jnp.sum(x[..., None] + 1e-3 >= self.edges, axis=-1)
+        index = leading(x[..., None] + 1e-3 >= self.edges)
         rest = jnp.append(self.above_edges, -FAR)[index]
         return x, self._ends[index + 1], slope, self._slopes[index + 1], rest
 
     def _side_below(self, x: Array, slope: Array) -> tuple[Array, ...]:
-        index = jnp.sum(x[..., None] - 1e-3 > self.edges, axis=-1)
+        index = leading(x[..., None] - 1e-3 > self.edges)
         rest = jnp.append(-FAR, self.below_edges)[index]
         return self._ends[index], x, self._slopes[index], slope, rest
 

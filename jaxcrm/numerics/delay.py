@@ -70,11 +70,11 @@ class Delay(NamedTuple):
         k, rate, step, _ = self
         return part(self) - part(self._replace(rate=rate + s)) - k * log1p(s / (rate + k * step))
 
-    def sample(self, key: Array, most: Array, room: int) -> Array:
-        """One T for each integer count. No count exceeds `most`, nor the static `room`."""
+    def sample(self, key: Array, most: Array, largest: int) -> Array:
+        """One T for each integer count. No count exceeds `most`, nor the static `largest`."""
         k, rate, step, _ = self
         own_key, shared_key = jax.random.split(key)
-        gamma = variates.integer_gamma(own_key, k, room)
+        gamma = variates.integer_gamma(own_key, k, largest)
         near = step * most < NEARLY_GAMMA * rate
 
         def limit() -> Array:

@@ -20,7 +20,7 @@ from .fusion import staged
 from .precision import eps, pick, real
 from .roots import WithSlope, newton
 from .rules import chebyshev_rule
-from .special import log1prel, safe_exp
+from .special import leading, log1prel, safe_exp
 
 PANELS = 64
 # A table costs about as much as this many direct solves.
@@ -42,7 +42,7 @@ class Curve(NamedTuple):
     def bracket(self, target: Array) -> tuple[Array, Array, Array]:
         """Bounds on the root, and a guess between them."""
         grid, (values, slopes) = self.grid, self.on_grid
-        above = jnp.sum(values > target[..., None], axis=-1)
+        above = leading(values > target[..., None])
         left = jnp.clip(above - 1, 0, len(grid) - 2)
         low, high = grid[left], grid[left + 1]
         fall = values[left] - values[left + 1]

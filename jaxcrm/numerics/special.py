@@ -56,6 +56,11 @@ def log_sum(logs: Array, weights: ArrayLike = 1.0) -> Array:
     return peak + log(jnp.maximum(jnp.sum(terms * weights, axis=-1), tiny()))
 
 
+def leading(flags: Array) -> Array:
+    """How many flags are set before the first clear one. This is one kernel, and a sum is three."""
+    return lax.argmin(jnp.pad(flags, [(0, 0)] * (flags.ndim - 1) + [(0, 1)]), flags.ndim - 1, "int32")
+
+
 def log_add(a: Array, b: Array) -> Array:
     """log(exp(a) + exp(b)) for finite a and b."""
     first = a > b

@@ -80,7 +80,6 @@ def arrivals(key: Array, shape: Shape) -> Array:
 def bounded_poisson(key: Array, log_mean: Array, most: int, shape: Shape) -> Array:
     """min(Poisson, most + 1), so that a count above `most` can be detected."""
     # Upper tails are summed from the top: a rare overflow then keeps its own small chance.
-    log_mean = lax.stop_gradient(log_mean)
     mass = jnp.exp(log_poisson(real(np.arange(2 * most + 64)), log_mean))
     total = jnp.sum(mass)
     tails = cumsum(mass[::-1])[::-1] + jnp.where(jnp.exp(log_mean) > most, 1 - total, 0.0)

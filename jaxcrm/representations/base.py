@@ -34,6 +34,13 @@ class Draw(NamedTuple):
     overflowed: Array
 
 
+class Room(NamedTuple):
+    """The slots for a Poisson number of atoms, and the log of its mean."""
+
+    capacity: int
+    log_count: Array
+
+
 class Representation(Checked):
     """A way to generate a process's atoms in sequence, so that it can be cut at a level.
 
@@ -51,7 +58,7 @@ class Representation(Checked):
     _block: ClassVar[int] = BLOCK
 
     @abc.abstractmethod
-    def _sample(self, key: Array, level: int, shape: Shape, capacity: int) -> Draw: ...
+    def _sample(self, key: Array, level: int, shape: Shape, room: Room) -> Draw: ...
 
     @abc.abstractmethod
     def _sites(self, level: int, capacity: int) -> list[Site]:
@@ -88,13 +95,13 @@ class Representation(Checked):
         """The log mean of that Poisson number."""
         return jnp.full_like(level, -jnp.inf)
 
-    def _counted(self, key: Array, level: Array, room: int, shape: Shape) -> tuple[Array, Array]:
-        """Independent draws of those atoms: log-weights and levels. `room` is at least `level`."""
+    def _counted(self, key: Array, level: Array, largest: int, shape: Shape) -> tuple[Array, Array]:
+        """Independent draws of those atoms: log-weights and levels. `largest` is at least `level`."""
         raise NotImplementedError
 
-    def _sample_counted(self, key: Array, level: int, shape: Shape, capacity: int) -> Draw:
-        count_key, atom_key = jax.random.split(key)
-        count = bounded_poisson(count_key, self._log_count(real(level)), capacity, shape)
+    def _sample_counted(self, key: Array, level: int, shape: Shape, room: Room) -> Draw:
+        (count_key, atom_key), capacity = jax.random.split(key), room.capacity
+        count = bounded_poisson(count_key, room.log_count, capacity, shape)
         used = jnp.arange(capacity) < count[..., None]
 
         def draw(key: Array, size: int) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ from ..numerics.quadrature import Integral
 from ..numerics.roots import solve
 from ..numerics.variates import Shape
 from ..processes.base import Process, as_process
-from .base import Draw, Recipe
+from .base import Draw, Recipe, Room
 from .dropped import Mixture, Probe, Slice, shrunk
 from .series import Marked, Series, arrivals_of
 from .sites import Latents, Site, count_site, first_counted, log_exponential_site
@@ -92,7 +92,7 @@ class Bondesson(Series):
     def _log_count(self, level: Array) -> Array:
         return jnp.log(self.process._split()[1]) if self.split else super()._log_count(level)
 
-    def _counted(self, key: Array, level: Array, room: int, shape: Shape) -> tuple[Array, Array]:
+    def _counted(self, key: Array, level: Array, largest: int, shape: Shape) -> tuple[Array, Array]:
         return self.process._split()[2](variates.exponential(key, shape)), jnp.zeros(
             shape, jnp.int32
         )
@@ -100,12 +100,12 @@ class Bondesson(Series):
     def _slots(self, level: int, capacity: int) -> int:
         return level + capacity
 
-    def _sample(self, key: Array, level: int, shape: Shape, capacity: int) -> Draw:
+    def _sample(self, key: Array, level: int, shape: Shape, room: Room) -> Draw:
         if not self.split:
-            return super()._sample(key, level, shape, capacity)
+            return super()._sample(key, level, shape, room)
         series_key, extra_key = jax.random.split(key)
-        series = super()._sample(series_key, level, shape, capacity)
-        extra = self._sample_counted(extra_key, level, shape, capacity)
+        series = super()._sample(series_key, level, shape, room)
+        extra = self._sample_counted(extra_key, level, shape, room)
         return Draw(
             jnp.concatenate([series.log_weights, extra.log_weights], axis=-1),
             jnp.concatenate([series.levels, extra.levels], axis=-1),

@@ -21,7 +21,7 @@ from ..numerics.quadrature import Axis, integrate
 from ..numerics.unconstrained import Unconstrained
 from ..numerics.variates import Shape
 from ..processes.base import Process
-from .base import Draw, Recipe, Representation
+from .base import Draw, Recipe, Representation, Room
 from .dropped import Dropped, Probe, find_turn, usage_probe
 from .inverse_levy import as_representation
 from .sites import Latents, Site
@@ -101,9 +101,9 @@ class Mapped(Representation):
     def _upper(self) -> float:
         return self.kernel.upper
 
-    def _sample(self, key: Array, level: int, shape: Shape, capacity: int) -> Draw:
+    def _sample(self, key: Array, level: int, shape: Shape, room: Room) -> Draw:
         source_key, noise_key = jax.random.split(key)
-        draw = self.representation._sample(source_key, level, shape, capacity)
+        draw = self.representation._sample(source_key, level, shape, room)
         return draw._replace(log_weights=self.kernel._draw(noise_key, draw.log_weights))
 
     def _sites(self, level: int, capacity: int) -> list[Site]:

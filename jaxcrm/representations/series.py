@@ -16,7 +16,7 @@ from ..numerics.incomplete_gamma import log_gamma_cdf
 from ..numerics.inversion import Curve
 from ..numerics.variates import Shape
 from ..processes.base import Process
-from .base import Draw, Representation
+from .base import Draw, Representation, Room
 from .dropped import KNEE_WIDTH, Mixture, Slice
 from .sites import Latents, Site, log_exponential_site, log_flip
 
@@ -61,7 +61,7 @@ class Series(Representation):
         time_key, mark_key = jax.random.split(key)
         return self._mark(mark_key, low + (high - low) * variates.uniform(time_key, high.shape))
 
-    def _sample(self, key: Array, level: int, shape: Shape, capacity: int) -> Draw:
+    def _sample(self, key: Array, level: int, shape: Shape, room: Room) -> Draw:
         def draw(key: Array, rows: int) -> Array:
             time_key, mark_key = jax.random.split(key)
             return self._mark(mark_key, variates.arrivals(time_key, (rows, level))).log_weights

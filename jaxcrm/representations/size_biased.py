@@ -64,7 +64,7 @@ class SizeBiased(Superposition):
     def _weights_at(self, level: Array, log_odds: Array) -> Array:
         return self.process._log_weight(invert(_kept_curve, (self, level), log_odds))
 
-    def _counted(self, key: Array, level: Array, room: int, shape: Shape) -> tuple[Array, Array]:
+    def _counted(self, key: Array, level: Array, largest: int, shape: Shape) -> tuple[Array, Array]:
         # The weight comes first. Its round is then the first use, a geometric cut off at K.
         weight_key, round_key = jax.random.split(key)
         log_weights = self._weights_at(level, variates.logistic(weight_key, shape))

@@ -17,7 +17,7 @@ from ..numerics.precision import real
 from ..numerics.special import log_sum, safe_log
 from ..numerics.variates import Shape
 from ..processes.base import Process
-from .base import Draw, Representation
+from .base import Draw, Representation, Room
 from .sites import Latents, Site, count_site, first_counted, flip_site
 
 
@@ -31,8 +31,8 @@ class Superposition(Representation):
     def _slots(self, level: int, capacity: int) -> int:
         return capacity
 
-    def _sample(self, key: Array, level: int, shape: Shape, capacity: int) -> Draw:
-        return self._sample_counted(key, level, shape, capacity)
+    def _sample(self, key: Array, level: int, shape: Shape, room: Room) -> Draw:
+        return self._sample_counted(key, level, shape, room)
 
     def _sites(self, level: int, capacity: int) -> list[Site]:
         return [count_site(capacity, lambda own: own._log_count(real(level)))]
@@ -74,10 +74,10 @@ class ShrinkingRounds(Superposition):
     def _log_count(self, level: Array) -> Array:
         return jnp.log(self._round_mean()) + safe_log(level)
 
-    def _counted(self, key: Array, level: Array, room: int, shape: Shape) -> tuple[Array, Array]:
+    def _counted(self, key: Array, level: Array, largest: int, shape: Shape) -> tuple[Array, Array]:
         round_key, time_key, mark_key = jax.random.split(key, 3)
         rounds = variates.index(round_key, jax.lax.stop_gradient(level).astype(jnp.int32), shape)
-        times = self._delay(rounds - self._lag).sample(time_key, level, room)
+        times = self._delay(rounds - self._lag).sample(time_key, level, largest)
         return self._log_marks(mark_key, shape) - times, rounds
 
     def _sites(self, level: int, capacity: int) -> list[Site]:
