@@ -100,7 +100,7 @@ def random_key(value: Any) -> Array:
                     f"key must be a single key, got an array of shape {value.shape}. Use jax.vmap "
                     "to map over keys."
                 )
-            return jnp.asarray(value)
+            return cast(Array, value)
         if value.dtype == np.uint32 and value.ndim == 1:
             return jax.random.wrap_key_data(jnp.asarray(value))
     raise TypeError(

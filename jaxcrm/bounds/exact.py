@@ -23,6 +23,8 @@ from .question import Question, Subject, ask
 
 # From this size on, a batch of plain bounds repays compiling a second rule.
 QUICK_FROM = 128
+# Larger batches run in chunks, which bounds their memory.
+MOST_TOGETHER = 1024
 
 
 def race_axis(process: Process) -> Axis:
@@ -79,13 +81,13 @@ def compiled_log_bound(question: Question) -> Array:
 
 def _in_two_passes(question: Question) -> Array:
     """The quick rule for the whole batch, and then the adaptive one for each member that failed."""
-    quick = over_batch(_quick_log_bound, question)
+    quick = over_batch(_quick_log_bound, question, most=MOST_TOGETHER)
 
     def mend(question: Question, value: Array) -> Array:
         return lax.cond(jnp.isnan(value), _adaptive_log_bound, lambda _: value, question)
 
     def mend_all() -> Array:
-        return over_batch(mend, question, quick, in_turn=True)
+        return over_batch(mend, question, quick, most=1)
 
     return lax.cond(jnp.any(jnp.isnan(quick)), mend_all, lambda: quick)
 

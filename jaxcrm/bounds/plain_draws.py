@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..numerics.cumulative import Function
-from ..numerics.importance import Histogram, broad, fitted
+from ..numerics.importance import Histogram, broad, fitted, rough_log_mass
 from ..numerics.precision import real
 from ..numerics.quadrature import Axis, integrate
 from ..numerics.special import log_hit
@@ -29,16 +29,15 @@ def _parts(question: Question) -> tuple[Dropped, Probe]:
     return subject._dropped_pathwise(level), subject._probe(likelihood, jnp.where(n == 0, 1.0, n))
 
 
-def _fit_slice(part: Slice, probe: Probe) -> Histogram:
-    return fitted(part.integrand(probe), part.axis())
+def _log_mass(part: Slice, probe: Probe) -> Array:
+    return rough_log_mass(part.integrand(probe), part.axis())
 
 
 def _fit_time(dropped: Mixture, probe: Probe, response: Function) -> Histogram:
     """A proposal for log T. Small bounds come from times far earlier than the typical ones."""
 
     def log_f(log_time: Array) -> Array:
-        log_mass = _fit_slice(dropped.given(log_time), probe).log_mass
-        return dropped.log_density(log_time) + response(log_mass)
+        return dropped.log_density(log_time) + response(_log_mass(dropped.given(log_time), probe))
 
     return fitted(jax.vmap(log_f), dropped.axis)
 
@@ -46,7 +45,7 @@ def _fit_time(dropped: Mixture, probe: Probe, response: Function) -> Histogram:
 def _fit_weight(dropped: Mixture, probe: Probe, times: Histogram) -> Histogram:
     """One proposal for the weight that suits early, middling and late times."""
     log_times = times.quantile(real(np.array([0.04, 0.25, 0.5, 0.75, 0.96])))[0]
-    log_masses = jax.vmap(lambda time: _fit_slice(dropped.given(time), probe).log_mass)(log_times)
+    log_masses = jax.vmap(lambda time: _log_mass(dropped.given(time), probe))(log_times)
 
     def log_f(y: Array) -> Array:
         each = jax.vmap(lambda time: dropped.given(time).integrand(probe)(y))(log_times)
@@ -61,7 +60,8 @@ def bound_draws(question: Question, tuned: bool) -> Draws:
     pilot, pilot_probe = _parts(lax.stop_gradient(question))
     if isinstance(dropped, Slice):
         assert isinstance(pilot, Slice)
-        weights = _fit_slice(pilot, pilot_probe) if tuned else broad(pilot.axis())
+        axis = pilot.axis()
+        weights = fitted(pilot.integrand(pilot_probe), axis) if tuned else broad(axis)
 
         def draw_slice(key: Array, count: int) -> Array:
             y, log_proposal = weights.sample(key, (count,))

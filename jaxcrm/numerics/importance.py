@@ -14,10 +14,11 @@ from . import variates
 from .cumulative import Function
 from .precision import real
 from .quadrature import Axis
-from .special import log_sum
+from .special import leading, log_sum
 from .trapezoid import REACH, Grid, zoom
 
 CELLS = 48
+ROUGH_NODES = 32
 # The table covers the integrand down to exp(-DEPTH) of its peak.
 DEPTH = 12.0
 # This share of the draws goes to the two cells that cover the rest of the line.
@@ -25,16 +26,15 @@ DEFENSIVE = 0.02
 
 
 class Histogram(NamedTuple):
-    """A density that is constant in a grid's z between `edges`. `log_mass` is the pilot's total."""
+    """A density that is constant in a grid's z between `edges`."""
 
     grid: Grid
     edges: Array
     chances: Array
-    log_mass: Array
 
     def quantile(self, u: Array, within: Array | float = 0.5) -> tuple[Array, Array]:
         """A point in the cell that holds each quantile, and the log density there."""
-        cell = jnp.sum(u[..., None] > variates.cumsum(self.chances)[:-1], axis=-1)
+        cell = leading(u[..., None] > variates.cumsum(self.chances)[:-1])
         widths = jnp.diff(self.edges)
         x, log_slope = self.grid.point(self.edges[cell] + within * widths[cell])
         return x, jnp.log(self.chances / widths)[cell] - log_slope
@@ -45,14 +45,13 @@ class Histogram(NamedTuple):
 
 def _histogram(grid: Grid, values: Array, defensive: float) -> Histogram:
     values = jnp.where(jnp.isnan(values), -jnp.inf, values)
-    log_mass = log_sum(values) + jnp.log(grid.span / CELLS)
     shares = jax.nn.softmax(jnp.maximum(jnp.maximum(values[1:], values[:-1]), -1e30))
     chances = (1 - 2 * defensive) * shares + defensive / CELLS
     edges = jnp.pad(grid.nodes(CELLS + 1), 1)
     edges = edges.at[0].set(jnp.minimum(edges[1] - 1, -REACH))
     edges = edges.at[-1].set(jnp.maximum(edges[-2] + 1, REACH))
     chances = jnp.pad(chances, 1, constant_values=defensive / 2)
-    return lax.stop_gradient(Histogram(grid, edges, chances, log_mass))
+    return lax.stop_gradient(Histogram(grid, edges, chances))
 
 
 def fitted(log_f: Function, axis: Axis, defensive: float = DEFENSIVE) -> Histogram:
@@ -61,7 +60,18 @@ def fitted(log_f: Function, axis: Axis, defensive: float = DEFENSIVE) -> Histogr
     return _histogram(grid, grid.values(log_f, CELLS + 1), defensive)
 
 
+def _around(axis: Axis) -> Grid:
+    """A grid that reaches 100 widths to either side of a hint."""
+    return Grid(real(axis.centre), real(axis.width) / 2, real(-6.0), real(12.0))
+
+
 def broad(axis: Axis) -> Histogram:
     """A heavy-tailed proposal around a hint, for when a pilot would cost more than it saves."""
-    grid = Grid(real(axis.centre), real(axis.width) / 2, real(-6.0), real(12.0))
-    return _histogram(grid, real(-np.abs(np.linspace(-6, 6, CELLS + 1))), DEFENSIVE)
+    return _histogram(_around(axis), real(-np.abs(np.linspace(-6, 6, CELLS + 1))), DEFENSIVE)
+
+
+def rough_log_mass(log_f: Function, axis: Axis) -> Array:
+    """log ∫ exp(log_f), well enough to shape a proposal."""
+    grid = _around(axis)
+    values = grid.values(log_f, ROUGH_NODES)
+    return log_sum(jnp.where(jnp.isnan(values), -jnp.inf, values), grid.span / (ROUGH_NODES - 1))

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from .elementary import expm1, horner, log, log1p
 from .precision import pick, real, tiny
-from .rules import gauss_legendre
+from .rules import gauss_falling
 from .special import HALF_LOG_TWO_PI, exprel, safe_exp, safe_log, stirling_error
 
 # The recurrence in the shape runs this many steps, so that quadrature never meets a shape near 0.
@@ -28,7 +28,8 @@ def log_poisson(count: Array, log_mean: Array) -> Array:
 
 def log_gamma_cdf(shape: Array, log_x: Array) -> Array:
     """log F_shape(x) for the Gamma(shape, 1) law and shape >= 0, to 1e-9 relative."""
-    nodes, weights = gauss_legendre(pick(16, 10))
+    # The rule's shape minimizes the largest error over shapes up to 1e5, and all x.
+    nodes, weights = gauss_falling(*pick((10, 18.0, 12.0), (6, 12.0, 6.0)))
     depth = pick(22.0, 14.0)
     log_x = jnp.minimum(log_x, log(2 * shape + 200))  # F is 1 to rounding from here on
     x = jnp.exp(log_x)
@@ -46,7 +47,7 @@ def log_gamma_cdf(shape: Array, log_x: Array) -> Array:
 
     series = (shape + SHIFT) * integral
     for j in range(SHIFT, 0, -1):
-        series = 1 + series * x / (shape + j)
+        series = 1 + series * x * (1 / (shape + j))
     log_mass = log_poisson(shape, log_x)
     above = jnp.where(lower, 0.0, jnp.exp(log_mass) * shape * integral)
     return jnp.where(lower, log_mass, 0.0) + log1p(jnp.where(lower, series - 1, -above))

@@ -37,7 +37,7 @@ class Axis(NamedTuple):
         room = SLACK - w * w
         grow = jnp.exp(2 * w / room)
         slope = (grow + 1 / grow) * (SLACK + w * w) / (room * room)
-        return centre + width * (grow - 1 / grow) / 2, log(width * slope)
+        return centre + width * (grow - 1 / grow) / 2, log(width) + log(slope)
 
 
 class Integral(NamedTuple):

@@ -13,6 +13,18 @@ def gauss_legendre(size: int) -> tuple[Array, Array]:
     return real((nodes + 1) / 2), real(weights / 2)
 
 
+def gauss_falling(size: int, linear: float, quadratic: float) -> tuple[Array, Array]:
+    """Nodes and weights on (0, 1) for integrands that fall like exp(-linear t - quadratic t²)."""
+    t, weights = legendre.leggauss(100)
+    t, weights = (t + 1) / 2, weights / 2
+    weights *= np.exp(-linear * t - quadratic * t * t)
+    # Gauss nodes are the eigenvalues of t, in the polynomials that the weight makes orthonormal.
+    basis = np.linalg.qr(legendre.legvander(2 * t - 1, size - 1) * np.sqrt(weights)[:, None])[0]
+    nodes, vectors = np.linalg.eigh(basis.T @ (t[:, None] * basis))
+    shares = vectors[0] ** 2 * np.exp(linear * nodes + quadratic * nodes * nodes)
+    return real(nodes), real(weights.sum() * shares)
+
+
 def gauss_lobatto(size: int) -> tuple[Array, Array]:
     """Nodes on [0, 1], and three columns: the weights, and the two last Legendre coefficients."""
     last = legendre.Legendre.basis(size - 1)
