@@ -49,7 +49,9 @@ def _draws(question: Question, job: _Job, tuned: bool = True) -> Draws:
     if isinstance(question.subject, Hyperprior):
         return _hyperprior_draws(question, job)
     if question.normalized:
-        return race_draws(question if job.miss else question._replace(n=real(1.0)), tuned, job.largest)
+        return race_draws(
+            question if job.miss else question._replace(n=real(1.0)), tuned, job.largest
+        )
     return (miss_draws if job.miss else bound_draws)(question, tuned)
 
 
@@ -162,7 +164,9 @@ def _estimate(
     count, last_size = -(-draws // BLOCK), (draws - 1) % BLOCK + 1
     if count >= 2**31:
         raise ValueError(f"draws must be under 2e12, got {draws}. Average several runs.")
-    run = functools.partial(_sums, _Job(miss, _largest_level(question), _flat_mesh(mesh)), key, question)
+    run = functools.partial(
+        _sums, _Job(miss, _largest_level(question), _flat_mesh(mesh)), key, question
+    )
     if not progress:
         sums = run(np.array([0, count, last_size], np.int32))
     else:

@@ -8,26 +8,51 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .autodiff import partial_jvp
+from .elementary import VECTOR_FROM
+
 T = TypeVar("T")
+Term = Callable[..., Array]
 
 # Below this many elements, one more kernel costs more than it saves.
 STAGED_FROM = 4096
 
 
-def staged(function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)`, in loops of its own.
+def staged(function: Callable[..., T], *arguments: Any, least: int = STAGED_FROM) -> T:
+    """`function(*arguments)`, in loops of its own if it gives at least `least` elements.
 
     On a CPU, XLA fuses a whole sampler into one loop whose long dependency chain runs two to three
     times slower than its parts in turn. A conditional that is always taken is a boundary that every
     version respects; `optimization_barrier` alone is dropped before fusion in JAX 0.10.
     """
     function = jax.jit(functools.partial(function))  # traced once, for all its uses
-    if (
-        max(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(function, *arguments)))
-        < STAGED_FROM
-    ):
+    if all(leaf.size < least for leaf in jax.tree.leaves(jax.eval_shape(function, *arguments))):
         return function(*arguments)
     return _when(_opaque_true(), function, *arguments)
+
+
+def _sum_along_an_axis(term: Term, nodes: Array, weights: Array, *arrays: Array) -> Array:
+    return jnp.sum(weights * term(nodes, *(x[..., None] for x in arrays)), axis=-1)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def node_sum(term: Term, nodes: Array, weights: Array, *arrays: Array) -> Array:
+    """Σ_j weights[j] · term(nodes[j], *arrays). Unrolled, a short sum vectorizes over `arrays`."""
+    if max(x.size for x in arrays) < VECTOR_FROM:
+        return _sum_along_an_axis(term, nodes, weights, *arrays)
+    term = jax.jit(term)
+
+    def unrolled(*arrays: Array) -> Array:
+        pairs = zip(jnp.unstack(nodes), jnp.unstack(weights), strict=True)
+        return functools.reduce(jnp.add, (weight * term(node, *arrays) for node, weight in pairs))
+
+    return staged(unrolled, *arrays, least=0)
+
+
+@functools.partial(node_sum.defjvp, symbolic_zeros=True)
+def _(term: Term, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # The derivative of the unrolled sum would compile a kernel for each node.
+    return partial_jvp(functools.partial(_sum_along_an_axis, term), primals, tangents)
 
 
 def _opaque_true() -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .elementary import expm1, horner, log, log1p
+from .fusion import node_sum
 from .precision import pick, real, tiny
 from .rules import gauss_falling
 from .special import HALF_LOG_TWO_PI, exprel, safe_exp, safe_log, stirling_error
@@ -26,6 +27,13 @@ def log_poisson(count: Array, log_mean: Array) -> Array:
     return count * y - (count + 1) * excess - constant
 
 
+def _tail_term(t: Array, fall: Array, x: Array, reach: Array) -> Array:
+    s = reach * t
+    # e^s - 1 - s, whose series is off only where the integrand is negligible.
+    bend = s * s * horner([1 / math.factorial(j + 2) for j in range(pick(15, 9))], s)
+    return jnp.exp(-fall * t - x * bend)
+
+
 def log_gamma_cdf(shape: Array, log_x: Array) -> Array:
     """log F_shape(x) for the Gamma(shape, 1) law and shape >= 0, to 1e-9 relative."""
     # The rule's shape minimizes the largest error over shapes up to 1e5, and all x.
@@ -40,10 +48,8 @@ def log_gamma_cdf(shape: Array, log_x: Array) -> Array:
     a = jnp.where(lower, shape + SHIFT, x)
     b = jnp.where(lower, gap - depth / 2, gap)
     length = lax.stop_gradient(2 * depth / (b + jnp.sqrt(b * b + 2 * depth * a)))
-    s = jnp.where(lower, -length, length)[..., None] * nodes
-    grown = pick(jnp.exp(s) - 1, jnp.expm1(s))  # float64 can spare the digits, and is 5× faster so
-    exponent = -(gap * length)[..., None] * nodes - x[..., None] * (grown - s)
-    integral = length * jnp.sum(jnp.exp(exponent) * weights, axis=-1)
+    reach = jnp.where(lower, -length, length)
+    integral = length * node_sum(_tail_term, nodes, weights, gap * length, x, reach)
 
     series = (shape + SHIFT) * integral
     for j in range(SHIFT, 0, -1):
@@ -83,7 +89,7 @@ def log_upper_gamma(d: Array, log_z: Array) -> Array:
     weights = weights / jnp.sum(weights)
     small = log_z < 0
     z = safe_exp(log_z)
-    high = jnp.sum(weights / (z[..., None] + s), axis=-1)
+    high = node_sum(lambda node, z: 1 / (z + node), s, weights, z)
 
     # Below 1: Γ(-d, 1) plus the series of ∫_z^1. Its first two terms are 0/0 at d = 0 and d = 1.
     k = np.arange(2, pick(18, 11))

@@ -89,7 +89,9 @@ def tail_curve(
     def with_slope(x: Array, value: Array) -> tuple[Array, Array]:
         return value, -jnp.exp(log_f(x) - value)
 
-    return Curve(lambda x: with_slope(x, log_tail(x)), knee, True, edges, with_slope(edges, on_edges))
+    return Curve(
+        lambda x: with_slope(x, log_tail(x)), knee, True, edges, with_slope(edges, on_edges)
+    )
 
 
 def odds_curve(log_f: Function, edges: Array, knee: Array) -> Curve:

@@ -58,7 +58,9 @@ def log_sum(logs: Array, weights: ArrayLike = 1.0) -> Array:
 
 def leading(flags: Array) -> Array:
     """How many flags are set before the first clear one. This is one kernel, and a sum is three."""
-    return lax.argmin(jnp.pad(flags, [(0, 0)] * (flags.ndim - 1) + [(0, 1)]), flags.ndim - 1, "int32")
+    return lax.argmin(
+        jnp.pad(flags, [(0, 0)] * (flags.ndim - 1) + [(0, 1)]), flags.ndim - 1, "int32"
+    )
 
 
 def log_add(a: Array, b: Array) -> Array:

@@ -11,7 +11,8 @@ from jax.typing import ArrayLike
 
 from ..numerics import variates
 from ..numerics.delay import Delay
-from ..numerics.fusion import in_blocks
+from ..numerics.elementary import VECTOR_FROM
+from ..numerics.fusion import in_blocks, staged
 from ..numerics.incomplete_gamma import log_gamma_cdf
 from ..numerics.inversion import Curve
 from ..numerics.variates import Shape
@@ -102,4 +103,8 @@ def ranked_slice(process: Process, level: Array, curve: Curve) -> Slice:
     width = KNEE_WIDTH + 3 * jnp.sqrt(level) * jax.nn.sigmoid(-log_density)
     # Far out, where float32 cannot tell the grid's points apart, the hints fail.
     centre, width = jnp.nan_to_num(centre, nan=curve.knee), jnp.nan_to_num(width, nan=KNEE_WIDTH)
-    return Slice(process, lambda x: log_gamma_cdf(level, curve.function(x)[0]), centre, width)
+
+    def log_fraction(x: Array) -> Array:
+        return log_gamma_cdf(level, staged(lambda x: curve.function(x)[0], x, least=VECTOR_FROM))
+
+    return Slice(process, log_fraction, centre, width)
