@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
-from ._arguments import is_traced, show
+from ._arguments import is_traced, numbers, show
 from ._batching import batch_shape, over_batch
 
 
@@ -30,6 +30,15 @@ def require(name: str, value: Any, holds: Any, wanted: str) -> Condition:
 
 def positive(name: str, value: Any) -> Condition:
     return require(name, value, (value > 0) & (value < np.inf), "positive and finite")
+
+
+def positive_numbers(name: str, value: Any) -> Any:
+    """`numbers`, which must be positive if they are concrete."""
+    value = numbers(name, value)
+    holds, message = positive(name, value)
+    if not is_traced(holds) and not np.all(holds):
+        raise ValueError(message())
+    return value
 
 
 class Checked(eqx.Module):
@@ -61,11 +70,11 @@ class Checked(eqx.Module):
     def __repr__(self) -> str:
         fields = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
         values = {name: getattr(self, name) for name in fields}
-        shown = [f"{name}={_short(value)}" for name, value in values.items() if value is not None]
+        shown = [f"{name}={brief(value)}" for name, value in values.items() if value is not None]
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-def _short(value: Any) -> str:
+def brief(value: Any) -> str:
     if isinstance(value, np.floating):
         return f"{value:.6g}"
     if isinstance(value, Distribution):

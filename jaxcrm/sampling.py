@@ -8,7 +8,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jax import Array
 from numpyro.distributions import Distribution
 
@@ -20,7 +19,8 @@ from .numerics.precision import nan_unless, real
 from .numerics.special import log_sum
 from .numerics.variates import Shape
 from .processes.base import Process
-from .representations.base import OVERFLOW_CHANCE, Draw, Representation, Room
+from .representations.base import Representation
+from .representations.counts import Draw, Room, default_capacity
 from .representations.inverse_levy import as_representation
 
 
@@ -94,14 +94,13 @@ def choose_capacity(representation: Representation, level: int, capacity: Any) -
             "an array. With m the largest expected_atoms(...), m + 8√m + 10 will do."
         )
     with jax.core.eval_context():
-        mean = math.exp(np.max(np.asarray(_log_counts(representation, float(level)))))
+        log_mean = np.max(np.asarray(_log_counts(representation, float(level))))
+    mean = math.exp(min(log_mean, 700.0))
     if not mean < 2**31:
         raise ValueError(
             f"level {level} gives {mean:.3g} atoms in each draw. Lower it, or the mass."
         )
-    # Sizes come from a ladder, so that nearby parameters share one compiled sampler.
-    ladder = 8 * np.unique(np.ceil(2 ** (np.arange(240) / 8)))
-    return int(ladder[np.argmax(scipy.special.pdtrc(ladder, mean) < OVERFLOW_CHANCE)])
+    return default_capacity(mean)
 
 
 def split_over(key: Array, batch: Shape) -> Array:

@@ -1,15 +1,17 @@
 """Seeded property tests over the whole range of the parameters."""
 
 import contextlib
+import functools
+import itertools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxcrm as crm
 
-from . import oracles
-from .support import KEY, extra, log_uniform
+from .support import KEY, Z, cases, extra, log_uniform
 from .table import SEVEN, TABLE
 
 BUILT_IN = [
@@ -97,29 +99,93 @@ def test_beyond_the_limits_a_normalized_bound_is_right_or_refused(bits):
                 )
 
 
-@pytest.mark.parametrize(
-    ("name", "bits"),
-    grid([("gamma-InverseLevy", 64), ("beta-InverseLevy", 32), ("beta-Rejection", 32)]),
-    indirect=["bits"],
-)
-def test_draws_and_their_gradients_are_finite(name, bits):
-    family = TABLE[name].family
-    options = {"capacity": 16} if TABLE[name].representation()._has_capacity else {}
+def elasticities(function, point, step=1e-5):
+    """Derivatives in the logs of the parameters. NaN where a step leaves their range."""
+    moves = np.exp(step * np.eye(len(point)))
+    return np.array([function(point * h) - function(point / h) for h in moves]) / (2 * step)
+
+
+@pytest.mark.parametrize("name", cases(BUILT_IN, ["gamma-InverseLevy"]))
+def test_gradients_of_bounds(name):
+    def log_bound(p):
+        own = build(name, p[:3])
+        return crm.log_bound(own, own.process._partner(), p[3], p[4])
+
+    value, gradient = jax.jit(log_bound), jax.jit(jax.grad(log_bound))
+    for (parameters, n), level in zip(settings(name, 40), itertools.cycle([1, 50, 7])):
+        point = np.array([*parameters, n, level])
+        slopes, exact = np.asarray(gradient(point)), elasticities(value, point, 1e-4)
+        with jax.enable_x64(False):
+            single = np.asarray(gradient(point))
+        assert np.isfinite(slopes).all() and np.isfinite(single).all(), point
+        known, scale = ~np.isnan(exact), 1 + np.abs(point * slopes).max()
+        assert np.all(np.abs(point * slopes - exact)[known] < 1e-3 * scale), point
+        assert np.all(np.abs(point * (single - slopes)) < 1e-2 * scale), point
+
+
+def with_capacity(name, capacity):
+    return {"capacity": capacity} if TABLE[name].representation()._has_capacity else {}
+
+
+@pytest.mark.parametrize("name", cases(BUILT_IN, ["gamma-InverseLevy", "beta-Rejection"]))
+def test_gradients_of_draws(name):
+    """They match differences for one key in float64, and have the same mean in float32."""
+    options, keys = with_capacity(name, 8), list(jax.random.split(KEY, 30))
 
     @jax.jit
-    def draw(parameters):
-        def total(parameters):
-            atoms = crm.sample(
-                KEY, TABLE[name].build(oracles.make(family, *parameters)), 2, 30, **options
-            )
-            return jax.numpy.where(atoms.mask, atoms.log_weights, 0).sum(), atoms
+    @functools.partial(jax.grad, has_aux=True)
+    def draw(parameters, key):
+        atoms = crm.sample(key, build(name, parameters), 1, 30, **options)
+        return jnp.where(atoms.mask, atoms.log_weights, 0).sum(), atoms.log_weights
 
-        return jax.grad(total, has_aux=True)(parameters)
+    def slopes(point):
+        gradients, log_weights = map(
+            np.array, zip(*(draw(point, key) for key in keys), strict=True)
+        )
+        assert np.all(log_weights < np.inf) and np.isfinite(gradients).all(), point
+        return gradients * point
 
     for parameters, _ in settings(name, 40):
-        gradient, atoms = draw(tuple(map(float, parameters)))
-        assert not np.isnan(atoms.log_weights).any() and np.all(atoms.log_weights < np.inf), (
-            parameters
+        point = np.array(parameters, float)
+        double = slopes(point)
+        with jax.enable_x64(False):
+            single = slopes(point)
+        scale = 1 + np.abs(double).max()
+        error = np.hypot(single.std(0), double.std(0)) / np.sqrt(len(keys))
+        assert np.all(np.abs(single.mean(0) - double.mean(0)) < Z * error + 1e-3 * scale), point
+
+        kept = np.isfinite(draw(point, keys[0])[1])
+
+        def total(point, kept=kept):
+            log_weights = np.asarray(draw(point, keys[0])[1])
+            return log_weights[kept].sum() if np.all(np.isfinite(log_weights) == kept) else np.nan
+
+        exact = elasticities(total, point)
+        assert np.all(np.abs(double[0] - exact)[~np.isnan(exact)] < 1e-4 * scale), point
+
+
+@pytest.mark.parametrize(
+    ("name", "bits"),
+    grid([("beta-InverseLevy", 32), ("gamma-SizeBiased", 32)]),
+    indirect=["bits"],
+)
+def test_draws_hold_the_traits_that_the_bound_does_not_drop(name, bits):
+    draws, level, options = 4000, 3, with_capacity(name, 40)
+    for (mass, *others), _ in settings(name, 40):
+        own = build(name, (mass, *others))
+        if options:  # about 5 atoms, so that they fit
+            own = build(name, (mass * 5 / float(crm.expected_atoms(own, level)), *others))
+        pilot, atoms = (
+            crm.sample(key, own, level, draws, **options) for key in jax.random.split(KEY)
         )
-        assert np.isfinite(gradient).all(), parameters
+        assert np.all(atoms.log_weights < np.inf), own
         np.testing.assert_allclose(atoms.normalize().weights.sum(-1), ~atoms.empty, atol=1e-5)
+        # The test is sharpest at the n that uses a typical atom half the time.
+        typical = np.median(np.append(np.asarray(pilot.log_weights)[pilot.mask], 0))
+        log_n = np.clip(-typical, -60, 60)
+        used = -np.expm1(-np.exp(np.minimum(log_n + np.asarray(atoms.log_weights, float), 9)))
+        with jax.enable_x64():
+            whole, dropped = (crm.bound(own, crm.Poisson(), np.exp(log_n), k) for k in (0, level))
+        traits, whole, dropped = used.sum(-1), float(whole), float(dropped)
+        error = Z * np.sqrt(traits.var() / draws) + 10 / draws + 1e-6 * whole
+        assert abs(traits.mean() - (whole - dropped)) < error, own

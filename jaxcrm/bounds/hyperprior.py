@@ -10,7 +10,7 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from .._arguments import numbers, scalar_distribution, show
-from .._checked import Checked
+from .._checked import Checked, brief
 from ..numerics.unconstrained import Unconstrained
 from ..representations.base import Representation
 from ..representations.inverse_levy import as_representation
@@ -62,6 +62,5 @@ class Hyperprior(Checked):
         return jax.eval_shape(self._at, jnp.zeros(len(self.priors)))
 
     def __repr__(self) -> str:
-        priors = [f"{name}={type(law).__name__}(...)" for name, law in self.priors.items()]
-        fixed = [f"{name}={show(value)}" for name, value in self.fixed.items()]
-        return f"Hyperprior({', '.join([getattr(self.build, '__name__', '...'), *priors, *fixed])})"
+        values = [f"{name}={brief(value)}" for name, value in (self.priors | self.fixed).items()]
+        return f"Hyperprior({', '.join([brief(self.build), *values])})"

@@ -6,13 +6,12 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
 from .. import _arguments as arguments
-from .._checked import positive
+from .._checked import positive, positive_numbers
 from ..bounds.exact import truncation_error
 from ..likelihoods import Categorical
 from ..numerics import variates
@@ -28,14 +27,6 @@ from .supports import LogWeights
 from .truncated import event_value
 
 SUPPORT = LogWeights(ranked=False, normalized=True, upper=1.0)
-
-
-def _checked(concentration: Any) -> Any:
-    concentration = arguments.numbers("concentration", concentration)
-    holds, message = positive("concentration", concentration)
-    if not arguments.is_traced(holds) and not np.all(holds):
-        raise ValueError(f"DirichletProcess: {message()}")
-    return concentration
 
 
 def _nan_if_invalid(concentration: Array) -> Array:
@@ -86,14 +77,14 @@ class DirichletProcess(Distribution):
     def __init__(
         self, concentration: ArrayLike, level: int, *, validate_args: bool | None = None
     ) -> None:
-        self.concentration = _checked(concentration)
+        self.concentration = positive_numbers("concentration", concentration)
         self.level = arguments.whole("level", level, least=1)
         super().__init__(self.concentration.shape, (self.level,), validate_args=validate_args)
 
     @classmethod
     def from_tolerance(cls, concentration: ArrayLike, n: int, tolerance: float) -> Self:
         """The fewest entries that keep the error for n observations within `tolerance`."""
-        series = Bondesson(GammaProcess(_checked(concentration), 1.0))
+        series = Bondesson(GammaProcess(positive_numbers("concentration", concentration), 1.0))
         return cls(concentration, choose_level(series, Categorical(), n, tolerance) + 1)
 
     def truncation_error(self, n: ArrayLike) -> Array:

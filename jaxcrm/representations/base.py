@@ -2,43 +2,25 @@
 
 import abc
 import inspect
-import math
 from collections.abc import Callable, Iterator
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import scipy.special
 from jax import Array
 
 from .._checked import Checked
 from ..likelihoods import Likelihood
-from ..numerics.fusion import BLOCK, in_blocks
+from ..numerics.fusion import BLOCK
 from ..numerics.precision import real
 from ..numerics.quadrature import Integral
-from ..numerics.variates import Shape, bounded_poisson
+from ..numerics.variates import Shape
 from ..processes.base import Process
+from .counts import Draw, Room, fill_slots
 from .dropped import Dropped, Probe, laplace_probes, usage_probe
 from .sites import Latents, Site
 
 Recipe = Callable[[], "Representation"]
-
-# The default capacity makes a draw overflow less often than this.
-OVERFLOW_CHANCE = 1e-12
-
-
-class Draw(NamedTuple):
-    log_weights: Array
-    levels: Array
-    overflowed: Array
-
-
-class Room(NamedTuple):
-    """The slots for a Poisson number of atoms, and the log of its mean."""
-
-    capacity: int
-    log_count: Array
 
 
 class Representation(Checked):
@@ -96,35 +78,14 @@ class Representation(Checked):
         return jnp.full_like(level, -jnp.inf)
 
     def _counted(self, key: Array, level: Array, largest: int, shape: Shape) -> tuple[Array, Array]:
-        """Independent draws of those atoms: log-weights and levels. `largest` is at least `level`."""
+        """Independent draws of those atoms: log-weights and levels. `largest` bounds `level`."""
         raise NotImplementedError
 
     def _sample_counted(self, key: Array, level: int, shape: Shape, room: Room) -> Draw:
-        (count_key, atom_key), capacity = jax.random.split(key), room.capacity
-        count = bounded_poisson(count_key, room.log_count, capacity, shape)
-        used = jnp.arange(capacity) < count[..., None]
-
-        def draw(key: Array, size: int) -> tuple[Array, Array]:
+        def atoms(key: Array, size: int) -> tuple[Array, Array]:
             return self._counted(key, real(level), level, (size,))
 
-        if used.size <= self._block:
-            atoms = [x.reshape(used.shape) for x in draw(atom_key, used.size)]
-        else:  # about half the slots stay empty, so draw only what is needed and deal it out
-            taken = jnp.minimum(count, capacity)
-            ends = jnp.cumsum(taken.ravel(), dtype=int)
-            places = (ends.reshape(shape) - taken)[..., None] + jnp.arange(capacity)
-            # Blocks are sized for the largest mean that has this default capacity.
-            fill = scipy.special.gammaincinv(capacity + 1, OVERFLOW_CHANCE) / capacity
-            likely = math.ceil(used.size * max(fill, 0.25))
-            block = -(-likely // -(-likely // self._block))
-            pool = in_blocks(draw, atom_key, used.size, block, needed=ends[-1])
-            atoms = [
-                x.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
-                for x in pool
-            ]
-        return Draw(
-            jnp.where(used, atoms[0], -jnp.inf), jnp.where(used, atoms[1], 0), count > capacity
-        )
+        return fill_slots(key, atoms, shape, room, self._block)
 
     def _rejections(self) -> Array:
         return jnp.zeros(())

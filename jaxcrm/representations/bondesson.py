@@ -19,13 +19,24 @@ from ..numerics.quadrature import Integral
 from ..numerics.roots import solve
 from ..numerics.variates import Shape
 from ..processes.base import Process, as_process
-from .base import Draw, Recipe, Room
+from .base import Recipe, Representation
+from .counts import Draw, Room
 from .dropped import Mixture, Probe, Slice, shrunk
 from .series import Marked, Series, arrivals_of
 from .sites import Latents, Site, count_site, first_counted, log_exponential_site
 
 
-class Bondesson(Series):
+class BondessonForm(Representation):
+    """What both Bondesson forms share: a process with no closed form must pass an audit."""
+
+    def _needs_audit(self) -> bool:
+        return self.process._offers("_bondesson_audits")
+
+    def _audits(self) -> list[Condition]:
+        return self.process._bondesson_audits()
+
+
+class Bondesson(Series, BondessonForm):
     """θ_k = V_k exp(-Γ_k / c), from Bondesson (1982).
 
     It needs θ ν(θ) to fall from a finite limit c to 0: no discount, and for the beta process a
@@ -64,12 +75,6 @@ class Bondesson(Series):
             yield from self.process._split_conditions()
         else:
             yield Condition(False, lambda: "split=True is for the beta process alone.")
-
-    def _needs_audit(self) -> bool:
-        return self.process._offers("_bondesson_audits")
-
-    def _audits(self) -> list[Condition]:
-        return self.process._bondesson_audits()
 
     def _series_process(self) -> Process:
         return self.process._split()[0] if self.split else self.process

@@ -6,19 +6,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._arguments import is_traced, numbers
-from .._checked import Condition, positive
+from .._checked import Condition, positive, positive_numbers
 from ..numerics import variates
 from ..numerics.delay import Delay
 from ..numerics.fusion import staged
 from ..numerics.variates import Shape
 from ..processes.base import Process, as_process
+from .bondesson import BondessonForm
 from .dropped import Mixture, shrunk
 from .sites import Site, log_exponential_site
 from .superposition import ShrinkingRounds
 
 
-class DecoupledBondesson(ShrinkingRounds):
+class DecoupledBondesson(ShrinkingRounds, BondessonForm):
     """Round k has Poisson(c / ξ) atoms V exp(-T), with T ~ Gamma(k, ξ).
 
     It applies wherever `Bondesson` does, with the same c and V.
@@ -32,9 +32,7 @@ class DecoupledBondesson(ShrinkingRounds):
 
     def __init__(self, process: Process, xi: ArrayLike | None = None) -> None:
         self.process = as_process("process", process)
-        self.xi = None if xi is None else numbers("xi", xi)
-        if xi is not None and not is_traced(xi) and not (check := positive("xi", self.xi))[0].all():
-            raise ValueError(check.message())
+        self.xi = None if xi is None else positive_numbers("xi", xi)
 
     def _label(self) -> str:
         return super()._label() + ("" if self.xi is None else f"(xi={self.xi:.4g})")
@@ -43,12 +41,6 @@ class DecoupledBondesson(ShrinkingRounds):
         yield from self.process._bondesson_conditions()
         if self.xi is not None:
             yield positive("xi", self.xi)
-
-    def _needs_audit(self) -> bool:
-        return self.process._offers("_bondesson_audits")
-
-    def _audits(self) -> list[Condition]:
-        return self.process._bondesson_audits()
 
     def _free_parameter(self) -> Array:
         return self.process._bondesson_constant() if self.xi is None else self.xi

@@ -21,7 +21,8 @@ from ..numerics.quadrature import Axis, integrate
 from ..numerics.unconstrained import Unconstrained
 from ..numerics.variates import Shape
 from ..processes.base import Process
-from .base import Draw, Recipe, Representation, Room
+from .base import Recipe, Representation
+from .counts import Draw, Room
 from .dropped import Dropped, Probe, find_turn, usage_probe
 from .inverse_levy import as_representation
 from .sites import Latents, Site

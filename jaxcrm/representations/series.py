@@ -17,7 +17,8 @@ from ..numerics.incomplete_gamma import log_gamma_cdf
 from ..numerics.inversion import Curve
 from ..numerics.variates import Shape
 from ..processes.base import Process
-from .base import Draw, Representation, Room
+from .base import Representation
+from .counts import Draw, Room
 from .dropped import KNEE_WIDTH, Mixture, Slice
 from .sites import Latents, Site, log_exponential_site, log_flip
 

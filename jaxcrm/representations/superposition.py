@@ -17,7 +17,8 @@ from ..numerics.precision import real
 from ..numerics.special import log_sum, safe_log
 from ..numerics.variates import Shape
 from ..processes.base import Process
-from .base import Draw, Representation, Room
+from .base import Representation
+from .counts import Draw, Room
 from .sites import Latents, Site, count_site, first_counted, flip_site
 
 
