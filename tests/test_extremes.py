@@ -19,18 +19,14 @@ BUILT_IN = [
 ]
 
 
-def settings(name, count, smallest_mass=1e-8):
+def settings(name, count):
     """Valid (mass, rate or concentration, discount, n), starting with the corners."""
     rng, found = np.random.default_rng(0), 0
-    corners = [
-        (m, a, d) for m in (smallest_mass, 1e6) for a in (1e-3, 1e4) for d in (0, 1e-12, 0.99)
-    ]
+    corners = [(m, a, d) for m in (1e-8, 1e6) for a in (1e-3, 1e4) for d in (0, 1e-12, 0.99)]
     while found < count:
         d = rng.choice([0, 0, 1e-12, 0.1, 0.5, 0.99])
         a = log_uniform(rng, 1e-3, 1e4) if rng.random() < 0.8 else -d * rng.uniform(0.01, 0.99)
-        parameters = corners.pop() if corners else (log_uniform(rng, smallest_mass, 1e6), a, d)
-        if TABLE[name].family == "stable" and parameters[2] < 0.01 or -1e-3 < parameters[1] < 0:
-            continue
+        parameters = corners.pop() if corners else (log_uniform(rng, 1e-8, 1e6), a, d)
         with contextlib.suppress(ValueError):
             build(name, parameters)
             found += 1
@@ -64,26 +60,34 @@ def test_bounds_fall_with_the_level_and_rise_with_n(name, bits):
             assert crm.log_bound(own.process, likelihood, n, 2) < values[2] + slack
 
 
-@pytest.mark.parametrize(
-    ("name", "bits"),
-    grid(
-        [
-            ("gamma-InverseLevy", 64),
-            ("gamma-InverseLevy", 32),
-            ("gamma-Rejection", 64),
-            ("gamma-PowerLaw", 64),
-        ]
-    ),
-    indirect=["bits"],
-)
-def test_normalized_bounds_start_at_one_and_fall(name, bits):
-    for parameters, _ in settings(name, 16, smallest_mass=1e-3):
-        if bits == 32 and parameters[0] * abs(parameters[1]) < 0.01:
-            continue  # a stated limit, which the next test covers
-        own, slack = build(name, parameters), 1e-6 if bits == 64 else 2e-3
-        values = np.array([crm.log_bound(own, crm.Categorical(), 1, level) for level in (0, 1, 50)])
-        assert np.isfinite(values).all() and np.all(np.diff(values) < slack), parameters
-        assert values[0] > -slack or name == "beta-split"
+def beyond_the_limits(name, parameters, bits):
+    """Where docs/precision.md says that a normalized bound may be refused."""
+    (mass, a, d), family = parameters, TABLE[name].family
+    if family == "stable":
+        return d < 0.01
+    steepness = a if family in ("gamma", "lomax") else a + d
+    if bits == 64:
+        return mass * steepness < 1e-8
+    return mass * steepness < 0.01 or family == "beta_prime" and steepness < 0.01
+
+
+@pytest.mark.parametrize("name", cases(BUILT_IN, ["gamma-InverseLevy", "gamma-PowerLaw"]))
+def test_normalized_bounds_start_at_one_and_fall(name):
+    def log_bound(parameters, level, bits):
+        try:
+            with jax.enable_x64(bits == 64):
+                return float(crm.log_bound(build(name, parameters), crm.Categorical(), 1, level))
+        except ArithmeticError:
+            assert beyond_the_limits(name, parameters, bits), (parameters, level, bits)
+            return np.nan
+
+    for parameters, _ in settings(name, 20):
+        double, single = (
+            np.array([log_bound(parameters, level, bits) for level in (0, 1, 50)])
+            for bits in (64, 32)
+        )
+        assert double[0] > -1e-6 and np.all(np.diff(double[~np.isnan(double)]) < 1e-6), parameters
+        assert not np.any(np.abs(single - double) > 1e-3 + 2e-6 * np.abs(double)), parameters
 
 
 @pytest.mark.parametrize("bits", [64, 32], indirect=True)
