@@ -3,11 +3,12 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxcrm as crm
 
 from .reference import GROUPS
-from .support import KEY, Z, assert_mean, cases, extra, single_precision
+from .support import KEY, Z, assert_mean, cases, central_differences, extra, single_precision
 from .table import SEVEN, TABLE
 
 QUICK = ["gamma-inverse_levy-poisson", "gamma-size_biased-poisson", "beta-power_law-negbin"]
@@ -119,10 +120,27 @@ def test_miss_probability_matches_simulated_data(name):
     assert value < crm.truncation_error(representation, likelihood, n, level) + Z * stderr + 1e-9
 
 
+@pytest.mark.exhaustive
+def test_the_gradient_of_the_miss_probability():
+    """For a beta process of concentration 1 the last kept weight is exp(-Γ_K / mass)."""
+
+    def exact(mass):
+        def given(u):  # one observation uses a Poisson(mass · θ_K) number of dropped atoms
+            return -np.expm1(-mass * np.exp(-u / mass))
+
+        return stats.gamma(4).expect(given, epsabs=1e-13)
+
+    def estimate(mass, key):
+        process = crm.BetaProcess(mass, 1)
+        return crm.miss_probability(key, process, crm.Bernoulli(), 1, 4, draws=4096).value
+
+    slope = jax.jit(jax.grad(estimate))
+    slopes = [slope(1.5, key) for key in jax.random.split(KEY, 40)]
+    assert_mean(slopes, central_differences(lambda mass: exact(mass[0]), [1.5])[0])
+
+
 def test_miss_probability_is_tighter_than_the_theorem():
     """For a Dirichlet process the dropped share is exp(-Γ_K / α), which gives the exact chance."""
-    from scipy import stats
-
     exact = stats.gamma(30).expect(lambda u: 1 - (-np.expm1(-u / 5)) ** 100)
     series = crm.Bondesson(crm.GammaProcess(5, 1))
     value, stderr = crm.miss_probability(KEY, series, crm.Categorical(), 100, 30, draws=100_000)

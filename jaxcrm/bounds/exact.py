@@ -11,12 +11,13 @@ from .._batching import batch_shape, over_batch
 from ..likelihoods import Likelihood
 from ..numerics.autodiff import forward_differentiated
 from ..numerics.elementary import log1mexp
-from ..numerics.precision import nan_unless
+from ..numerics.precision import eps, nan_unless, pick
 from ..numerics.quadrature import Axis, Integral, Rule, integrate, integrate_quickly
 from ..numerics.special import safe_exp
 from ..processes.base import Process
 from ..representations.base import Representation
 from ..representations.dropped import KNEE_WIDTH
+from ..representations.superposition import Superposition
 from .hyperprior import Hyperprior
 from .lattice import log_prior_mean
 from .question import Question, Subject, ask
@@ -33,23 +34,32 @@ def race_axis(process: Process) -> Axis:
     return Axis(-knee - jnp.maximum(process._log_rate(knee), 0.0), KNEE_WIDTH)
 
 
-def _normalized(representation: Representation, level: Array) -> Integral:
-    """B_K = ∫ exp(-ψ(t)) M(t) dt, integrated in log t."""
+def _race_is_resolved(process: Process) -> Array:
+    """Whether the race ends before log t is too large to tell weights near 1 / t apart."""
+    depth = 0.1 / eps()
+    return process._log_rate(process._knee() - depth) + math.log(depth) > 1
+
+
+def _log_share(representation: Representation, level: Array) -> Array:
+    """log B_K, with B_K = ∫ exp(-ψ(t)) M(t) dt integrated in log t."""
     process, share = representation.process, representation._dropped_share(level)
 
     def log_f(log_t: Array) -> Integral:
         return lax.map(share, log_t).times(-safe_exp(process._log_laplace(log_t)))
 
-    return integrate(log_f, race_axis(process))
+    value = integrate(log_f, race_axis(process)).resolved()
+    if not representation._shrinks:  # a shrunken copy needs no integral over the weights
+        value = nan_unless(_race_is_resolved(process), value)
+    # B_K is a share of the mass: above 1 only by rounding, and at least 1 - E[kept atoms].
+    few = representation._log_count(level) < math.log(pick(1e-7, 1e-4))
+    keeps_nothing = few & ((level == 0) | isinstance(representation, Superposition))
+    return jnp.where((value > 0) | (keeps_nothing & jnp.isnan(value)), 0.0, value)
 
 
 def _log_bound(rule: Rule, question: Question) -> Array:
     representation, likelihood, n, level = question
     if question.normalized:
-        value = _normalized(representation, level).resolved()
-        # B_K is a share of the mass: above 1 only by rounding, and 1 if nothing is kept.
-        keeps_nothing = (level == 0) & (representation._log_count(level) == -jnp.inf)
-        value = jnp.where((value > 0) | (keeps_nothing & jnp.isnan(value)), 0.0, value)
+        value = _log_share(representation, level)
     else:
         probe = representation._probe(likelihood, jnp.where(n == 0, 1.0, n))
         value = representation._dropped(level).integrate(probe, rule).resolved()

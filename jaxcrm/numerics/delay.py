@@ -57,7 +57,8 @@ class Delay(NamedTuple):
         k, rate, step, _ = self
         large = step < 1e-3 * rate  # b is infinite at step 0
         b = rate / jnp.where(large, rate, step)
-        limit = -step * step * k / (12 * rate * (rate + k * step))
+        ratio = step / rate
+        limit = -ratio * ratio * k / (12 * (1 + k * ratio))
         return jnp.where(large, limit, stirling_error(k + b) - stirling_error(b))
 
     def log_laplace(self, s: Array) -> Array:

@@ -74,7 +74,8 @@ def log_gamma_shortfall(shape: Array, log_x: Array) -> Array:
     floor = math.log(tiny()) / 2  # keeps 1 / x finite; the ratio below has settled by then
     factor = 1 - shape * jnp.exp(-jnp.maximum(log_x, floor))
     lift = jnp.maximum(floor - log_x, 0.0)
-    total = jnp.exp(log_mass - peak) + factor * jnp.exp(jnp.minimum(log_next + lift - peak, 0.0))
+    # The cap is 1, not 0: at a tie, `minimum` halves the derivative.
+    total = jnp.exp(log_mass - peak) + factor * jnp.exp(jnp.minimum(log_next + lift - peak, 1.0))
     # Far below the shape the two terms cancel to rounding, where the result is negligible.
     return peak + log(jnp.clip(total, tiny(), 2.0))
 

@@ -107,11 +107,10 @@ class Slice(NamedTuple):
         def log_f(y: Array) -> Array:
             x, total = anchor + y, real(self.log_scale)
             if self.cut is not None:  # a soft minimum maps the line onto x < cut
-                over = x - self.cut
-                x, total = (
-                    jnp.minimum(x, self.cut) - softplus(-jnp.abs(over)),
-                    total - softplus(over),
-                )
+                # A node can lie exactly on the cut, where `minimum` and `abs` have wrong slopes.
+                over, past = x - self.cut, x > self.cut
+                x = jnp.where(past, self.cut, x) - softplus(jnp.where(past, -over, over))
+                total -= softplus(over)
             if self.log_fraction is not None:
                 total += self.log_fraction(x)
             return total + process._log_rate(x) + probe.log_h(process._log_weight(x) - self.shift)
