@@ -118,7 +118,9 @@ def test_gradients_of_bounds(name):
     value, gradient = jax.jit(log_bound), jax.jit(jax.grad(log_bound))
     for (parameters, n), level in zip(settings(name, 40), itertools.cycle([1, 50, 7])):
         point = np.array([*parameters, n, level])
-        slopes, exact = np.asarray(gradient(point)), elasticities(value, point, 1e-4)
+        # The beta power-law bound has a kink at level 1, and reports the slope below it.
+        exact = elasticities(value, point * [1, 1, 1, 1, 1 - 1e-4], 1e-4)
+        slopes = np.asarray(gradient(point))
         with jax.enable_x64(False):
             single = np.asarray(gradient(point))
         assert np.isfinite(slopes).all() and np.isfinite(single).all(), point

@@ -132,6 +132,14 @@ def test_rejections_match_simulation(name):
     np.testing.assert_allclose(crm.expected_rejections(representation), late, rtol=2e-2)
 
 
+@pytest.mark.parametrize("bits", [64, extra(32)], indirect=True)
+def test_marks_whose_mass_lies_far_from_the_knee(bits):
+    """With α + d = ε, a beta prime mark's log is Exp(1) / ε, up to terms of order one."""
+    series = crm.Thinning(crm.BetaPrimeProcess(50, 1e-9))  # so heavy a mass keeps the first mark
+    log_weights = np.asarray(crm.sample(KEY, series, 1, 40_000).log_weights[:, 0], float)
+    assert stats.kstest(1e-9 * log_weights, "expon").pvalue > 1e-4
+
+
 def test_costs_count_the_papers_random_variables():
     def cost_and_atoms(name):
         representation = TABLE[name].representation()

@@ -16,6 +16,7 @@ from jax import Array, lax
 from . import interpolation
 from .autodiff import partial_jvp
 from .cumulative import Function, Tails
+from .elementary import softplus
 from .fusion import staged
 from .precision import eps, pick, real
 from .roots import WithSlope, newton
@@ -30,7 +31,7 @@ TABLE_FROM = 1024
 class Curve(NamedTuple):
     """A decreasing function with its slope, its knee, and a grid that brackets its roots.
 
-    Below the grid it is either straight, or (`is_tail`) the log tail of an exponential.
+    It is the log tail (`is_tail`) or the log odds of a density that is exponential off the grid.
     """
 
     function: WithSlope
@@ -54,20 +55,30 @@ class Curve(NamedTuple):
         )
         guess = low + (high - low) * t * (t * (3 - 2 * t) + (1 - t) * (first * (1 - t) - last * t))
 
-        rise = target - values[0]
-        back = rise / -slopes[0]
-        if self.is_tail:
-            log_density = values[:2] + jnp.log(-slopes[:2])
-            rate = jnp.maximum((log_density[0] - log_density[1]) / (grid[1] - grid[0]), 0.0)
-            flat = (safe_exp(rise) - 1) / -slopes[0]
-            back = flat * log1prel(rate * flat)
-        ahead = (target - values[-1]) / slopes[-1]
+        back, ahead = (self._past_tail if self.is_tail else self._past_odds)(target)
         before, after = above == 0, above == len(grid)
         return (
             jnp.where(before, grid[0] - 1e3 * (back + 1), jnp.where(after, grid[-1], low)),
             jnp.where(before, grid[0], jnp.where(after, grid[-1] + 1e3 * (ahead + 1), high)),
             jnp.where(before, grid[0] - back, jnp.where(after, grid[-1] + ahead, guess)),
         )
+
+    def _past_tail(self, target: Array) -> tuple[Array, Array]:
+        """How far the root lies before the grid, and how far after it, whichever applies."""
+        grid, (values, slopes) = self.grid, self.on_grid
+        log_density = values[:2] + jnp.log(-slopes[:2])
+        rate = jnp.maximum((log_density[0] - log_density[1]) / (grid[1] - grid[0]), 0.0)
+        flat = (safe_exp(target - values[0]) - 1) / -slopes[0]
+        return flat * log1prel(rate * flat), (target - values[-1]) / slopes[-1]
+
+    def _past_odds(self, target: Array) -> tuple[Array, Array]:
+        """The same for log odds, which are far from straight where most mass is off the grid."""
+        values, slopes = self.on_grid
+        sign = jnp.where(target > values[0], 1.0, -1.0)
+        odds, slope = (jnp.where(sign > 0, x[0], x[-1]) for x in (values, slopes))
+        fall = softplus(sign * target) - softplus(sign * odds)  # of the log chance further out
+        distance = fall * (1 + jnp.exp(-sign * odds)) / -slope
+        return distance, distance
 
     def guess(self, target: Array) -> Array:
         return lax.stop_gradient(self.bracket(target)[2])

@@ -68,6 +68,6 @@ class BetaProcess(OddsProcess):
 
     def _sticks(self) -> Sticks:
         def rest(level: Array) -> Process:
-            return self._damped(jnp.where(level < 1, level, 1.0))
+            return self._damped(jnp.where(level <= 1, level, 1.0))
 
         return Sticks(self.mass, self.concentration + self.discount, self.discount, rest)

@@ -60,7 +60,7 @@ class PowerLaw(ShrinkingRounds):
 
     def _dropped(self, level: Array) -> Mixture:
         sticks = self.process._sticks()
-        count = jnp.maximum(level - self._lag, 0.0)
+        count = jnp.where(level > self._lag, level - self._lag, 0.0)
         delay = Delay(count, sticks.rate + sticks.discount, sticks.discount)
         return shrunk(self._shrunken_process(level), delay)
 
