@@ -3,37 +3,39 @@
 import math
 import subprocess
 import sys
+from collections.abc import Callable
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import integrate, special
 
 import jaxcrm as crm
 
 from .timing import duration, header, once, race, row, times
 
-N, RATE = 100, 2.0
+RATE = 2.0
 ACCURACY = 1e-8
 
 
-def _quad_inverse_levy(mass: float, level: float) -> float:
+def _quad_inverse_levy(n: float, mass: float, level: float) -> float:
     c = mass * RATE
 
     def integrand(x: float) -> float:
         weight = math.exp(x)
         dropped = special.gammainc(level, c * special.exp1(RATE * weight))
-        return -dropped * math.expm1(-N * weight) * c * math.exp(-RATE * weight)
+        return -dropped * math.expm1(-n * weight) * c * math.exp(-RATE * weight)
 
     return integrate.quad(integrand, -level - 50, 3, epsabs=0, epsrel=ACCURACY, limit=200)[0]
 
 
-def _quad_bondesson(mass: float, level: float) -> float:
+def _quad_bondesson(n: float, mass: float, level: float) -> float:
     """The general double integral, as the library does it; the gamma process has a shortcut."""
     c = mass * RATE
 
     def given(time: float) -> float:
         def inner(x: float) -> float:
-            return -math.expm1(-N * math.exp(x - time / c)) * c * math.exp(-RATE * math.exp(x))
+            return -math.expm1(-n * math.exp(x - time / c)) * c * math.exp(-RATE * math.exp(x))
 
         density = math.exp((level - 1) * math.log(time) - time - math.lgamma(level))
         return density * integrate.quad(inner, -40, 3, epsabs=0, epsrel=ACCURACY)[0]
@@ -42,28 +44,32 @@ def _quad_bondesson(mass: float, level: float) -> float:
 
 
 def batches() -> None:
-    columns = ["jaxcrm", "first call", "`quad`", "speed-up", "largest gap"]
+    columns = ["jaxcrm", "`quad`", "speed-up", "largest gap"]
     header("1,000 exact bounds, gamma-Poisson", ["batch", *columns])
     rng = np.random.default_rng(0)
     levels, masses = rng.uniform(1, 100, 1000), rng.uniform(0.5, 5, 1000)
-    for kind, quad, count in (
-        (crm.InverseLevy, _quad_inverse_levy, 1000),
-        (crm.Bondesson, _quad_bondesson, 50),
+    for name, n, mass in (
+        ("levels", 100, 1.0),
+        ("levels and masses", 100, masses),
+        ("levels, n = 1e6", 1e6, 1.0),
     ):
-        for name, mass in (("levels", 1.0), ("levels and masses", masses)):
+        _batch(f"InverseLevy, {name}", crm.InverseLevy, _quad_inverse_levy, 1000, n, mass, levels)
+    _batch("Bondesson, levels and masses", crm.Bondesson, _quad_bondesson, 50, 100, masses, levels)
 
-            def ours(kind: type = kind, mass: np.ndarray | float = mass) -> jax.Array:
-                return crm.bound(kind(crm.GammaProcess(mass, RATE)), crm.Poisson(), N, levels)
 
-            def theirs(quad: object = quad, mass: object = mass, count: int = count) -> list[float]:
-                return [quad(*pair) for pair in list(np.broadcast(mass, levels))[:count]]
+def _batch(
+    name: str, kind: type, quad: Callable, count: int, n: float, mass: ArrayLike, levels: np.ndarray
+) -> None:
+    def ours() -> jax.Array:
+        return crm.bound(kind(crm.GammaProcess(mass, RATE)), crm.Poisson(), n, levels)
 
-            first = once(ours)
-            fast, slow = race(ours, theirs, rounds=5)
-            slow, gap = slow * 1000 / count, np.max(np.abs(ours()[:count] / np.array(theirs()) - 1))
-            label = duration(slow) + (f", scaled from {count}" if count < 1000 else "")
-            cells = (duration(fast), duration(first), label, times(slow / fast), f"{gap:.0e}")
-            row(f"{kind.__name__}, {name}", *cells)
+    def theirs() -> list[float]:
+        return [quad(n, *pair) for pair in list(np.broadcast(mass, levels))[:count]]
+
+    fast, slow = race(ours, theirs)
+    slow, gap = slow * 1000 / count, np.max(np.abs(ours()[:count] / np.array(theirs()) - 1))
+    label = duration(slow) + (f", scaled from {count}" if count < 1000 else "")
+    row(name, duration(fast), label, times(slow / fast), f"{gap:.0e}")
 
 
 _PEAK_MEMORY = """

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcrm as crm
-from jaxcrm.distributions import DirichletProcess
+from jaxcrm.distributions import DirichletProcess, TruncatedCRM
 from jaxcrm.numerics import variates
 
 from . import baselines
@@ -45,6 +45,9 @@ class Case(NamedTuple):
     def ours(self) -> Callable[[], crm.Atoms]:
         key, s = jax.random.key(0), self.setting
         return lambda: crm.sample(key, self.representation(), s.level, s.draws)
+
+    def capacity(self) -> int | None:
+        return TruncatedCRM(self.representation(), self.setting.level).capacity or None
 
     def theirs(self) -> Callable[[], np.ndarray]:
         return functools.partial(KINDS[self.kind][0], RNG, self.setting)
@@ -118,7 +121,7 @@ def _measure(case: Case) -> tuple[float, float, float]:
 
 
 def every_sampler() -> None:
-    columns = ["sampler", "jaxcrm", "NumPy", "speed-up", "over the floor"]
+    columns = ["sampler", "jaxcrm", "NumPy", "speed-up", "over the floor", "peak over output"]
     header("Every sampler", [*columns, "float32: jaxcrm", "NumPy", "speed-up"])
     ratios = []
     for case in cases():
@@ -127,32 +130,33 @@ def every_sampler() -> None:
             ours32, theirs32, _ = _measure(case.resized(dtype=np.float32))
         ratios.append((theirs / ours, theirs32 / ours32))
         double = (duration(ours), duration(theirs), times(theirs / ours), times(ours / floor))
-        row(case.name, *double, duration(ours32), duration(theirs32), times(theirs32 / ours32))
+        single = (duration(ours32), duration(theirs32), times(theirs32 / ours32))
+        peak, output = _memory(case)
+        row(case.name, *double, times(peak / output), *single)
     means = [times(math.exp(mean)) for mean in np.log(ratios).mean(0)]
-    row("geometric mean", "", "", means[0], "", "", "", means[1])
+    row("geometric mean", "", "", means[0], "", "", "", "", means[1])
 
 
 def _memory(case: Case) -> tuple[int, int]:
     """XLA's own account of the peak bytes, and of the output's."""
-    s, own = case.setting, case.representation()
-    slots = crm.sample(jax.random.key(0), own, s.level).log_weights.shape[-1]
-    capacity = slots if case.kind in list(KINDS)[4:] else None
+    s, own, key = case.setting, case.representation(), jax.random.key(0)
+    capacity = case.capacity()
     draw = jax.jit(lambda key, own: crm.sample(key, own, s.level, s.draws, capacity=capacity))
-    usage = draw.lower(jax.random.key(0), own).compile().memory_analysis()
+    usage = draw.lower(key, own).compile().memory_analysis()
     return usage.temp_size_in_bytes + usage.output_size_in_bytes, usage.output_size_in_bytes
 
 
 def scaling() -> None:
     growth = [f"{what} at 10× {axis}" for axis in ("level", "draws") for what in ("time", "memory")]
-    header("Memory and growth", ["sampler", "peak over output", *growth])
+    header("Growth", ["sampler", *growth])
     for case in cases(("gamma",)):
         larger = (case.resized(level=1000), case.resized(draws=100_000))
         base, *later = race(case.ours(), *(big.ours() for big in larger), rounds=3)
-        peak, output = _memory(case)
+        peak = _memory(case)[0]
         pairs = [
             (time / base, _memory(big)[0] / peak) for time, big in zip(later, larger, strict=True)
         ]
-        row(case.name, times(peak / output), *(times(ratio) for pair in pairs for ratio in pair))
+        row(case.name, *(times(ratio) for pair in pairs for ratio in pair))
 
 
 def single_draws() -> None:
@@ -160,7 +164,7 @@ def single_draws() -> None:
     header("One draw with fresh parameters", ["sampler", *columns])
     for case in cases(("gamma",)):
         small, large = case.resized(draws=1), case.resized(draws=1, level=1_000_000)
-        capacity = small.ours()().log_weights.shape[-1] if case.kind in list(KINDS)[4:] else None
+        capacity = small.capacity()
 
         def draw(rate: jax.Array, case: Case = case, capacity: int | None = capacity) -> jax.Array:
             own = case.resized(a=rate).representation()
@@ -185,11 +189,12 @@ def first_calls() -> None:
     title = f"First calls, beside {duration(reference)} for `jax.random.beta`"
     title += f" ({duration(reference - warm)} of it compiling)"
     header(title, ["representation", "`sample`", "`bound`", "normalized `bound`", "worst ratio"])
-    for case in cases(("beta",)):
+    for case in cases():
         own = case.representation()
+        plain = crm.Bernoulli() if case.setting.family == "beta" else crm.Poisson()
         bounds = [
             functools.partial(crm.bound, own, likelihood, 100, 100)
-            for likelihood in (crm.Poisson(), crm.Categorical())
+            for likelihood in (plain, crm.Categorical())
         ]
         firsts = [_cold(function) for function in (case.ours(), *bounds)]
         row(case.name, *map(duration, firsts), times(max(firsts) / reference))

@@ -52,6 +52,9 @@ class Likelihood(Checked):
 
         return extended(direct, real(pick(-60.0, -20.0)), real(pick(600.0, 80.0)))(log_weight)
 
+    def _log_hazard_at_logit(self, logit: Array) -> Array:
+        return self._log_hazard(-softplus(-logit))
+
 
 def _times(count: ArrayLike, log_weight: ArrayLike) -> Array:
     """count · log_weight, which is 0 for a zero count at an empty slot."""
@@ -97,6 +100,9 @@ class Bernoulli(Likelihood):
 
     def _log_hazard(self, log_weight: Array) -> Array:
         return _log_bernoulli_hazard(log_weight)
+
+    def _log_hazard_at_logit(self, logit: Array) -> Array:
+        return log_softplus(logit)
 
 
 class NegativeBinomial(Likelihood):

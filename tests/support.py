@@ -13,7 +13,7 @@ Z = 4.5
 
 
 def extra(*values, **options):
-    """A case for `pytest --exhaustive` alone. Compiling every combination takes most of an hour."""
+    """A case for `pytest --exhaustive` alone. Compiling every combination takes hours."""
     return pytest.param(*values, marks=pytest.mark.exhaustive, **options)
 
 

@@ -103,6 +103,15 @@ def test_beyond_the_limits_a_normalized_bound_is_right_or_refused(bits):
                 )
 
 
+@pytest.mark.exhaustive
+def test_normalized_monte_carlo_at_a_tiny_mass_is_right_or_refused():
+    question = (crm.Bondesson(crm.GammaProcess(1e-11, 1)), crm.Categorical(), 1, 3)
+    value, stderr = crm.estimate_bound(KEY, *question, draws=20_000)
+    assert abs(value - 1e-33) < Z * stderr < 0.2e-33
+    with jax.enable_x64(False), pytest.raises(ArithmeticError, match="jax_enable_x64"):
+        crm.estimate_bound(KEY, *question, draws=20_000)
+
+
 def elasticities(function, point, step=1e-5):
     """Derivatives in the logs of the parameters. NaN where a step leaves their range."""
     moves = np.exp(step * np.eye(len(point)))

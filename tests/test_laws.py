@@ -187,4 +187,8 @@ def test_pathwise_gradients_are_unbiased(name, bits):
         slope = jax.grad(exact)(np.asarray(point, float)) * crm.expected_atoms(
             representation(np.asarray(point, float)), level
         )
-    assert_mean(jax.jacfwd(total)(point), np.asarray(slope))
+    slopes, slope = np.asarray(jax.jacfwd(total)(point)), np.asarray(slope)
+    if name in ("SizeBiased", "PowerLaw"):  # the mass sets only the count, so its slope is rounding
+        np.testing.assert_allclose(slopes[:, 0], 0, atol=1e-9 if bits == 64 else 1e-3)
+        slopes, slope = slopes[:, 1:], slope[1:]
+    assert_mean(slopes, slope)

@@ -34,7 +34,7 @@ def race_axis(process: Process) -> Axis:
     return Axis(-knee - jnp.maximum(process._log_rate(knee), 0.0), KNEE_WIDTH)
 
 
-def _race_is_resolved(process: Process) -> Array:
+def race_is_resolved(process: Process) -> Array:
     """Whether the race ends before log t is too large to tell weights near 1 / t apart."""
     depth = 0.1 / eps()
     return process._log_rate(process._knee() - depth) + math.log(depth) > 1
@@ -49,7 +49,7 @@ def _log_share(representation: Representation, level: Array) -> Array:
 
     value = integrate(log_f, race_axis(process)).resolved()
     if not representation._shrinks:  # a shrunken copy needs no integral over the weights
-        value = nan_unless(_race_is_resolved(process), value)
+        value = nan_unless(race_is_resolved(process), value)
     # B_K is a share of the mass: above 1 only by rounding, and at least 1 - E[kept atoms].
     few = representation._log_count(level) < math.log(pick(1e-7, 1e-4))
     keeps_nothing = few & ((level == 0) | isinstance(representation, Superposition))

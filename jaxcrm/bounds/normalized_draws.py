@@ -22,7 +22,7 @@ from ..numerics.special import log_hit, log_sum, safe_exp
 from ..representations.base import Representation
 from ..representations.dropped import LOG_START, laplace_probes
 from ..representations.series import Marked, Series, accept
-from .exact import race_axis
+from .exact import race_axis, race_is_resolved
 from .plain_draws import ROUGH_RULE, Draws
 from .question import Question
 
@@ -209,10 +209,13 @@ def _superposition_draws(question: Question, tuned: bool, largest: int) -> Draws
 
 def race_draws(question: Question, tuned: bool, largest: int) -> Draws:
     """`largest` is a static bound on a superposition's level."""
-    whole = question.level == jnp.round(question.level)
+    sound = question.level == jnp.round(question.level)
+    # Under a hyperprior, which is never tuned, the members that round away weigh next to nothing.
+    if tuned and isinstance(question.subject, Series):
+        sound &= race_is_resolved(question.subject.process) | (question.level == 0)
     question = question._replace(
         n=jnp.where(question.n == 0, 1.0, question.n), level=lax.stop_gradient(question.level)
     )
     kind = _series_draws if isinstance(question.subject, Series) else _superposition_draws
     draws = kind(question, tuned, largest)
-    return lambda key, count: nan_unless(whole, draws(key, count))
+    return lambda key, count: nan_unless(sound, draws(key, count))

@@ -13,7 +13,7 @@ from ..numerics.cumulative import Function
 from ..numerics.fusion import staged
 from ..numerics.inversion import Curve, invert, odds_curve
 from ..numerics.precision import real
-from ..numerics.special import exprel, log1prel, safe_exp
+from ..numerics.special import exprel, log1prel, log_hit, safe_exp
 from ..numerics.variates import Shape
 from ..processes.base import Process, as_process
 from .base import Recipe
@@ -51,37 +51,46 @@ class SizeBiased(Superposition):
             problem = "likelihood Categorical() defines no rounds. Leave it out, or use Poisson()."
         yield Condition(problem is None, lambda: str(problem))
 
+    def _log_hazard(self, x: Array) -> Array:
+        if self._upper == 1:
+            return self.likelihood._log_hazard_at_logit(x)
+        return self.likelihood._log_hazard(self.process._log_weight(x))
+
     def _kept(self, level: Array) -> tuple[Function, Array]:
         """The log density of (1 - π^K) ν, which the first K rounds sum to, and its panel edges."""
-        process = self.process
-        used = usage_probe(self.likelihood, jnp.where(level > 0, level, 1.0), self._upper)
-        edges = process._edges_with(used.turn)
-        return lambda x: process._log_rate(x) + used.log_h(process._log_weight(x)), edges
+        process, level = self.process, jnp.where(level > 0, level, 1.0)
+
+        def log_f(x: Array) -> Array:
+            return process._log_rate(x) + log_hit(jnp.log(level) + self._log_hazard(x))
+
+        return log_f, process._edges_with(usage_probe(self.likelihood, level, self._upper).turn)
 
     def _log_count(self, level: Array) -> Array:
         return jnp.where(level > 0, cumulative.log_total(*self._kept(level)), -jnp.inf)
 
-    def _weights_at(self, level: Array, log_odds: Array) -> Array:
-        return self.process._log_weight(invert(_kept_curve, (self, level), log_odds))
+    def _quantile(self, level: Array, log_odds: Array) -> Array:
+        return invert(_kept_curve, (self, level), log_odds)
 
     def _counted(self, key: Array, level: Array, largest: int, shape: Shape) -> tuple[Array, Array]:
         # The weight comes first. Its round is then the first use, a geometric cut off at K.
         weight_key, round_key = jax.random.split(key)
-        log_weights = self._weights_at(level, variates.logistic(weight_key, shape))
-        hazard = safe_exp(staged(self.likelihood._log_hazard, jax.lax.stop_gradient(log_weights)))
+        x = self._quantile(level, variates.logistic(weight_key, shape))
+        hazard = safe_exp(staged(self._log_hazard, jax.lax.stop_gradient(x)))
         reach = variates.uniform(round_key, shape) * level * exprel(-level * hazard)
         wait = reach * log1prel(-reach * hazard)
-        return log_weights, jnp.minimum(jnp.floor(wait) + 1, level).astype(jnp.int32)
+        rounds = jnp.minimum(jnp.floor(wait) + 1, level).astype(jnp.int32)
+        return self.process._log_weight(x), rounds
 
     def _sites(self, level: int, capacity: int) -> list[Site]:
         return [*super()._sites(level, capacity), logistic_site("marks", capacity)]
 
     def _assemble(self, latents: Latents, level: int, capacity: int) -> Array:
-        return first_counted(latents, self._weights_at(real(level), latents["marks"]))
+        x = self._quantile(real(level), latents["marks"])
+        return first_counted(latents, self.process._log_weight(x))
 
     def _dropped(self, level: Array) -> Slice:
         def log_unused(x: Array) -> Array:
-            return -level * safe_exp(self.likelihood._log_hazard(self.process._log_weight(x)))
+            return -level * safe_exp(self._log_hazard(x))
 
         turn = usage_probe(self.likelihood, level + 1, self._upper).turn
         return Slice(self.process, log_unused, turn)
