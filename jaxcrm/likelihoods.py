@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from ._arguments import instance, numbers
 from ._checked import Checked, Condition, positive
 from .numerics import variates
-from .numerics.elementary import log, log1mexp, softplus
+from .numerics.elementary import log, log1mexp, log_sigmoid, softplus
 from .numerics.extension import extended
 from .numerics.precision import pick, real, tiny
 from .numerics.special import linear_below, log_rising, log_softplus, safe_exp
@@ -53,7 +53,7 @@ class Likelihood(Checked):
         return extended(direct, real(pick(-60.0, -20.0)), real(pick(600.0, 80.0)))(log_weight)
 
     def _log_hazard_at_logit(self, logit: Array) -> Array:
-        return self._log_hazard(-softplus(-logit))
+        return self._log_hazard(log_sigmoid(logit))
 
 
 def _times(count: ArrayLike, log_weight: ArrayLike) -> Array:

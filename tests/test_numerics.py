@@ -25,6 +25,7 @@ MAGNITUDES = np.geomspace(1e-30, 60, 200)
         ("log1p", mp.log1p, np.append(MAGNITUDES, -MAGNITUDES[MAGNITUDES < 1])),
         ("expm1", mp.expm1, np.append(MAGNITUDES, -MAGNITUDES)),
         ("softplus", lambda x: mp.log1p(mp.exp(x)), np.append(MAGNITUDES, -MAGNITUDES)),
+        ("log_sigmoid", lambda x: -mp.log1p(mp.exp(-x)), np.append(MAGNITUDES, -MAGNITUDES)),
         (
             "log1mexp",
             lambda x: mp.log(-mp.expm1(x)) if x > -1 else mp.log1p(-mp.exp(x)),
@@ -43,6 +44,14 @@ def test_elementary_limits_and_tail_gradients():
     np.testing.assert_array_equal(elementary.log(x)[:4], [-np.inf, np.inf, np.nan, np.nan])
     np.testing.assert_allclose(jax.grad(elementary.expm1)(-40.0), np.exp(-40.0))
     np.testing.assert_allclose(jax.grad(elementary.log1mexp)(-40.0), -np.exp(-40.0))
+    for x in (-40.0, 0.0, 40.0):
+        low, high = 1 / (1 + np.exp(x)), 1 / (1 + np.exp(-x))
+        for function, slope, sign in (
+            (elementary.softplus, high, 1),
+            (elementary.log_sigmoid, low, -1),
+        ):
+            np.testing.assert_allclose(jax.grad(function)(x), slope)
+            np.testing.assert_allclose(jax.hessian(function)(x), sign * low * high)
 
 
 @pytest.mark.parametrize("width", [32, 64])

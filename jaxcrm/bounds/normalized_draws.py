@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from ..numerics import variates
 from ..numerics.delay import Delay
-from ..numerics.elementary import softplus
+from ..numerics.elementary import log_sigmoid, softplus
 from ..numerics.importance import fitted
 from ..numerics.precision import nan_unless, real
 from ..numerics.quadrature import Rule, integrate
@@ -162,7 +162,7 @@ def _series_draws(question: Question, tuned: bool, largest: int) -> Draws:
     def draw(key: Array, count: int) -> Array:
         time_key, atom_key = jax.random.split(key)
         noise = variates.logistic(time_key, (count, 2))
-        log_proposal = jnp.sum(-softplus(noise) - softplus(-noise) - jnp.log(scales), axis=-1)
+        log_proposal = jnp.sum(log_sigmoid(noise) - softplus(noise) - jnp.log(scales), axis=-1)
         return simulate(atom_key, *(centres + scales * noise).T) - log_proposal
 
     return draw

@@ -65,17 +65,33 @@ def _log1mexp(x: Array) -> Array:
     return jnp.where(x > -math.log(2), jnp.log(-jnp.expm1(x)), jnp.log1p(-jnp.exp(x)))
 
 
-def _softplus(x: Array) -> Array:
-    small = jnp.exp(-jnp.abs(x))
-    return jnp.maximum(x, 0.0) + _log_near(1 + small, small)
+def _small_side(x: Array) -> Array:
+    """exp(-|x|), with one side's derivatives at 0."""
+    return jnp.exp(jnp.where(x > 0, -x, x))
 
 
 log = _define(jnp.log, _log_near, jnp.reciprocal)
 log1p = _define(jnp.log1p, lambda x: _log_near(1 + x, x), lambda x: 1 / (1 + x))
 expm1 = _define(jnp.expm1, _expm1, jnp.exp)
-# log(1 + exp(x))
-softplus = _define(jax.nn.softplus, _softplus, jax.nn.sigmoid)
+# log(1 + exp(-|x|)). XLA compiles and computes it once for all the functions of one x that use it.
+bend = _define(
+    lambda x: jnp.log1p(_small_side(x)),
+    lambda x: _log_near(1 + _small_side(x), _small_side(x)),
+    lambda x: jnp.where(x > 0, -1.0, 1.0) * _small_side(x) / (1 + _small_side(x)),
+)
 # log(1 - exp(x)), for x <= 0
 log1mexp = _define(
     _log1mexp, lambda x: _log_near(-_expm1(x), -jnp.exp(x)), lambda x: jnp.exp(x) / expm1(x)
 )
+
+
+@jax.jit
+def softplus(x: Array) -> Array:
+    """log(1 + exp(x))."""
+    return jnp.where(x > 0, x, 0.0) + bend(x)
+
+
+@jax.jit
+def log_sigmoid(x: Array) -> Array:
+    """-softplus(-x)."""
+    return jnp.where(x > 0, 0.0, x) - bend(x)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from .elementary import horner, log, log1mexp, log1p, softplus
+from .elementary import bend, horner, log, log1mexp, log1p, softplus
 from .fusion import staged
 from .precision import pick, real, tiny
 
@@ -65,8 +65,8 @@ def leading(flags: Array) -> Array:
 
 def log_add(a: Array, b: Array) -> Array:
     """log(exp(a) + exp(b)) for finite a and b."""
-    first = a > b
-    return jnp.where(first, a, b) + softplus(jnp.where(first, b - a, a - b))
+    gap = a - b
+    return jnp.where(gap > 0, a, b) + bend(gap)
 
 
 def suffix_log_sums(logs: Array) -> Array:
@@ -95,7 +95,7 @@ def log_expm1(x: Array) -> Array:
 def log_softplus(x: Array) -> Array:
     """log log(1 + exp(x))."""
     small = x < linear_below()
-    return jnp.where(small, x, log(softplus(jnp.where(small, 0.0, x))))
+    return jnp.where(small, x, log(jnp.where(small, 1.0, softplus(x))))
 
 
 def exp_remainder(x: Array, order: int) -> Array:

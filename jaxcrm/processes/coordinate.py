@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..numerics.elementary import log1mexp, softplus
+from ..numerics.elementary import log1mexp, log_sigmoid, softplus
 from ..numerics.precision import real, tiny
 
 # The coordinate that stands for "above every weight".
@@ -17,7 +17,7 @@ BEYOND = 1e18
 
 
 def to_log_weight(x: Array, upper: float) -> Array:
-    return x if upper == math.inf else math.log(upper) - softplus(-x)
+    return x if upper == math.inf else math.log(upper) + log_sigmoid(x)
 
 
 def from_log_weight(log_weight: Array, upper: float) -> Array:

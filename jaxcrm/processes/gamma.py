@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..numerics.cumulative import OFFSETS, Function
-from ..numerics.elementary import log, softplus
+from ..numerics.elementary import log, log_sigmoid, softplus
 from ..numerics.incomplete_gamma import log_upper_gamma
 from ..numerics.inversion import Curve, tail_curve
 from ..numerics.precision import real
@@ -59,7 +59,7 @@ class GammaProcess(ScaledProcess):
 
     def _log_laplace(self, log_t: Array, slope: bool = False) -> Array:
         y, d = log_t + self._knee(), self.discount
-        shape = d * softplus(y) - softplus(-y) if slope else log_box_cox(y, d)
+        shape = d * softplus(y) + log_sigmoid(y) if slope else log_box_cox(y, d)
         return jnp.log(self.mass) + jnp.log(self.rate) + shape
 
     def _laplace_table(self, slope: bool = False) -> Function:

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from .._arguments import numbers
 from .._checked import Condition, positive, require
-from ..numerics.elementary import log, softplus
+from ..numerics.elementary import bend, log, log_sigmoid
 from ..numerics.special import log_expm1, log_rising
 from .base import Process, discount_range
 from .coordinate import BEYOND
@@ -46,9 +46,7 @@ class OddsProcess(Process):
     def _log_rate(self, x: Array) -> Array:
         a, d = self.concentration, self.discount
         # Each side has its own slope, so that a small α + d is not a difference of large terms.
-        right = x > 0
-        bend = softplus(jnp.where(right, -x, x))
-        return self._log_height() - jnp.where(right, a + d, d) * x - a * bend
+        return self._log_height() - jnp.where(x > 0, a + d, d) * x - a * bend(x)
 
     def _knee(self) -> Array:
         return -log(jnp.maximum(self.concentration, 1.0))
@@ -66,4 +64,4 @@ class OddsProcess(Process):
             )
 
         # w = γ (1 + e^(-x)) when x is the logit of a Beta(1 - d, α + d) variate.
-        return Marks(lambda x: log_mass + softplus(-x), crossing)
+        return Marks(lambda x: log_mass - log_sigmoid(x), crossing)

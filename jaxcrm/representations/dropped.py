@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from ..likelihoods import Likelihood
 from ..numerics.cumulative import Function
 from ..numerics.delay import Delay
-from ..numerics.elementary import softplus
+from ..numerics.elementary import bend, softplus
 from ..numerics.precision import pick, real
 from ..numerics.quadrature import Axis, Integral, Rule, integrate, integrate_quickly
 from ..numerics.special import log_hit
@@ -109,7 +109,7 @@ class Slice(NamedTuple):
             if self.cut is not None:  # a soft minimum maps the line onto x < cut
                 # A node can lie exactly on the cut, where `minimum` and `abs` have wrong slopes.
                 over, past = x - self.cut, x > self.cut
-                x = jnp.where(past, self.cut, x) - softplus(jnp.where(past, -over, over))
+                x = jnp.where(past, self.cut, x) - bend(over)
                 total -= softplus(over)
             if self.log_fraction is not None:
                 total += self.log_fraction(x)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..numerics import variates
-from ..numerics.elementary import log1mexp, softplus
+from ..numerics.elementary import log1mexp, log_sigmoid, softplus
 from ..numerics.precision import tiny
 
 Latents = dict[str, Array]
@@ -45,7 +45,7 @@ def logistic_site(name: str, size: int) -> Site:
         name,
         (size,),
         lambda key, *_: variates.logistic(key, (size,)),
-        lambda value, *_: -softplus(value) - softplus(-value),
+        lambda value, *_: log_sigmoid(value) - softplus(value),
     )
 
 

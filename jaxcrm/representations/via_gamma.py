@@ -10,7 +10,7 @@ from numpyro.distributions import Distribution, constraints
 
 from .._arguments import is_traced, show
 from .._batching import batch_shape
-from ..numerics.elementary import softplus
+from ..numerics.elementary import log_sigmoid
 from ..numerics.special import HALF_LOG_TWO_PI, safe_exp, stirling_error
 from ..numerics.variates import Shape, log_gamma_over_shape
 from ..processes.base import Process
@@ -47,7 +47,7 @@ def _odds(log_weight: Array, log_noise: Array, log_scale: Array) -> Array:
 
 
 def _share(log_weight: Array, log_noise: Array, log_scale: Array) -> Array:
-    return -softplus(-_odds(log_weight, log_noise, log_scale))
+    return log_sigmoid(_odds(log_weight, log_noise, log_scale))
 
 
 def via_gamma(
