@@ -52,6 +52,7 @@ def batches() -> None:
         ("levels", 100, 1.0),
         ("levels and masses", 100, masses),
         ("levels, n = 1e6", 1e6, 1.0),
+        ("levels, n = 1e9", 1e9, 1.0),
     ):
         _batch(f"InverseLevy, {name}", crm.InverseLevy, _quad_inverse_levy, 1000, n, mass, levels)
     _batch("Bondesson, levels and masses", crm.Bondesson, _quad_bondesson, 50, 100, masses, levels)

@@ -166,12 +166,13 @@ def single_draws() -> None:
         small, large = case.resized(draws=1), case.resized(draws=1, level=1_000_000)
         capacity = small.capacity()
 
-        def draw(rate: jax.Array, case: Case = case, capacity: int | None = capacity) -> jax.Array:
+        def draw(fresh: Any, case: Case = case, capacity: int | None = capacity) -> jax.Array:
+            key, rate = fresh
             own = case.resized(a=rate).representation()
-            return crm.sample(jax.random.key(0), own, 100, capacity=capacity).log_weights
+            return crm.sample(key, own, 100, capacity=capacity).log_weights
 
-        rates = jnp.linspace(1.9, 2.0, 200)
-        loop = functools.partial(jax.jit(lambda rates: jax.lax.map(draw, rates)), rates)
+        keys, rates = jax.random.split(jax.random.key(0), 200), jnp.linspace(1.9, 2.0, 200)
+        loop = functools.partial(jax.jit(functools.partial(jax.lax.map, draw)), (keys, rates))
         inside, *rest = race(loop, small.ours(), small.theirs())
         rest += race(large.ours(), large.theirs(), rounds=3)
         row(case.name, duration(inside / len(rates)), *map(duration, rest))
@@ -184,11 +185,11 @@ def _cold(function: Callable[[], Any]) -> float:
 
 def first_calls() -> None:
     beta = jax.jit(lambda key, a: jax.random.beta(key, 1.0, a, (10_000, 100)))
-    call = functools.partial(beta, jax.random.key(0), 2.0)
-    reference, warm = min(_cold(call) for _ in range(2)), once(call)
-    title = f"First calls, beside {duration(reference)} for `jax.random.beta`"
-    title += f" ({duration(reference - warm)} of it compiling)"
-    header(title, ["representation", "`sample`", "`bound`", "normalized `bound`", "worst ratio"])
+    reference = functools.partial(beta, jax.random.key(0), 2.0)
+    cold, warm = _cold(reference), once(reference)
+    title = f"First calls; `jax.random.beta` spends {1 - warm / cold:.0%} of its own compiling"
+    columns = ["`jax.random.beta`", "`sample`", "`bound`", "normalized `bound`", "worst ratio"]
+    header(title, ["representation", *columns])
     for case in cases():
         own = case.representation()
         plain = crm.Bernoulli() if case.setting.family == "beta" else crm.Poisson()
@@ -196,5 +197,6 @@ def first_calls() -> None:
             functools.partial(crm.bound, own, likelihood, 100, 100)
             for likelihood in (plain, crm.Categorical())
         ]
-        firsts = [_cold(function) for function in (case.ours(), *bounds)]
-        row(case.name, *map(duration, firsts), times(max(firsts) / reference))
+        calls = (reference, case.ours(), *bounds)
+        firsts = np.min([[_cold(call) for call in calls] for _ in range(2)], axis=0)
+        row(case.name, *map(duration, firsts), times(max(firsts[1:]) / firsts[0]))

@@ -12,7 +12,7 @@ from ..likelihoods import Likelihood
 from ..numerics.autodiff import forward_differentiated
 from ..numerics.elementary import log1mexp
 from ..numerics.precision import eps, nan_unless, pick
-from ..numerics.quadrature import Axis, Integral, Rule, integrate, integrate_quickly
+from ..numerics.quadrature import QUICK_NODES, Axis, Integral, Rule, integrate, integrate_quickly
 from ..numerics.special import safe_exp
 from ..processes.base import Process
 from ..representations.base import Representation
@@ -24,8 +24,8 @@ from .question import Question, Subject, ask
 
 # From this size on, a batch of plain bounds repays compiling a second rule.
 QUICK_FROM = 128
-# Larger batches run in chunks, which bounds their memory.
-MOST_TOGETHER = 1024
+# Batches run in chunks of about this many nodes, which stay in cache.
+NODES_TOGETHER = 1024 * QUICK_NODES
 
 
 def race_axis(process: Process) -> Axis:
@@ -91,7 +91,8 @@ def compiled_log_bound(question: Question) -> Array:
 
 def _in_two_passes(question: Question) -> Array:
     """The quick rule for the whole batch, and then the adaptive one for each member that failed."""
-    quick = over_batch(_quick_log_bound, question, most=MOST_TOGETHER)
+    nodes = QUICK_NODES ** (2 if question.subject._shrinks else 1)
+    quick = over_batch(_quick_log_bound, question, most=NODES_TOGETHER // nodes)
 
     def mend(question: Question, value: Array) -> Array:
         return lax.cond(jnp.isnan(value), _adaptive_log_bound, lambda _: value, question)

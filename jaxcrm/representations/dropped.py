@@ -96,13 +96,16 @@ class Slice(NamedTuple):
             anchor = jnp.clip(self.centre, knee - pick(1e5, 30.0) * self.width, knee)
         return anchor if self.cut is None else jnp.minimum(anchor, self.cut)
 
+    def _span(self, probe: Probe) -> tuple[Array, Array]:
+        """The origin of the integrand's coordinate, and how far below it the probe turns."""
+        # Above its turn a probe is flat or falls, while ν falls.
+        anchor, turn = lax.stop_gradient((self.anchor(), probe.turn + self.shift))
+        far = turn < anchor - (self.width + 20)  # a closer turn is found cheaply from the anchor
+        return jnp.where(far, turn, anchor), jnp.where(far, 0.0, jnp.maximum(anchor - turn, 0.0))
+
     def integrand(self, probe: Probe) -> Function:
         """The log integrand, in a coordinate that is 0 near its peak."""
-        process, anchor = self.process, self.anchor()
-        # Above its turn a probe is flat or falls, while ν falls.
-        turn = probe.turn + self.shift
-        close = self.width + 20  # a turn this close is found cheaply from the anchor
-        anchor = lax.stop_gradient(jnp.where(turn < anchor - close, turn, anchor))
+        process, anchor = self.process, self._span(probe)[0]
 
         def log_f(y: Array) -> Array:
             x, total = anchor + y, real(self.log_scale)
@@ -120,7 +123,11 @@ class Slice(NamedTuple):
     def integrate(self, probe: Probe, rule: Rule = integrate) -> Integral:
         if probe.whole is not None and self.log_fraction is None and self.cut is None:
             return Integral.exact(probe.whole(real(self.shift)) + self.log_scale)
-        return rule(self.integrand(probe), self.axis())
+        axis = self.axis()
+        if rule is integrate_quickly:  # its fixed nodes must resolve both ends of a plateau
+            length = self._span(probe)[1]
+            axis = Axis(-jnp.clip(length - 7, 0.0, 0.37 * length), self.width)
+        return rule(self.integrand(probe), axis)
 
     def mass_of(self, log_fraction: Function) -> Array:
         """The mass of another fraction of the same measure, which changes where this one does."""

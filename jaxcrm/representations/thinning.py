@@ -143,7 +143,11 @@ class Thinning(Series):
     def _dropped(self, level: Array) -> Slice:
         law = self._law()
         centre = law.window(jnp.log1p(level))[0]
-        return Slice(self.process, lambda x: log_gamma_shortfall(level, law.log_ratio(x)), centre)
+
+        def log_fraction(x: Array) -> Array:
+            return log_gamma_shortfall(level, law.log_ratio(x))
+
+        return Slice(self.process, log_fraction, centre, width=2.5)  # sharper than a knee
 
     def _dropped_share(self, level: Array) -> Callable[[Array], Integral]:
         process, law = self.process, self._law()
