@@ -101,6 +101,7 @@ def thinning(rng: Rng, s: Setting) -> np.ndarray:
     return marks * (marks * (_arrivals(rng, s) - offset) <= s.mass)
 
 
+@np.errstate(divide="ignore", invalid="ignore")  # a float32 arrival can be exactly 0
 def rejection(rng: Rng, s: Setting) -> np.ndarray:
     u = _arrivals(rng, s) / s.c
     if s.family == "beta":

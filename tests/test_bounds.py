@@ -169,9 +169,10 @@ def test_gradients_match_finite_differences(name):
     )
 
 
-def test_a_large_batch_agrees_with_single_calls():
-    levels, n = np.arange(1.0, 101.0), np.array([[1], [1e9]])
-    process = crm.GammaProcess(1, 2, 0.5)
+@pytest.mark.parametrize("name", cases(SEVEN, ["gamma-InverseLevy"]))
+def test_a_large_batch_agrees_with_single_calls(name):
+    levels, n = np.arange(1.0, 101.0), np.array([[1], [1e6], [1e9]])
+    process = TABLE[name].representation()
     batch = crm.bound(process, crm.Poisson(), n, levels)
     singles = [
         [crm.bound(process, crm.Poisson(), size, level) for level in levels] for size in n[:, 0]

@@ -121,3 +121,16 @@ def test_delay_density_is_that_of_a_transformed_beta():
         )
         delay = Delay(real(count), real(rate), real(step))
         np.testing.assert_allclose(delay.log_density(jnp.log(t)), exact, rtol=1e-9)
+
+
+@both_precisions
+@pytest.mark.parametrize("means", [[0, 1e-8, 3, 40, 70, 1e30], np.linspace(0.9e6, 1e6, 8)])
+def test_bounded_poisson_counts_have_their_law(means, bits):
+    most = 48 if means[0] == 0 else 1_000_000
+    draw = jax.jit(lambda log_mean: variates.bounded_poisson(KEY, log_mean, most, (200_000,)))
+    for mean in means:
+        counts = np.sort(draw(jnp.log(real(mean))))
+        assert stats.poisson.cdf(counts[0], mean) > 1e-9 or counts[0] == most + 1 == counts[-1]
+        points = np.minimum(counts[::1000], most)
+        seen = np.searchsorted(counts, points, side="right") / len(counts)
+        np.testing.assert_allclose(seen, stats.poisson.cdf(points, mean), atol=0.005)

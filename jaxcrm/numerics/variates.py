@@ -79,11 +79,14 @@ def arrivals(key: Array, shape: Shape) -> Array:
 
 def bounded_poisson(key: Array, log_mean: Array, most: int, shape: Shape) -> Array:
     """min(Poisson, most + 1), so that a count above `most` can be detected."""
+    # The counts within `reach` of the mean hold all the mass that a uniform number can resolve.
+    reach = 10 * math.isqrt(most) + 32
+    first = jnp.clip(jnp.exp(log_mean) - reach, 0, most + 1).astype(int)
+    mass = jnp.exp(log_poisson(real(first + jnp.arange(2 * reach)), log_mean))
     # Upper tails are summed from the top: a rare overflow then keeps its own small chance.
-    mass = jnp.exp(log_poisson(real(np.arange(2 * most + 64)), log_mean))
-    total = jnp.sum(mass)
-    tails = cumsum(mass[::-1])[::-1] + jnp.where(jnp.exp(log_mean) > most, 1 - total, 0.0)
-    return jnp.searchsorted(-tails[1 : most + 2], -uniform(key, shape))
+    tails = cumsum(mass[::-1])[::-1]
+    steps = jnp.searchsorted(-tails[1 : most + 2], -tails[0] * uniform(key, shape))
+    return jnp.minimum(first + steps, most + 1)
 
 
 def log_bounded_poisson_masses(log_mean: Array, most: int) -> Array:
