@@ -148,6 +148,9 @@ def sample(
 ) -> Atoms:
     """Draw truncated measures.
 
+    Gradients hold acceptances and counts fixed, so they are unbiased only for inverse Lévy and
+    Bondesson without `split`. Those of `estimate_bound` are unbiased for every representation.
+
     Args:
         key: A JAX random key.
         representation: A representation, or a process for its inverse-Lévy series.

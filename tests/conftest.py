@@ -1,3 +1,5 @@
+import pathlib
+
 import jax
 import matplotlib
 import pytest
@@ -28,8 +30,10 @@ def bits(request):
     return value
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def release_compiled_code():
-    """Thousands of live executables would exhaust the process's memory maps."""
+    """Each live kernel holds memory maps, and Linux aborts a process that needs over 65,530."""
     yield
-    jax.clear_caches()
+    maps = pathlib.Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
