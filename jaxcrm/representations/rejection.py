@@ -86,12 +86,15 @@ class Rejection(Series):
     def _propose(self, arrivals: Array) -> tuple[Array, Array]:
         """The proposed log-weights, and the log chance of keeping each."""
         proposal = self._proposal()
-        y = staged(proposal._invert, log(arrivals))
-        x, log_weight = self._from_proposal(y), staged(proposal._log_weight, y)
-        log_chance = staged(self.process._log_rate, x) - staged(self._log_proposal, x)
-        if not self._same_coordinate():
-            log_chance = jnp.where(log_weight < log(self._upper), log_chance, -1e30)
-        return log_weight, jnp.where(log_chance < 0, log_chance, 0.0)
+
+        def judge(y: Array) -> tuple[Array, Array]:
+            x, log_weight = self._from_proposal(y), proposal._log_weight(y)
+            log_chance = self.process._log_rate(x) - self._log_proposal(x)
+            if not self._same_coordinate():
+                log_chance = jnp.where(log_weight < log(self._upper), log_chance, -1e30)
+            return log_weight, jnp.where(log_chance < 0, log_chance, 0.0)
+
+        return staged(judge, staged(proposal._invert, log(arrivals)))
 
     def _mark(self, key: Array, arrivals: Array) -> Marked:
         return accept(key, *self._propose(arrivals))
