@@ -116,7 +116,7 @@ def _measure(case: Case) -> tuple[float, float, float]:
     ours = case.ours()
     count = KINDS[case.kind][1] * int(np.count_nonzero(ours().levels))
     uniforms, key = jax.jit(lambda key: variates.uniform(key, (1000, 1024))), jax.random.key(0)
-    fast, slow, million = race(ours, case.theirs(), lambda: uniforms(key), rounds=15)
+    fast, slow, million = race(ours, case.theirs(), lambda: uniforms(key))
     return fast, slow, million * count / 1_024_000
 
 
@@ -151,7 +151,7 @@ def scaling() -> None:
     header("Growth", ["sampler", *growth])
     for case in cases(("gamma",)):
         larger = (case.resized(level=1000), case.resized(draws=100_000))
-        base, *later = race(case.ours(), *(big.ours() for big in larger), rounds=3)
+        base, *later = race(case.ours(), *(big.ours() for big in larger))
         peak = _memory(case)[0]
         pairs = [
             (time / base, _memory(big)[0] / peak) for time, big in zip(later, larger, strict=True)
@@ -174,7 +174,7 @@ def single_draws() -> None:
         keys, rates = jax.random.split(jax.random.key(0), 200), jnp.linspace(1.9, 2.0, 200)
         loop = functools.partial(jax.jit(functools.partial(jax.lax.map, draw)), (keys, rates))
         inside, *rest = race(loop, small.ours(), small.theirs())
-        rest += race(large.ours(), large.theirs(), rounds=3)
+        rest += race(large.ours(), large.theirs())
         row(case.name, duration(inside / len(rates)), *map(duration, rest))
 
 

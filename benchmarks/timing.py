@@ -13,7 +13,7 @@ def once(function: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def race(*functions: Callable[[], Any], rounds: int = 9, seconds: float = 4.0) -> list[float]:
+def race(*functions: Callable[[], Any], rounds: int = 99, seconds: float = 5.0) -> list[float]:
     """The best time of each function after a warm-up. They take turns, and so share the noise."""
     best = [once(function) for function in functions]
     start = time.perf_counter()
