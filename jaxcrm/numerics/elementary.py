@@ -1,7 +1,7 @@
 """Logarithms that vectorize on a CPU, with derivatives that are right in the tails.
 
 XLA calls the scalar C library for some of these, and then runs the whole fused loop one element at
-a time, three times slower. These use integer operations and a short series, and are within 2 ulp.
+a time, three times slower. These use integer operations and two polynomials, and are within 3 ulp.
 """
 
 import math
@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -28,20 +29,29 @@ def horner(coefficients: Sequence[ArrayLike] | Array, x: Array) -> Array:
     return total
 
 
+def _log_fraction(degree: int) -> tuple[list[float], list[float]]:
+    """Polynomials whose ratio is (z - log(1 + z)) / z² = ∫_0^1 t / (1 + zt) dt, by Gauss's rule."""
+    nodes, weights = scipy.special.roots_sh_jacobi(degree, 2, 2)
+    numerator = sum(w * np.poly(-np.delete(nodes, j)) for j, w in enumerate(weights))
+    return np.asarray(numerator).tolist(), np.poly(-nodes).tolist()
+
+
+_FRACTIONS = _log_fraction(7), _log_fraction(3)
+
+
 def _log_near(x: Array, excess: Array | None = None) -> Array:
     """log x. `excess`, if given, is x - 1 without rounding."""
     integer, digits = pick((np.int64, 52), (np.int32, 23))
-    # x = 2^exponent · m, with m between 1/√2 and √2, and log m = 2 atanh((m - 1) / (m + 1)).
+    # x = 2^exponent · (1 + z), with 1 + z between 1/√2 and √2.
     origin = np.array(math.sqrt(0.5), x.dtype).view(integer)
     bits = lax.bitcast_convert_type(x, integer) - origin
     exponent = (bits >> digits).astype(np.int32).astype(x.dtype)
-    above_one = lax.bitcast_convert_type((bits & (2**digits - 1)) + origin, x.dtype) - 1
+    z = lax.bitcast_convert_type((bits & (2**digits - 1)) + origin, x.dtype) - 1
     if excess is not None:
-        above_one = jnp.where(exponent == 0, excess, above_one)
-    s = above_one / (above_one + 2)
-    value = exponent * math.log(2) + s * horner(
-        [2 / (2 * j + 1) for j in range(pick(10, 5))], s * s
-    )
+        z = jnp.where(exponent == 0, excess, z)
+    # XLA ends a fused loop at a quotient that is used twice, as in the series for atanh.
+    numerator, denominator = (horner(part, z) for part in pick(*_FRACTIONS))
+    value = exponent * math.log(2) + (z - z * z * numerator / denominator)
     limit = jnp.where(x >= 0, jnp.where(x < 1, -jnp.inf, jnp.inf), jnp.nan)
     return jnp.where((x >= tiny()) & (x < jnp.inf), value, limit)
 
