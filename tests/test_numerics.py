@@ -8,6 +8,7 @@ from scipy import stats
 from jaxcrm.numerics import elementary, variates
 from jaxcrm.numerics.bits import random_bits
 from jaxcrm.numerics.delay import Delay
+from jaxcrm.numerics.fusion import in_blocks
 from jaxcrm.numerics.incomplete_gamma import log_gamma_cdf
 from jaxcrm.numerics.precision import eps, real
 from jaxcrm.numerics.quadrature import Axis, integrate, integrate_quickly
@@ -134,3 +135,23 @@ def test_bounded_poisson_counts_have_their_law(means, bits):
         points = np.minimum(counts[::1000], most)
         seen = np.searchsorted(counts, points, side="right") / len(counts)
         np.testing.assert_allclose(seen, stats.poisson.cdf(points, mean), atol=0.005)
+
+
+@pytest.mark.parametrize("needed", [5, 17, 23])
+def test_blocks_keep_their_rows_and_derivatives(needed):
+    def rows(scale, needed):
+        def draw(key, size):
+            return jnp.exp(scale * jax.random.uniform(key, (size, 2))), jnp.ones(size, int)
+
+        return in_blocks(draw, KEY, 23, 6, jnp.asarray(needed))
+
+    def values(scale):
+        return rows(scale, needed)[0][:needed]
+
+    u = np.log(values(1.0))
+    assert len(np.unique(u)) == u.size and np.all(rows(1.0, needed)[1][:needed] == 1)
+    for derivative in (jax.jacfwd, jax.jacrev):
+        np.testing.assert_allclose(derivative(values)(2.0), u * np.exp(2 * u))
+    np.testing.assert_allclose(jax.hessian(values)(2.0), u * u * np.exp(2 * u))
+    batch = jax.vmap(rows)(jnp.array([1.0, 3.0]), jnp.array([1, needed]))[0]
+    np.testing.assert_allclose(batch[1, :needed], np.exp(3 * u))

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_any
 from jax import Array, lax
 
 from .autodiff import partial_jvp
@@ -72,12 +73,29 @@ def _when(wanted: Array, function: Callable[..., T], *arguments: Any) -> T:
 BLOCK = 2**17
 
 
+@jax.custom_jvp
+def _place(whole: Array, part: Array, start: Array, lasting: Array) -> Array:
+    """Write rows from `start`, of which only the first `lasting` will not be overwritten."""
+    return lax.dynamic_update_slice_in_dim(whole, part, start, 0)
+
+
+@_place.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # Tangents are added: in reverse mode, an overwrite would copy `whole` for each block.
+    (*_, start, lasting), (whole, part, *_) = primals, tangents
+    if part.dtype != jax.dtypes.float0:
+        kept = lax.broadcasted_iota(lasting.dtype, part.shape, 0) < lasting
+        window = lax.ScatterDimensionNumbers(tuple(range(part.ndim)), (), (0,))
+        whole = lax.scatter_add(whole, start[None], jnp.where(kept, part, 0), window, mode="clip")
+    return _place(*primals), whole
+
+
 def in_blocks(
     draw: Callable[[Array, int], T], key: Array, rows: int, most: int, needed: Array | None = None
 ) -> T:
     """`draw(key, rows)`, whose rows are independent, made about `most` rows at a time.
 
-    Blocks that start at or after row `needed` are skipped, and hold zeros.
+    Blocks that start at or after row `needed` may be skipped.
     """
     count = -(-rows // max(most, 1))
     if count <= 1:
@@ -91,11 +109,16 @@ def in_blocks(
     def fill(index: Array, whole: T) -> T:
         # The last block is moved back to fit, and overwrites a few rows of the one before.
         start = jnp.minimum(index * size, rows - size)
-        wanted = _opaque_true() if needed is None else start < needed
-        block = _when(wanted, one, jax.random.fold_in(key, index))
-        return jax.tree.map(
-            lambda x, part: lax.dynamic_update_slice_in_dim(x, part, start, 0), whole, block
-        )
+        lasting = jnp.where(index == count - 1, size, rows - size - start)
+
+        def write(whole: T) -> T:
+            block = _when(_opaque_true(), one, jax.random.fold_in(key, index))
+            return jax.tree.map(lambda x, part: _place(x, part, start, lasting), whole, block)
+
+        if needed is None:
+            return write(whole)
+        # With a batched predicate, vmap would turn this into a copy of `whole` for each block.
+        return lax.cond(unvmap_any(start < needed), write, lambda whole: whole, whole)
 
     shapes = jax.eval_shape(one, key)
     empty = jax.tree.map(lambda x: jnp.zeros((rows, *x.shape[1:]), x.dtype), shapes)
