@@ -130,3 +130,20 @@ def test_array_parameters_broadcast():
         process
     )  # a pytree, though not a valid process
     assert np.all(gradient.rate < 0)
+
+
+@both_precisions
+@pytest.mark.parametrize(
+    "setting", [(1, 1, 0), (2.5, 2, 0.25), (1e-8, 0.5, 0.99), (1e6, 1e4, 1e-12)]
+)
+def test_beta_rejection_proposals(setting, bits):
+    process, arrivals = crm.BetaProcess(*setting), np.geomspace(1e-7, 1e6, 120)
+    mass, a, d = (mp.mpf(float(x)) for x in jax.tree.leaves(process))
+    with mp.workdps(60):
+        u = [t / mass * mp.beta(1 - d, a + d) for t in arrivals]
+        exact = [-mp.log1p(d * x) / d if d else -x for x in u]
+        chances = [(a + d - 1) * mp.log(-mp.expm1(x)) for x in exact]
+    found = crm.Rejection(process)._propose(jnp.asarray(arrivals))
+    rtol = 1e-12 if bits == 64 else 1e-5
+    np.testing.assert_allclose(found[0], np.array(exact, float), rtol=rtol)
+    np.testing.assert_allclose(found[1], np.array(chances, float), rtol=rtol, atol=rtol)

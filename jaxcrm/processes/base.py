@@ -154,6 +154,10 @@ class Process(Checked):
         """A process that dominates this one and has a closed-form inverse tail."""
         raise NotImplementedError
 
+    def _envelope_atoms(self, arrivals: Array) -> tuple[Array, Array]:
+        """A shortcut to the envelope's log-weights at these arrivals, and log dν/dμ at each."""
+        raise NotImplementedError
+
     def _envelope_conditions(self) -> Iterator[Condition]:
         yield from ()
 

@@ -8,7 +8,9 @@ from jax import Array
 from .._checked import Condition, require
 from ..numerics.cumulative import Function
 from ..numerics.elementary import log1mexp
-from ..numerics.precision import real
+from ..numerics.fusion import staged
+from ..numerics.precision import real, tiny
+from ..numerics.special import log1prel, safe_exp
 from .base import Process, no_discount
 from .envelope import Envelope
 from .odds import OddsProcess
@@ -61,6 +63,16 @@ class BetaProcess(OddsProcess):
 
     def _envelope(self) -> Process:
         return Envelope(self._log_height(), real(0.0), self.discount, False, 1.0)
+
+    def _envelope_atoms(self, arrivals: Array) -> tuple[Array, Array]:
+        a, d = self.concentration, self.discount
+
+        def log_weight(arrivals: Array) -> Array:  # θ = (1 + du)^(-1/d)
+            u = jnp.maximum(arrivals * safe_exp(-self._log_height()), tiny())
+            return -u * log1prel(d * u)
+
+        log_weights = staged(log_weight, arrivals)
+        return log_weights, staged(lambda x: (a + d - 1) * log1mexp(x), log_weights)
 
     def _envelope_conditions(self) -> Iterator[Condition]:
         a = self.concentration

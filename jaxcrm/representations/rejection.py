@@ -85,6 +85,8 @@ class Rejection(Series):
 
     def _propose(self, arrivals: Array) -> tuple[Array, Array]:
         """The proposed log-weights, and the log chance of keeping each."""
+        if self.proposal is None and self.process._offers("_envelope_atoms"):
+            return self.process._envelope_atoms(arrivals)
         proposal = self._proposal()
 
         def judge(y: Array) -> tuple[Array, Array]:
