@@ -18,6 +18,7 @@ from .likelihoods import Categorical, Likelihood, as_likelihood
 from .numerics.precision import nan_unless, real
 from .numerics.special import log_sum
 from .numerics.variates import Shape
+from .numerics.wide import wide_jit
 from .processes.base import Process
 from .representations.base import Representation
 from .representations.counts import Draw, Room, default_capacity
@@ -112,7 +113,7 @@ def sample_axes_first(x: Array, batch: Shape, shape: Shape) -> Array:
     return jnp.moveaxis(x, range(len(batch)), range(len(shape), len(shape) + len(batch)))
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+@functools.partial(wide_jit, static_argnums=(4, 5, 6))
 def _sample(
     key: Array,
     representation: Representation,

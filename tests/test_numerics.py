@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxcrm.numerics import elementary, variates
+from jaxcrm.numerics import elementary, variates, wide
 from jaxcrm.numerics.bits import random_bits
 from jaxcrm.numerics.delay import Delay
 from jaxcrm.numerics.fusion import in_blocks
@@ -155,3 +155,14 @@ def test_blocks_keep_their_rows_and_derivatives(needed):
     np.testing.assert_allclose(jax.hessian(values)(2.0), u * u * np.exp(2 * u))
     batch = jax.vmap(rows)(jnp.array([1.0, 3.0]), jnp.array([1, needed]))[0]
     np.testing.assert_allclose(batch[1, :needed], np.exp(3 * u))
+
+
+@pytest.mark.parametrize("options", [wide.OPTIONS, {"xla_cpu_no_such_option": 1}])
+def test_wide_jit_works_under_any_transformation_and_any_xla(options, monkeypatch):
+    monkeypatch.setattr(wide, "OPTIONS", options)
+    monkeypatch.setattr(wide, "_offered", wide._offered.__wrapped__)
+    power = wide.wide_jit(lambda x, k: x**k, static_argnums=(1,))
+    assert wide._outermost() and not jax.jit(wide._outermost)()
+    assert power(2.0, 3) == jax.jit(lambda: power(2.0, 3))() == 8
+    assert jax.grad(power)(2.0, 3) == 12
+    assert jax.vmap(power, (0, None))(jnp.arange(3.0), 3).tolist() == [0, 1, 8]
