@@ -12,6 +12,7 @@ import numpy as np
 import jaxcrm as crm
 from jaxcrm.distributions import DirichletProcess, TruncatedCRM
 from jaxcrm.numerics import variates
+from jaxcrm.numerics.wide import wide_jit
 
 from . import baselines
 from .baselines import Setting
@@ -115,8 +116,8 @@ def _measure(case: Case) -> tuple[float, float, float]:
     """The library's time, the baseline's, and that of the uniform numbers alone."""
     ours = case.ours()
     count = KINDS[case.kind][1] * int(np.count_nonzero(ours().levels))
-    uniforms, key = jax.jit(lambda key: variates.uniform(key, (1000, 1024))), jax.random.key(0)
-    fast, slow, million = race(ours, case.theirs(), lambda: uniforms(key))
+    uniforms, key = wide_jit(variates.uniform, static_argnums=(1,)), jax.random.key(0)
+    fast, slow, million = race(ours, case.theirs(), lambda: uniforms(key, (1000, 1024)))
     return fast, slow, million * count / 1_024_000
 
 
