@@ -14,6 +14,7 @@ from ..numerics.elementary import log1mexp
 from ..numerics.precision import eps, nan_unless, pick
 from ..numerics.quadrature import QUICK_NODES, Axis, Integral, Rule, integrate, integrate_quickly
 from ..numerics.special import safe_exp
+from ..numerics.wide import wide_jit
 from ..processes.base import Process
 from ..representations.base import Representation
 from ..representations.dropped import KNEE_WIDTH
@@ -78,7 +79,7 @@ def _adaptive_log_bound(question: Question) -> Array:
     return _log_bound(integrate, question)
 
 
-@jax.jit
+@wide_jit
 def compiled_log_bound(question: Question) -> Array:
     """log B, or NaN where it is invalid or unresolved."""
     if question.normalized:  # B_K does not depend on n, so a batch of n shares one integral

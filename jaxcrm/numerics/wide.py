@@ -28,7 +28,7 @@ def _outermost() -> bool:
         return here == get_opaque_trace_state()
 
 
-def wide_jit(function: Callable[..., T], static_argnums: tuple[int, ...]) -> Callable[..., T]:
+def wide_jit(function: Callable[..., T], static_argnums: tuple[int, ...] = ()) -> Callable[..., T]:
     """`jax.jit`, with wide vectors outside other transformations: only there may it set options."""
     plain = jax.jit(function, static_argnums=static_argnums)
     wide = jax.jit(function, static_argnums=static_argnums, compiler_options=OPTIONS)
