@@ -35,6 +35,8 @@ class Representation(Checked):
     _shrinks: ClassVar[bool] = False
     # Whether the slots are the largest weights in order, which gives them a density.
     _ranked: ClassVar[bool] = False
+    # Lists of representations go by this number, and then by name.
+    _place_in_lists: ClassVar[int] = 2
 
     # The atoms to draw at a time. Each block builds its own inverse table, if it needs one.
     _block: ClassVar[int] = BLOCK
@@ -153,7 +155,8 @@ def survey(
 ) -> tuple[dict[str, Representation], dict[str, str]]:
     """Every representation that applies to a process, and the reason for each that does not."""
     found, refused = {}, {}
-    for cls in _concrete_classes(Representation):  # type: ignore[type-abstract]
+    classes = _concrete_classes(Representation)  # type: ignore[type-abstract]
+    for cls in sorted(classes, key=lambda cls: (cls._place_in_lists, cls.__name__)):
         for label, recipe in cls._recipes(process, likelihood).items():
             try:
                 found[label] = recipe()

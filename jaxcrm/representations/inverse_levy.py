@@ -27,6 +27,7 @@ class InverseLevy(Series):
     _draws_per_slot = 2
     _ranked = True
     _block = 2**19
+    _place_in_lists = 0
 
     def __init__(self, process: Process) -> None:
         self.process = as_process("process", process)

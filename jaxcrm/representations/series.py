@@ -45,6 +45,7 @@ def accept(key: Array, log_weights: Array, log_chance: Array) -> Marked:
 class Series(Representation):
     process: Process
 
+    _place_in_lists = 1
     # Random variables for each slot, the location included.
     _draws_per_slot: ClassVar[int] = 3
     # Whether a small normalized bound comes from draws whose first arrival is late.
