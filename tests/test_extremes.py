@@ -104,6 +104,18 @@ def test_beyond_the_limits_a_normalized_bound_is_right_or_refused(bits):
 
 
 @pytest.mark.exhaustive
+def test_normalized_thinning_of_a_very_heavy_tail_is_right_or_refused():
+    def log_bound(discount):
+        series = crm.Thinning(crm.BetaPrimeProcess(400, -discount / 2, discount))
+        return float(crm.log_bound(series, crm.Categorical(), 1, 1))
+
+    limit = log_bound(1e-8)
+    for discount in (1e-10, 1e-11, 1e-12, 1e-13):
+        with contextlib.suppress(ArithmeticError):
+            assert log_bound(discount) == pytest.approx(limit, abs=1e-6)
+
+
+@pytest.mark.exhaustive
 def test_normalized_monte_carlo_at_a_tiny_mass_is_right_or_refused():
     question = (crm.Bondesson(crm.GammaProcess(1e-11, 1)), crm.Categorical(), 1, 3)
     value, stderr = crm.estimate_bound(KEY, *question, draws=20_000)

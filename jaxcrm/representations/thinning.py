@@ -15,7 +15,7 @@ from ..numerics.cumulative import Function, Tails
 from ..numerics.elementary import log1mexp
 from ..numerics.fusion import staged
 from ..numerics.incomplete_gamma import log_gamma_cdf, log_gamma_shortfall, log_gamma_survival
-from ..numerics.precision import nan_unless, real, tiny
+from ..numerics.precision import eps, nan_unless, real, tiny
 from ..numerics.quadrature import Axis, Integral, integrate
 from ..numerics.special import safe_log
 from ..processes.base import Process, as_process, log_laplace_factor
@@ -175,7 +175,11 @@ class Thinning(Series):
                 return log_u + log_win(window) + log_gamma_cdf(level, log_rank)
 
             turn = jnp.minimum(-log_t, process._knee())
-            result = integrate(log_f, Axis(jnp.maximum(jnp.log1p(level), law.log_ratio(turn)), 4.0))
+            axis = Axis(jnp.maximum(jnp.log1p(level), law.log_ratio(turn)), 4.0)
+            value, error = integrate(log_f, axis)
+            # A very heavy tail puts log t so far out that the nodes near 1 / t are rounded.
+            rounding = lax.stop_gradient(value + jnp.log(eps() / 50 * (1 + jnp.abs(log_t))))
+            result = Integral(value, jnp.maximum(error, rounding))
             return result.times(self._if_one_valley(real(0.0)))
 
         return share
