@@ -29,7 +29,7 @@ def staged(function: Callable[..., T], *arguments: Any, least: int = STAGED_FROM
     function = jax.jit(functools.partial(function))  # traced once, for all its uses
     if all(leaf.size < least for leaf in jax.tree.leaves(jax.eval_shape(function, *arguments))):
         return function(*arguments)
-    return _when(_opaque_true(), function, *arguments)
+    return _behind_a_boundary(function, *arguments)
 
 
 def _sum_along_an_axis(term: Term, nodes: Array, weights: Array, *arrays: Array) -> Array:
@@ -56,17 +56,13 @@ def _(term: Term, primals: Any, tangents: Any) -> tuple[Array, Array]:
     return partial_jvp(functools.partial(_sum_along_an_axis, term), primals, tangents)
 
 
-def _opaque_true() -> Array:
-    return lax.optimization_barrier(jnp.bool_(True))
-
-
-def _when(wanted: Array, function: Callable[..., T], *arguments: Any) -> T:
+def _behind_a_boundary(function: Callable[..., T], *arguments: Any) -> T:
     def zeros(*_: Any) -> T:
         return jax.tree.map(
             lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(function, *arguments)
         )
 
-    return lax.cond(wanted, function, zeros, *arguments)
+    return lax.cond(lax.optimization_barrier(jnp.bool_(True)), function, zeros, *arguments)
 
 
 # Working arrays of this many elements stay in cache, and their memory is reused between blocks.
@@ -112,7 +108,7 @@ def in_blocks(
         lasting = jnp.where(index == count - 1, size, rows - size - start)
 
         def write(whole: T) -> T:
-            block = _when(_opaque_true(), one, jax.random.fold_in(key, index))
+            block = _behind_a_boundary(one, jax.random.fold_in(key, index))
             return jax.tree.map(lambda x, part: _place(x, part, start, lasting), whole, block)
 
         if needed is None:
