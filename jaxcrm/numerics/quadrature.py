@@ -53,6 +53,11 @@ class Integral(NamedTuple):
     def times(self, log_factor: ArrayLike) -> "Integral":
         return Integral(self.log_value + log_factor, self.log_error + log_factor)
 
+    def no_better_than(self, relative_error: Array) -> "Integral":
+        """Allow for rounding that the rule's own estimate of its error cannot see."""
+        floor = lax.stop_gradient(self.log_value + jnp.log(relative_error))
+        return Integral(self.log_value, jnp.maximum(self.log_error, floor))
+
     def resolved(self) -> Array:
         """The log value, or NaN where the error is above what the library promises."""
         allowed = _log_tolerance(pick(1e-6, 1e-3), self.log_value)

@@ -164,9 +164,8 @@ class Bondesson(Series, BondessonForm):
                 late = time + (lost - log_t)
                 return log_slope(-solve(shortfall, -late, time - log_t, late, late))
 
-            value, error = dropped.integrate(Probe(jnp.zeros_like, -log_t, whole))
+            result = dropped.integrate(Probe(jnp.zeros_like, -log_t, whole))
             # For a tiny c, log t is huge and nearly cancels `lost`.
-            rounding = value + jnp.log(pick(1e-13, 1e-7) * (1 + jnp.abs(log_t)))
-            return Integral(value, jnp.maximum(error, rounding))
+            return result.no_better_than(pick(1e-13, 1e-7) * (1 + jnp.abs(log_t)))
 
         return share

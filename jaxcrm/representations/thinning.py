@@ -176,10 +176,8 @@ class Thinning(Series):
 
             turn = jnp.minimum(-log_t, process._knee())
             axis = Axis(jnp.maximum(jnp.log1p(level), law.log_ratio(turn)), 4.0)
-            value, error = integrate(log_f, axis)
             # A very heavy tail puts log t so far out that the nodes near 1 / t are rounded.
-            rounding = lax.stop_gradient(value + jnp.log(eps() / 50 * (1 + jnp.abs(log_t))))
-            result = Integral(value, jnp.maximum(error, rounding))
+            result = integrate(log_f, axis).no_better_than(eps() / 50 * (1 + jnp.abs(log_t)))
             return result.times(self._if_one_valley(real(0.0)))
 
         return share
