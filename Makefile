@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-exhaustive lint notebooks check-notebooks check-wheel benchmark docs
+.PHONY: demo test test-slow test-exhaustive launches lint notebooks check-notebooks check-wheel benchmark docs
 
 demo: $(VENV)/plot
 	$(BIN)/jaxcrm demo $(ARGS)
 
 test: $(VENV)/test
 	$(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
+
+test-slow: $(VENV)/test
+	$(BIN)/pytest -q -n 2 --dist worksteal --slow $(ARGS)
 
 test-exhaustive: $(VENV)/test
 	$(BIN)/pytest -q -n 2 --dist worksteal --exhaustive $(ARGS)
@@ -34,13 +37,28 @@ check-wheel: $(VENV)/plot
 	test -f "$$target/jaxcrm/py.typed" && cd "$$target" && \
 	"$(abspath $(BIN))/python" -m jaxcrm demo --draws 30
 
-benchmark: $(VENV)/plot
+# With an NVIDIA driver, the benchmarks get JAX's CUDA build, and so run on the GPU.
+benchmark: $(VENV)/notebooks
+	if nvidia-smi -L > /dev/null 2>&1; then $(BIN)/pip install -q "jax[cuda13]"; fi
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# Compile for an H100, with or without one. The CUDA plugin gets an environment of its own.
+launches: $(VENV)-cuda/ready
+	PATH="$$(dirname $$(find $(abspath $(VENV))-cuda -name ptxas | head -n 1)):$$PATH" \
+	JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 JAX_PLATFORMS=cpu \
+	$(VENV)-cuda/bin/python -m benchmarks.launches $(ARGS)
+
+$(VENV)-cuda/ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install -q -e .
+	version=$$($(@D)/bin/python -c "import jaxlib; print(jaxlib.__version__)") && \
+	$(@D)/bin/pip install -q jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version nvidia-cuda-nvcc
+	touch $@
 
 docs: $(VENV)/plot
 	$(BIN)/python docs/build_reference.py
 
-$(VENV)/plot $(VENV)/test: pyproject.toml
+$(VENV)/plot $(VENV)/notebooks $(VENV)/test: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -q -e ".[$(@F)]"
 	touch $@

@@ -34,15 +34,19 @@ def _from(prior: dist.Distribution) -> dist.Distribution:
     return dist.Categorical(logits=numpyro.sample("log_w", prior))
 
 
-def _ranked() -> dist.Distribution:
-    return _from(TruncatedNCRM(crm.GammaProcess(1.0, 1.0, 0.25), LEVEL))
+def _truncated(kind: Callable, discount: float) -> Callable[[], dist.Distribution]:
+    return lambda: _from(TruncatedNCRM(kind(crm.GammaProcess(1.0, 1.0, discount)), LEVEL))
 
 
 PRIORS = {
     "hand-written sticks": _by_hand,
     "`DirichletProcess`": lambda: _from(DirichletProcess(1.0, LEVEL)),
-    "`TruncatedNCRM`, d=0.25": _ranked,
-    "the same with `CRMReparam`": numpyro.handlers.reparam(_ranked, {"log_w": CRMReparam()}),
+    "`InverseLevy`, d=0.25": _truncated(crm.InverseLevy, 0.25),
+    "`Exchangeable`, d=0": _truncated(crm.Exchangeable, 0.0),
+    "`Exchangeable`, d=0.25": _truncated(crm.Exchangeable, 0.25),
+    "the same with `CRMReparam`": numpyro.handlers.reparam(
+        _truncated(crm.Exchangeable, 0.25), {"log_w": CRMReparam()}
+    ),
 }
 
 

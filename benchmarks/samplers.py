@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcrm as crm
+from jaxcrm.backend.compiling import compiled
 from jaxcrm.distributions import DirichletProcess, TruncatedCRM
 from jaxcrm.numerics import variates
-from jaxcrm.numerics.wide import wide_jit
 
 from . import baselines
 from .baselines import Setting
@@ -116,7 +116,7 @@ def _measure(case: Case) -> tuple[float, float, float]:
     """The library's time, the baseline's, and that of the uniform numbers alone."""
     ours = case.ours()
     count = KINDS[case.kind][1] * int(np.count_nonzero(ours().levels))
-    uniforms, key = wide_jit(variates.uniform, static_argnums=(1,)), jax.random.key(0)
+    uniforms, key = compiled(variates.uniform, static=(1,), wide=True), jax.random.key(0)
     fast, slow, million = race(ours, case.theirs(), lambda: uniforms(key, (1000, 1024)))
     return fast, slow, million * count / 1_024_000
 

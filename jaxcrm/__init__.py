@@ -1,5 +1,7 @@
 """Truncated completely random measures on JAX."""
 
+from typing import NoReturn
+
 from . import distributions
 from .bounds.closed_forms import closed_form_bound
 from .bounds.costs import expected_atoms, expected_cost, expected_rejections
@@ -25,6 +27,7 @@ from .processes.lomax import LomaxProcess
 from .processes.stable import StableProcess
 from .representations.bondesson import Bondesson
 from .representations.decoupled_bondesson import DecoupledBondesson
+from .representations.exchangeable import Exchangeable
 from .representations.inverse_levy import InverseLevy
 from .representations.mapped import Kernel, Mapped
 from .representations.power_law import PowerLaw
@@ -44,6 +47,7 @@ __all__ = [
     "CustomProcess",
     "DecoupledBondesson",
     "Estimate",
+    "Exchangeable",
     "GammaProcess",
     "Hyperprior",
     "InverseLevy",
@@ -78,3 +82,8 @@ __all__ = [
     "tune_for_cost",
     "via_gamma",
 ]
+
+
+def __getattr__(name: str) -> NoReturn:
+    remedy = f" Write: from jaxcrm.distributions import {name}" * (name in distributions.__all__)
+    raise AttributeError(f"module 'jaxcrm' has no attribute {name!r}.{remedy}")

@@ -1,7 +1,6 @@
 """Turning arguments as people pass them into clean values, or into an error that names them."""
 
 import math
-import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar, cast
@@ -10,9 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 from numpyro.distributions import Distribution
 
-from .numerics.precision import dtype, real
+from .backend.devices import memory
+from .backend.precision import dtype, real
 
 T = TypeVar("T")
 
@@ -35,6 +36,8 @@ def show(value: Any) -> str:
         if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
             return "a random key"
         value = np.asarray(value).tolist() if value.size <= 6 else value
+    if isinstance(value, Distribution):
+        return f"the distribution {type(value).__name__}"
     text = " ".join(repr(value).split())
     return text if len(text) <= 120 else text[:117] + "..."
 
@@ -49,7 +52,13 @@ def numbers(name: str, value: Any) -> Any:
             return array.astype(np.float64)[()]
     except (TypeError, ValueError):
         pass
-    raise TypeError(f"{name} must be a real number or an array of them, got {show(value)}.")
+    remedy = ""
+    if isinstance(value, Distribution):
+        remedy = (
+            f' In a model, pass numpyro.sample("{name}", prior). To choose a level under a prior, '
+            "write Hyperprior(GammaProcess, mass=prior, rate=1.0)."
+        )
+    raise TypeError(f"{name} must be a real number or an array of them, got {show(value)}.{remedy}")
 
 
 def at_least_zero(name: str, value: Any, *, finite: bool = True) -> Any:
@@ -114,7 +123,7 @@ def instance(name: str, value: Any, kind: Callable[..., T], example: str) -> T:
     assert isinstance(kind, type)
     if isinstance(value, kind):
         return cast(T, value)
-    remedy = "Check the order of the arguments."
+    remedy = getattr(value, "_as_an_argument", "Check the order of the arguments.")
     if isinstance(value, type) and issubclass(value, kind):
         remedy = f"Call the class to make one: {value.__name__}(...)."
     raise TypeError(f"{name} must be {example}, got {show(value)}. {remedy}")
@@ -131,20 +140,22 @@ def scalar_distribution(name: str, value: object) -> Distribution:
     return distribution
 
 
-def _memory() -> float:
-    statistics = jax.local_devices()[0].memory_stats() or {}
-    if "bytes_limit" in statistics:
-        return statistics["bytes_limit"]
-    if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return math.inf
+def mesh_of(value: object) -> Mesh:
+    example = "a jax.sharding.Mesh, such as jax.make_mesh((jax.device_count(),), ('draws',))"
+    mesh, current = instance("mesh", value, Mesh, example), jax.sharding.get_abstract_mesh()
+    if not current.empty and current.shape != mesh.shape:
+        raise ValueError(
+            f"mesh must be the one given to jax.set_mesh, of shape {dict(current.shape)}, got "
+            f"{dict(mesh.shape)}. Pass that one, or make this call outside jax.set_mesh."
+        )
+    return mesh
 
 
 def allocatable(shape: tuple[int, ...], remedy: str) -> None:
     """Refuse a result that cannot fit, before XLA tries and the process is killed."""
     needed = 3 * math.prod(shape) * dtype().itemsize  # the result and its working copies
-    if needed > _memory():
+    if needed > memory():
         raise ValueError(
             f"A result of shape {shape} needs about {needed / 2**30:,.0f} GiB, and the device has "
-            f"{_memory() / 2**30:,.0f} GiB. {remedy}"
+            f"{memory() / 2**30:,.0f} GiB. {remedy}"
         )

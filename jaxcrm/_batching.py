@@ -1,14 +1,14 @@
 """Array-valued parameters. The numerics are written for scalars, and mapped over the batch here."""
 
-import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from numpyro.distributions import Distribution
+
+from .backend.members import each, together
 
 
 class Whole:
@@ -45,26 +45,13 @@ def members(tree: Any) -> Iterator[Any]:
         yield jax.tree.unflatten(structure, chosen)
 
 
-def _in_chunks(function: Callable[[Any], Any], rows: Any, size: int, most: int | None) -> Any:
-    """The last chunk is padded, where `lax.map` would compile `function` again for it."""
-    if most is None or size <= most:
-        return function(rows)
-    count = -(-size // most)
-    width = -(-size // count)
-    width += width % 2  # XLA does not vectorize a loop that its threads cannot share evenly
-
-    def split(x: Array) -> Array:
-        return jnp.pad(x, (0, count * width - size), mode="edge").reshape(count, width)
-
-    chunks = jax.lax.map(function, jax.tree.map(split, rows))
-    return jax.tree.map(lambda x: x.reshape(count * width, *x.shape[2:])[:size], chunks)
-
-
-def over_batch(function: Callable[..., Any], *trees: Any, most: int | None = None) -> Any:
+def over_batch(
+    function: Callable[..., Any], *trees: Any, numbers: int = 0, branches: bool = False
+) -> Any:
     """Apply a function of scalars to every member of the broadcast batch.
 
-    Scalar leaves stay unbatched, so work that depends on them alone is done once. `most`
-    limits how many members run together; at 1, each takes only its own branches.
+    Scalar leaves stay unbatched, so work that depends on them alone is done once. If the
+    function holds arrays of many `numbers`, or `branches`, say so: it may then run in parts.
     """
     shape = batch_shape(trees)
     if not shape:
@@ -81,10 +68,7 @@ def over_batch(function: Callable[..., Any], *trees: Any, most: int | None = Non
             *jax.tree.unflatten(structure, [row.get(i, leaf) for i, leaf in enumerate(leaves)])
         )
 
-    if most == 1:
-        results = jax.lax.map(member, columns)
-    else:
-        results = _in_chunks(jax.vmap(member), columns, math.prod(shape), most)
+    results = each(member, columns) if branches else together(member, columns, numbers)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
 
 

@@ -17,6 +17,7 @@ from numpyro.distributions import Distribution
 
 from ._arguments import is_traced, numbers, show
 from ._batching import batch_shape, over_batch
+from .backend.compiling import compiled
 
 
 class Condition(NamedTuple):
@@ -82,7 +83,7 @@ def brief(value: Any) -> str:
     return repr(value) if isinstance(value, Checked) else getattr(value, "__name__", show(value))
 
 
-@jax.jit
+@compiled
 def _audit(module: Checked) -> dict[str, Array]:
     def verdicts(module: Checked) -> dict[str, Array]:
         # The prefix keeps the conditions in order, as JAX sorts the keys of a dict.

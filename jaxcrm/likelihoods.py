@@ -1,8 +1,9 @@
 """Likelihoods: how one observation uses an atom of a given weight."""
 
 import abc
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import ClassVar
 
 import jax
@@ -14,10 +15,11 @@ from jax.typing import ArrayLike
 
 from ._arguments import instance, numbers
 from ._checked import Checked, Condition, positive
+from .backend.compiling import broadcasting, compiled
+from .backend.elementary import log, log1mexp, log_sigmoid, softplus
+from .backend.precision import pick, real, tiny
 from .numerics import variates
-from .numerics.elementary import log, log1mexp, log_sigmoid, softplus
 from .numerics.extension import extended
-from .numerics.precision import pick, real, tiny
 from .numerics.special import linear_below, log_rising, log_softplus, safe_exp
 
 
@@ -55,6 +57,23 @@ class Likelihood(Checked):
     def _log_hazard_at_logit(self, logit: Array) -> Array:
         return self._log_hazard(log_sigmoid(logit))
 
+    def _moments(self, log_weight: Array) -> tuple[Array, Array]:
+        """The mean and the variance of a count."""
+        if self.largest_count is None:
+            raise NotImplementedError(f"The moments of {self!r} have no closed form.")
+        counts = jnp.arange(self.largest_count + 1)
+        return _moments_of(counts, jnp.exp(self.log_prob(counts, log_weight[..., None])))
+
+
+def _moments_of(counts: Array, chances: Array) -> tuple[Array, Array]:
+    mean = jnp.sum(chances * counts, axis=-1)
+    return mean, jnp.sum(chances * (counts - mean[..., None]) ** 2, axis=-1)
+
+
+def _compiled_once(sample: Callable[..., Array]) -> Callable[..., Array]:
+    run = compiled(sample)
+    return functools.wraps(sample)(lambda self, key, log_weight: run(self, key, real(log_weight)))
+
 
 def _times(count: ArrayLike, log_weight: ArrayLike) -> Array:
     """count · log_weight, which is 0 for a zero count at an empty slot."""
@@ -76,14 +95,19 @@ def _log_bernoulli_hazard(log_weight: Array) -> Array:
 class Poisson(Likelihood):
     """x ~ Poisson(θ). The usual partner of the gamma process."""
 
+    @broadcasting()
     def log_prob(self, count: ArrayLike, log_weight: ArrayLike) -> Array:
         return _times(count, log_weight) - jnp.exp(real(log_weight)) - gammaln(real(count) + 1)
 
+    @_compiled_once
     def sample(self, key: Array, log_weight: ArrayLike) -> Array:
         return variates.poisson(key, jnp.exp(real(log_weight)))
 
     def _log_hazard(self, log_weight: Array) -> Array:
         return log_weight
+
+    def _moments(self, log_weight: Array) -> tuple[Array, Array]:
+        return jnp.exp(log_weight), jnp.exp(log_weight)
 
 
 class Bernoulli(Likelihood):
@@ -92,9 +116,11 @@ class Bernoulli(Likelihood):
     upper = 1.0
     largest_count = 1
 
+    @broadcasting()
     def log_prob(self, count: ArrayLike, log_weight: ArrayLike) -> Array:
         return jnp.where(jnp.equal(count, 0), _log_complement(log_weight), real(log_weight))
 
+    @_compiled_once
     def sample(self, key: Array, log_weight: ArrayLike) -> Array:
         return (jnp.log(variates.uniform(key, np.shape(log_weight))) < log_weight).astype(int)
 
@@ -117,11 +143,13 @@ class NegativeBinomial(Likelihood):
     def _conditions(self) -> Iterator[Condition]:
         yield positive("failures", self.failures)
 
+    @broadcasting()
     def log_prob(self, count: ArrayLike, log_weight: ArrayLike) -> Array:
         failures = real(self.failures)
         ways = log_rising(failures, real(count)) - gammaln(real(count) + 1)
         return ways + _times(count, log_weight) + failures * _log_complement(log_weight)
 
+    @_compiled_once
     def sample(self, key: Array, log_weight: ArrayLike) -> Array:
         rate_key, count_key = jax.random.split(key)
         failures = real(self.failures)
@@ -132,15 +160,21 @@ class NegativeBinomial(Likelihood):
     def _log_hazard(self, log_weight: Array) -> Array:
         return jnp.log(self.failures) + _log_bernoulli_hazard(log_weight)
 
+    def _moments(self, log_weight: Array) -> tuple[Array, Array]:
+        mean = self.failures * jnp.exp(log_weight - _log_complement(log_weight))
+        return mean, mean * (1 + mean / self.failures)
+
 
 class OddsBernoulli(Likelihood):
     """x ~ Bernoulli(θ / (1 + θ)). The usual partner of the beta prime process."""
 
     largest_count = 1
 
+    @broadcasting()
     def log_prob(self, count: ArrayLike, log_weight: ArrayLike) -> Array:
         return -softplus(jnp.where(jnp.equal(count, 0), real(log_weight), -real(log_weight)))
 
+    @_compiled_once
     def sample(self, key: Array, log_weight: ArrayLike) -> Array:
         return (variates.logistic(key, np.shape(log_weight)) < log_weight).astype(int)
 
@@ -155,6 +189,7 @@ class Categorical(Likelihood):
     no atoms gives the index -1.
     """
 
+    @broadcasting()
     def log_prob(self, count: ArrayLike, log_weight: ArrayLike) -> Array:
         log_weight = real(log_weight)
         empty = jnp.all(log_weight == -jnp.inf, axis=-1, keepdims=True)
@@ -162,10 +197,14 @@ class Categorical(Likelihood):
         chosen = jnp.asarray(count)[..., None] == jnp.arange(log_weight.shape[-1])
         return jnp.max(jnp.where(chosen, shares, -jnp.inf), axis=-1)
 
+    @_compiled_once
     def sample(self, key: Array, log_weight: ArrayLike) -> Array:
         race = log_weight - jnp.log(variates.exponential(key, np.shape(log_weight)))
         race = jnp.pad(race, [(0, 0)] * (race.ndim - 1) + [(1, 0)], constant_values=-jnp.inf)
         return jnp.argmax(race, axis=-1) - 1
+
+    def _moments(self, log_weight: Array) -> tuple[Array, Array]:
+        return _moments_of(jnp.arange(log_weight.shape[-1]), jax.nn.softmax(log_weight))
 
 
 def as_likelihood(value: object) -> Likelihood:

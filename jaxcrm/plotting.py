@@ -24,6 +24,7 @@ __all__ = ["plot_error", "plot_measure", "plot_traits"]
 # A representation has one style in every plot. Curves often coincide, hence the dashes.
 _STYLES = {
     "InverseLevy": ("C0", "-"),
+    "Exchangeable": ("C0", ":"),
     "Bondesson": ("C1", "-"),
     "Thinning": ("C2", "-"),
     "Rejection": ("C3", "--"),

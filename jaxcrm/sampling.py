@@ -14,11 +14,11 @@ from numpyro.distributions import Distribution
 from . import _arguments as arguments
 from ._batching import batch_shape, over_batch, over_events
 from ._checked import is_valid
+from .backend.compiling import compiled
+from .backend.precision import nan_unless, real
 from .likelihoods import Categorical, Likelihood, as_likelihood
-from .numerics.precision import nan_unless, real
 from .numerics.special import log_sum
 from .numerics.variates import Shape
-from .numerics.wide import wide_jit
 from .processes.base import Process
 from .representations.base import Representation
 from .representations.counts import Draw, Room, default_capacity
@@ -61,7 +61,7 @@ class Atoms(eqx.Module):
         return Atoms(log_shares(self.log_weights), self.locations, self.levels, self.overflowed)
 
 
-@jax.jit
+@compiled
 def log_shares(log_weights: Array) -> Array:
     """Normalized log-weights; all -inf where there are no atoms."""
     # The peak goes first: added to a large log-weight, the log of the sum would round away.
@@ -71,7 +71,7 @@ def log_shares(log_weights: Array) -> Array:
     return relative - jnp.where(empty, 0.0, log_sum(relative)[..., None])
 
 
-@jax.jit
+@compiled
 def _log_counts(representation: Representation, level: float) -> Array:
     """Compiled apart from the sampler, as the default capacity needs it first."""
     fixed = jax.lax.stop_gradient(representation)
@@ -113,7 +113,7 @@ def sample_axes_first(x: Array, batch: Shape, shape: Shape) -> Array:
     return jnp.moveaxis(x, range(len(batch)), range(len(shape), len(shape) + len(batch)))
 
 
-@functools.partial(wide_jit, static_argnums=(4, 5, 6))
+@functools.partial(compiled, static=(4, 5, 6), wide=True)
 def _sample(
     key: Array,
     representation: Representation,
@@ -189,7 +189,7 @@ def sample(
     return atoms
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(compiled, static=(3,))
 def sample_rows(key: Array, likelihood: Likelihood, log_weights: Array, shape: Shape) -> Array:
     """Independent observations, with `shape` in front of the batch axes."""
 

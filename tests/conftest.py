@@ -8,18 +8,24 @@ matplotlib.use("Agg")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--exhaustive", action="store_true", help="also run the long sweeps")
+    parser.addoption("--exhaustive", action="store_true", help="run every test")
+    parser.addoption("--slow", action="store_true", help="run the slow tests alone")
 
 
 def pytest_configure(config):
     # Compiling is most of the run time, and many files compile the same functions.
     jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("compiled")))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 def pytest_collection_modifyitems(config, items):
     if not config.getoption("--exhaustive"):
-        items[:] = [item for item in items if not item.get_closest_marker("exhaustive")]
+        items[:] = [
+            item
+            for item in items
+            if not item.get_closest_marker("exhaustive")
+            and bool(item.get_closest_marker("slow")) == config.getoption("--slow")
+        ]
 
 
 @pytest.fixture(autouse=True)

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from numpyro.diagnostics import effective_sample_size
 
 KEY = jax.random.key(0)
 both_precisions = pytest.mark.parametrize("bits", [64, 32], indirect=True)
@@ -17,10 +18,15 @@ def extra(*values, **options):
     return pytest.param(*values, marks=pytest.mark.exhaustive, **options)
 
 
-def cases(names, quick):
-    """Cases by name, of which only `quick` run by default."""
-    assert set(quick) <= set(names)
-    return [name if name in quick else extra(name) for name in names]
+def slow(*values, **options):
+    """A case that CI runs after the quick ones."""
+    return pytest.param(*values, marks=pytest.mark.slow, **options)
+
+
+def cases(names, quick, slower=()):
+    """Cases by name, of which only `quick` run by default, and `slower` too in CI."""
+    assert {*quick, *slower} <= set(names)
+    return [name if name in quick else (slow if name in slower else extra)(name) for name in names]
 
 
 def z_scores(draws, expected):
@@ -30,6 +36,15 @@ def z_scores(draws, expected):
 
 def assert_mean(draws, expected):
     np.testing.assert_array_less(np.abs(z_scores(draws, expected)), Z)
+
+
+def assert_posterior_mean(draws, exact, precision, chains=False):
+    """Within Monte Carlo error of `exact`, and that error is under `precision`."""
+    grouped = np.asarray(draws if chains else draws[None], float)
+    draws = grouped.reshape(-1, *grouped.shape[2:])
+    stderr = draws.std(0) / np.sqrt(np.minimum(effective_sample_size(grouped), len(draws)))
+    np.testing.assert_array_less(stderr, precision)
+    np.testing.assert_array_less(np.abs(draws.mean(0) - exact), Z * stderr)
 
 
 def log_uniform(rng, low, high, size=None):

@@ -33,6 +33,8 @@ for _family in ("gamma", "beta", "beta_prime", "lomax", "stable", "custom"):
         TABLE[f"{_family}-{_kind.__name__}"] = Entry(_family, _parameters, _kind)
 
 TABLE |= {
+    "gamma-shuffled": Entry("gamma", DISCOUNTED, crm.Exchangeable),
+    "custom-shuffled": Entry("custom", DISCOUNTED, crm.Exchangeable),
     "beta-split": Entry("beta", (3.0, 0.6, 0.0), lambda p: crm.Bondesson(p, split=True)),
     "beta-negbin": Entry("beta", DISCOUNTED, lambda p: crm.SizeBiased(p, crm.NegativeBinomial(3))),
     "gamma-xi": Entry("gamma", PLAIN, lambda p: crm.DecoupledBondesson(p, 1.2)),

@@ -13,6 +13,7 @@ from .support import KEY, assert_mean, both_precisions
 
 GAMMA, BETA, POISSON = crm.GammaProcess(1, 2), crm.BetaProcess(1, 2), crm.Poisson()
 SERIES, ROUNDS = crm.Bondesson(GAMMA), crm.DecoupledBondesson(GAMMA)
+STICKS, PRIOR = DirichletProcess(1, 5), dist.Gamma(2.0, 2.0)
 
 
 def custom(log_density, **options):
@@ -89,6 +90,16 @@ BAD = [
     ),
     (lambda: crm.tune(ROUNDS, POISSON, 5, 0.1, optimizer="adam"), "optimizer must be"),
     (lambda: crm.Hyperprior(crm.GammaProcess, mass=1, rate=1), "must include a NumPyro prior"),
+    (
+        lambda: crm.choose_level(STICKS, crm.Categorical(), 5, 0.1),
+        "DirichletProcess.from_tolerance",
+    ),
+    (lambda: crm.sample(KEY, TruncatedNCRM(GAMMA, 5), 5), r"its .representation.*sample\(key\)"),
+    (lambda: crm.Hyperprior(DirichletProcess, concentration=PRIOR), "a may be a prior"),
+    (lambda: crm.Hyperprior(STICKS, concentration=PRIOR), "got the distribution DirichletProcess"),
+    (lambda: crm.GammaProcess(PRIOR, 1), r'numpyro.sample\("mass", prior\).*Hyperprior'),
+    (lambda: crm.sample(KEY, crm.Hyperprior(crm.GammaProcess, mass=PRIOR, rate=1), 5), "Draw the"),
+    (lambda: DirichletProcess.from_tolerance(dist.HalfCauchy(1.0), 5, 0.1), "mean is inf"),
     (lambda: DirichletProcess(0, 5), "concentration must be positive"),
     (lambda: TruncatedNCRM(GAMMA, 0), "level must be a whole number of at least 1"),
     (lambda: TruncatedCRM(GAMMA, 5).log_prob(np.zeros(4)), "must have 5 log-weights"),
@@ -100,6 +111,11 @@ BAD = [
 def test_bad_concrete_arguments(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_a_distribution_is_looked_for_in_the_wrong_module():
+    with pytest.raises(AttributeError, match="from jaxcrm.distributions import DirichletProcess"):
+        crm.DirichletProcess(1, 5)
 
 
 def test_bad_traced_arguments_give_nan():

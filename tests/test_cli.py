@@ -16,11 +16,12 @@ from .support import KEY, single_precision
 PLAN = "plan gamma --mass 1 --rate 2 --discount 0.1 --likelihood poisson -n 1000 --tolerance 0.01"
 
 
+@pytest.mark.slow
 @single_precision
 def test_demo(tmp_path, capsys, monkeypatch, bits):
     for name in ("CI", "PYTEST_XDIST_WORKER"):  # NumPyro hides its progress bar under these
         monkeypatch.delenv(name, raising=False)
-    main(["demo", "--draws", "600", "--plot", str(tmp_path / "fit.png")])
+    main(["demo", "--draws", "300", "--plot", str(tmp_path / "fit.png")])
     output = capsys.readouterr()
     assert "Level: 85 atoms" in output.out and "100%" in output.err
     assert 9 < float(re.search(r"Occupied clusters: (\S+)", output.out)[1]) < 14

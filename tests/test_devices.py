@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -13,7 +14,8 @@ from jax import export
 
 import jaxcrm as crm
 
-from .support import KEY, cases, extra
+from .meshes import USES
+from .support import KEY, cases, extra, slow
 from .table import TABLE
 
 WORKER = """
@@ -63,13 +65,14 @@ def on_one_device(likelihood, mass=1.0):
     return crm.estimate_bound(KEY, series, getattr(crm, likelihood)(), 5, 20, draws=10_000)
 
 
-@pytest.mark.parametrize("likelihood", ["Poisson", extra("Categorical")])
+@pytest.mark.parametrize("likelihood", [slow("Poisson"), extra("Categorical")])
 def test_four_devices_give_the_same_estimate_and_gradient(likelihood):
     (result,) = finish([start(likelihood, "none", 0)])
     alone = jax.value_and_grad(lambda mass: on_one_device(likelihood, mass).value)(1.0)
     np.testing.assert_allclose(result, [4, *alone], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_same_estimate():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -78,7 +81,14 @@ def test_two_processes_give_the_same_estimate():
         np.testing.assert_allclose(result, [2, *on_one_device("Poisson")], rtol=1e-10)
 
 
-@pytest.mark.parametrize("name", cases(list(TABLE), ["gamma-InverseLevy"]))
+@pytest.mark.parametrize("name", cases([*USES, "shared"], [], ["series", "sticks", "shared"]))
+def test_a_callers_mesh(name):
+    command, root = [sys.executable, "-m", "tests.meshes", name], Path(__file__).parent.parent
+    environment = {**os.environ, "JAX_PLATFORMS": "cpu"}
+    assert subprocess.check_output(command, cwd=root, env=environment, text=True) == f"{name}\n"
+
+
+@pytest.mark.parametrize("name", cases(list(TABLE), [], ["gamma-InverseLevy"]))
 def test_lowering_for_cuda(name):
     representation = TABLE[name].representation()
     options = {"capacity": 400} if representation._has_capacity else {}

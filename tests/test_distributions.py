@@ -28,23 +28,31 @@ from .table import SEVEN, TABLE
 
 WITH_DENSITY = {
     "dirichlet": lambda size: DirichletProcess(0.7, size + 1),
-    "gamma": lambda size: TruncatedCRM(crm.GammaProcess(1.5, 2, 0.3), size),
-    "beta": lambda size: TruncatedCRM(crm.BetaProcess(1.5, 0.8), size),
+    "gamma": lambda size: TruncatedCRM(crm.InverseLevy(crm.GammaProcess(1.5, 2, 0.3)), size),
+    "beta": lambda size: TruncatedCRM(crm.InverseLevy(crm.BetaProcess(1.5, 0.8)), size),
+    "shuffled beta": lambda size: TruncatedCRM(crm.Exchangeable(crm.BetaProcess(1.5, 0.8)), size),
     **{
-        f"normalized {family}": lambda size, family=family: TruncatedNCRM(
-            oracles.make(family, 1.5, 0.8, 0.3), size + 1
+        f"{name} {family}": lambda size, family=family, kind=kind: TruncatedNCRM(
+            kind(oracles.make(family, 1.5, 0.8, 0.3)), size + 1
         )
+        for name, kind in (("normalized", crm.InverseLevy), ("shares of", crm.Exchangeable))
         for family in ("gamma", "beta", "beta_prime", "stable", "custom")
     },
 }
 
 
 @pytest.mark.parametrize(
-    "name", cases(list(WITH_DENSITY), ["dirichlet", "beta", "normalized gamma"])
+    "name",
+    cases(
+        list(WITH_DENSITY),
+        ["dirichlet", "beta", "normalized gamma", "shuffled beta", "shares of gamma"],
+    ),
 )
 def test_densities_integrate_to_one_and_match_the_sampler(name):
     law, step = WITH_DENSITY[name](2), 0.4
     axis = np.arange(-20, 22, step) if name == "beta" else np.arange(-20, 6, step)
+    if name.startswith(("shuffled", "shares")):
+        axis, step = np.arange(-24, 24, 0.2), 0.2
     z = np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2)
     transform = biject_to(law.support)
     values = transform(z)
@@ -53,7 +61,9 @@ def test_densities_integrate_to_one_and_match_the_sampler(name):
     assert_mean(np.exp(law.sample(KEY, (50_000,))), mass @ np.exp(values))
 
 
-@pytest.mark.parametrize("name", ["dirichlet", "gamma", "beta", "normalized gamma"])
+@pytest.mark.parametrize(
+    "name", ["dirichlet", "gamma", "beta", "normalized gamma", "shuffled beta", "shares of gamma"]
+)
 def test_transforms_invert_and_have_the_right_jacobian(name):
     law, z = WITH_DENSITY[name](13), np.random.default_rng(0).normal(size=13)
     transform = biject_to(law.support)
@@ -64,7 +74,8 @@ def test_transforms_invert_and_have_the_right_jacobian(name):
     np.testing.assert_allclose(
         transform.log_abs_det_jacobian(z, value), np.linalg.slogdet(jacobian)[1]
     )
-    assert law.log_prob(value + np.eye(len(value))[-1] * 50) == -np.inf
+    with pytest.warns(UserWarning, match="Out-of-support"):
+        assert law.log_prob(value + np.eye(len(value))[-1] * 50) == -np.inf
 
 
 @both_precisions
@@ -90,9 +101,13 @@ def test_normalized_densities_are_finite_on_their_own_draws(bits):
     @jax.jit
     def gradients(parameters):
         def density(parameters, value):
-            return TruncatedNCRM(crm.GammaProcess(*parameters), 30).log_prob(value)
+            return TruncatedNCRM(crm.Exchangeable(crm.GammaProcess(*parameters)), 30).log_prob(
+                value
+            )
 
-        draws = TruncatedNCRM(crm.GammaProcess(*parameters), 30).sample(KEY, (30,))
+        draws = TruncatedNCRM(crm.Exchangeable(crm.GammaProcess(*parameters)), 30).sample(
+            KEY, (30,)
+        )
         return jax.vmap(jax.value_and_grad(density, (0, 1)), (None, 0))(parameters, draws)
 
     for mass in (1e-3, 0.05, 1.0, 300.0):
@@ -126,7 +141,9 @@ def summaries(log_weights):
     return np.tanh(np.stack(columns, axis=-1) / [8, 1, 1, 1, 2])
 
 
-@pytest.mark.parametrize("name", cases(list(TABLE), ["gamma-Thinning", "beta-split"]))
+@pytest.mark.parametrize(
+    "name", cases(list(TABLE), ["gamma-Thinning", "beta-split", "gamma-shuffled"])
+)
 def test_reparametrization_keeps_the_prior(name):
     prior = TruncatedCRM(TABLE[name].representation(), 4)
 
@@ -214,6 +231,8 @@ def test_levels_from_a_tolerance():
     assert sticks.truncation_error(200) == pytest.approx(1 - (1 - 0.5**15) ** 200)
     assert 0.005 < normalized.truncation_error(200) <= 0.01
     assert 0.005 < plain.truncation_error(crm.Poisson(), 200) <= 0.01
+    random = DirichletProcess.from_tolerance(dist.Gamma(2.0, 4.0), 272, 0.01)
+    assert (random.level, random.concentration) == (17, 0.5)
     assert jax.jit(
         lambda: TruncatedNCRM.from_tolerance(process, 200, 0.01).sample(KEY)
     )().shape == (14,)
@@ -239,7 +258,10 @@ def test_likelihood_processes(name, bits):
     np.testing.assert_allclose(
         law.log_prob(rows[:200]), oracle.logpmf(rows[:200]).sum(-1), rtol=1e-5
     )
-    assert law.log_prob(np.array([0, 0, 0, 1])) == law.log_prob(np.array([-1, 0, 0, 0])) == -np.inf
+    with pytest.warns(UserWarning, match="Out-of-support"):
+        assert (
+            law.log_prob(np.array([0, 0, 0, 1])) == law.log_prob(np.array([-1, 0, 0, 0])) == -np.inf
+        )
 
     def density(log_weights):
         return LikelihoodProcess(likelihood, log_weights).log_prob(np.array([1, 0]))

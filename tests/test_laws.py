@@ -59,7 +59,7 @@ def check_law(entry):
 QUICK = {(name, 64) for name in [*SEVEN, "beta-split", "gamma-lomax", "lomax-Bondesson"]}
 QUICK |= {(f"beta-{kind}", 64) for kind in ("InverseLevy", "Bondesson", "Rejection")}
 QUICK |= {(f"beta_prime-{kind}", 32) for kind in ("DecoupledBondesson", "Rejection")}
-QUICK |= {("stable-InverseLevy", 32), ("gamma-InverseLevy", 32), ("custom-InverseLevy", 64)}
+QUICK |= {("stable-InverseLevy", 32), ("gamma-shuffled", 32), ("custom-InverseLevy", 64)}
 LAWS = [case if case in QUICK else extra(*case) for case in itertools.product(TABLE, (64, 32))]
 
 

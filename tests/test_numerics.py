@@ -5,12 +5,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxcrm.numerics import elementary, variates, wide
-from jaxcrm.numerics.bits import random_bits
+from jaxcrm.backend import compiling, elementary, platforms
+from jaxcrm.backend.bits import random_bits
+from jaxcrm.backend.blocks import in_blocks
+from jaxcrm.backend.precision import eps, real
+from jaxcrm.numerics import variates
 from jaxcrm.numerics.delay import Delay
-from jaxcrm.numerics.fusion import in_blocks
 from jaxcrm.numerics.incomplete_gamma import log_gamma_cdf
-from jaxcrm.numerics.precision import eps, real
 from jaxcrm.numerics.quadrature import Axis, integrate, integrate_quickly
 
 from .support import KEY, assert_mean, both_precisions
@@ -157,12 +158,14 @@ def test_blocks_keep_their_rows_and_derivatives(needed):
     np.testing.assert_allclose(batch[1, :needed], np.exp(3 * u))
 
 
-@pytest.mark.parametrize("options", [wide.OPTIONS, {"xla_cpu_no_such_option": 1}])
+@pytest.mark.parametrize("options", [compiling.WIDE, {"xla_cpu_no_such_option": 1}])
 def test_wide_jit_works_under_any_transformation_and_any_xla(options, monkeypatch):
-    monkeypatch.setattr(wide, "OPTIONS", options)
-    monkeypatch.setattr(wide, "_offered", wide._offered.__wrapped__)
-    power = wide.wide_jit(lambda x, k: x**k, static_argnums=(1,))
-    assert wide._outermost() and not jax.jit(wide._outermost)()
+    monkeypatch.setattr(compiling, "WIDE", options)
+    monkeypatch.setattr(
+        compiling, "_offers_wide_vectors", compiling._offers_wide_vectors.__wrapped__
+    )
+    power = compiling.compiled(lambda x, k: x**k, static=(1,), wide=True)
+    assert platforms.outermost() and not jax.jit(platforms.outermost)()
     assert power(2.0, 3) == jax.jit(lambda: power(2.0, 3))() == 8
     assert jax.grad(power)(2.0, 3) == 12
     assert jax.vmap(power, (0, None))(jnp.arange(3.0), 3).tolist() == [0, 1, 8]

@@ -29,6 +29,7 @@ LAYERS = [
     {"processes", "likelihoods"},
     {"_arguments", "_batching", "_checked"},
     {"numerics"},
+    {"backend"},
 ]
 
 

@@ -9,10 +9,9 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS, SVI, DiscreteHMCGibbs, Predictive, Trace_ELBO, autoguide
 from numpyro.infer.initialization import init_to_median
-from scipy import integrate, special, stats
+from scipy import special, stats
 
 import jaxcrm as crm
 from jaxcrm.distributions import (
@@ -23,7 +22,8 @@ from jaxcrm.distributions import (
     TruncatedNCRM,
 )
 
-from .support import KEY, Z, cases, extra, single_precision
+from .partitions import eppf, partitions
+from .support import KEY, assert_posterior_mean, cases, extra, single_precision, slow
 
 POINTS = np.array([-1.2, -0.8, 0.3, 1.5])
 NOISE = 0.7
@@ -38,42 +38,10 @@ def run(model, draws=4000, discrete=False):
     return mcmc
 
 
-def assert_posterior_mean(draws, exact, precision):
-    """Within Monte Carlo error of `exact`, and that error is under `precision`."""
-    draws = np.asarray(draws, float)
-    stderr = draws.std(0) / np.sqrt(np.minimum(effective_sample_size(draws[None]), len(draws)))
-    np.testing.assert_array_less(stderr, precision)
-    np.testing.assert_array_less(np.abs(draws.mean(0) - exact), Z * stderr)
-
-
-def partitions(items):
-    if not items:
-        yield []
-        return
-    for rest in partitions(items[1:]):
-        yield [[items[0]], *rest]
-        for index in range(len(rest)):
-            yield [*rest[:index], [items[0], *rest[index]], *rest[index + 1 :]]
-
-
 def log_evidence(partition):
     """Of the points, with standard normal locations integrated out."""
     laws = [stats.multivariate_normal(cov=1 + NOISE**2 * np.eye(len(block))) for block in partition]
     return sum(law.logpdf(POINTS[block]) for law, block in zip(laws, partition, strict=True))
-
-
-def eppf(sizes, c, d):
-    """A partition's chance under the normalized gamma process with mass · rate = c."""
-    n, factors = sum(sizes), math.prod(c * special.poch(1 - d, size - 1) for size in sizes)
-    if d == 0:
-        return factors / special.poch(c, n)
-
-    def integrand(u):
-        return (
-            u ** (n - 1) * (1 + u) ** (len(sizes) * d - n) * math.exp(-c * ((1 + u) ** d - 1) / d)
-        )
-
-    return factors * integrate.quad(integrand, 0, np.inf)[0] / math.gamma(n)
 
 
 MASS_PRIOR = (4.0, 4.0)
@@ -119,14 +87,22 @@ def check_mixture(samples, d, latent):
 
 MIXTURES = {
     "dirichlet": (lambda mass: DirichletProcess(mass, 25), 0.0, True),
-    "ranked": (lambda mass: TruncatedNCRM(crm.GammaProcess(mass, 1), 20), 0.0, False),
-    "discounted": (lambda mass: TruncatedNCRM(crm.GammaProcess(mass, 1, 0.25), 60), 0.25, True),
+    "ranked": (
+        lambda mass: TruncatedNCRM(crm.InverseLevy(crm.GammaProcess(mass, 1)), 20),
+        0.0,
+        False,
+    ),
+    "discounted": (
+        lambda mass: TruncatedNCRM(crm.Exchangeable(crm.GammaProcess(mass, 1, 0.25)), 60),
+        0.25,
+        True,
+    ),
 }
 
 
 @pytest.mark.parametrize(
     ("name", "bits"),
-    [extra("dirichlet", 32), extra("ranked", 64), ("discounted", 32), extra("discounted", 64)],
+    [extra("dirichlet", 32), extra("ranked", 64), slow("discounted", 32), extra("discounted", 64)],
     indirect=["bits"],
 )
 def test_a_bare_site_under_nuts_matches_the_enumeration_of_partitions(name, bits):
@@ -138,6 +114,7 @@ def test_a_bare_site_under_nuts_matches_the_enumeration_of_partitions(name, bits
 # Thinning has no such level, and is compared with a simulation of its own truncation.
 KINDS = {
     "InverseLevy": (20, None),
+    "Exchangeable": (20, None),
     "Bondesson": (20, None),
     "Rejection": (20, None),
     "DecoupledBondesson": (8, 72),
@@ -145,7 +122,7 @@ KINDS = {
     "PowerLaw": (12, 100),
     "Thinning": (8, None),
 }
-CONTINUOUS = ("InverseLevy", "Bondesson")
+CONTINUOUS = ("InverseLevy", "Exchangeable", "Bondesson")
 
 
 def truncated(kind, name, process):
@@ -172,7 +149,7 @@ def first_pair_together(terms):
     return (terms["[[0, 1, 3]]"] + terms["[[0, 1], [3]]"]) / sum(terms.values())
 
 
-@pytest.mark.parametrize("name", cases(list(KINDS), ["Rejection"]))
+@pytest.mark.parametrize("name", cases(list(KINDS), [], ["Rejection"]))
 def test_reparametrized_mixture_with_a_latent_mass(name):
     @numpyro.handlers.reparam(config={"log_w": CRMReparam()})
     def model():
@@ -205,13 +182,15 @@ def feature_terms(weights, xp=np):
     )
 
 
-@pytest.mark.parametrize("name", cases(["bare", *KINDS], ["DecoupledBondesson"]))
+@pytest.mark.parametrize("name", cases(["bare", *KINDS], [], ["DecoupledBondesson"]))
 def test_feature_model_with_a_latent_mass_is_conjugate(name):
     def model():
         mass = numpyro.sample("mass", dist.Gamma(*MASS_PRIOR))
         process = crm.BetaProcess(mass, CONCENTRATION)
         prior = (
-            TruncatedCRM(process, 30) if name == "bare" else truncated(TruncatedCRM, name, process)
+            TruncatedCRM(crm.InverseLevy(process), 30)
+            if name == "bare"
+            else truncated(TruncatedCRM, name, process)
         )
         weights = jnp.exp(numpyro.sample("log_w", prior))
         terms = feature_terms(weights, jnp)
@@ -243,7 +222,7 @@ def test_results_load_into_arviz():
     counts = np.array([[3, 1, 0, 0], [2, 0, 1, 0]])
 
     def model():
-        log_w = numpyro.sample("log_w", TruncatedCRM(crm.StableProcess(1, 0.5), 4))
+        log_w = numpyro.sample("log_w", TruncatedCRM(crm.InverseLevy(crm.StableProcess(1, 0.5)), 4))
         with numpyro.plate("rows", 2):
             numpyro.sample("x", LikelihoodProcess(crm.Poisson(), log_w), obs=counts)
 
@@ -254,12 +233,12 @@ def test_results_load_into_arviz():
 
 GUIDED = {
     "ranked": (
-        lambda mass: TruncatedNCRM(crm.GammaProcess(mass, 1, 0.2), 8),
+        lambda mass: TruncatedNCRM(crm.InverseLevy(crm.GammaProcess(mass, 1, 0.2)), 8),
         False,
         autoguide.AutoNormal,
     ),
     "plain": (
-        lambda mass: TruncatedCRM(crm.GammaProcess(mass, 1), 8),
+        lambda mass: TruncatedCRM(crm.InverseLevy(crm.GammaProcess(mass, 1)), 8),
         False,
         autoguide.AutoMultivariateNormal,
     ),
@@ -270,7 +249,7 @@ GUIDED = {
         autoguide.AutoNormal,
     ),
     "non-centred": (
-        lambda mass: TruncatedNCRM(crm.GammaProcess(mass, 1), 8),
+        lambda mass: TruncatedNCRM(crm.InverseLevy(crm.GammaProcess(mass, 1)), 8),
         True,
         autoguide.AutoNormal,
     ),

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,6 +11,10 @@ from jax.typing import ArrayLike
 
 from .._arguments import is_traced
 from .._batching import over_batch
+from ..backend.autodiff import forward_differentiated
+from ..backend.compiling import compiled
+from ..backend.elementary import softplus
+from ..backend.precision import nan_unless, real
 from ..likelihoods import (
     Bernoulli,
     Categorical,
@@ -20,10 +23,7 @@ from ..likelihoods import (
     OddsBernoulli,
     Poisson,
 )
-from ..numerics.autodiff import forward_differentiated
 from ..numerics.delay import Delay
-from ..numerics.elementary import softplus
-from ..numerics.precision import nan_unless, real
 from ..numerics.quadrature import Axis, integrate
 from ..numerics.special import (
     exprel,
@@ -40,6 +40,7 @@ from ..processes.lomax import LomaxProcess
 from ..representations.base import Representation
 from ..representations.bondesson import Bondesson
 from ..representations.decoupled_bondesson import DecoupledBondesson
+from ..representations.exchangeable import Exchangeable
 from ..representations.inverse_levy import InverseLevy
 from ..representations.power_law import PowerLaw
 from ..representations.rejection import Rejection
@@ -186,13 +187,13 @@ class Form(NamedTuple):
 
 _GAMMA, _NORMALIZED = (GammaProcess, Poisson), (GammaProcess, Categorical)
 _BETA, _ODDS = (BetaProcess, Bernoulli), (BetaPrimeProcess, OddsBernoulli)
+_LOMAX = Form(_lomax, lambda own, _: own.process.discount == 0, "discount 0")
 _PROPOSAL = (_default_proposal, "the default proposal")
 _ROUNDS = (_same_rounds, "rounds of the same likelihood (Poisson for Categorical)")
 
 FORMS: dict[tuple[type, ...], Form] = {
-    (InverseLevy, LomaxProcess, Poisson): Form(
-        _lomax, lambda own, _: own.process.discount == 0, "discount 0"
-    ),
+    (InverseLevy, LomaxProcess, Poisson): _LOMAX,
+    (Exchangeable, LomaxProcess, Poisson): _LOMAX,
     (Bondesson, *_GAMMA): Form(_bondesson),
     (Bondesson, *_BETA): Form(_bondesson),
     (Bondesson, *_ODDS): Form(_odds_bondesson),
@@ -250,7 +251,7 @@ def _one_bound(question: Question) -> Array:
     return nan_unless(question.is_valid() & form.holds(own, likelihood), value)
 
 
-@jax.jit
+@compiled
 def _compiled(question: Question) -> Array:
     return over_batch(_one_bound, question)
 

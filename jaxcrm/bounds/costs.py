@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -12,8 +11,9 @@ from jax.typing import ArrayLike
 from .._arguments import USE_FLOAT64, at_least_zero, is_traced
 from .._batching import over_batch
 from .._checked import is_valid
-from ..numerics.autodiff import forward_differentiated
-from ..numerics.precision import nan_unless, real
+from ..backend.autodiff import forward_differentiated
+from ..backend.compiling import compiled
+from ..backend.precision import nan_unless, real
 from ..processes.base import Process
 from ..representations.base import Representation
 from ..representations.inverse_levy import as_representation
@@ -21,7 +21,7 @@ from ..representations.inverse_levy import as_representation
 Quantity = Callable[[Representation, Array], Array]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(compiled, static=(0,))
 def _compiled(quantity: Quantity, representation: Representation, level: Array) -> Array:
     @forward_differentiated
     def one(own: Representation, level: Array) -> Array:

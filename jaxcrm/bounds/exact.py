@@ -1,20 +1,22 @@
 """The exact bounds of the paper's theorems, by quadrature."""
 
+import functools
 import math
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from .._batching import batch_shape, over_batch
+from ..backend import control
+from ..backend.autodiff import forward_differentiated
+from ..backend.compiling import compiled
+from ..backend.elementary import log1mexp
+from ..backend.members import each
+from ..backend.precision import eps, nan_unless, pick
 from ..likelihoods import Likelihood
-from ..numerics.autodiff import forward_differentiated
-from ..numerics.elementary import log1mexp
-from ..numerics.precision import eps, nan_unless, pick
 from ..numerics.quadrature import QUICK_NODES, Axis, Integral, Rule, integrate, integrate_quickly
 from ..numerics.special import safe_exp
-from ..numerics.wide import wide_jit
 from ..processes.base import Process
 from ..representations.base import Representation
 from ..representations.dropped import KNEE_WIDTH
@@ -25,8 +27,6 @@ from .question import Question, Subject, ask
 
 # From this size on, a batch of plain bounds repays compiling a second rule.
 QUICK_FROM = 128
-# Batches run in chunks of about this many nodes, which stay in cache.
-NODES_TOGETHER = 1024 * QUICK_NODES
 
 
 def race_axis(process: Process) -> Axis:
@@ -46,7 +46,7 @@ def _log_share(representation: Representation, level: Array) -> Array:
     process, share = representation.process, representation._dropped_share(level)
 
     def log_f(log_t: Array) -> Integral:
-        return lax.map(share, log_t).times(-safe_exp(process._log_laplace(log_t)))
+        return each(share, log_t).times(-safe_exp(process._log_laplace(log_t)))
 
     value = integrate(log_f, race_axis(process)).resolved()
     if not representation._shrinks:  # a shrunken copy needs no integral over the weights
@@ -79,7 +79,7 @@ def _adaptive_log_bound(question: Question) -> Array:
     return _log_bound(integrate, question)
 
 
-@wide_jit
+@functools.partial(compiled, wide=True)
 def compiled_log_bound(question: Question) -> Array:
     """log B, or NaN where it is invalid or unresolved."""
     if question.normalized:  # B_K does not depend on n, so a batch of n shares one integral
@@ -93,15 +93,15 @@ def compiled_log_bound(question: Question) -> Array:
 def _in_two_passes(question: Question) -> Array:
     """The quick rule for the whole batch, and then the adaptive one for each member that failed."""
     nodes = QUICK_NODES ** (2 if question.subject._shrinks else 1)
-    quick = over_batch(_quick_log_bound, question, most=NODES_TOGETHER // nodes)
+    quick = over_batch(_quick_log_bound, question, numbers=nodes)
 
     def mend(question: Question, value: Array) -> Array:
-        return lax.cond(jnp.isnan(value), _adaptive_log_bound, lambda _: value, question)
+        return control.cond(jnp.isnan(value), _adaptive_log_bound, lambda _: value, question)
 
     def mend_all() -> Array:
-        return over_batch(mend, question, quick, most=1)
+        return over_batch(mend, question, quick, branches=True)
 
-    return lax.cond(jnp.any(jnp.isnan(quick)), mend_all, lambda: quick)
+    return control.cond(jnp.any(jnp.isnan(quick)), mend_all, lambda: quick)
 
 
 def solve_log_bound(question: Question) -> Array:
@@ -110,7 +110,7 @@ def solve_log_bound(question: Question) -> Array:
     return question.report(compiled_log_bound(question))
 
 
-@jax.jit
+@compiled
 def total_variation(question: Question, log_bound: Array) -> Array:
     """The theorems' bound on the total-variation error, from log B."""
     if not question.normalized:

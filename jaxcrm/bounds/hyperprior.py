@@ -35,12 +35,18 @@ class Hyperprior(Checked):
     build: Callable[..., Any] = eqx.field(static=True)
     priors: dict[str, Distribution]
     fixed: dict[str, Array]
+    _as_an_argument = (
+        "Draw the parameters from their priors first, as in "
+        'GammaProcess(numpyro.sample("mass", prior), 1.0).'
+    )
 
     def __init__(self, build: Callable[..., Any], /, **parameters: Any) -> None:
-        if not callable(build):
+        kind = build if isinstance(build, type) else type(build)
+        if not callable(build) or issubclass(kind, Distribution):
             raise TypeError(
                 f"build must be a process class or a function, got {show(build)}. Write, for "
-                "example, Hyperprior(GammaProcess, mass=dist.Gamma(2.0, 2.0), rate=1.0)."
+                "example, Hyperprior(GammaProcess, mass=dist.Gamma(2.0, 2.0), rate=1.0). "
+                f"{getattr(kind, '_as_an_argument', '')}".rstrip()
             )
         random = sorted(name for name in parameters if isinstance(parameters[name], Distribution))
         if not random:

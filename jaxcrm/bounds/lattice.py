@@ -18,7 +18,8 @@ from scipy.special import logsumexp
 from .._arguments import concrete, show
 from .._batching import batch_shape, members
 from .._checked import is_valid
-from ..numerics.precision import pick, real
+from ..backend.compiling import compiled
+from ..backend.precision import pick, real
 from .hyperprior import Hyperprior
 from .question import Question
 
@@ -30,7 +31,7 @@ MOST_HALVINGS = 6
 MOST_POINTS = 200_000
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(compiled, static=(0,))
 def _evaluate(log_bound: LogBound, question: Question, z: Array) -> tuple[Array, Array, Array]:
     prior = question.subject
     log_prior = sum(law.log_density()(z[i]) for i, law in enumerate(prior._laws().values()))
@@ -38,7 +39,7 @@ def _evaluate(log_bound: LogBound, question: Question, z: Array) -> tuple[Array,
     return real(log_prior), log_bound(question._replace(subject=member)), is_valid(member)
 
 
-@jax.jit
+@compiled
 def _frame(prior: Hyperprior) -> tuple[Array, Array]:
     """The mode of each prior, and a width."""
     centres, widths = zip(*(law.frame() for law in prior._laws().values()), strict=True)

@@ -1,23 +1,29 @@
 """Monte Carlo estimates of the bounds, in constant memory, on one device or many."""
 
 import functools
+import itertools
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from tqdm.auto import tqdm
 
 from .. import _arguments as arguments
 from .._batching import batch_shape, over_batch
 from .._checked import is_valid
+from ..backend.autodiff import forward_differentiated
+from ..backend.compiling import broadcasting, compiled
+from ..backend.devices import on_every_device
+from ..backend.fusion import settled
+from ..backend.members import reduce_terms, static_bound
+from ..backend.precision import nan_unless, real, tiny
 from ..likelihoods import Likelihood
-from ..numerics.autodiff import forward_differentiated
 from ..numerics.importance import Histogram, fitted
-from ..numerics.precision import nan_unless, real, tiny
 from ..numerics.quadrature import Axis
 from ..numerics.special import below_peak
 from ..numerics.unconstrained import Unconstrained
@@ -43,6 +49,7 @@ class _Job(NamedTuple):
     miss: bool
     largest: int
     mesh: Mesh | None
+    most_blocks: int  # for one device in one call
 
 
 def _draws(question: Question, job: _Job, tuned: bool = True) -> Draws:
@@ -78,6 +85,7 @@ def _hyperprior_draws(question: Question, job: _Job) -> Draws:
     return lambda key, count: jax.vmap(one)(jax.random.split(key, count))
 
 
+@broadcasting()
 def _merge(sums: Array) -> Array:
     """Add up rows of (log scale, Σ value, Σ value²), with values as multiples of the scale."""
     log_scale, factors = below_peak(lax.stop_gradient(sums[..., 0]))
@@ -85,40 +93,30 @@ def _merge(sums: Array) -> Array:
     return jnp.stack([log_scale, first, second], axis=-1)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(compiled, static=(0,))
 def _sums(job: _Job, key: Array, question: Question, blocks: Array) -> Array:
     """Sums over the blocks from `blocks[0]` up to `blocks[1]`; the last has `blocks[2]` draws."""
 
-    def share(
-        key: Array, question: Question, blocks: Array, device: ArrayLike, devices: int
-    ) -> Array:
+    devices, members = 1 if job.mesh is None else job.mesh.size, math.prod(batch_shape(question))
+
+    def share(device: ArrayLike, key: Array, question: Question, blocks: Array) -> Array:
         draws, first, (_, stop, last_size) = _draws(question, job), blocks[0] + device, blocks
 
-        def add(step: Array, sums: Array) -> Array:
+        def sums(step: Array) -> Array:
             block = first + step * devices
             logs = draws(jax.random.fold_in(key, block), BLOCK)
             used = (block < stop - 1) | (jnp.arange(BLOCK) < last_size)
-            logs = lax.optimization_barrier(jnp.where(used, logs, -jnp.inf))
-            log_scale, values = below_peak(logs)
-            return _merge(
-                jnp.stack([sums, jnp.stack([log_scale, values.sum(), (values**2).sum()])])
-            )
+            log_scale, values = below_peak(settled(jnp.where(used, logs, -jnp.inf)))
+            return jnp.stack([log_scale, values.sum(), (values**2).sum()])
 
-        return lax.fori_loop(0, -((first - stop) // devices), add, real(np.array([-np.inf, 0, 0])))
+        count, nothing = -((first - stop) // devices), real(np.array([-np.inf, 0, 0]))
+        return reduce_terms(sums, _merge, nothing, count, job.most_blocks, BLOCK * members)
 
     @forward_differentiated
     def member(key: Array, question: Question, blocks: Array) -> Array:
         if job.mesh is None:
-            return share(key, question, blocks, 0, 1)
-        devices, everywhere = job.mesh.size, PartitionSpec()
-
-        def gathered(key: Array, question: Question, blocks: Array) -> Array:
-            own = share(key, question, blocks, lax.axis_index("draws"), devices)
-            return _merge(lax.all_gather(own, "draws"))
-
-        return jax.shard_map(
-            gathered, mesh=job.mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
-        )(key, question, blocks)
+            return share(0, key, question, blocks)
+        return _merge(on_every_device(job.mesh, share, key, question, blocks))
 
     def checked(question: Question) -> Array:
         sums = member(key, question, blocks)
@@ -129,19 +127,12 @@ def _sums(job: _Job, key: Array, question: Question, blocks: Array) -> Array:
     return over_batch(checked, question)
 
 
-@jax.jit
+@compiled
 def _summarize(sums: Array, draws: float) -> Estimate:
     scale, mean = jnp.exp(lax.stop_gradient(sums[..., 0])), sums[..., 1] / draws
     variance = sums[..., 2] / draws - mean**2
     spread = jnp.where(variance <= 0, 0.0, jnp.sqrt(jnp.maximum(variance, tiny()) / (draws - 1)))
     return Estimate(scale * mean, scale * spread)
-
-
-def _flat_mesh(mesh: Mesh | None) -> Mesh | None:
-    if mesh is None:
-        return None
-    example = "a jax.sharding.Mesh, such as jax.make_mesh((jax.device_count(),), ('draws',))"
-    return Mesh(arguments.instance("mesh", mesh, Mesh, example).devices.ravel(), ("draws",))
 
 
 def _largest_level(question: Question) -> int:
@@ -164,23 +155,24 @@ def _estimate(
     count, last_size = -(-draws // BLOCK), (draws - 1) % BLOCK + 1
     if count >= 2**31:
         raise ValueError(f"draws must be under 2e12, got {draws}. Average several runs.")
-    run = functools.partial(
-        _sums, _Job(miss, _largest_level(question), _flat_mesh(mesh)), key, question
-    )
+    calls = min(PROGRESS_STEPS, count // 32 + 1) if progress else 1
+    devices = 1 if mesh is None else arguments.mesh_of(mesh).size
+    job = _Job(miss, _largest_level(question), mesh, static_bound(-(-count // (calls * devices))))
+
+    def run(start: int, stop: int) -> Array:
+        blocks = np.array([start, stop, last_size if stop == count else BLOCK], np.int32)
+        return _sums(job, jax.random.clone(key) if progress else key, question, blocks)
+
     if not progress:
-        sums = run(np.array([0, count, last_size], np.int32))
+        sums = run(0, count)
     else:
         arguments.concrete(
             "With progress=True, every argument", (key, question), "the bar runs here"
         )
-        stops = np.unique(
-            np.linspace(0, count, min(PROGRESS_STEPS, count // 32 + 1) + 1).astype(int)
-        )
         parts = []
         with tqdm(total=draws, unit="draw", unit_scale=True) as bar:
-            for start, stop in zip(stops, stops[1:], strict=False):
-                blocks = np.array([start, stop, last_size if stop == count else BLOCK], np.int32)
-                parts.append(jax.block_until_ready(run(blocks)))
+            for start, stop in itertools.pairwise(count * i // calls for i in range(calls + 1)):
+                parts.append(jax.block_until_ready(run(start, stop)))
                 bar.update(min(stop * BLOCK, draws) - start * BLOCK)
         sums = _merge(jnp.stack(parts, axis=len(batch_shape(question))))
     estimate = _summarize(sums, float(draws))

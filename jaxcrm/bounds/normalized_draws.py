@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend import control
+from ..backend.elementary import log_sigmoid, softplus
+from ..backend.precision import nan_unless, real
 from ..numerics import variates
 from ..numerics.delay import Delay
-from ..numerics.elementary import log_sigmoid, softplus
 from ..numerics.importance import fitted
-from ..numerics.precision import nan_unless, real
 from ..numerics.quadrature import Rule, integrate
 from ..numerics.special import log_hit, log_sum, safe_exp
 from ..representations.base import Representation
@@ -49,7 +50,7 @@ def _sum_atoms(
         return log_sum(logs), total[1] + jnp.sum(jnp.where(used, chunk.score, 0.0), axis=-1)
 
     nothing = (jnp.full(counts.shape, real(-jnp.inf)), jnp.zeros(counts.shape))
-    log_total, score = lax.fori_loop(0, -(-jnp.max(counts) // CHUNK), add, nothing)
+    log_total, score = control.fori_loop(-(-jnp.max(counts) // CHUNK), add, nothing)
     return Marked(nan_unless(feasible, log_total), score)
 
 
@@ -140,7 +141,7 @@ def _climb(log_f: Callable[[Array], Array], start: Array, scales: Array) -> Arra
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
         return jnp.any(state[1] > scales / 3) & (state[2] < 60)
 
-    return lax.while_loop(unfinished, step, (start, scales, jnp.int32(0)))[0]
+    return control.while_loop(unfinished, step, (start, scales, jnp.int32(0)))[0]
 
 
 def _series_draws(question: Question, tuned: bool, largest: int) -> Draws:

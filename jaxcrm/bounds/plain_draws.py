@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend.precision import real
 from ..numerics.cumulative import Function
 from ..numerics.importance import Histogram, broad, fitted, rough_log_mass
-from ..numerics.precision import real
+from ..numerics.interpolation import tabulate_under
 from ..numerics.quadrature import Axis, integrate
 from ..numerics.special import log_hit
 from ..representations.dropped import KNEE_WIDTH, Dropped, Mixture, Probe, Slice
@@ -33,13 +34,13 @@ def _log_mass(part: Slice, probe: Probe) -> Array:
     return rough_log_mass(part.integrand(probe), part.axis())
 
 
-def _fit_time(dropped: Mixture, probe: Probe, response: Function) -> Histogram:
-    """A proposal for log T. Small bounds come from times far earlier than the typical ones."""
+def _time_integrand(dropped: Mixture, probe: Probe, response: Function) -> Function:
+    """Roughly, in log T. Small bounds come from times far earlier than the typical ones."""
 
     def log_f(log_time: Array) -> Array:
         return dropped.log_density(log_time) + response(_log_mass(dropped.given(log_time), probe))
 
-    return fitted(jax.vmap(log_f), dropped.axis)
+    return jax.vmap(log_f)
 
 
 def _fit_weight(dropped: Mixture, probe: Probe, times: Histogram) -> Histogram:
@@ -70,7 +71,11 @@ def bound_draws(question: Question, tuned: bool) -> Draws:
         return draw_slice
 
     assert isinstance(pilot, Mixture)
-    times = _fit_time(pilot, pilot_probe, lambda x: x) if tuned else broad(pilot.axis)
+    times = (
+        fitted(_time_integrand(pilot, pilot_probe, lambda x: x), pilot.axis)
+        if tuned
+        else broad(pilot.axis)
+    )
     weights = _fit_weight(pilot, pilot_probe, times) if tuned else broad(Axis(0.0, KNEE_WIDTH))
 
     def draw(key: Array, count: int) -> Array:
@@ -90,13 +95,22 @@ def miss_draws(question: Question, tuned: bool) -> Draws:
         log_chance = log_hit(dropped.integrate(probe, integrate if tuned else ROUGH_RULE).log_value)
         return lambda key, count: jnp.full(count, log_chance)
 
+    @jax.vmap
+    def log_chance_at(log_time: Array) -> Array:
+        return log_hit(dropped.given(log_time).integrate(probe, ROUGH_RULE).log_value)
+
     pilot, pilot_probe = _parts(lax.stop_gradient(question))
     assert isinstance(pilot, Mixture)
-    times = _fit_time(pilot, pilot_probe, log_hit) if tuned else broad(pilot.axis)
+    log_chances: Function = log_chance_at
+    if tuned:  # the draws share one table, in place of an integral for each
+        rough = _time_integrand(pilot, pilot_probe, log_hit)
+        times = fitted(rough, pilot.axis)
+        log_chances = tabulate_under(log_chance_at, rough, pilot.axis)
+    else:
+        times = broad(pilot.axis)
 
     def draw(key: Array, count: int) -> Array:
         log_time, log_proposal = times.sample(key, (count,))
-        used = jax.vmap(lambda time: dropped.given(time).integrate(probe, ROUGH_RULE))(log_time)
-        return log_hit(used.log_value) + dropped.log_density(log_time) - log_proposal
+        return log_chances(log_time) + dropped.log_density(log_time) - log_proposal
 
     return draw

@@ -9,8 +9,8 @@ from jax import Array
 from .. import _arguments as arguments
 from .._batching import batch_shape
 from .._checked import is_valid
+from ..backend.precision import pick
 from ..likelihoods import Categorical, Likelihood, as_likelihood, mismatch
-from ..numerics.precision import pick
 from ..processes.base import Process
 from ..representations.base import Representation
 from ..representations.inverse_levy import as_representation

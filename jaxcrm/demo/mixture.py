@@ -1,4 +1,8 @@
-"""A mixture of normals of one unknown width, and a sampler that mixes over its labels."""
+"""A mixture of normals of one unknown width, its label-free summaries, and a sampler for ranks.
+
+`kernel` is for priors whose slots differ, such as ranked or stick-breaking weights. `Exchangeable`
+needs no such help.
+"""
 
 import functools
 

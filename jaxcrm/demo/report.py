@@ -4,13 +4,16 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer import MCMC, NUTS
 
 from ..distributions import TruncatedNCRM
 from ..processes.gamma import GammaProcess
+from ..representations.exchangeable import Exchangeable
 from . import galaxies
-from .mixture import Samples, density, kernel, label_free, model
+from .mixture import Samples, density, label_free
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,6 +22,14 @@ CREDIT = "Postman, Huchra and Geller 1986; Roeder 1990"
 PROCESS = GammaProcess(mass=1.0, rate=1.0, discount=0.25)
 TOLERANCE = 0.01
 CHAINS = 2
+
+
+def model(prior: dist.Distribution, y: np.ndarray) -> None:
+    log_w = numpyro.sample("log_w", prior)
+    mu = numpyro.sample("mu", dist.Normal(20, 5).expand(log_w.shape).to_event(1))
+    sigma = numpyro.sample("sigma", dist.LogNormal(0, 0.5))
+    mixture = dist.MixtureSameFamily(dist.Categorical(logits=log_w), dist.Normal(mu, sigma))
+    numpyro.sample("y", mixture, obs=y)
 
 
 class Fit(NamedTuple):
@@ -43,24 +54,24 @@ class Fit(NamedTuple):
 def run(seed: int, draws: int) -> Fit:
     """Choose the level, fit the mixture and print a report."""
     y = galaxies()
-    prior = TruncatedNCRM.from_tolerance(PROCESS, len(y), TOLERANCE)
+    prior = TruncatedNCRM.from_tolerance(Exchangeable(PROCESS), len(y), TOLERANCE)
     print(f"Data: {len(y)} galaxy velocities ({CREDIT})")
-    print(f"Prior: normalized {PROCESS!r}, by inverse Lévy")
+    print(f"Prior: normalized {PROCESS!r}, with exchangeable slots")
     error = float(prior.truncation_error(len(y)))
     print(
         f"Level: {prior.level} atoms, with an error bound of {error:.5f} <= {TOLERANCE}", flush=True
     )
 
     fit_key, label_key = jax.random.split(jax.random.key(seed))
-    print("Sampler: NUTS, with a Gibbs step for the components' locations", flush=True)
+    print("Sampler: NUTS", flush=True)
     mcmc = MCMC(
-        kernel(NUTS(model, target_accept_prob=0.9), y),
-        num_warmup=draws // 3,
+        NUTS(model),
+        num_warmup=draws // 2,
         num_samples=draws,
         num_chains=CHAINS,
-        chain_method="sequential",
+        chain_method="vectorized",
     )
-    mcmc.run(fit_key, prior, y, extra_fields=("hmc_state.diverging",))
+    mcmc.run(fit_key, prior, y)
     samples = mcmc.get_samples(group_by_chain=True)
 
     quantities = label_free(label_key, samples, y)
@@ -71,6 +82,6 @@ def run(seed: int, draws: int) -> Fit:
     for name, x in quantities.items():
         ess, r_hat = effective_sample_size(x.astype(float)), split_gelman_rubin(x.astype(float))
         print(f"{name:<18} {x.mean():>9.4g} {x.std():>8.2g} {ess:>6.0f} {r_hat:>6.3f}")
-    divergences = int(mcmc.get_extra_fields()["hmc_state.diverging"].sum())
+    divergences = int(mcmc.get_extra_fields()["diverging"].sum())
     print(f"\nDivergences: {divergences} in {CHAINS} chains of {draws} draws")
     return Fit(y, samples)

@@ -1,9 +1,12 @@
-"""Densities of the largest log-weights of a process, with and without normalization."""
+"""Densities of the largest log-weights of a process, with and without normalization.
+
+They are those of ranked weights, but need only that the smallest comes last.
+"""
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics.precision import pick
+from ..backend.precision import pick
 from ..numerics.special import safe_exp
 from ..numerics.trapezoid import integrate_peak
 from ..processes.base import Process
@@ -24,13 +27,14 @@ def ranked_shares(process: Process, log_shares: Array) -> Array:
     """The density of all the log shares but the last, with the scale integrated out."""
     if len(log_shares) == 1:
         return jnp.zeros(())
-    relative = log_shares - log_shares[0]
-    log_others, log_tail = process._log_intensity_sum(relative[1:]), process._log_tail()
+    first = jnp.arange(len(log_shares)) == jnp.argmax(log_shares)
+    top = jnp.sum(jnp.where(first, log_shares, 0.0))
+    others, smallest = jnp.where(first, log_shares[0], log_shares)[1:] - top, log_shares[-1] - top
+    log_others, log_tail = process._log_intensity_sum(others), process._log_tail()
 
     def log_f(x: Array) -> Array:  # x is the coordinate of the largest weight
         largest = process._log_weight(x)
-        last = process._coordinate(largest + relative[-1])
+        last = process._coordinate(largest + smallest)
         return process._log_rate(x) + log_others(largest) - safe_exp(log_tail(last))
 
-    knee = process._knee() + log_shares[0]
-    return integrate_peak(log_f, knee, pick(96, 64)) - log_shares[-1]
+    return integrate_peak(log_f, process._knee() + top, pick(96, 64)) - log_shares[-1]

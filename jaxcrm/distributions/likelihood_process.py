@@ -3,23 +3,26 @@
 import functools
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import constraints
 
 from .. import _arguments as arguments
 from .._batching import batch_shape, over_events
 from .._checked import is_valid
+from ..backend.compiling import compiled
+from ..backend.precision import nan_unless, real
 from ..likelihoods import Categorical, Likelihood, as_likelihood
-from ..numerics.precision import nan_unless, real
 from ..numerics.variates import Shape
 from ..sampling import refuse_failed_counts, refuse_heavy_weights, sample_rows
+from .base import Stackable, static_argument
+from .discrete import being_enumerated, countable_values, integers
+from .supports import LogWeights
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(compiled, static=(0,))
 def _log_prob(per_slot: bool, likelihood: Likelihood, log_weights: Array, value: Array) -> Array:
     def row(own: Likelihood, arrays: tuple[Array, Array]) -> Array:
         value, log_weights = arrays
@@ -36,22 +39,7 @@ def _log_prob(per_slot: bool, likelihood: Likelihood, log_weights: Array, value:
     return over_events(row, likelihood, (jnp.atleast_1d(value), log_weights), (1, 1))
 
 
-def countable_values(count: int, distribution: Distribution, expand: bool) -> Array:
-    """0, ..., count - 1 on a new first axis: the values that each entry of a site can take."""
-    values = jnp.arange(count).reshape(-1, *[1] * len(distribution.shape()))
-    return jnp.broadcast_to(values, (count, *distribution.shape())) if expand else values
-
-
-def integers(largest: int | None, event_dim: int) -> constraints.Constraint:
-    each = (
-        constraints.nonnegative_integer
-        if largest is None
-        else constraints.integer_interval(0, largest)
-    )
-    return constraints.independent(each, event_dim) if event_dim else each
-
-
-class LikelihoodProcess(Distribution):
+class LikelihoodProcess(Stackable):
     """One row of trait counts, a count for each slot; for `Categorical`, the index of one atom.
 
     `DiscreteHMCGibbs` can update a latent site whose counts are bounded. NumPyro enumerates only
@@ -63,7 +51,10 @@ class LikelihoodProcess(Distribution):
         per_slot: Make the slots a batch axis, for use inside a plate over them.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
+    arg_constraints: ClassVar[dict[str, Any]] = {
+        "likelihood": constraints.dependent,
+        "log_weights": LogWeights(ranked=False, normalized=False),
+    }
     pytree_data_fields = ("likelihood", "log_weights")
     pytree_aux_fields = ("per_slot",)
 
@@ -85,13 +76,22 @@ class LikelihoodProcess(Distribution):
             raise ValueError("per_slot must be False for Categorical(), which picks one slot.")
         refuse_heavy_weights(likelihood, log_weights)
         self.log_weights = real(log_weights)
-        *leading, slots = self.log_weights.shape
-        batch = np.broadcast_shapes(tuple(leading), batch_shape(likelihood))
         super().__init__(
-            (*batch, slots) if per_slot else batch,
-            () if per_slot or isinstance(likelihood, Categorical) else (slots,),
-            validate_args=validate_args,
+            *self.infer_shapes(likelihood, self.log_weights.shape, per_slot), validate_args
         )
+
+    @classmethod
+    def infer_shapes(
+        cls, likelihood: Likelihood, log_weights: Shape, per_slot: bool = False
+    ) -> tuple[Shape, Shape]:
+        likelihood, (*leading, slots) = (
+            static_argument("likelihood", likelihood, Likelihood),
+            log_weights,
+        )
+        batch = np.broadcast_shapes(tuple(leading), batch_shape(likelihood))
+        if static_argument("per_slot", per_slot, int | np.bool_):
+            return (*batch, slots), ()
+        return batch, () if isinstance(likelihood, Categorical) else (slots,)
 
     def _largest(self) -> int | None:
         if isinstance(self.likelihood, Categorical):
@@ -109,19 +109,29 @@ class LikelihoodProcess(Distribution):
     def enumerate_support(self, expand: bool = True) -> Array:
         if (largest := self._largest()) is None:
             raise NotImplementedError(f"{self.likelihood!r} has unbounded counts.")
+        if self.event_shape and being_enumerated():
+            raise ValueError(
+                f"A row of {self.event_shape[0]} slots cannot be enumerated. To enumerate, use "
+                "per_slot=True in a plate; or update the row with DiscreteHMCGibbs."
+            )
         return countable_values(largest + 1, self, expand)
 
-    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        shape = arguments.shape_of("sample_shape", sample_shape)
-        counts = sample_rows(arguments.random_key(key), self.likelihood, self.log_weights, shape)
+    def _sample(self, key: Array, shape: Shape) -> Array:
+        counts = sample_rows(key, self.likelihood, self.log_weights, shape)
         refuse_failed_counts(counts, self.likelihood, self.log_weights)
         return counts
 
-    def log_prob(self, value: ArrayLike) -> Array:
+    def _checked(self, value: ArrayLike) -> Array:
         value = jnp.asarray(value)
         if self.event_shape and value.shape[-1:] != self.event_shape:
             raise ValueError(
                 f"value must have a count for each of {self.event_shape[0]} slots in its last "
                 f"axis, got shape {value.shape}. To enumerate, use per_slot=True in a plate."
             )
+        return value
+
+    def _log_prob(self, value: Array) -> Array:
         return _log_prob(self.per_slot, self.likelihood, self.log_weights, value)
+
+    def _moments(self) -> tuple[Array, Array]:
+        return over_events(type(self.likelihood)._moments, self.likelihood, self.log_weights, 1)

@@ -12,16 +12,18 @@ from jax import Array
 from numpyro.distributions import Distribution, constraints
 from numpyro.infer.reparam import Reparam
 
-from .._arguments import is_traced, random_key
+from .._arguments import is_traced
 from .._batching import over_batch, over_events
 from .._checked import is_valid
+from ..backend.compiling import broadcasting, compiled
+from ..backend.precision import nan_unless, real
 from ..numerics.incomplete_gamma import log_gamma_cdf
-from ..numerics.precision import nan_unless, real
 from ..numerics.variates import Shape
 from ..representations.base import Representation
 from ..representations.sites import Latents, Site
-from .likelihood_process import countable_values, integers
-from .truncated import Truncated
+from .base import Stackable
+from .discrete import being_enumerated, countable_values, integers
+from .truncated import Truncated, warn_of_ranks
 
 # A chance of overflow above this changes the prior enough to say so.
 NOTABLE_OVERFLOW = 1e-6
@@ -37,7 +39,7 @@ def _event_dims(own: Representation, sizes: Sizes, latents: Latents) -> dict[str
     return {name: len(_site(own, sizes, name).shape) for name in latents}
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(compiled, static=(0, 1))
 def _sample(sizes: Sizes, name: str, keys: Array, own: Representation, earlier: Latents) -> Array:
     def one(parts: tuple[Array, Representation], earlier: Latents) -> Array:
         return _site(parts[1], sizes, name).sample(*parts, earlier)
@@ -45,15 +47,19 @@ def _sample(sizes: Sizes, name: str, keys: Array, own: Representation, earlier: 
     return over_events(one, (keys, own), earlier, _event_dims(own, sizes, earlier))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(compiled, static=(0, 1))
 def _log_prob(sizes: Sizes, name: str, own: Representation, latents: Latents) -> Array:
     def one(own: Representation, latents: Latents) -> Array:
-        return jnp.sum(_site(own, sizes, name).log_prob(latents[name], own, latents))
+        site, value = _site(own, sizes, name), latents[name]
+        terms = site.log_prob(value, own, latents)
+        if site.values is not None:
+            terms = jnp.where((value >= 0) & (value < site.values), terms, -jnp.inf)
+        return jnp.sum(terms)
 
     return over_events(one, own, latents, _event_dims(own, sizes, latents))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(compiled, static=(0,))
 def _assemble(sizes: Sizes, own: Representation, latents: Latents) -> Array:
     def one(own: Representation, latents: Latents) -> Array:
         return nan_unless(is_valid(own), own._assemble(latents, *sizes))
@@ -61,7 +67,7 @@ def _assemble(sizes: Sizes, own: Representation, latents: Latents) -> Array:
     return over_events(one, own, latents, _event_dims(own, sizes, latents))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(compiled, static=(0,))
 def _overflow_chance(sizes: Sizes, own: Representation) -> Array:
     def one(own: Representation) -> Array:
         return jnp.exp(log_gamma_cdf(real(sizes[1] + 1), own._log_count(real(sizes[0]))))
@@ -69,21 +75,23 @@ def _overflow_chance(sizes: Sizes, own: Representation) -> Array:
     return over_batch(one, jax.lax.stop_gradient(own))
 
 
-class _Latent(Distribution):
+class _Latent(Stackable):
     """One `Site`, for every member of a batch. The batch's last `joined` axes count as events."""
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
     pytree_data_fields = ("representation", "earlier")
-    pytree_aux_fields = ("sizes", "name", "members", "joined")
+    pytree_aux_fields = ("sizes", "name", "members", "joined", "bare")
+    bare = False
 
     def __init__(
         self, source: Truncated, site: Site, earlier: Latents, members: Shape, joined: int
     ) -> None:
         self.representation, self.sizes = source.representation, (source.level, source.capacity)
         self.name, self.members, self.joined = site.name, members, joined
+        self.bare = source._bare
         self.earlier = {name: earlier[name] for name in site.depends_on}
         split = len(members) - joined
-        super().__init__(members[:split], members[split:] + site.shape, validate_args=False)
+        super().__init__(members[:split], members[split:] + site.shape, None)
 
     def _values(self) -> int | None:
         return _site(self.representation, self.sizes, self.name).values
@@ -98,15 +106,26 @@ class _Latent(Distribution):
     def has_enumerate_support(self) -> bool:
         return self._values() is not None
 
+    @property
+    def has_rsample(self) -> bool:
+        return self._values() is None
+
     def enumerate_support(self, expand: bool = True) -> Array:
+        if being_enumerated():
+            raise ValueError(
+                f"The latent variable {self.name!r} of {type(self.representation).__name__} cannot "
+                "be enumerated. Use DiscreteHMCGibbs(NUTS(model)), or Exchangeable or Bondesson."
+            )
         return countable_values(self._values() or 0, self, expand)
 
-    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        keys = jax.random.split(random_key(key), (*sample_shape, *self.members))
+    def _sample(self, key: Array, shape: Shape) -> Array:
+        keys = jax.random.split(key, (*shape, *self.members))
         return _sample(self.sizes, self.name, keys, self.representation, self.earlier)
 
-    def log_prob(self, value: Array) -> Array:
-        latents = {**self.earlier, self.name: jnp.asarray(value)}
+    def _log_prob(self, value: Array) -> Array:
+        if self.bare:
+            warn_of_ranks()
+        latents = {**self.earlier, self.name: value}
         terms = _log_prob(self.sizes, self.name, self.representation, latents)
         return jnp.sum(terms, axis=tuple(range(-self.joined, 0)))
 
@@ -114,9 +133,9 @@ class _Latent(Distribution):
 class CRMReparam(Reparam):
     """Sample the latent variables of a `TruncatedCRM` or `TruncatedNCRM`, in place of its weights.
 
-    The site becomes deterministic, and gains sites whose names start with its own. Inverse Lévy
-    and Bondesson have continuous ones alone, and run under NUTS and SVI. The others have
-    acceptances or a count too, and run under `DiscreteHMCGibbs`.
+    The site becomes deterministic, and gains sites whose names start with its own. `Exchangeable`,
+    `InverseLevy` and `Bondesson` have continuous ones alone, and run under NUTS and SVI. The others
+    have acceptances or a count too, and run under `DiscreteHMCGibbs`.
 
     A count is conditioned on fitting in `capacity`. The site `<name>_overflow` records the prior
     chance that it would not: check that it stays small.
@@ -141,12 +160,7 @@ class CRMReparam(Reparam):
         latents: Latents = {}
         for site in own._sites(*sizes):
             law = _Latent(source, site, latents, members, event_dim - 1)
-            latents[site.name] = value = numpyro.sample(f"{name}_{site.name}", law)
-            if site.values is not None and np.shape(value) != law.shape():
-                raise ValueError(
-                    f"The site {name!r} has discrete latent variables that cannot be enumerated. "
-                    "Use DiscreteHMCGibbs(NUTS(model)), or an inverse-Lévy or Bondesson series."
-                )
+            latents[site.name] = numpyro.sample(f"{name}_{site.name}", law)
         if own._has_capacity:
             chance = numpyro.deterministic(f"{name}_overflow", _overflow_chance(sizes, own))
             if not is_traced(chance) and np.max(chance) > NOTABLE_OVERFLOW:
@@ -155,4 +169,5 @@ class CRMReparam(Reparam):
                     f"site {name!r}. Raise it.",
                     stacklevel=2,
                 )
-        return None, source._finish(_assemble(sizes, own, latents))
+        with broadcasting():
+            return None, source._finish(_assemble(sizes, own, latents))

@@ -1,59 +1,90 @@
 """Truncated CRMs as NumPyro distributions."""
 
 import functools
+import math
+import warnings
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import Distribution
+from numpyro.distributions import constraints
+from numpyro.util import find_stack_level
 
 from .. import _arguments as arguments
 from .._batching import batch_shape, over_events
-from .._checked import is_valid
+from .._checked import Checked, is_valid
+from ..backend.compiling import compiled
+from ..backend.precision import nan_unless, real
 from ..bounds.exact import truncation_error
 from ..likelihoods import Categorical, Likelihood
-from ..numerics.precision import nan_unless, real
 from ..numerics.variates import Shape
 from ..planning.level import choose_level
 from ..processes.base import Process
-from ..representations.base import Representation
+from ..representations.base import Order, Representation
 from ..representations.inverse_levy import as_representation
 from ..sampling import choose_capacity, log_shares, sample
 from . import densities
-from .supports import LogWeights
+from .base import Stackable, static_argument
+from .supports import LogWeights, SmallestLast
 
 # NumPyro refuses infinite logits.
 EMPTY_LOGIT = -1e30
 
 
-def event_value(value: ArrayLike, event_shape: Shape) -> Array:
-    value = real(value)
-    if value.shape[-1:] != event_shape:
-        raise ValueError(
-            f"value must have {event_shape[0]} log-weights in its last axis, got {value.shape}."
-        )
-    return value
+class LogWeightLaw(Stackable):
+    """A distribution of a vector of log-weights."""
+
+    def _checked(self, value: ArrayLike) -> Array:
+        value = real(value)
+        if value.shape[-1:] != self.event_shape:
+            raise ValueError(
+                f"value must have {self.event_shape[0]} log-weights in its last axis, got "
+                f"{value.shape}."
+            )
+        return value
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.cache  # once is enough
+def warn_of_ranks() -> None:
+    warnings.warn(
+        "A bare process gives ranked weights. NUTS and SVI cannot move a cluster or a feature "
+        "between ranks, so the posterior may be wrong with no other sign. Pass "
+        "Exchangeable(process), or InverseLevy(process) to ask for ranks on purpose.",
+        stacklevel=find_stack_level(),
+    )
+
+
+def _support(own: Representation, normalized: bool, slots: int) -> LogWeights:
+    upper = 1.0 if normalized else own._upper
+    if own._order is Order.SMALLEST_LAST and slots > 1:
+        return SmallestLast(False, normalized, upper)
+    return LogWeights(own._order is not None, normalized, upper)
+
+
+@functools.partial(compiled, static=(0,))
 def _log_prob(normalized: bool, representation: Representation, value: Array) -> Array:
     def one(own: Representation, value: Array) -> Array:
         density = (densities.ranked_shares if normalized else densities.ranked)(own.process, value)
-        inside = LogWeights(True, normalized, 1.0 if normalized else own._upper)(value)
+        if own._order is Order.SMALLEST_LAST:
+            density -= math.lgamma(len(value))
+        inside = _support(own, normalized, len(value))(value)
         return nan_unless(is_valid(own), jnp.where(inside, density, -jnp.inf))
 
     return over_events(one, representation, value, 1)
 
 
-class Truncated(Distribution):
+class Truncated(LogWeightLaw):
     """What the plain and the normalized truncation share."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
+    arg_constraints: ClassVar[dict[str, Any]] = {"representation": constraints.dependent}
     pytree_data_fields = ("representation",)
-    pytree_aux_fields = ("level", "capacity")
+    pytree_aux_fields = ("level", "capacity", "_bare")
     _normalized: ClassVar[bool]
+    _bare = False  # whether it was given a process, and so has ranks that nobody asked for
+    _as_an_argument = (
+        "Pass its .representation, or call its own sample(key), truncation_error or from_tolerance."
+    )
 
     def __init__(
         self,
@@ -67,46 +98,56 @@ class Truncated(Distribution):
         self.level = arguments.whole("level", level, least=1)
         self.capacity = choose_capacity(self.representation, self.level, capacity)
         slots = self.representation._slots(self.level, self.capacity)
-        super().__init__(batch_shape(self.representation), (slots,), validate_args=validate_args)
+        self._bare = self.representation is not representation
+        super().__init__(batch_shape(self.representation), (slots,), validate_args)
+
+    @classmethod
+    def infer_shapes(
+        cls, representation: Representation | Process, level: int, capacity: int | None = None
+    ) -> tuple[Shape, Shape]:
+        own = static_argument("representation", representation, Checked)
+        law = cls(own, static_argument("level", level, int), capacity=capacity)
+        return law.batch_shape, law.event_shape
 
     @property
     def support(self) -> LogWeights:
-        upper = 1.0 if self._normalized else self.representation._upper
-        return LogWeights(self.representation._ranked, self._normalized, upper)
+        return _support(self.representation, self._normalized, *self.event_shape)
 
     @property
     def has_rsample(self) -> bool:
-        return self.representation._ranked
+        return self.representation._order is not None
 
     def _finish(self, log_weights: Array) -> Array:
         return log_weights
 
-    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        atoms = sample(
-            key, self.representation, self.level, sample_shape, capacity=self.capacity or None
-        )
+    def _sample(self, key: Array, shape: Shape) -> Array:
+        atoms = sample(key, self.representation, self.level, shape, capacity=self.capacity or None)
         return self._finish(nan_unless(~atoms.overflowed[..., None], atoms.log_weights))
 
-    def log_prob(self, value: ArrayLike) -> Array:
-        if not self.representation._ranked:
+    def _checked(self, value: ArrayLike) -> Array:
+        if self.representation._order is None:
             raise NotImplementedError(
                 f"The weights of {type(self.representation).__name__} have no density. Sample its "
                 "latent variables instead: put this line above the model function, with your "
                 'site\'s name:\n    @numpyro.handlers.reparam(config={"log_w": CRMReparam()})'
             )
-        return _log_prob(
-            self._normalized, self.representation, event_value(value, self.event_shape)
-        )
+        return super()._checked(value)
+
+    def _log_prob(self, value: Array) -> Array:
+        if self._bare:
+            warn_of_ranks()
+        return _log_prob(self._normalized, self.representation, value)
 
 
 class TruncatedCRM(Truncated):
     """The log-weights of Θ_K, with -inf in empty slots.
 
-    With inverse Lévy they fall, and have a density, so a bare `numpyro.sample` works under NUTS
-    and SVI. Other representations need `CRMReparam` for inference.
+    With `Exchangeable` or `InverseLevy` they have a density, so a bare `numpyro.sample` works under
+    NUTS and SVI. Other representations need `CRMReparam` for inference.
 
     Args:
-        representation: A representation, or a process for its inverse-Lévy series.
+        representation: A representation. A process stands for its inverse-Lévy series, and
+            inference on it warns once.
         level: K >= 1.
         capacity: As in `sample`. Under `jit`, a draw that overflows is NaN.
     """

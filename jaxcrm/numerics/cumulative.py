@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .precision import pick, real
+from ..backend.precision import pick, real
+from ..backend.sums import leading
 from .rules import gauss_legendre
-from .special import leading, log_add, log_sum
+from .special import log_add, log_sum
 
 Function = Callable[[Array], Array]
 

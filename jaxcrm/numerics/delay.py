@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from ..backend import control
+from ..backend.elementary import log, log1p
+from ..backend.precision import real
 from . import variates
-from .elementary import log, log1p
-from .precision import real
 from .quadrature import Axis
 from .special import HALF_LOG_TWO_PI, log1prel, log_exprel, safe_exp, stirling_error
 
@@ -90,4 +91,4 @@ class Delay(NamedTuple):
             odds = gamma * (safe / rate) * jnp.exp(-log_shared - cut)
             return (log1p(odds) + jnp.where(k > 0, cut, 0.0)) / safe
 
-        return lax.cond(near, limit, exact) if self.stepped else gamma / rate
+        return control.cond(near, limit, exact) if self.stepped else gamma / rate

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend.precision import real
+from ..backend.sums import cumsum, leading
 from . import variates
 from .cumulative import Function
-from .precision import real
 from .quadrature import Axis
-from .special import leading, log_sum
+from .special import log_sum
 from .trapezoid import REACH, Grid, zoom
 
 CELLS = 48
@@ -34,7 +35,7 @@ class Histogram(NamedTuple):
 
     def quantile(self, u: Array, within: Array | float = 0.5) -> tuple[Array, Array]:
         """A point in the cell that holds each quantile, and the log density there."""
-        cell = leading(u[..., None] > variates.cumsum(self.chances)[:-1])
+        cell = leading(u[..., None] > cumsum(self.chances)[:-1])
         widths = jnp.diff(self.edges)
         x, log_slope = self.grid.point(self.edges[cell] + within * widths[cell])
         return x, jnp.log(self.chances / widths)[cell] - log_slope

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .elementary import expm1, horner, log, log1p
-from .fusion import node_sum
-from .precision import pick, real, tiny
+from ..backend.elementary import expm1, horner, log, log1p
+from ..backend.fusion import node_sum
+from ..backend.precision import pick, real, tiny
 from .rules import gauss_falling
 from .special import HALF_LOG_TWO_PI, exprel, safe_exp, safe_log, stirling_error
 

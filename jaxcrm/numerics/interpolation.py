@@ -1,12 +1,15 @@
 """Piecewise polynomials through Chebyshev nodes."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend.precision import matmul, nan_unless, pick, real
 from .cumulative import Function
-from .precision import matmul, nan_unless, pick, real
+from .quadrature import Axis
 from .rules import chebyshev_rule
+from .trapezoid import zoom
 
 
 def fit(values: Array) -> tuple[Array, Array]:
@@ -51,5 +54,34 @@ def tabulate(function: Function, knee: Array) -> Function:
         position = jnp.clip(z / (1 + jnp.abs(z) / EASE) / STEP, -SIDE, SIDE)
         panel = jnp.clip(jnp.floor(position).astype(jnp.int32), -SIDE, SIDE - 1)
         return evaluate(powers, panel + SIDE, 2 * (position - panel) - 1)
+
+    return table
+
+
+# `tabulate_under` covers an integrand down to exp(-DEPTH) of its peak, in this many panels.
+DEPTH, PANELS = 25.0, 96
+
+
+def tabulate_under(log_factor: Function, log_integrand: Function, axis: Axis) -> Function:
+    """A cheap stand-in for a costly factor of an integrand, which is known roughly.
+
+    It is -inf where the integrand is negligible, and NaN if the table's error is not.
+    """
+    grid = zoom(log_integrand, *axis, DEPTH)
+    step = grid.span / PANELS
+    z = grid.low + step * real(np.arange(PANELS)[:, None] + (chebyshev_rule(6)[0] + 1) / 2)
+    values = log_factor(grid.point(z.ravel())[0]).reshape(z.shape)
+    powers, errors = fit(jnp.maximum(values, -1e20))
+    middles, log_slopes = grid.point(z.mean(-1))
+    shares = jax.nn.softmax(jnp.nan_to_num(log_integrand(middles), nan=-jnp.inf) + log_slopes)
+    errors /= jnp.maximum(jnp.abs(values[:, 0]), 1.0)
+    powers = nan_unless(jnp.sum(shares * errors) < pick(1e-4, 1e-3), powers)
+
+    def table(x: Array) -> Array:
+        position = (jnp.arcsinh((x - grid.centre) / grid.width) - grid.low) / step
+        inside = (position >= 0) & (position < PANELS)
+        position = jnp.where(inside, position, 0.0)
+        panel = position.astype(jnp.int32)
+        return jnp.where(inside, evaluate(powers, panel, 2 * (position - panel) - 1), -jnp.inf)
 
     return table

@@ -13,19 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend.autodiff import partial_jvp
+from ..backend.compiling import broadcasting
+from ..backend.elementary import softplus
+from ..backend.fusion import elementwise
+from ..backend.precision import eps, pick, real
+from ..backend.sums import leading
+from ..backend.tables import fit_or_solve, solve_many
 from . import interpolation
-from .autodiff import partial_jvp
 from .cumulative import Function, Tails
-from .elementary import softplus
-from .fusion import staged
-from .precision import eps, pick, real
 from .roots import WithSlope, newton
 from .rules import chebyshev_rule
-from .special import leading, log1prel, safe_exp
+from .special import log1prel, safe_exp
 
 PANELS = 64
-# A table costs about as much as this many direct solves.
-TABLE_FROM = 1024
 
 
 class Curve(NamedTuple):
@@ -147,6 +148,7 @@ def _by_table(curve: Curve, target: Array) -> Array:
         allowed = tolerance * jnp.maximum(jnp.abs(roots[:, 0]) / 4, 1.0) + noise
         return powers, jnp.all(errors <= allowed)
 
+    @elementwise
     def look_up(powers: Array, accurate: Array, target: Array) -> Array:
         offset = target - origin
         panel = jnp.floor(_fourth_root(offset) / step) - first
@@ -155,71 +157,21 @@ def _by_table(curve: Curve, target: Array) -> Array:
         value = interpolation.evaluate(powers, index, (offset - middle) / half)
         return jnp.where(accurate, value, target)
 
-    return staged(look_up, *_fit_or_solve(curve, nodes, fit, target))
-
-
-def _fit_or_solve(
-    curve: Curve, nodes: Array, fit: Callable[[Array], tuple[Array, Array]], target: Array
-) -> tuple[Array, Array, Array]:
-    """The table, whether it is accurate, and `target`: as it is if so, and solved if not.
-
-    Step -1 of one loop solves the nodes, and each later step as many targets. Newton's method is
-    most of the code, and so compiles once.
-    """
-    size = nodes.size
-
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        done, powers, accurate, values = state
-        start = jnp.clip(done, 0, values.size - size)
-        chunk = lax.dynamic_slice(values, (start,), (size,))
-        fresh = (done >= 0) & (start + jnp.arange(size) >= done)
-        roots = curve.root(jnp.where(fresh, chunk, nodes.ravel()))
-        values = lax.dynamic_update_slice(values, jnp.where(fresh, roots, chunk), (start,))
-        powers, accurate = fit(roots.reshape(nodes.shape))
-        return done + size, powers, accurate & (done < 0), values
-
-    state: tuple[Array, ...] = (jnp.asarray(-size), nodes.T, jnp.bool_(False), target.ravel())
-    _, powers, accurate, values = lax.while_loop(
-        lambda state: ~state[2] & (state[0] < target.size), step, state
-    )
-    return powers, accurate, values.reshape(target.shape)
-
-
-def _invert(build: Callable[[Any], Curve], params: Any, target: Array) -> Array:
-    def direct(params: Any, target: Array) -> Array:
-        return build(params).root(target)
-
-    @jax.custom_batching.custom_vmap
-    def run(params: Any, target: Array) -> Array:
-        return (
-            direct(params, target) if target.size < TABLE_FROM else _by_table(build(params), target)
-        )
-
-    @run.def_vmap
-    def _(size: int, batched: list[Any], params: Any, target: Array) -> tuple[Array, bool]:
-        if not any(jax.tree.leaves(batched[0])):  # a vmap over keys can still share one table
-            return run(params, target), True
-        if not batched[1]:
-            target = jnp.broadcast_to(target, (size, *target.shape))
-        axes = jax.tree.map(lambda flag: 0 if flag else None, batched[0])
-        if target.size < TABLE_FROM * size:
-            return jax.vmap(direct, (axes, 0))(params, target), True
-
-        def one(index: Array) -> Array:
-            own = jax.tree.map(lambda x, flag: x[index] if flag else x, params, batched[0])
-            return run(own, target[index])
-
-        return lax.map(one, jnp.arange(size)), True
-
-    return run(params, target)
+    return look_up(*fit_or_solve(curve.root, nodes, fit, target))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def invert(build: Callable[[Any], Curve], params: Any, target: Array) -> Array:
     """The x at which the curve `build(params)` equals each finite `target`."""
-    return _invert(build, params, target)
+    return solve_many(
+        lambda params, target: build(params).root(target),
+        lambda params, target: _by_table(build(params), target),
+        params,
+        target,
+    )
 
 
+@broadcasting()
 def _invert_jvp(build: Callable[[Any], Curve], primals: Any, tangents: Any) -> tuple[Array, Array]:
     params, target = primals
     x = invert(build, params, target)

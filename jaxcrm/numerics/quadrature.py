@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .elementary import log
-from .precision import eps, matmul, nan_unless, pick, real
+from ..backend import control
+from ..backend.elementary import log
+from ..backend.precision import eps, matmul, nan_unless, pick, real
 from .rules import gauss_lobatto
 from .special import below_peak, log_sum, safe_log
 
@@ -129,7 +130,7 @@ def subdivide(integrand: Integrand, axis: Axis, tolerance: float | None = None) 
 
     nothing = jnp.full(slots.shape, real(-jnp.inf))
     whole = Panels(real(-jnp.ones(slots.shape)), real(2.0 * (slots == 0)), *[nothing] * 3)
-    return lax.while_loop(unfinished, split, (jnp.int32(0), whole))[1]
+    return control.while_loop(unfinished, split, (jnp.int32(0), whole))[1]
 
 
 def integrate(integrand: Integrand, axis: Axis, tolerance: float | None = None) -> Integral:

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .precision import eps, pick
+from ..backend import control
+from ..backend.precision import eps, pick
 
 WithSlope = Callable[[Array], tuple[Array, Array]]
 
@@ -34,7 +35,7 @@ def newton(function: WithSlope, target: Array, low: Array, high: Array, start: A
 
     target, low, high, start = jnp.broadcast_arrays(*lax.stop_gradient((target, low, high, start)))
     state: tuple[Array, ...] = (start, low, high, jnp.isnan(start), jnp.int32(0))
-    return lax.while_loop(lambda s: ~jnp.all(s[3]) & (s[4] < MOST_STEPS), step, state)[0]
+    return control.while_loop(lambda s: ~jnp.all(s[3]) & (s[4] < MOST_STEPS), step, state)[0]
 
 
 def solve(function: WithSlope, target: Array, low: Array, high: Array, start: Array) -> Array:

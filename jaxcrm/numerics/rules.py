@@ -4,7 +4,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev, legendre
 
-from .precision import real
+from ..backend.precision import real
 
 
 def gauss_legendre(size: int) -> tuple[Array, Array]:

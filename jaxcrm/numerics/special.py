@@ -11,9 +11,9 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from .elementary import bend, horner, log, log1mexp, log1p, softplus
-from .fusion import staged
-from .precision import pick, real, tiny
+from ..backend.elementary import bend, horner, log, log1mexp, log1p, softplus
+from ..backend.fusion import elementwise
+from ..backend.precision import pick, real, tiny
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 # Inside this radius a short Taylor series replaces a difference that would cancel.
@@ -56,28 +56,10 @@ def log_sum(logs: Array, weights: ArrayLike = 1.0) -> Array:
     return peak + log(jnp.maximum(jnp.sum(terms * weights, axis=-1), tiny()))
 
 
-def leading(flags: Array) -> Array:
-    """How many flags are set before the first clear one. This is one kernel, and a sum is three."""
-    return lax.argmin(
-        jnp.pad(flags, [(0, 0)] * (flags.ndim - 1) + [(0, 1)]), flags.ndim - 1, "int32"
-    )
-
-
 def log_add(a: Array, b: Array) -> Array:
     """log(exp(a) + exp(b)) for finite a and b."""
     gap = a - b
     return jnp.where(gap > 0, a, b) + bend(gap)
-
-
-def suffix_log_sums(logs: Array) -> Array:
-    """log Σ_{j>=k} exp(logs[j]) for each k, along the last axis."""
-    # One small loop compiles to one kernel, where `cumlogsumexp` is a tree of them.
-    first_axis = jnp.moveaxis(logs, -1, 0)
-    start = jnp.full_like(first_axis[0], -1e30)
-    sums = lax.scan(
-        lambda total, x: (jnp.logaddexp(total, x),) * 2, start, first_axis, reverse=True
-    )[1]
-    return jnp.moveaxis(sums, 0, -1)
 
 
 def log_hit(log_rate: Array) -> Array:
@@ -137,7 +119,7 @@ def inverse_log_box_cox(y: Array, power: Array) -> Array:
     """The x at which `log_box_cox(x, power)` is y."""
     small = y < linear_below()
     value = safe_exp(jnp.where(small, 0.0, y))
-    return jnp.where(small, y, log_expm1(staged(jnp.multiply, value, log1prel(power * value))))
+    return jnp.where(small, y, log_expm1(elementwise(jnp.multiply)(value, log1prel(power * value))))
 
 
 def stirling_error(a: Array) -> Array:

@@ -7,9 +7,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ..backend import control
+from ..backend.elementary import log
+from ..backend.fusion import settled
+from ..backend.precision import nan_unless, pick, real
 from .cumulative import Function
-from .elementary import log
-from .precision import nan_unless, pick, real
 from .special import log_sum
 
 SEARCH_NODES = 32
@@ -49,7 +51,7 @@ def zoom(log_f: Function, centre: ArrayLike, width: ArrayLike, depth: float) -> 
     def narrow(state: tuple[Grid, Array, Array]) -> tuple[Grid, Array, Array]:
         grid, _, count = state
         z, values = grid.nodes(SEARCH_NODES), lax.stop_gradient(grid.values(log_f, SEARCH_NODES))
-        values = lax.optimization_barrier(jnp.where(jnp.isnan(values), -jnp.inf, values))
+        values = settled(jnp.where(jnp.isnan(values), -jnp.inf, values))
         inside, step = values >= jnp.max(values) - depth, grid.span / (SEARCH_NODES - 1)
         first = jnp.min(jnp.where(inside, z, jnp.inf)) - step
         span = jnp.max(jnp.where(inside, z, -jnp.inf)) + step - first
@@ -57,7 +59,7 @@ def zoom(log_f: Function, centre: ArrayLike, width: ArrayLike, depth: float) -> 
 
     whole = Grid(*lax.stop_gradient((real(centre), real(width))), real(-REACH), real(2 * REACH))
     start = (whole, jnp.bool_(True), jnp.int32(0))
-    return lax.while_loop(lambda state: state[1] & (state[2] < MOST_ZOOMS), narrow, start)[0]
+    return control.while_loop(lambda state: state[1] & (state[2] < MOST_ZOOMS), narrow, start)[0]
 
 
 def integrate_peak(log_f: Function, knee: Array, nodes: int) -> Array:

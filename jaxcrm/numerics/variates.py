@@ -9,72 +9,35 @@ import numpy as np
 import scipy.special
 from jax import Array, lax
 
+from ..backend.bits import as_threefry, index, uniform
+from ..backend.elementary import log, log1p
+from ..backend.fusion import elementwise
+from ..backend.precision import dtype, eps, pick, real
+from ..backend.sums import cumsum
 from . import interpolation
-from .bits import random_bits
 from .cumulative import OFFSETS
-from .elementary import log, log1p
-from .fusion import staged
 from .incomplete_gamma import log_poisson
 from .inversion import Curve, invert, odds_curve
-from .precision import dtype, eps, matmul, pick, real
 from .rules import chebyshev_rule
 from .special import exp_remainder, log_sum
 
 Shape = tuple[int, ...]
 
 
-def uniform(key: Array, shape: Shape) -> Array:
-    """Uniform on the open interval (0, 1)."""
-
-    def draw(key: Array) -> Array:
-        width, digits = pick((64, 52), (32, 23))
-        bits = random_bits(key, shape, width)
-        one = np.ones((), dtype()).view(bits.dtype)
-        return lax.bitcast_convert_type((bits >> (width - digits)) | one, dtype()) - (1 - eps() / 2)
-
-    return staged(draw, key)
+__all__ = ["index", "uniform"]  # the two that come straight from random bits
 
 
 def exponential(key: Array, shape: Shape) -> Array:
-    return staged(lambda u: -log(u), uniform(key, shape))
+    return elementwise(lambda u: -log(u))(uniform(key, shape))
 
 
 def logistic(key: Array, shape: Shape) -> Array:
-    return staged(lambda u: log(u / (1 - u)), uniform(key, shape))
-
-
-def index(key: Array, size: Array | int, shape: Shape) -> Array:
-    """Uniform on 1, ..., size."""
-    if pick(True, False):  # one draw of 52 bits
-        return (uniform(key, shape) * size).astype(jnp.int32) + 1
-
-    def draw(key: Array) -> Array:  # 32 bits favour no value by more than size / 2^32
-        return lax.rem(random_bits(key, shape, 32), jnp.uint32(size)).astype(jnp.int32) + 1
-
-    return staged(draw, key)
-
-
-# Sums within blocks of this length are one small matrix product, which is faster than XLA's own
-# cumulative sum, and whose rounding grows with the logarithm of the length.
-BLOCK = 10
-
-
-def cumsum(x: Array, exclusive: bool = False) -> Array:
-    """The cumulative sum of finite values along the last axis; if `exclusive`, of earlier ones."""
-    *batch, size = x.shape
-    if size <= BLOCK:
-        return matmul(x, np.triu(np.ones((size, size)), int(exclusive)))
-    count = -(-size // BLOCK)
-    blocks = jnp.pad(x, [(0, 0)] * len(batch) + [(0, count * BLOCK - size)]).reshape(-1, BLOCK)
-    within = cumsum(blocks, exclusive)
-    totals = within[:, -1] + blocks[:, -1] if exclusive else within[:, -1]
-    before = cumsum(totals.reshape(*batch, count), exclusive=True)
-    return (within + before.reshape(-1, 1)).reshape(*batch, count * BLOCK)[..., :size]
+    return elementwise(lambda u: log(u / (1 - u)))(uniform(key, shape))
 
 
 def arrivals(key: Array, shape: Shape) -> Array:
     """The first arrivals of unit Poisson processes, along the last axis."""
-    return staged(cumsum, exponential(key, shape))
+    return cumsum(exponential(key, shape))
 
 
 def bounded_poisson(key: Array, log_mean: Array, most: int, shape: Shape) -> Array:
@@ -103,7 +66,7 @@ EXPANSION_FROM = 1000.0
 def poisson(key: Array, rate: Array) -> Array:
     """Poisson counts, or -1 where the count is NaN or too large for an integer."""
     small_key, large_key = jax.random.split(key)
-    small = jax.random.poisson(small_key, jnp.where(rate < EXPANSION_FROM, rate, 0.0))
+    small = jax.random.poisson(as_threefry(small_key), jnp.where(rate < EXPANSION_FROM, rate, 0.0))
     fits = rate < 0.99 * np.iinfo(small.dtype).max
     mean = jnp.where(fits, jnp.maximum(rate, 1.0), 1.0)
     z, root = jax.random.normal(large_key, rate.shape, dtype()), jnp.sqrt(mean)
@@ -156,6 +119,6 @@ def integer_gamma(key: Array, shapes: Array, largest: int) -> Array:
             else lax.rem(lax.div(shapes, jnp.int32(unit)), jnp.int32(RADIX))
         )
         where = row * (2 * reach) + panel.astype(jnp.int32) + reach
-        total += staged(interpolation.evaluate, real(table), where, 2 * (odds - panel) - 1)
+        total += elementwise(interpolation.evaluate)(real(table), where, 2 * (odds - panel) - 1)
         unit *= RADIX
     return total

@@ -9,9 +9,10 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from ..backend.compiling import compiled
+from ..backend.precision import real
 from ..bounds.exact import compiled_log_bound
 from ..bounds.question import Question
-from ..numerics.precision import real
 from .level import Goal
 
 STEPS = 100
@@ -20,7 +21,7 @@ PENALTY = 2.0
 DEFAULT_OPTIMIZER = optax.adam(optax.cosine_decay_schedule(0.5, STEPS, alpha=0.02), b1=0.5, b2=0.9)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(compiled, static=(0,))
 def _step(
     optimizer: Any, point: Array, state: Any, question: Question, log_bounds: Array
 ) -> tuple[Array, Any, Array]:

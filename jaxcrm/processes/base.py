@@ -3,10 +3,9 @@
 import abc
 import functools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,15 +14,15 @@ from jax.typing import ArrayLike
 from .._arguments import at_least_zero, instance, numbers
 from .._batching import batch_shape, over_batch
 from .._checked import Checked, Condition, is_valid, require
+from ..backend.compiling import compiled
+from ..backend.precision import nan_unless, real
 from ..likelihoods import Bernoulli, Likelihood, Poisson
 from ..numerics import cumulative
 from ..numerics.cumulative import Function
 from ..numerics.interpolation import tabulate
 from ..numerics.inversion import Curve, invert, tail_curve
-from ..numerics.precision import nan_unless, real
 from ..numerics.special import log_hit, safe_exp
 from . import coordinate
-from .recipes import Marks, Sticks
 
 
 class Process(Checked):
@@ -31,8 +30,6 @@ class Process(Checked):
 
     Parameters may be arrays, which broadcast against each other and against a method's argument.
     """
-
-    _sticks_lag: ClassVar[int] = 0
 
     def log_density(self, log_weight: ArrayLike) -> Array:
         """log ν(θ), given log θ."""
@@ -50,8 +47,8 @@ class Process(Checked):
         """ψ(t) = ∫ (1 - exp(-t θ)) ν(dθ), so that E exp(-t · total mass) = exp(-ψ(t))."""
         return _elementwise(_laplace_exponent, self, at_least_zero("t", t, finite=False))
 
-    # The rest is the protocol between processes and representations. It sees scalar parameters,
-    # and works in the coordinate x of `coordinate.py`. Only `_log_rate` is required.
+    # The rest follows from `_log_rate`, and a process overrides what it has in closed form. It sees
+    # scalar parameters, and works in the coordinate x of `coordinate.py`.
 
     @abc.abstractmethod
     def _log_rate(self, x: Array) -> Array:
@@ -87,12 +84,15 @@ class Process(Checked):
         """s ↦ Σ_k log intensity at log_shares[k] + s. Some processes can do the sum only once."""
         return lambda s: jnp.sum(self._log_intensity(s[..., None] + log_shares), axis=-1)
 
+    def _closed_tail(self) -> Function | None:
+        """`_log_tail`, if it needs no quadrature."""
+        return None
+
     def _log_tail(self) -> Function:
-        return cumulative.Tails(self._log_rate, self._edges()).above
+        return self._closed_tail() or cumulative.Tails(self._log_rate, self._edges()).above
 
     def _curve(self) -> Curve:
-        closed_form = self._log_tail() if self._offers("_log_tail") else None
-        return tail_curve(self._log_rate, self._edges(), self._knee(), closed_form)
+        return tail_curve(self._log_rate, self._edges(), self._knee(), self._closed_tail())
 
     def _invert(self, log_u: Array) -> Array:
         """The x whose tail is u."""
@@ -126,51 +126,6 @@ class Process(Checked):
     def _partner(self) -> Likelihood:
         return Bernoulli() if self._upper == 1 else Poisson()
 
-    def _bondesson_conditions(self) -> Iterator[Condition]:
-        """θ ν(θ) must fall from a finite limit c to 0."""
-        yield Condition(False, lambda: "θ ν(θ) is unbounded near 0.")
-
-    def _bondesson_audits(self) -> list[Condition]:
-        return []
-
-    def _bondesson_constant(self) -> Array:
-        raise NotImplementedError
-
-    def _log_bondesson_mark(self, exponential: Array) -> Array:
-        """The log θ at which θ ν(θ) has fallen to c exp(-exponential)."""
-        raise NotImplementedError
-
-    def _split(self) -> tuple["Process", Array, Function]:
-        """ν as a process with a Bondesson series plus a finite measure: its mean and its marks."""
-        raise NotImplementedError
-
-    def _split_conditions(self) -> Iterator[Condition]:
-        yield from ()
-
-    def _marks(self) -> Marks:
-        raise NotImplementedError
-
-    def _envelope(self) -> "Process":
-        """A process that dominates this one and has a closed-form inverse tail."""
-        raise NotImplementedError
-
-    def _envelope_atoms(self, arrivals: Array) -> tuple[Array, Array]:
-        """A shortcut to the envelope's log-weights at these arrivals, and log dν/dμ at each."""
-        raise NotImplementedError
-
-    def _envelope_conditions(self) -> Iterator[Condition]:
-        yield from ()
-
-    def _sticks(self) -> Sticks:
-        raise NotImplementedError
-
-    def _sticks_conditions(self) -> Iterator[Condition]:
-        yield from ()
-
-    def _offers(self, recipe: str) -> bool:
-        """Whether this process overrides one of the optional recipes above."""
-        return getattr(type(self), recipe) is not getattr(Process, recipe)
-
 
 def log_laplace_factor(log_z: Array, slope: bool) -> Array:
     """log(1 - exp(-z)), or with `slope` log(z exp(-z))."""
@@ -193,7 +148,7 @@ def _log_finite(upper: float) -> float:
     return 0.0 if upper == math.inf else math.log(upper)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(compiled, static=(0,))
 def _elementwise(function: Callable[[Process, Array], Array], process: Process, x: Array) -> Array:
     def checked(process: Process, x: Array) -> Array:
         return nan_unless(is_valid(process), function(process, x))

@@ -1,20 +1,17 @@
 """The beta process."""
 
-from collections.abc import Iterator
-
 import jax.numpy as jnp
 from jax import Array
 
-from .._checked import Condition, require
-from ..numerics.cumulative import Function
-from ..numerics.elementary import log1mexp
-from ..numerics.fusion import staged
-from ..numerics.precision import real, tiny
+from .._checked import require
+from ..backend.elementary import log1mexp
+from ..backend.fusion import elementwise
+from ..backend.precision import real, tiny
 from ..numerics.special import log1prel, safe_exp
 from .base import Process, no_discount
 from .envelope import Envelope
 from .odds import OddsProcess
-from .recipes import Sticks
+from .recipes import Decay, Dominated, Split, Sticks
 
 
 def _log_beta(exponential: Array, shape: Array) -> Array:
@@ -34,7 +31,6 @@ class BetaProcess(OddsProcess):
     """
 
     __init__ = OddsProcess.__init__  # stated for type checkers
-    _sticks_lag = 1
 
     @property
     def _upper(self) -> float:
@@ -46,40 +42,55 @@ class BetaProcess(OddsProcess):
         mass = self.mass * jnp.exp(self._log_height() - unit._log_height())
         return BetaProcess(mass, unit.concentration, self.discount)
 
-    def _bondesson_conditions(self) -> Iterator[Condition]:
-        a = self.concentration
-        yield no_discount(self.discount)
-        wanted = "at least 1 for θ ν(θ) to fall (below 1, use Bondesson(process, split=True))"
-        yield require("concentration", a, a >= 1, wanted)
 
-    def _log_bondesson_mark(self, exponential: Array) -> Array:
-        return _log_beta(exponential, self.concentration - 1)
+@Decay.offered_by(BetaProcess)
+def _decay(own: BetaProcess) -> Decay:
+    a = own.concentration
+    wanted = "at least 1 for θ ν(θ) to fall (below 1, use Bondesson(process, split=True))"
+    return Decay(
+        lambda: own.mass * a,
+        lambda exponential: _log_beta(exponential, a - 1),
+        conditions=[no_discount(own.discount), require("concentration", a, a >= 1, wanted)],
+    )
 
-    def _split(self) -> tuple[Process, Array, Function]:
-        return self._damped(real(1.0)), self.mass, lambda e: _log_beta(e, self.concentration)
 
-    def _split_conditions(self) -> Iterator[Condition]:
-        yield no_discount(self.discount)
+@Split.offered_by(BetaProcess)
+def _split(own: BetaProcess) -> Split:
+    return Split(
+        lambda: own._damped(real(1.0)),
+        own.mass,
+        lambda exponential: _log_beta(exponential, own.concentration),
+        conditions=[no_discount(own.discount)],
+    )
 
-    def _envelope(self) -> Process:
-        return Envelope(self._log_height(), real(0.0), self.discount, False, 1.0)
 
-    def _envelope_atoms(self, arrivals: Array) -> tuple[Array, Array]:
-        a, d = self.concentration, self.discount
+@Dominated.offered_by(BetaProcess)
+def _dominated(own: BetaProcess) -> Dominated:
+    a, d = own.concentration, own.discount
 
-        def log_weight(arrivals: Array) -> Array:  # θ = (1 + du)^(-1/d)
-            u = jnp.maximum(arrivals * safe_exp(-self._log_height()), tiny())
-            return -u * log1prel(d * u)
+    @elementwise
+    def log_weight(arrivals: Array) -> Array:  # θ = (1 + du)^(-1/d)
+        u = jnp.maximum(arrivals * safe_exp(-own._log_height()), tiny())
+        return -u * log1prel(d * u)
 
-        log_weights = staged(log_weight, arrivals)
-        return log_weights, staged(lambda x: (a + d - 1) * log1mexp(x), log_weights)
+    @elementwise
+    def log_chance(log_weights: Array) -> Array:
+        return (a + d - 1) * log1mexp(log_weights)
 
-    def _envelope_conditions(self) -> Iterator[Condition]:
-        a = self.concentration
-        yield require("concentration", a, a + self.discount >= 1, "at least 1 - discount")
+    def atoms(arrivals: Array) -> tuple[Array, Array]:
+        log_weights = log_weight(arrivals)
+        return log_weights, log_chance(log_weights)
 
-    def _sticks(self) -> Sticks:
-        def rest(level: Array) -> Process:
-            return self._damped(jnp.where(level <= 1, level, 1.0))
+    return Dominated(
+        lambda: Envelope(own._log_height(), real(0.0), d, False, 1.0),
+        atoms,
+        conditions=[require("concentration", a, a + d >= 1, "at least 1 - discount")],
+    )
 
-        return Sticks(self.mass, self.concentration + self.discount, self.discount, rest)
+
+@Sticks.offered_by(BetaProcess)
+def _sticks(own: BetaProcess) -> Sticks:
+    def rest(level: Array) -> Process:
+        return own._damped(jnp.where(level <= 1, level, 1.0))
+
+    return Sticks(own.mass, own.concentration + own.discount, own.discount, rest, lag=1)

@@ -1,18 +1,15 @@
 """The beta prime process."""
 
 import math
-from collections.abc import Iterator
 
-from jax import Array
-
-from .._checked import Condition, require
+from .._checked import require
+from ..backend.precision import real
 from ..likelihoods import Likelihood, OddsBernoulli
-from ..numerics.precision import real
 from ..numerics.special import log_expm1
-from .base import Process, no_discount
+from .base import no_discount
 from .envelope import Envelope
 from .odds import OddsProcess
-from .recipes import Sticks
+from .recipes import Decay, Dominated, Sticks
 
 
 class BetaPrimeProcess(OddsProcess):
@@ -31,22 +28,28 @@ class BetaPrimeProcess(OddsProcess):
     def _partner(self) -> Likelihood:
         return OddsBernoulli()
 
-    def _bondesson_conditions(self) -> Iterator[Condition]:
-        yield no_discount(self.discount)
 
-    def _log_bondesson_mark(self, exponential: Array) -> Array:
-        return log_expm1(exponential / self.concentration)
+@Decay.offered_by(BetaPrimeProcess)
+def _decay(own: BetaPrimeProcess) -> Decay:
+    return Decay(
+        lambda: own.mass * own.concentration,
+        lambda exponential: log_expm1(exponential / own.concentration),
+        conditions=[no_discount(own.discount)],
+    )
 
-    def _envelope(self) -> Process:
-        return Envelope(self._log_height(), real(0.0), self.discount, self.discount > 0, math.inf)
 
-    def _envelope_conditions(self) -> Iterator[Condition]:
-        a, d = self.concentration, self.discount
-        wanted = "at least 1 (or, with a discount, at least 0)"
-        yield require("concentration", a, (a >= 1) | ((d > 0) & (a >= 0)), wanted)
+@Dominated.offered_by(BetaPrimeProcess)
+def _dominated(own: BetaPrimeProcess) -> Dominated:
+    a, d = own.concentration, own.discount
+    wanted = "at least 1 (or, with a discount, at least 0)"
+    return Dominated(
+        lambda: Envelope(own._log_height(), real(0.0), d, d > 0, math.inf),
+        conditions=[require("concentration", a, (a >= 1) | ((d > 0) & (a >= 0)), wanted)],
+    )
 
-    def _sticks(self) -> Sticks:
-        return Sticks(self.mass * self.concentration, real(1.0), self.discount, lambda _: self)
 
-    def _sticks_conditions(self) -> Iterator[Condition]:
-        yield require("concentration", self.concentration, self.concentration > 0, "positive")
+@Sticks.offered_by(BetaPrimeProcess)
+def _sticks(own: BetaPrimeProcess) -> Sticks:
+    a = own.concentration
+    positive = require("concentration", a, a > 0, "positive")
+    return Sticks(own.mass * a, 1.0, own.discount, lambda _: own, conditions=[positive])

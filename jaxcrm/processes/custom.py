@@ -1,7 +1,8 @@
 """A user's own process, from its log density."""
 
+import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -13,13 +14,15 @@ from jax import Array, lax
 from .._arguments import concrete_if_possible, numbers, scalar, show
 from .._batching import Whole
 from .._checked import Condition
+from ..backend.compiling import broadcasting, compiled
+from ..backend.precision import dtype, pick, real
 from ..numerics import cumulative
 from ..numerics.cumulative import FINE_OFFSETS, Function, value_and_slope
 from ..numerics.extension import end_slopes, extended, trusted_range
-from ..numerics.precision import dtype, pick, real
 from ..numerics.roots import solve_on_grid
 from . import coordinate
 from .base import Process
+from .recipes import Decay
 
 LogDensity = Callable[[Array, Any], Array]
 
@@ -43,7 +46,7 @@ def _in_coordinate(log_density: LogDensity, params: Any, upper: float) -> Functi
     return log_rate
 
 
-@eqx.filter_jit
+@functools.partial(compiled, static=(0, 2))
 def _survey(log_density: LogDensity, params: Any, upper: float) -> Array:
     """The lowest trusted x, the knee, and the highest trusted x."""
     log_rate, grid = (
@@ -86,7 +89,8 @@ class CustomProcess(Process, Whole):
         self.upper = scalar("upper", upper, "it fixes the support")
         if not self.upper > 0:
             raise ValueError(f"upper must be positive, got {show(upper)}.")
-        result = jax.eval_shape(log_density, jax.ShapeDtypeStruct((), dtype()), self.params)
+        with broadcasting():
+            result = jax.eval_shape(log_density, jax.ShapeDtypeStruct((), dtype()), self.params)
         if getattr(result, "shape", None) != ():
             raise ValueError(
                 f"log_density must return one number for one log-weight, got {show(result)}. Use "
@@ -138,37 +142,28 @@ class CustomProcess(Process, Whole):
         }
         return _as_conditions(checks)
 
-    def _bondesson_conditions(self) -> Iterator[Condition]:
-        yield from ()
 
-    def _log_survival(self, x: Array) -> Array:
-        """log(θ ν(θ) / c), the log chance that a Bondesson mark exceeds θ."""
-        log_height = self._log_rate(x) - coordinate.log_stretch(x, self.upper)
-        return log_height - jnp.log(self._bondesson_constant())
+@Decay.offered_by(CustomProcess)
+def _decay(own: CustomProcess) -> Decay:
+    def limit() -> Array:  # deep enough for it, and no deeper, as log ν and log θ cancel
+        deep = jnp.maximum(own._knee() - pick(300.0, 25.0), own._landmarks[0])
+        return jnp.exp(own._log_rate(deep))
 
-    def _bondesson_audits(self) -> list[Condition]:
-        formula, low, high = self._formula()
-        survival = self._log_survival(coordinate.audit_grid(self._knee()).clip(low, high))
-        rise = survival - lax.cummin(survival)
+    def log_survival(x: Array) -> Array:  # log(θ ν(θ) / c), the log chance that a mark exceeds θ
+        return own._log_rate(x) - coordinate.log_stretch(x, own.upper) - jnp.log(limit())
+
+    def log_mark(exponential: Array) -> Array:
+        with_slope = functools.partial(value_and_slope, log_survival)
+        return own._log_weight(solve_on_grid(with_slope, -exponential, own._edges()))
+
+    def audits() -> list[Condition]:
+        formula, low, high = own._formula()
+        survival = log_survival(coordinate.audit_grid(own._knee()).clip(low, high))
+        falls = jnp.all(survival - lax.cummin(survival) < pick(1e-7, 1e-3))
         bounded = jnp.abs(end_slopes(formula, low, high)[0]) < pick(1e-9, 1e-5)
-        return _as_conditions(
-            {
-                "θ ν(θ) is unbounded near 0.": bounded,
-                "θ ν(θ) must never increase.": jnp.all(rise < pick(1e-7, 1e-3)),
-            }
-        )
+        return _as_conditions({Decay.declined: bounded, "θ ν(θ) must never increase.": falls})
 
-    def _bondesson_constant(self) -> Array:
-        # Deep enough for the limit, and no deeper, as log ν and log θ cancel.
-        return jnp.exp(
-            self._log_rate(jnp.maximum(self._knee() - pick(300.0, 25.0), self._landmarks[0]))
-        )
-
-    def _log_bondesson_mark(self, exponential: Array) -> Array:
-        def function(x: Array) -> tuple[Array, Array]:
-            return value_and_slope(self._log_survival, x)
-
-        return self._log_weight(solve_on_grid(function, -exponential, self._edges()))
+    return Decay(limit, log_mark, audits)
 
 
 def _as_conditions(checks: dict[str, Array]) -> list[Condition]:

@@ -2,10 +2,11 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from ..backend import control
+from ..backend.elementary import softplus
 from ..numerics.cumulative import Function
-from ..numerics.elementary import softplus
 from ..numerics.special import inverse_log_box_cox, log_box_cox
 from .base import Process
 
@@ -38,7 +39,7 @@ class Envelope(Process):
         z, d = x - self.bend, self.discount
         return self.log_height - d * z - jnp.where(self.pure, 0.0, (1 - d) * softplus(z))
 
-    def _log_tail(self) -> Function:
+    def _closed_tail(self) -> Function:
         def log_tail(x: Array) -> Array:
             y, d = self.bend - x, self._pure_discount()
             bent = log_box_cox(y, self.discount)
@@ -48,6 +49,6 @@ class Envelope(Process):
 
     def _invert(self, log_u: Array) -> Array:
         y, d = log_u - self.log_height, self._pure_discount()
-        return self.bend - lax.cond(
+        return self.bend - control.cond(
             self.pure, lambda: (y + jnp.log(d)) / d, lambda: inverse_log_box_cox(y, self.discount)
         )

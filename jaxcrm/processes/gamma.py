@@ -5,15 +5,15 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..backend.elementary import log, log_sigmoid, softplus
+from ..backend.precision import real
 from ..numerics.cumulative import OFFSETS, Function
-from ..numerics.elementary import log, log_sigmoid, softplus
 from ..numerics.incomplete_gamma import log_upper_gamma
 from ..numerics.inversion import Curve, tail_curve
-from ..numerics.precision import real
 from ..numerics.special import log_box_cox, log_sum, safe_exp
-from .base import Process
+from .base import no_discount
 from .envelope import Envelope
-from .recipes import Marks, Sticks
+from .recipes import Decay, Dominated, Marks, Sticks
 from .scaled import ScaledProcess
 
 
@@ -43,7 +43,7 @@ class GammaProcess(ScaledProcess):
 
         return total
 
-    def _log_tail(self) -> Function:
+    def _closed_tail(self) -> Function:
         return lambda x: self._log_height() + log_upper_gamma(self.discount, x - self._knee())
 
     def _tilted_curve(self, log_t: Array) -> Curve:
@@ -65,19 +65,30 @@ class GammaProcess(ScaledProcess):
     def _laplace_table(self, slope: bool = False) -> Function:
         return lambda log_t: self._log_laplace(log_t, slope)
 
-    def _log_bondesson_mark(self, exponential: Array) -> Array:
-        return log(exponential) + self._knee()
 
-    def _marks(self) -> Marks:
-        def mirror(x: Array) -> Array:  # w = γ / θ under Gamma(1 - d, λ)
-            return jnp.log(self.mass) - x
+@Decay.offered_by(GammaProcess)
+def _decay(own: GammaProcess) -> Decay:
+    return Decay(
+        lambda: own.mass * own.rate,
+        lambda exponential: log(exponential) + own._knee(),
+        conditions=[no_discount(own.discount)],
+    )
 
-        return Marks(mirror, mirror)
 
-    def _envelope(self) -> Process:
-        return Envelope(
-            self._log_height(), self._knee(), self.discount, self.discount > 0, math.inf
-        )
+@Marks.offered_by(GammaProcess)
+def _marks(own: GammaProcess) -> Marks:
+    def mirror(x: Array) -> Array:  # w = γ / θ under Gamma(1 - d, λ)
+        return jnp.log(own.mass) - x
 
-    def _sticks(self) -> Sticks:
-        return Sticks(self.mass, self.rate, self.discount, lambda _: self)
+    return Marks(mirror, mirror)
+
+
+@Dominated.offered_by(GammaProcess)
+def _dominated(own: GammaProcess) -> Dominated:
+    d = own.discount
+    return Dominated(lambda: Envelope(own._log_height(), own._knee(), d, d > 0, math.inf))
+
+
+@Sticks.offered_by(GammaProcess)
+def _sticks(own: GammaProcess) -> Sticks:
+    return Sticks(own.mass, own.rate, own.discount, lambda _: own)

@@ -6,7 +6,9 @@ from jax import Array
 
 from ..numerics.cumulative import Function
 from ..numerics.special import log_expm1
+from .base import no_discount
 from .envelope import Envelope
+from .recipes import Decay
 from .scaled import ScaledProcess
 
 
@@ -30,11 +32,17 @@ class LomaxProcess(ScaledProcess):
     def _log_rate(self, x: Array) -> Array:
         return self._shape()._log_rate(x)
 
-    def _log_tail(self) -> Function:
+    def _closed_tail(self) -> Function:
         return self._shape()._log_tail()
 
     def _invert(self, log_u: Array) -> Array:
         return self._shape()._invert(log_u)
 
-    def _log_bondesson_mark(self, exponential: Array) -> Array:
-        return log_expm1(exponential) + self._knee()
+
+@Decay.offered_by(LomaxProcess)
+def _decay(own: LomaxProcess) -> Decay:
+    return Decay(
+        lambda: own.mass * own.rate,
+        lambda exponential: log_expm1(exponential) + own._knee(),
+        conditions=[no_discount(own.discount)],
+    )

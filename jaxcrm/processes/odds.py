@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from .._arguments import numbers
 from .._checked import Condition, positive, require
-from ..numerics.elementary import bend, log, log_sigmoid
+from ..backend.elementary import bend, log, log_sigmoid
 from ..numerics.special import log_expm1, log_rising
 from .base import Process, discount_range
 from .coordinate import BEYOND
@@ -51,17 +51,12 @@ class OddsProcess(Process):
     def _knee(self) -> Array:
         return -log(jnp.maximum(self.concentration, 1.0))
 
-    def _bondesson_constant(self) -> Array:
-        return self.mass * self.concentration
 
-    def _marks(self) -> Marks:
-        log_mass = log(self.mass)
+@Marks.offered_by(OddsProcess)
+def _marks(own: OddsProcess) -> Marks:
+    def crossing(log_ratio: Array) -> Array:
+        excess = log_ratio - log(own.mass)
+        return jnp.where(excess > 0, -log_expm1(jnp.where(excess > 0, excess, 1.0)), BEYOND)
 
-        def crossing(log_ratio: Array) -> Array:
-            reached = log_ratio > log_mass
-            return jnp.where(
-                reached, -log_expm1(jnp.where(reached, log_ratio - log_mass, 1.0)), BEYOND
-            )
-
-        # w = γ (1 + e^(-x)) when x is the logit of a Beta(1 - d, α + d) variate.
-        return Marks(lambda x: log_mass - log_sigmoid(x), crossing)
+    # w = γ (1 + e^(-x)) when x is the logit of a Beta(1 - d, α + d) variate.
+    return Marks(lambda x: log(own.mass) - log_sigmoid(x), crossing)

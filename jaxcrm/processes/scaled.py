@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from .._arguments import numbers
 from .._checked import Condition, positive
-from .base import Process, discount_range, no_discount
+from .base import Process, discount_range
 
 
 class ScaledProcess(Process):
@@ -34,9 +34,3 @@ class ScaledProcess(Process):
 
     def _knee(self) -> Array:
         return -jnp.log(self.rate)
-
-    def _bondesson_conditions(self) -> Iterator[Condition]:
-        yield no_discount(self.discount)
-
-    def _bondesson_constant(self) -> Array:
-        return self.mass * self.rate

@@ -39,7 +39,7 @@ class StableProcess(Process):
     def _log_rate(self, x: Array) -> Array:
         return self._log_tail()(x) + jnp.log(self.discount)
 
-    def _log_tail(self) -> Function:
+    def _closed_tail(self) -> Function:
         return lambda x: self._log_height() - self.discount * x
 
     def _invert(self, log_u: Array) -> Array:

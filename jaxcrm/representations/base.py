@@ -1,6 +1,7 @@
 """The protocol between a representation and the rest of the library."""
 
 import abc
+import enum
 import inspect
 from collections.abc import Callable, Iterator
 from typing import ClassVar
@@ -10,9 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._checked import Checked
+from ..backend.precision import real
 from ..likelihoods import Likelihood
-from ..numerics.fusion import BLOCK
-from ..numerics.precision import real
 from ..numerics.quadrature import Integral
 from ..numerics.variates import Shape
 from ..processes.base import Process
@@ -20,26 +20,30 @@ from .counts import Draw, Room, fill_slots
 from .dropped import Dropped, Probe, laplace_probes, usage_probe
 from .sites import Latents, Site
 
-Recipe = Callable[[], "Representation"]
+Maker = Callable[[], "Representation"]
+
+
+class Order(enum.Enum):
+    FALLING = enum.auto()
+    SMALLEST_LAST = enum.auto()
 
 
 class Representation(Checked):
     """A way to generate a process's atoms in sequence, so that it can be cut at a level.
 
-    The underscored methods are the internal protocol. They see scalar parameters.
+    Its methods see scalar parameters.
     """
 
     process: eqx.AbstractVar[Process]
 
     # Whether the dropped measure is made of whole, shrunken copies of one rate measure.
     _shrinks: ClassVar[bool] = False
-    # Whether the slots are the largest weights in order, which gives them a density.
-    _ranked: ClassVar[bool] = False
+    # The order of the slots, if they hold the largest weights, which gives them a density.
+    _order: ClassVar[Order | None] = None
     # Lists of representations go by this number, and then by name.
     _place_in_lists: ClassVar[int] = 2
-
-    # The atoms to draw at a time. Each block builds its own inverse table, if it needs one.
-    _block: ClassVar[int] = BLOCK
+    # Whether a draw inverts a function that has no closed-form inverse.
+    _inverts: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _sample(self, key: Array, level: int, shape: Shape, room: Room) -> Draw: ...
@@ -87,7 +91,7 @@ class Representation(Checked):
         def atoms(key: Array, size: int) -> tuple[Array, Array]:
             return self._counted(key, real(level), level, (size,))
 
-        return fill_slots(key, atoms, shape, room, self._block)
+        return fill_slots(key, atoms, shape, room, self._inverts)
 
     def _rejections(self) -> Array:
         return jnp.zeros(())
@@ -121,7 +125,7 @@ class Representation(Checked):
         return self
 
     @classmethod
-    def _recipes(cls, process: Process, likelihood: Likelihood | None) -> dict[str, Recipe]:
+    def _makers(cls, process: Process, likelihood: Likelihood | None) -> dict[str, Maker]:
         """The ways to make this representation with no further input, by label."""
         return {cls.__name__: lambda: cls(process)}
 
@@ -157,9 +161,9 @@ def survey(
     found, refused = {}, {}
     classes = _concrete_classes(Representation)  # type: ignore[type-abstract]
     for cls in sorted(classes, key=lambda cls: (cls._place_in_lists, cls.__name__)):
-        for label, recipe in cls._recipes(process, likelihood).items():
+        for label, make in cls._makers(process, likelihood).items():
             try:
-                found[label] = recipe()
+                found[label] = make()
             except NotApplicable as error:
                 refused[label] = error.args[2]
     return found, refused

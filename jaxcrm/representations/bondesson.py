@@ -10,16 +10,17 @@ from jax import Array
 
 from .._arguments import instance
 from .._checked import Condition
+from ..backend.fusion import elementwise
+from ..backend.precision import pick, real
 from ..likelihoods import Likelihood
 from ..numerics import variates
 from ..numerics.delay import Delay
-from ..numerics.fusion import staged
-from ..numerics.precision import pick, real
 from ..numerics.quadrature import Integral
 from ..numerics.roots import solve
 from ..numerics.variates import Shape
 from ..processes.base import Process, as_process
-from .base import Recipe, Representation
+from ..processes.recipes import Decay, Split
+from .base import Maker, Representation
 from .counts import Draw, Room
 from .dropped import Mixture, Probe, Slice, shrunk
 from .series import Marked, Series, arrivals_of
@@ -30,10 +31,11 @@ class BondessonForm(Representation):
     """What both Bondesson forms share: a process with no closed form must pass an audit."""
 
     def _needs_audit(self) -> bool:
-        return self.process._offers("_bondesson_audits")
+        decay = Decay.find(self.process)
+        return decay is not None and decay.audits is not None
 
     def _audits(self) -> list[Condition]:
-        return self.process._bondesson_audits()
+        return (Decay.of(self.process).audits or list)()
 
 
 class Bondesson(Series, BondessonForm):
@@ -57,35 +59,28 @@ class Bondesson(Series, BondessonForm):
         self.split = instance("split", split, bool, "True or False")
 
     @classmethod
-    def _recipes(cls, process: Process, likelihood: Likelihood | None) -> dict[str, Recipe]:
-        recipes = super()._recipes(process, likelihood)
-        if process._offers("_split") and not all(
-            np.all(condition.holds) for condition in process._bondesson_conditions()
-        ):
-            recipes["Bondesson(split=True)"] = lambda: cls(process, split=True)
-        return recipes
+    def _makers(cls, process: Process, likelihood: Likelihood | None) -> dict[str, Maker]:
+        makers = super()._makers(process, likelihood)
+        decays = all(np.all(condition.holds) for condition in Decay.requirements(process))
+        if Split.find(process) and not decays:
+            makers["Bondesson(split=True)"] = lambda: cls(process, split=True)
+        return makers
 
     def _label(self) -> str:
         return super()._label() + "(split=True)" * self.split
 
     def _conditions(self) -> Iterator[Condition]:
-        if not self.split:
-            yield from self.process._bondesson_conditions()
-        elif self.process._offers("_split"):
-            yield from self.process._split_conditions()
-        else:
-            yield Condition(False, lambda: "split=True is for the beta process alone.")
+        yield from (Split if self.split else Decay).requirements(self.process)
 
     def _series_process(self) -> Process:
-        return self.process._split()[0] if self.split else self.process
+        return Split.of(self.process).rest() if self.split else self.process
 
     def _shrunken_process(self, level: Array) -> Process:
         return self._series_process()
 
     def _weights_at(self, arrivals: Array, exponentials: Array) -> Array:
-        process = self._series_process()
-        marks = staged(process._log_bondesson_mark, exponentials)
-        return marks - arrivals / process._bondesson_constant()
+        decay = Decay.of(self._series_process())
+        return elementwise(decay.log_mark)(exponentials) - arrivals / decay.limit()
 
     def _mark(self, key: Array, arrivals: Array) -> Marked:
         return Marked(self._weights_at(arrivals, variates.exponential(key, arrivals.shape)))
@@ -95,12 +90,11 @@ class Bondesson(Series, BondessonForm):
         return self.split
 
     def _log_count(self, level: Array) -> Array:
-        return jnp.log(self.process._split()[1]) if self.split else super()._log_count(level)
+        return jnp.log(Split.of(self.process).mean) if self.split else super()._log_count(level)
 
     def _counted(self, key: Array, level: Array, largest: int, shape: Shape) -> tuple[Array, Array]:
-        return self.process._split()[2](variates.exponential(key, shape)), jnp.zeros(
-            shape, jnp.int32
-        )
+        marks = Split.of(self.process).log_mark(variates.exponential(key, shape))
+        return marks, jnp.zeros(shape, jnp.int32)
 
     def _slots(self, level: int, capacity: int) -> int:
         return level + capacity
@@ -128,7 +122,7 @@ class Bondesson(Series, BondessonForm):
         series = self._weights_at(arrivals_of(latents), marks[:level])
         if not self.split:
             return series
-        extra = self.process._split()[2](marks[level:])
+        extra = Split.of(self.process).log_mark(marks[level:])
         return jnp.append(series, first_counted(latents, extra))
 
     def _cost(self, level: Array) -> Array:
@@ -140,15 +134,15 @@ class Bondesson(Series, BondessonForm):
 
     def _beyond(self, log_arrival: Array) -> Slice:
         process = self._series_process()
-        return Slice(process, shift=jnp.exp(log_arrival) / process._bondesson_constant())
+        return Slice(process, shift=jnp.exp(log_arrival) / Decay.of(process).limit())
 
     def _dropped(self, level: Array) -> Mixture:
         process = self._series_process()
-        return shrunk(process, Delay.gamma(level, process._bondesson_constant()))
+        return shrunk(process, Delay.gamma(level, Decay.of(process).limit()))
 
     def _dropped_share(self, level: Array) -> Callable[[Array], Integral]:
         process, dropped = self._series_process(), self._dropped(level)
-        constant = process._bondesson_constant()
+        constant = Decay.of(process).limit()
         log_exponent, log_slope = process._laplace_table(), process._laplace_table(slope=True)
 
         def share(log_t: Array) -> Integral:

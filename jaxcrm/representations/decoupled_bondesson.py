@@ -7,11 +7,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._checked import Condition, positive, positive_numbers
+from ..backend.fusion import elementwise
 from ..numerics import variates
 from ..numerics.delay import Delay
-from ..numerics.fusion import staged
 from ..numerics.variates import Shape
 from ..processes.base import Process, as_process
+from ..processes.recipes import Decay
 from .bondesson import BondessonForm
 from .dropped import Mixture, shrunk
 from .sites import Site, log_exponential_site
@@ -38,30 +39,30 @@ class DecoupledBondesson(ShrinkingRounds, BondessonForm):
         return super()._label() + ("" if self.xi is None else f"(xi={self.xi:.4g})")
 
     def _conditions(self) -> Iterator[Condition]:
-        yield from self.process._bondesson_conditions()
+        yield from Decay.requirements(self.process)
         if self.xi is not None:
             yield positive("xi", self.xi)
 
     def _free_parameter(self) -> Array:
-        return self.process._bondesson_constant() if self.xi is None else self.xi
+        return Decay.of(self.process).limit() if self.xi is None else self.xi
 
     def _with_free_parameter(self, value: Array) -> "DecoupledBondesson":
         return DecoupledBondesson(self.process, value)
 
     def _round_mean(self) -> Array:
-        return self.process._bondesson_constant() / self._free_parameter()
+        return Decay.of(self.process).limit() / self._free_parameter()
 
     def _delay(self, count: Array) -> Delay:
         return Delay.gamma(count, self._free_parameter())
 
     def _log_marks(self, key: Array, shape: Shape) -> Array:
-        return staged(self.process._log_bondesson_mark, variates.exponential(key, shape))
+        return elementwise(Decay.of(self.process).log_mark)(variates.exponential(key, shape))
 
     def _mark_site(self, capacity: int) -> Site:
         return log_exponential_site("marks", capacity)
 
     def _log_marks_from(self, latent: Array) -> Array:
-        return self.process._log_bondesson_mark(jnp.exp(latent))
+        return Decay.of(self.process).log_mark(jnp.exp(latent))
 
     def _dropped(self, level: Array) -> Mixture:
         return shrunk(self.process, self._delay(level))

@@ -13,11 +13,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ..backend.elementary import bend, softplus
+from ..backend.members import each
+from ..backend.precision import pick, real
 from ..likelihoods import Likelihood
 from ..numerics.cumulative import Function
 from ..numerics.delay import Delay
-from ..numerics.elementary import bend, softplus
-from ..numerics.precision import pick, real
 from ..numerics.quadrature import Axis, Integral, Rule, integrate, integrate_quickly
 from ..numerics.special import log_hit
 from ..processes.base import Process, log_laplace_factor
@@ -162,9 +163,8 @@ class Mixture(NamedTuple):
             return self.given(log_time).integrate(probe, rule)
 
         def log_f(log_time: Array) -> Integral:
-            # One at a time, adaptive inner integrals each stop when they are done.
             adaptive = probe.whole is None and rule is not integrate_quickly
-            inner = lax.map(given, log_time) if adaptive else jax.vmap(given)(log_time)
+            inner = each(given, log_time) if adaptive else jax.vmap(given)(log_time)
             return inner.times(self.log_density(log_time))
 
         return log_f

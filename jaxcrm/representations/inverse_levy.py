@@ -6,40 +6,49 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arguments import instance
+from ..backend.elementary import log
 from ..numerics.delay import Delay
-from ..numerics.elementary import log
 from ..numerics.quadrature import Axis, Integral
 from ..processes.base import Process, as_process
 from ..processes.coordinate import BEYOND
-from .base import Representation
+from .base import Order, Representation
 from .dropped import LOG_START, Mixture, Slice, laplace_probes
 from .series import Marked, Series, arrivals_of, ranked_slice
-from .sites import Latents
+from .sites import Latents, Site
 
 
 class InverseLevy(Series):
     """The `level` largest weights in order: θ_k is the weight whose tail is Γ_k.
 
     From Ferguson and Klass (1972). It applies to every process, and no series has a smaller error
-    at the same level.
+    at the same level. For a mixture or a feature model under NUTS or SVI, use `Exchangeable`.
     """
 
     _draws_per_slot = 2
-    _ranked = True
-    _block = 2**19
+    _order = Order.FALLING
+    _inverts = True
     _place_in_lists = 0
 
     def __init__(self, process: Process) -> None:
         self.process = as_process("process", process)
 
-    def _weights_at(self, arrivals: Array) -> Array:
-        return self.process._log_weight(self.process._invert(log(arrivals)))
+    def _weights_at(self, log_arrivals: Array) -> Array:
+        return self.process._log_weight(self.process._invert(log_arrivals))
 
     def _mark(self, key: Array, arrivals: Array) -> Marked:
-        return Marked(self._weights_at(arrivals))
+        return Marked(self._weights_at(log(arrivals)))
+
+    def _arrival_sites(self, level: int) -> list[Site]:
+        return super()._sites(level, 0)
+
+    def _log_arrivals(self, latents: Latents, level: int) -> Array:
+        return log(arrivals_of(latents))
+
+    def _sites(self, level: int, capacity: int) -> list[Site]:
+        return self._arrival_sites(level)
 
     def _assemble(self, latents: Latents, level: int, capacity: int) -> Array:
-        return self._weights_at(arrivals_of(latents))
+        return self._weights_at(self._log_arrivals(latents, level))
 
     def _beyond(self, log_arrival: Array) -> Slice:
         return Slice(self.process, cut=self.process._invert(log_arrival))

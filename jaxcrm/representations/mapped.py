@@ -13,15 +13,15 @@ from numpyro.distributions import Distribution
 from .._arguments import instance, numbers, scalar, scalar_distribution, show
 from .._batching import Whole
 from .._checked import Checked
+from ..backend.precision import pick
 from ..likelihoods import Likelihood
 from ..numerics.extension import extended
 from ..numerics.interpolation import tabulate
-from ..numerics.precision import pick
 from ..numerics.quadrature import Axis, integrate
 from ..numerics.unconstrained import Unconstrained
 from ..numerics.variates import Shape
 from ..processes.base import Process
-from .base import Recipe, Representation
+from .base import Maker, Representation
 from .counts import Draw, Room
 from .dropped import Dropped, Probe, find_turn, usage_probe
 from .inverse_levy import as_representation
@@ -95,7 +95,7 @@ class Mapped(Representation):
         return self.representation.process
 
     @classmethod
-    def _recipes(cls, process: Process, likelihood: Likelihood | None) -> dict[str, Recipe]:
+    def _makers(cls, process: Process, likelihood: Likelihood | None) -> dict[str, Maker]:
         return {}
 
     @property

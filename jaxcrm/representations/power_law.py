@@ -6,10 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._checked import Condition
+from ..backend.precision import real
 from ..numerics import variates
 from ..numerics.delay import Delay
 from ..numerics.variates import Shape
 from ..processes.base import Process, as_process
+from ..processes.recipes import Sticks
 from .dropped import Mixture, shrunk
 from .proposals import mark_at
 from .sites import Site, logistic_site
@@ -23,28 +25,24 @@ class PowerLaw(ShrinkingRounds):
     draws the same law at a constant cost. `expected_cost` still reports the paper's count.
     """
 
-    _block = 2**18
+    _inverts = True
 
     def __init__(self, process: Process) -> None:
         self.process = as_process("process", process)
 
     def _conditions(self) -> Iterator[Condition]:
-        known = self.process._offers("_sticks")
-        yield Condition(
-            known, lambda: "it is known only for the gamma, beta and beta prime processes."
-        )
-        yield from self.process._sticks_conditions()
+        yield from Sticks.requirements(self.process)
 
     @property
     def _lag(self) -> int:
-        return self.process._sticks_lag
+        return Sticks.of(self.process).lag
 
     def _round_mean(self) -> Array:
-        return self.process._sticks().mean
+        return Sticks.of(self.process).mean
 
     def _delay(self, count: Array) -> Delay:
-        sticks = self.process._sticks()
-        return Delay(count, sticks.rate, sticks.discount)
+        sticks = Sticks.of(self.process)
+        return Delay(count, real(sticks.rate), sticks.discount)
 
     def _log_marks(self, key: Array, shape: Shape) -> Array:
         return self._log_marks_from(variates.logistic(key, shape))
@@ -56,10 +54,10 @@ class PowerLaw(ShrinkingRounds):
         return self.process._log_weight(mark_at(self.process, None, latent))
 
     def _shrunken_process(self, level: Array) -> Process:
-        return self.process._sticks().rest(level)
+        return Sticks.of(self.process).rest(level)
 
     def _dropped(self, level: Array) -> Mixture:
-        sticks = self.process._sticks()
+        sticks = Sticks.of(self.process)
         count = jnp.where(level > self._lag, level - self._lag, 0.0)
         delay = Delay(count, sticks.rate + sticks.discount, sticks.discount)
         return shrunk(self._shrunken_process(level), delay)

@@ -11,14 +11,15 @@ from jax import Array, lax
 from numpyro.distributions import Distribution
 
 from .._checked import Condition
+from ..backend.precision import pick, real
 from ..numerics import cumulative
 from ..numerics.cumulative import FINE_OFFSETS, Function, value_and_slope
 from ..numerics.extension import extended, trusted_range
 from ..numerics.inversion import Curve, invert, odds_curve
-from ..numerics.precision import pick, real
 from ..numerics.roots import solve_on_grid
 from ..processes.base import Process
 from ..processes.coordinate import BEYOND, audit_grid, log_stretch
+from ..processes.recipes import Marks
 
 
 class MarkLaw(NamedTuple):
@@ -36,12 +37,12 @@ class MarkLaw(NamedTuple):
 def mark_law(process: Process, proposal: Distribution | None) -> MarkLaw:
     if proposal is not None:
         return _users_law(process, proposal)
-    log_ratio, crossing = process._marks()
+    marks = Marks.of(process)
     return MarkLaw(
-        lambda x: process._log_rate(x) - log_ratio(x),
-        log_ratio,
+        lambda x: process._log_rate(x) - marks.log_ratio(x),
+        marks.log_ratio,
         process._edges(),
-        lambda log_u: (crossing(log_u), None),
+        lambda log_u: (marks.crossing(log_u), None),
     )
 
 

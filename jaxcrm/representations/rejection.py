@@ -7,15 +7,16 @@ import numpy as np
 from jax import Array, lax
 
 from .._checked import Condition
+from ..backend.elementary import expm1, log
+from ..backend.fusion import elementwise
+from ..backend.precision import eps, pick, real, tiny
 from ..numerics.cumulative import Function, Tails, with_knee
-from ..numerics.elementary import expm1, log
-from ..numerics.fusion import staged
 from ..numerics.incomplete_gamma import log_gamma_cdf, log_gamma_survival
-from ..numerics.precision import eps, pick, real, tiny
 from ..numerics.quadrature import Integral
 from ..numerics.special import safe_log
 from ..processes.base import Process, as_process
 from ..processes.coordinate import audit_grid, log_stretch
+from ..processes.recipes import Dominated
 from .dropped import Slice, laplace_probes
 from .series import Marked, Series, accept, arrivals_of, ranked_slice
 from .sites import Latents, Site, flip_site
@@ -43,10 +44,10 @@ class Rejection(Series):
         if self.proposal is not None:
             covers = self.proposal._upper >= self.process._upper
             yield Condition(covers, lambda: "proposal must dominate it, but has a smaller support.")
-        elif not self.process._offers("_envelope"):
-            yield Condition(False, lambda: "it has no default proposal; pass a larger process.")
+        elif (default := Dominated.find(self.process)) is None:
+            yield from Dominated.requirements(self.process)
         else:
-            for holds, message in self.process._envelope_conditions():
+            for holds, message in default.conditions:
                 yield Condition(holds, _for_default(message))
 
     def _needs_audit(self) -> bool:
@@ -61,7 +62,7 @@ class Rejection(Series):
         return [Condition(jnp.all(own <= other + slack), lambda: message)]
 
     def _proposal(self) -> Process:
-        return self.process._envelope() if self.proposal is None else self.proposal
+        return Dominated.of(self.process).envelope() if self.proposal is None else self.proposal
 
     def _same_coordinate(self) -> bool:
         return self.proposal is None or self.proposal._upper == self.process._upper
@@ -85,10 +86,11 @@ class Rejection(Series):
 
     def _propose(self, arrivals: Array) -> tuple[Array, Array]:
         """The proposed log-weights, and the log chance of keeping each."""
-        if self.proposal is None and self.process._offers("_envelope_atoms"):
-            return self.process._envelope_atoms(arrivals)
+        if self.proposal is None and (shortcut := Dominated.of(self.process).atoms):
+            return shortcut(arrivals)
         proposal = self._proposal()
 
+        @elementwise
         def judge(y: Array) -> tuple[Array, Array]:
             x, log_weight = self._from_proposal(y), proposal._log_weight(y)
             log_chance = self.process._log_rate(x) - self._log_proposal(x)
@@ -96,7 +98,7 @@ class Rejection(Series):
                 log_chance = jnp.where(log_weight < log(self._upper), log_chance, -1e30)
             return log_weight, jnp.where(log_chance < 0, log_chance, 0.0)
 
-        return staged(judge, staged(proposal._invert, log(arrivals)))
+        return judge(elementwise(proposal._invert)(log(arrivals)))
 
     def _mark(self, key: Array, arrivals: Array) -> Marked:
         return accept(key, *self._propose(arrivals))

@@ -1,7 +1,6 @@
 """Series: one slot for each arrival Γ_k of a unit Poisson process, of weight τ(V_k, Γ_k)."""
 
 import abc
-import math
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -9,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ..backend.blocks import draw_rows
+from ..backend.fusion import costly
+from ..backend.sums import cumsum
 from ..numerics import variates
 from ..numerics.delay import Delay
-from ..numerics.elementary import VECTOR_FROM
-from ..numerics.fusion import in_blocks, staged
 from ..numerics.incomplete_gamma import log_gamma_cdf
 from ..numerics.inversion import Curve
 from ..numerics.variates import Shape
@@ -69,9 +69,7 @@ class Series(Representation):
             time_key, mark_key = jax.random.split(key)
             return self._mark(mark_key, variates.arrivals(time_key, (rows, level))).log_weights
 
-        log_weights = in_blocks(draw, key, math.prod(shape), self._block // level).reshape(
-            *shape, level
-        )
+        log_weights = draw_rows(draw, key, shape, level, self._inverts)
         levels = jnp.broadcast_to(jnp.arange(1, level + 1, dtype=jnp.int32), (*shape, level))
         return Draw(log_weights, levels, jnp.zeros(shape, bool))
 
@@ -92,7 +90,7 @@ class Series(Representation):
 
 
 def arrivals_of(latents: Latents) -> Array:
-    return variates.cumsum(jnp.exp(latents["log_gaps"]))
+    return cumsum(jnp.exp(latents["log_gaps"]))
 
 
 def ranked_slice(process: Process, level: Array, curve: Curve) -> Slice:
@@ -107,6 +105,6 @@ def ranked_slice(process: Process, level: Array, curve: Curve) -> Slice:
     centre, width = jnp.nan_to_num(centre, nan=curve.knee), jnp.nan_to_num(width, nan=KNEE_WIDTH)
 
     def log_fraction(x: Array) -> Array:
-        return log_gamma_cdf(level, staged(lambda x: curve.function(x)[0], x, least=VECTOR_FROM))
+        return log_gamma_cdf(level, costly(curve.function)(x)[0])
 
     return Slice(process, log_fraction, centre, width)

@@ -7,16 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._checked import Condition
+from ..backend.fusion import elementwise
+from ..backend.precision import real
 from ..likelihoods import Categorical, Likelihood, as_likelihood, mismatch
 from ..numerics import cumulative, variates
 from ..numerics.cumulative import Function
-from ..numerics.fusion import staged
 from ..numerics.inversion import Curve, invert, odds_curve
-from ..numerics.precision import real
 from ..numerics.special import exprel, log1prel, log_hit, safe_exp
 from ..numerics.variates import Shape
 from ..processes.base import Process, as_process
-from .base import Recipe
+from .base import Maker
 from .dropped import Slice, usage_probe
 from .sites import Latents, Site, first_counted, logistic_site
 from .superposition import Superposition
@@ -34,14 +34,14 @@ class SizeBiased(Superposition):
     """
 
     likelihood: Likelihood
-    _block = 2**18
+    _inverts = True
 
     def __init__(self, process: Process, likelihood: Likelihood | None = None) -> None:
         self.process = as_process("process", process)
         self.likelihood = process._partner() if likelihood is None else as_likelihood(likelihood)
 
     @classmethod
-    def _recipes(cls, process: Process, likelihood: Likelihood | None) -> dict[str, Recipe]:
+    def _makers(cls, process: Process, likelihood: Likelihood | None) -> dict[str, Maker]:
         rounds = None if isinstance(likelihood, Categorical) else likelihood
         return {cls.__name__: lambda: cls(process, rounds)}
 
@@ -75,7 +75,7 @@ class SizeBiased(Superposition):
         # The weight comes first. Its round is then the first use, a geometric cut off at K.
         weight_key, round_key = jax.random.split(key)
         x = self._quantile(level, variates.logistic(weight_key, shape))
-        hazard = safe_exp(staged(self._log_hazard, jax.lax.stop_gradient(x)))
+        hazard = safe_exp(elementwise(self._log_hazard)(jax.lax.stop_gradient(x)))
         reach = variates.uniform(round_key, shape) * level * exprel(-level * hazard)
         wait = reach * log1prel(-reach * hazard)
         rounds = jnp.minimum(jnp.floor(wait) + 1, level).astype(jnp.int32)

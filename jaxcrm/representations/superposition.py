@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..backend.precision import real
 from ..numerics import variates
 from ..numerics.delay import Delay
-from ..numerics.precision import real
 from ..numerics.special import log_sum, safe_log
 from ..numerics.variates import Shape
 from ..processes.base import Process

@@ -10,15 +10,16 @@ from numpyro.distributions import Distribution
 
 from .._arguments import scalar_distribution
 from .._checked import Condition
+from ..backend.elementary import log1mexp
+from ..backend.fusion import elementwise
+from ..backend.precision import eps, nan_unless, real, tiny
 from ..numerics import cumulative, variates
 from ..numerics.cumulative import Function, Tails
-from ..numerics.elementary import log1mexp
-from ..numerics.fusion import staged
 from ..numerics.incomplete_gamma import log_gamma_cdf, log_gamma_shortfall, log_gamma_survival
-from ..numerics.precision import eps, nan_unless, real, tiny
 from ..numerics.quadrature import Axis, Integral, integrate
 from ..numerics.special import safe_log
 from ..processes.base import Process, as_process, log_laplace_factor
+from ..processes.recipes import Marks
 from .dropped import Slice
 from .proposals import MarkLaw, has_one_valley, mark_at, mark_law, proposal_audits
 from .series import Marked, Series, accept, arrivals_of
@@ -56,17 +57,15 @@ class Thinning(Series):
 
     proposal: Distribution | None
     _first_arrival_matters = False
-    _block = 2**19
+    _inverts = True
 
     def __init__(self, process: Process, proposal: Distribution | None = None) -> None:
         self.process = as_process("process", process)
         self.proposal = None if proposal is None else scalar_distribution("proposal", proposal)
 
     def _conditions(self) -> Iterator[Condition]:
-        if self.proposal is None and not self.process._offers("_marks"):
-            yield Condition(
-                False, lambda: "it has no default proposal; pass a NumPyro distribution."
-            )
+        if self.proposal is None:
+            yield from Marks.requirements(self.process)
 
     def _needs_audit(self) -> bool:
         return self.proposal is not None
@@ -84,7 +83,7 @@ class Thinning(Series):
             self._law(),
             mark_at(self.process, self.proposal, variates.logistic(mark_key, shape)),
         )
-        marks = Marked(staged(self.process._log_weight, x))
+        marks = Marked(elementwise(self.process._log_weight)(x))
         if self.proposal is not None and self._upper < math.inf:  # some may lie above the support
             marks = accept(range_key, marks[0], cumulative.log_total(law.log_density, law.edges))
         return marks, law.log_ratio(x)

@@ -10,7 +10,7 @@ from numpyro.distributions import Distribution, constraints
 
 from .._arguments import is_traced, show
 from .._batching import batch_shape
-from ..numerics.elementary import log_sigmoid
+from ..backend.elementary import log_sigmoid
 from ..numerics.special import HALF_LOG_TWO_PI, safe_exp, stirling_error
 from ..numerics.variates import Shape, log_gamma_over_shape
 from ..processes.base import Process

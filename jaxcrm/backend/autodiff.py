@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from .compiling import broadcasting
+
 
 def _restrict(
     function: Callable[..., Any], primals: Any, tangents: Any
@@ -43,9 +45,10 @@ def forward_differentiated(function: Callable[..., Array]) -> Callable[..., Arra
     For a few parameters, forward mode costs about the same and stores nothing. All traced values
     must reach `function` as arguments.
     """
-    wrapped = jax.custom_jvp(function)
+    wrapped = jax.custom_jvp(broadcasting()(function))
 
     @functools.partial(wrapped.defjvp, symbolic_zeros=True)
+    @broadcasting()
     def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
         restricted, values, changes = _restrict(function, primals, tangents)
         jacobians, value = jax.jacfwd(lambda xs: (restricted(*xs),) * 2, has_aux=True)(values)

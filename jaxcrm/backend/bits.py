@@ -3,10 +3,12 @@
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .fusion import STAGED_FROM
+from .fusion import STAGED_FROM, staged
+from .precision import dtype, eps, pick
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -32,3 +34,33 @@ def random_bits(key: Array, shape: tuple[int, ...], width: int) -> Array:
             y = ((y << rotation) | (y >> (32 - rotation))) ^ x
         x, y = x + schedule[group % 3], y + schedule[(group + 1) % 3] + np.uint32(group)
     return x ^ y if width == 32 else (x.astype(np.uint64) << 32) | y.astype(np.uint64)
+
+
+def uniform(key: Array, shape: tuple[int, ...]) -> Array:
+    """Uniform on the open interval (0, 1)."""
+
+    def draw(key: Array) -> Array:
+        width, digits = pick((64, 52), (32, 23))
+        bits = random_bits(key, shape, width)
+        one = np.ones((), dtype()).view(bits.dtype)
+        return lax.bitcast_convert_type((bits >> (width - digits)) | one, dtype()) - (1 - eps() / 2)
+
+    return staged(draw, key)
+
+
+def index(key: Array, size: Array | int, shape: tuple[int, ...]) -> Array:
+    """Uniform on 1, ..., size."""
+    if pick(True, False):  # one draw of 52 bits
+        return (uniform(key, shape) * size).astype(np.int32) + 1
+
+    def draw(key: Array) -> Array:  # 32 bits favour no value by more than size / 2^32
+        return lax.rem(random_bits(key, shape, 32), jnp.uint32(size)).astype(np.int32) + 1
+
+    return staged(draw, key)
+
+
+def as_threefry(key: Array) -> Array:
+    """A key for those of JAX's samplers that know no other generator."""
+    if jax.random.key_impl(key) == "threefry2x32":
+        return key
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl="threefry2x32")

@@ -14,6 +14,7 @@ import scipy.special
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .compiling import broadcasting
 from .precision import pick, real, tiny
 
 # Smaller arrays keep XLA's own functions, which compile faster.
@@ -66,8 +67,17 @@ def _define(
     vector: Callable[[Array], Array],
     slope: Callable[[Array], Array],
 ) -> Callable[[ArrayLike], Array]:
-    function = jax.custom_jvp(jax.jit(lambda x: scalar(x) if x.size < VECTOR_FROM else vector(x)))
-    function.defjvp(lambda primals, tangents: (function(*primals), tangents[0] * slope(*primals)))
+    @jax.custom_jvp
+    @broadcasting()
+    @jax.jit
+    def function(x: Array) -> Array:
+        return scalar(x) if x.size < VECTOR_FROM else vector(x)
+
+    @function.defjvp
+    @broadcasting()
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        return function(*primals), tangents[0] * slope(*primals)
+
     return lambda x: function(real(x))
 
 

@@ -1,0 +1,175 @@
+"""Compile for an H100 on a machine that has none, and count launches, waits and memory.
+
+Nothing runs. `make launches` builds the environment that this needs.
+"""
+
+import argparse
+import functools
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax.experimental import topologies
+from numpyro.infer.util import potential_energy
+
+import jaxcrm as crm
+from jaxcrm.demo import galaxies, report
+from jaxcrm.distributions import DirichletProcess, TruncatedNCRM
+
+from .timing import header, row
+
+ATOMS = DRAWS = 10**8
+MEMBERS = 10_000
+LAUNCH = re.compile(r" (?:fusion|sort|custom-call)\(")
+
+
+class Counts(NamedTuple):
+    launches: int
+    waits: int
+    longest_loop: int
+
+
+def count(text: str) -> Counts:
+    """From XLA's text. A loop of unknown length is one wait, and its body is counted once."""
+    bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S))
+
+    @functools.cache
+    def of(name: str) -> Counts:
+        launches = waits = longest = 0
+        for line in bodies[name].splitlines():
+            if not re.search(r" (while|conditional|call)\(", line):
+                launches += bool(LAUNCH.search(line))
+                continue
+            known = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
+            trips = int(known[1]) if known else 1
+            waits += " call(" not in line and not known
+            for called in set(re.findall(r"%([\w.-]+)", line)) & set(bodies):
+                inner = of(called)
+                launches, waits = launches + trips * inner.launches, waits + trips * inner.waits
+                longest = max(longest, trips * max(inner.longest_loop, 1))
+        return Counts(launches, waits, longest)
+
+    return of(re.findall(r"^ENTRY %(\S+)", text, re.M)[0])
+
+
+class Case(NamedTuple):
+    name: str
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+
+
+def _plain_bondesson(key: jax.Array, c: jax.Array) -> jax.Array:
+    gaps, marks = jax.random.exponential(key, (2, ATOMS // 100, 100))
+    return jnp.log(marks) - jnp.cumsum(gaps, axis=-1) / c
+
+
+def _plain_estimate(key: jax.Array, c: jax.Array) -> jax.Array:
+    return jnp.mean(c * jnp.log1p(5 * jnp.exp(-jax.random.gamma(key, 20.0, (DRAWS,)) / c)))
+
+
+def _representations(family: type) -> Iterator[Any]:
+    plain, discounted = family(1, 2), family(1, 2, 0.25)
+    yield from (crm.Bondesson(plain), crm.DecoupledBondesson(plain))
+    kinds = crm.InverseLevy, crm.Exchangeable, crm.Thinning, crm.Rejection
+    yield from (kind(discounted) for kind in (*kinds, crm.SizeBiased, crm.PowerLaw))
+
+
+def _name(own: Any) -> str:
+    return f"{type(own).__name__}, {type(own.process).__name__.removesuffix('Process').lower()}"
+
+
+def samplers() -> Iterator[Case]:
+    key = jax.random.key(0)
+    yield Case("plain JAX: a Bondesson series", _plain_bondesson, (key, 2.0))
+    for own in (*_representations(crm.GammaProcess), *_representations(crm.BetaProcess)):
+        law = crm.distributions.TruncatedCRM(own, 100)
+        draw = functools.partial(
+            crm.sample, level=100, shape=ATOMS // law.event_shape[0], capacity=law.capacity or None
+        )
+        yield Case(_name(own), draw, (key, own))
+    law = DirichletProcess(2.0, 100)
+    yield Case("DirichletProcess", lambda key, law: law.sample(key, (ATOMS // 100,)), (key, law))
+
+
+def estimates() -> Iterator[Case]:
+    key = jax.random.key(0)
+    yield Case("plain JAX: the mean of a closed form", _plain_estimate, (key, 2.0))
+    for likelihood in (crm.Poisson(), crm.Categorical()):
+        for own in _representations(crm.GammaProcess):
+            if isinstance(own, crm.Exchangeable):
+                continue
+            for kind in (crm.estimate_bound, crm.miss_probability):
+                run = functools.partial(kind, likelihood=likelihood, n=5, level=20, draws=DRAWS)
+                yield Case(f"{kind.__name__}, {likelihood!r}, {_name(own)}", run, (key, own))
+    for draws in (DRAWS // 10, DRAWS * 10):
+        run = functools.partial(
+            crm.estimate_bound, likelihood=crm.Poisson(), n=5, level=20, draws=draws
+        )
+        yield Case(
+            f"estimate_bound, Bondesson, {draws:.0e} draws",
+            run,
+            (key, crm.Bondesson(crm.GammaProcess(1, 2))),
+        )
+
+
+def batches() -> Iterator[Case]:
+    key, masses = jax.random.key(0), np.linspace(1, 2, MEMBERS)
+    many = crm.GammaProcess(masses, 2)
+    for own in (crm.InverseLevy(many), crm.Bondesson(many)):
+        for likelihood in (crm.Poisson(), crm.Categorical()):
+            run = functools.partial(crm.bound, likelihood=likelihood, n=100, level=20)
+            yield Case(f"10,000 bounds, {likelihood!r}, {_name(own)}", run, (own,))
+    for level in (100, ATOMS // MEMBERS):
+        yield Case(
+            f"10,000 processes at level {level:,}",
+            functools.partial(crm.sample, level=level),
+            (key, many),
+        )
+
+    def gradient(z: dict[str, jax.Array], prior: dist.Distribution) -> Any:
+        return jax.grad(lambda z: potential_energy(report.model, (prior, galaxies()), {}, z))(z)
+
+    z = {"log_w": np.zeros(84), "mu": np.zeros(85), "sigma": 0.0}
+    exchangeable = TruncatedNCRM(crm.Exchangeable(crm.GammaProcess(1, 1, 0.25)), 85)
+    yield Case("NUTS gradient, Exchangeable", gradient, (z, exchangeable))
+    yield Case("NUTS gradient, DirichletProcess", gradient, (z, DirichletProcess(1.0, 85)))
+
+
+SECTIONS = {"samplers": samplers, "estimates": estimates, "batches": batches}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.launches", description=__doc__)
+    parser.add_argument("pattern", nargs="?", default="", help="only the rows that match this")
+    pattern = parser.parse_args().pattern
+    description = Path(__file__).with_name("h100.txt").read_text()
+    (device,) = topologies.get_topology_desc(
+        platform="cuda", topology="1x1x1", target_config=description
+    ).devices
+    sharding = jax.sharding.SingleDeviceSharding(device)
+
+    def described(x: Any) -> jax.ShapeDtypeStruct:
+        kind = jax.typeof(x)
+        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=sharding)
+
+    for title, cases in SECTIONS.items():
+        header(title, ["work", "launches", "waits", "longest counted loop", "peak", "over output"])
+        for name, function, arguments in cases():
+            if not re.search(pattern, f"{title}: {name}"):
+                continue
+            program = jax.jit(function).lower(*jax.tree.map(described, arguments)).compile()
+            memory = program.memory_analysis()
+            peak = memory.temp_size_in_bytes + memory.output_size_in_bytes
+            ratio = f"{peak / memory.output_size_in_bytes:.2f}×" * (
+                memory.output_size_in_bytes > 1e6
+            )
+            row(name, *(f"{x:,}" for x in count(program.as_text())), f"{peak / 1e6:,.0f} MB", ratio)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,47 @@
+"""JAX's loops and conditionals, made to work inside the caller's `shard_map`.
+
+There, a value's type says over which devices it varies, and a carry that starts as a constant does
+not have the type of its update.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def _varying(x: Any) -> frozenset[Any]:
+    kind = (x if isinstance(x, jax.ShapeDtypeStruct) else jax.typeof(x)).manual_axis_type
+    return frozenset() if kind is None else kind.varying
+
+
+def _caster(functions: list[Callable[..., Any]], *arguments: Any) -> Callable[[T], T]:
+    """A map that makes a value vary over every axis that any of these results varies over."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return lambda tree: tree
+    results = [jax.eval_shape(function, *arguments) for function in functions]
+    axes = frozenset().union(*map(_varying, jax.tree.leaves(results)))
+
+    def cast(x: Any) -> Any:
+        return lax.pcast(x, tuple(axes - _varying(x)), to="varying") if axes - _varying(x) else x
+
+    return lambda tree: jax.tree.map(cast, tree)
+
+
+def while_loop(unfinished: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+    cast = _caster([unfinished, step, lambda state: state], state)
+    return lax.while_loop(unfinished, lambda state: cast(step(state)), cast(state))
+
+
+def fori_loop(stop: Array | int, step: Callable[[Array, T], T], state: T) -> T:
+    cast = _caster([step, lambda *given: given], stop, state)
+    start = 0 if isinstance(stop, int) else 0 * stop
+    return lax.fori_loop(start, stop, lambda index, state: cast(step(index, state)), cast(state))
+
+
+def cond(chosen: Any, if_so: Callable[..., T], if_not: Callable[..., T], *arguments: Any) -> T:
+    cast = _caster([if_so, if_not, lambda *_: chosen], *arguments)
+    return lax.cond(chosen, lambda *x: cast(if_so(*x)), lambda *x: cast(if_not(*x)), *arguments)

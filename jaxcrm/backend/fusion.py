@@ -1,0 +1,87 @@
+"""Control over which operations XLA fuses into one loop."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from . import control
+from .autodiff import partial_jvp
+from .compiling import broadcasting
+from .elementary import VECTOR_FROM
+from .platforms import by_platform
+
+T = TypeVar("T")
+Term = Callable[..., Array]
+
+# Below this many elements, one more kernel costs more than it saves.
+STAGED_FROM = 4096
+
+
+def behind_a_boundary(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)`, which on a CPU is fused with nothing else.
+
+    There, XLA fuses a whole sampler into one loop whose long dependency chain runs two to three
+    times slower than its parts in turn. A conditional that is always taken is a boundary that every
+    version respects; `optimization_barrier` alone is dropped before fusion in JAX 0.10. For an
+    accelerator the condition is a plain constant, and XLA removes the conditional.
+    """
+
+    def zeros(*_: Any) -> T:
+        shapes = jax.eval_shape(function, *arguments)
+        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+
+    always = by_platform(lambda: lax.optimization_barrier(jnp.bool_(True)), lambda: jnp.bool_(True))
+    return control.cond(always, function, zeros, *arguments)
+
+
+def staged(function: Callable[..., T], *arguments: Any, least: int = STAGED_FROM) -> T:
+    """`function(*arguments)`, in loops of its own if it gives at least `least` elements."""
+    function = jax.jit(functools.partial(function))  # traced once, for all its uses
+    if all(leaf.size < least for leaf in jax.tree.leaves(jax.eval_shape(function, *arguments))):
+        return function(*arguments)
+    return behind_a_boundary(function, *arguments)
+
+
+def elementwise(formula: Callable[..., T]) -> Callable[..., T]:
+    """Declare a formula that applies to each entry of its arrays. It is computed in one pass."""
+    return functools.wraps(formula)(lambda *arguments: staged(formula, *arguments))
+
+
+def costly(formula: Callable[..., T]) -> Callable[..., T]:
+    """Declare an elementwise formula that is too dear to compute again for each of its uses."""
+    return lambda *arguments: staged(formula, *arguments, least=VECTOR_FROM)
+
+
+def settled(x: Array) -> Array:
+    """`x`, with the same rounding for all its uses. XLA may otherwise compute it twice."""
+    return lax.optimization_barrier(x)
+
+
+def _sum_along_an_axis(term: Term, nodes: Array, weights: Array, *arrays: Array) -> Array:
+    return jnp.sum(weights * term(nodes, *(x[..., None] for x in arrays)), axis=-1)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@broadcasting()
+def node_sum(term: Term, nodes: Array, weights: Array, *arrays: Array) -> Array:
+    """Σ_j weights[j] · term(nodes[j], *arrays). Unrolled, a short sum vectorizes over `arrays`."""
+    if max(x.size for x in arrays) < VECTOR_FROM:
+        return _sum_along_an_axis(term, nodes, weights, *arrays)
+    term = jax.jit(term)
+
+    def unrolled(*arrays: Array) -> Array:
+        pairs = zip(jnp.unstack(nodes), jnp.unstack(weights), strict=True)
+        return functools.reduce(jnp.add, (weight * term(node, *arrays) for node, weight in pairs))
+
+    return staged(unrolled, *arrays, least=0)
+
+
+@functools.partial(node_sum.defjvp, symbolic_zeros=True)
+@broadcasting()
+def _(term: Term, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # The derivative of the unrolled sum would compile a kernel for each node.
+    return partial_jvp(functools.partial(_sum_along_an_axis, term), primals, tangents)

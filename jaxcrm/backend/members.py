@@ -1,0 +1,91 @@
+"""One function over many members. A CPU takes them in turns, and an accelerator all together."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from . import control
+from .platforms import CPU, by_platform, known_platform
+
+T = TypeVar("T")
+
+# The numbers in one working array: in a CPU's cache, and in 1 GiB of an accelerator's memory.
+CACHED, WIDE = 1024 * 112, 2**28
+# The random draws in one step of a sum on an accelerator. Each may hold a few kilobytes.
+DRAWS_TOGETHER = 2**20
+
+
+def each(function: Callable[[Any], T], members: Any) -> T:
+    """Map a function that has loops or branches. On a CPU, each member takes only its own."""
+    function = jax.jit(function)  # traced once, for both ways
+    return by_platform(lambda x: lax.map(function, x), jax.vmap(function), members)
+
+
+def _in_chunks(function: Callable[[Any], T], members: Any, size: int, most: int) -> T:
+    """The last chunk is padded, where `lax.map` would compile `function` again for it."""
+    if size <= most:
+        return function(members)
+    count = -(-size // max(most, 1))
+    width = -(-size // count)
+    width += width % 2  # XLA does not vectorize a loop that its threads cannot share evenly
+
+    def split(x: Array) -> Array:
+        padding = [(0, count * width - size)] + [(0, 0)] * (x.ndim - 1)
+        return jnp.pad(x, padding, mode="edge").reshape(count, width, *x.shape[1:])
+
+    chunks = lax.map(function, jax.tree.map(split, members))
+    return jax.tree.map(lambda x: x.reshape(count * width, *x.shape[2:])[:size], chunks)
+
+
+def together(function: Callable[[Any], T], members: Any, numbers: int) -> T:
+    """`vmap` in bounded memory, for a function whose working arrays hold this many numbers."""
+    function, size = jax.vmap(function), len(jax.tree.leaves(members)[0])
+    if size * numbers <= CACHED:
+        return function(members)
+    return by_platform(
+        lambda x: _in_chunks(function, x, size, CACHED // numbers),
+        lambda x: _in_chunks(function, x, size, WIDE // numbers),
+        members,
+    )
+
+
+def static_bound(count: int) -> int:
+    """The `most` to give `reduce_terms` for up to `count` terms. Few values recur."""
+    if known_platform() == CPU:  # its loop needs no bound, so no count compiles anew
+        return 1
+    unit = 1 << max(count.bit_length() - 5, 0)
+    return -(-count // unit) * unit
+
+
+def reduce_terms(
+    term: Callable[[Array], Array],
+    merge: Callable[[Array], Array],
+    nothing: Array,
+    count: Array,
+    most: int,
+    draws: int,
+) -> Array:
+    """Merge term(0), ..., term(count - 1), of which each makes about `draws` random draws.
+
+    `merge` joins the rows of its argument, and a row of `nothing` does not change its result.
+    """
+    term = jax.jit(term)
+
+    def in_turn() -> Array:
+        return control.fori_loop(count, lambda i, sums: merge(jnp.stack([sums, term(i)])), nothing)
+
+    def in_wide_steps() -> Array:
+        steps = -(-most // max(DRAWS_TOGETHER // draws, 1))
+        width = -(-most // steps)
+
+        def add(step: Array, sums: Array) -> Array:
+            indices = (step * width + jnp.arange(width)).astype(count.dtype)
+            rows = jnp.where((indices < count)[:, None], jax.vmap(term)(indices), nothing)
+            return merge(jnp.vstack([sums, rows]))
+
+        return control.fori_loop(steps, add, nothing)
+
+    return by_platform(in_turn, in_wide_steps)

@@ -1,0 +1,41 @@
+"""The choice between a CPU's way and an accelerator's.
+
+A CPU wants small blocks that stay in cache, and loops that stop early. An accelerator wants few,
+wide steps, and no loop or conditional that makes the host wait for a value.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+from jax.extend.core import get_opaque_trace_state
+
+T = TypeVar("T")
+
+CPU, ACCELERATOR = "cpu", "accelerator"
+
+# `with assumed(platform)` traces one way alone. Both ways are right on every device, which is how
+# the tests run the accelerator's on a CPU. JAX keys its caches by the value.
+assumed = jax.make_user_context(None)
+
+
+def outermost() -> bool:
+    """Whether no JAX transformation is under way."""
+    here = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return here == get_opaque_trace_state()
+
+
+def known_platform() -> str | None:
+    """None inside the caller's transformations, whose result may be lowered for any device."""
+    if assumed.value is None and outermost() and jax.default_backend() == CPU:
+        return CPU
+    return assumed.value
+
+
+def by_platform(cpu: Callable[..., T], accelerator: Callable[..., T], *arguments: Any) -> T:
+    """Call the function that suits the platform for which the code is lowered."""
+    if assumed.value is None:
+        return lax.platform_dependent(*arguments, cpu=cpu, default=accelerator)
+    return (cpu if assumed.value == CPU else accelerator)(*arguments)

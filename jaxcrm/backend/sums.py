@@ -1,0 +1,64 @@
+"""Running sums along the last axis."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .fusion import STAGED_FROM, staged
+from .platforms import by_platform
+from .precision import matmul
+
+# Sums within blocks of this length are one small matrix product, which on a CPU is faster than
+# XLA's own cumulative sum, and whose rounding grows with the logarithm of the length.
+BLOCK = 10
+
+
+def _by_products(x: Array, exclusive: bool) -> Array:
+    *batch, size = x.shape
+    if size <= BLOCK:
+        return matmul(x, np.triu(np.ones((size, size)), int(exclusive)))
+    count = -(-size // BLOCK)
+    blocks = jnp.pad(x, [(0, 0)] * len(batch) + [(0, count * BLOCK - size)]).reshape(-1, BLOCK)
+    within = _by_products(blocks, exclusive)
+    totals = within[:, -1] + blocks[:, -1] if exclusive else within[:, -1]
+    before = _by_products(totals.reshape(*batch, count), exclusive=True)
+    return (within + before.reshape(-1, 1)).reshape(*batch, count * BLOCK)[..., :size]
+
+
+def _by_xla(x: Array, exclusive: bool) -> Array:
+    if exclusive:
+        x = jnp.pad(x[..., :-1], [(0, 0)] * (x.ndim - 1) + [(1, 0)])
+    return jnp.cumsum(x, axis=-1)
+
+
+def cumsum(x: Array, exclusive: bool = False) -> Array:
+    """The cumulative sum of finite values; if `exclusive`, of the earlier ones."""
+    if x.size < STAGED_FROM:
+        return _by_products(x, exclusive)
+    on_a_cpu = functools.partial(staged, functools.partial(_by_products, exclusive=exclusive))
+    return by_platform(on_a_cpu, functools.partial(_by_xla, exclusive=exclusive), x)
+
+
+def suffix_log_sums(logs: Array) -> Array:
+    """log Σ_{j>=k} exp(logs[j]) for each k."""
+
+    def in_turn(logs: Array) -> Array:  # one small kernel, where `cumlogsumexp` is a tree of them
+        first_axis = jnp.moveaxis(logs, -1, 0)
+        start = jnp.full_like(first_axis[0], -1e30)
+        sums = lax.scan(
+            lambda sum_, x: (jnp.logaddexp(sum_, x),) * 2, start, first_axis, reverse=True
+        )
+        return jnp.moveaxis(sums[1], 0, -1)
+
+    def as_a_tree(logs: Array) -> Array:
+        return lax.cumlogsumexp(jnp.maximum(logs, -1e30), logs.ndim - 1, reverse=True)
+
+    return by_platform(in_turn, as_a_tree, logs)
+
+
+def leading(flags: Array) -> Array:
+    """How many flags are set before the first clear one. This is one kernel, and a sum is three."""
+    padded = jnp.pad(flags, [(0, 0)] * (flags.ndim - 1) + [(0, 1)])
+    return lax.argmin(padded, flags.ndim - 1, "int32")

@@ -1,0 +1,70 @@
+"""The largest weights, in an order that favours no slot."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..backend.elementary import log_sigmoid
+from ..backend.precision import real
+from ..likelihoods import Likelihood
+from ..numerics import variates
+from ..numerics.delay import Delay
+from ..numerics.variates import Shape
+from ..processes.base import Process
+from .base import Maker, Order
+from .counts import Draw, Room
+from .inverse_levy import InverseLevy
+from .sites import Latents, Site, logistic_site
+
+
+class Exchangeable(InverseLevy):
+    """The `level` largest weights: the smallest last, and the others in random order.
+
+    Use it for inference. A cluster or a feature fits equally well in any slot, so a chain need not
+    move one between slots, which NUTS and SVI cannot do. As a measure it is `InverseLevy`, and has
+    the same bounds and costs. `Atoms.levels` gives each slot's rank.
+
+    Example:
+        >>> atoms = crm.sample(jax.random.key(0), crm.Exchangeable(crm.GammaProcess(1, 1)), 5)
+        >>> int(atoms.log_weights.argmin()), sorted(atoms.levels.tolist())
+        (4, [1, 2, 3, 4, 5])
+    """
+
+    __init__ = InverseLevy.__init__  # stated for type checkers
+    _order = Order.SMALLEST_LAST
+
+    @classmethod
+    def _makers(cls, process: Process, likelihood: Likelihood | None) -> dict[str, Maker]:
+        return {}
+
+    def _sample(self, key: Array, level: int, shape: Shape, room: Room) -> Draw:
+        # Shuffling, and not drawing each arrival as a uniform share of the last, keeps the digits
+        # of the earliest ones.
+        weight_key, order_key = jax.random.split(key)
+        ranked = super()._sample(weight_key, level, shape, room)
+        keys = jax.random.split(order_key, math.prod(shape))
+        order = jax.vmap(
+            lambda key: jax.random.permutation(key, jnp.arange(level - 1, dtype="int32"))
+        )(keys)
+        order = jnp.pad(order, [(0, 0), (0, 1)], constant_values=level - 1).reshape(*shape, level)
+        log_weights = jnp.take_along_axis(ranked.log_weights, order, -1, mode="promise_in_bounds")
+        return Draw(log_weights, order + 1, ranked.overflowed)
+
+    def _arrival_sites(self, level: int) -> list[Site]:
+        # The last arrival is Γ_K = K exp(z / √K). Given it, the others are uniform before it.
+        root = math.sqrt(level)
+
+        def sample(key: Array, *_: object) -> Array:
+            return root * variates.log_gamma_over_shape(key, real(1 / level), ())
+
+        def log_prob(z: Array, *_: object) -> Array:
+            return Delay.gamma(real(level), level).log_density(z / root) - math.log(root)
+
+        last = Site("last", (), sample, log_prob)
+        return [last, logistic_site("arrivals", level - 1)] if level > 1 else [last]
+
+    def _log_arrivals(self, latents: Latents, level: int) -> Array:
+        earlier = log_sigmoid(latents["arrivals"]) if level > 1 else jnp.zeros(0)
+        return math.log(level) + latents["last"] / math.sqrt(level) + jnp.append(earlier, 0.0)

@@ -1,0 +1,81 @@
+"""Exact posteriors of mixtures, by listing every partition. No code here comes from the library."""
+
+import functools
+import math
+
+import numpy as np
+from scipy import integrate, special
+
+
+def partitions(items):
+    if not items:
+        yield []
+        return
+    for rest in partitions(items[1:]):
+        yield [[items[0]], *rest]
+        for index in range(len(rest)):
+            yield [*rest[:index], [items[0], *rest[index]], *rest[index + 1 :]]
+
+
+@functools.cache
+def _gamma_weight(n, k, c, d):
+    if d == 0:
+        return c**k / special.poch(c, n)
+
+    def integrand(u):
+        return u ** (n - 1) * (1 + u) ** (k * d - n) * math.exp(-c * ((1 + u) ** d - 1) / d)
+
+    return c**k * integrate.quad(integrand, 0, np.inf, epsabs=0)[0] / math.gamma(n)
+
+
+def _blocks(sizes, d):
+    return math.prod(special.poch(1 - d, size - 1) for size in sizes)
+
+
+def eppf(sizes, c, d):
+    """A partition's chance under the normalized gamma process with mass · rate = c."""
+    return _gamma_weight(sum(sizes), len(sizes), c, d) * _blocks(sizes, d)
+
+
+def pitman_yor_eppf(sizes, a, d):
+    rising = math.prod(a + i * d for i in range(1, len(sizes)))
+    return rising / special.poch(a + 1, sum(sizes) - 1) * _blocks(sizes, d)
+
+
+class Enumeration:
+    """`chance(sizes)` is the prior, and `log_marginal(rows)` the evidence of one cluster."""
+
+    def __init__(self, y, chance, log_marginal):
+        self.y, self.chance, self.log_marginal = np.asarray(y), chance, log_marginal
+        self.partitions = list(partitions(list(range(len(y)))))
+        self.joint = self._joint(self.y, self.partitions)
+        self.posterior = self.joint / self.joint.sum()
+
+    def _joint(self, y, every):
+        evidence = functools.cache(lambda block: self.log_marginal(y[list(block)]))
+        prior = functools.cache(self.chance)
+        return np.array(
+            [
+                prior(tuple(sorted(map(len, p)))) * math.exp(sum(evidence(tuple(b)) for b in p))
+                for p in every
+            ]
+        )
+
+    def labels(self):
+        points = range(len(self.y))
+        return np.array(
+            [[next(j for j, b in enumerate(p) if i in b) for i in points] for p in self.partitions]
+        )
+
+    def clusters(self):
+        return self.posterior @ [len(p) for p in self.partitions]
+
+    def coclustering(self):
+        labels = self.labels()
+        return np.tensordot(self.posterior, labels[:, :, None] == labels[:, None], 1)
+
+    def density(self, points):
+        """The predictive density: the evidence with one more point, over that without."""
+        every = list(partitions(list(range(len(self.y) + 1))))
+        more = [self._joint(np.concatenate([self.y, [x]]), every).sum() for x in points]
+        return np.array(more) / self.joint.sum()
