@@ -12,7 +12,9 @@ import jaxcrm.demo
 import jaxcrm.plotting
 from jaxcrm.processes.base import Process
 
-MODULES = (jaxcrm, jaxcrm.distributions, jaxcrm.plotting, jaxcrm.demo)
+MODULES = (jaxcrm, jaxcrm.distributions, jaxcrm.mixtures, jaxcrm.plotting, jaxcrm.demo)
+# Users get these from functions, and do not make them.
+RESULTS = (jaxcrm.Posterior, jaxcrm.mixtures.Fit, jaxcrm.mixtures.State)
 
 
 def public_objects() -> Iterator[tuple[str, Any]]:
@@ -71,6 +73,7 @@ def render() -> str:
     for name, value in public_objects():
         constructor = inspect.isclass(value) and not issubclass(value, tuple)
         call = _signature(value.__init__ if constructor else value)
+        call = "" if value in RESULTS else call
         entries.append(_entry(f"`{name}{call.replace('(*args, **kwargs)', '()')}`", value))
     return "\n\n".join(entries) + "\n"
 

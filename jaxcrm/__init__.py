@@ -2,7 +2,7 @@
 
 from typing import NoReturn
 
-from . import distributions
+from . import distributions, mixtures
 from .bounds.closed_forms import closed_form_bound
 from .bounds.costs import expected_atoms, expected_cost, expected_rejections
 from .bounds.exact import bound, log_bound, truncation_error
@@ -19,11 +19,14 @@ from .likelihoods import (
 from .planning.comparison import compare
 from .planning.level import choose_level
 from .planning.tuning import Plan, tune, tune_for_cost
+from .posteriors.expectations import calibrate, cluster_count_law, expected_traits
+from .posteriors.posterior import Posterior, posterior
 from .processes.beta import BetaProcess
 from .processes.beta_prime import BetaPrimeProcess
 from .processes.custom import CustomProcess
 from .processes.gamma import GammaProcess
 from .processes.lomax import LomaxProcess
+from .processes.pitman_yor import PitmanYor
 from .processes.stable import StableProcess
 from .representations.bondesson import Bondesson
 from .representations.decoupled_bondesson import DecoupledBondesson
@@ -36,6 +39,8 @@ from .representations.size_biased import SizeBiased
 from .representations.thinning import Thinning
 from .representations.via_gamma import via_gamma
 from .sampling import Atoms, sample, sample_traits
+
+__version__ = "0.2.0"
 
 __all__ = [
     "Atoms",
@@ -57,24 +62,31 @@ __all__ = [
     "Mapped",
     "NegativeBinomial",
     "OddsBernoulli",
+    "PitmanYor",
     "Plan",
     "Poisson",
+    "Posterior",
     "PowerLaw",
     "Rejection",
     "SizeBiased",
     "StableProcess",
     "Thinning",
     "bound",
+    "calibrate",
     "choose_level",
     "closed_form_bound",
+    "cluster_count_law",
     "compare",
     "distributions",
     "estimate_bound",
     "expected_atoms",
     "expected_cost",
     "expected_rejections",
+    "expected_traits",
     "log_bound",
     "miss_probability",
+    "mixtures",
+    "posterior",
     "sample",
     "sample_traits",
     "truncation_error",

@@ -1,6 +1,7 @@
 """The `jaxcrm` command."""
 
 import argparse
+import inspect
 import json
 import sys
 from collections.abc import Callable, Sequence
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import jax
 
-from . import plotting
+from . import __version__, plotting
 from ._arguments import whole
 from .demo import report
 from .likelihoods import (
@@ -27,18 +28,20 @@ from .processes.beta import BetaProcess
 from .processes.beta_prime import BetaPrimeProcess
 from .processes.gamma import GammaProcess
 from .processes.lomax import LomaxProcess
+from .processes.pitman_yor import PitmanYor
 from .processes.stable import StableProcess
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Each process, with the name of its middle parameter.
-PROCESSES: dict[str, tuple[Callable[..., Process], str | None]] = {
+PROCESSES: dict[str, tuple[Callable[..., Process | PitmanYor], str | None]] = {
     "gamma": (GammaProcess, "rate"),
     "beta": (BetaProcess, "concentration"),
     "beta-prime": (BetaPrimeProcess, "concentration"),
     "lomax": (LomaxProcess, "rate"),
     "stable": (StableProcess, None),
+    "pitman-yor": (PitmanYor, "concentration"),
 }
 LIKELIHOODS: dict[str, Callable[..., Likelihood]] = {
     "poisson": Poisson,
@@ -65,6 +68,7 @@ class _Parser(argparse.ArgumentParser):
 
 def _parser() -> _Parser:
     parser = _Parser(prog="jaxcrm", description="Truncated completely random measures on JAX.")
+    parser.add_argument("--version", action="version", version=f"jaxcrm {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     text = "Choose a level, and fit a normalized gamma mixture to 82 galaxy velocities by NUTS."
@@ -83,9 +87,9 @@ def _parser() -> _Parser:
     )
     add = plan.add_argument
     add("process", choices=PROCESSES, help="the process")
-    add("--mass", type=float, default=1.0, help="mass, above 0 (default 1)")
+    add("--mass", type=float, help="mass, above 0; not for pitman-yor (default 1)")
     add("--rate", type=float, help="rate of gamma and lomax, above 0 (default 1)")
-    add("--concentration", type=float, help="concentration of beta and beta-prime (default 1)")
+    add("--concentration", type=float, help="of beta, beta-prime, pitman-yor (default 1)")
     add("--discount", type=float, default=0.0, help="in [0, 1); above 0 for stable (default 0)")
     add("--likelihood", choices=LIKELIHOODS, help="categorical normalizes (default: the usual one)")
     add("--failures", type=float, help="failures of negative-binomial, above 0")
@@ -123,22 +127,23 @@ def _demo(options: argparse.Namespace) -> None:
     draws, ax = whole("--draws", options.draws, least=20), _canvas(options.plot)
     fit = report.run(whole("--seed", options.seed) % 2**32, draws)
     if ax is not None:
-        fit.plot(ax)
+        plotting.plot_density(fit, ax=ax).set(xlabel="velocity (1000 km/s)", title="82 galaxies")
         _save(ax, options.plot)
 
 
-def _process(options: argparse.Namespace) -> Process:
+def _process(options: argparse.Namespace) -> Process | PitmanYor:
     kind, middle = PROCESSES[options.process]
-    given = {name: getattr(options, name) for name in ("rate", "concentration")}
+    names = [name for name in ("mass", middle) if name in inspect.signature(kind).parameters]
+    given = {name: getattr(options, name) for name in ("mass", "rate", "concentration")}
     for name, value in given.items():
-        if value is not None and name != middle:
+        if value is not None and name not in names:
             remedy = f"Use --{middle}." if middle else "Leave it out."
             raise ValueError(f"--{name} does not apply to {options.process}. {remedy}")
-    own = {} if middle is None else {middle: 1.0 if given[middle] is None else given[middle]}
-    return kind(mass=options.mass, discount=options.discount, **own)
+    own = {name: 1.0 if value is None else value for name, value in given.items() if name in names}
+    return kind(discount=options.discount, **own)
 
 
-def _likelihood(options: argparse.Namespace, process: Process) -> Likelihood:
+def _likelihood(options: argparse.Namespace, process: Process | PitmanYor) -> Likelihood:
     if (options.likelihood == "negative-binomial") != (options.failures is not None):
         raise ValueError("--failures and --likelihood negative-binomial must be given together.")
     if options.likelihood is None:
@@ -151,7 +156,7 @@ def _as_json(plans: Comparison) -> dict[str, Any]:
     for plan in plans:
         own = plan.representation
         settings = {name: getattr(own, name) for name in ("xi", "split") if hasattr(own, name)}
-        rows.append({**plan._asdict(), "representation": type(own).__name__, **settings})
+        rows.append({**plan._asdict(), "representation": own._name(), **settings})
     return {"plans": rows, "excluded": plans.excluded}
 
 

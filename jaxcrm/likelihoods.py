@@ -36,6 +36,8 @@ class Likelihood(Checked):
 
     upper: ClassVar[float] = math.inf
     largest_count: ClassVar[int | None] = None
+    # Whether h(x | θ) is θ^x π(θ), times a factor `_log_ways(x)` that is free of θ.
+    _is_power: ClassVar[bool] = False
 
     @abc.abstractmethod
     def log_prob(self, count: ArrayLike, log_weight: ArrayLike) -> Array:
@@ -56,6 +58,9 @@ class Likelihood(Checked):
 
     def _log_hazard_at_logit(self, logit: Array) -> Array:
         return self._log_hazard(log_sigmoid(logit))
+
+    def _log_ways(self, count: Array) -> Array:
+        return jnp.zeros_like(count)
 
     def _moments(self, log_weight: Array) -> tuple[Array, Array]:
         """The mean and the variance of a count."""
@@ -95,9 +100,14 @@ def _log_bernoulli_hazard(log_weight: Array) -> Array:
 class Poisson(Likelihood):
     """x ~ Poisson(θ). The usual partner of the gamma process."""
 
+    _is_power = True
+
+    def _log_ways(self, count: Array) -> Array:
+        return -gammaln(count + 1)
+
     @broadcasting()
     def log_prob(self, count: ArrayLike, log_weight: ArrayLike) -> Array:
-        return _times(count, log_weight) - jnp.exp(real(log_weight)) - gammaln(real(count) + 1)
+        return _times(count, log_weight) - jnp.exp(real(log_weight)) + self._log_ways(real(count))
 
     @_compiled_once
     def sample(self, key: Array, log_weight: ArrayLike) -> Array:
@@ -136,6 +146,7 @@ class NegativeBinomial(Likelihood):
 
     failures: Array
     upper = 1.0
+    _is_power = True
 
     def __init__(self, failures: ArrayLike) -> None:
         self.failures = numbers("failures", failures)
@@ -145,9 +156,11 @@ class NegativeBinomial(Likelihood):
 
     @broadcasting()
     def log_prob(self, count: ArrayLike, log_weight: ArrayLike) -> Array:
-        failures = real(self.failures)
-        ways = log_rising(failures, real(count)) - gammaln(real(count) + 1)
+        ways, failures = self._log_ways(real(count)), real(self.failures)
         return ways + _times(count, log_weight) + failures * _log_complement(log_weight)
+
+    def _log_ways(self, count: Array) -> Array:
+        return log_rising(real(self.failures), count) - gammaln(count + 1)
 
     @_compiled_once
     def sample(self, key: Array, log_weight: ArrayLike) -> Array:

@@ -10,16 +10,17 @@ from ._arguments import instance
 from .bounds.costs import expected_cost
 from .bounds.exact import truncation_error
 from .likelihoods import Likelihood
+from .mixtures import Fit
+from .mixtures.components import rows_of
 from .planning.search import first_success
-from .processes.base import Process
 from .representations.base import Representation
-from .representations.inverse_levy import as_representation
+from .representations.resolve import Truncatable, as_representation
 from .sampling import Atoms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["plot_error", "plot_measure", "plot_traits"]
+__all__ = ["plot_coclustering", "plot_density", "plot_error", "plot_measure", "plot_traits"]
 
 # A representation has one style in every plot. Curves often coincide, hence the dashes.
 _STYLES = {
@@ -53,7 +54,7 @@ def _levels(representation: Representation, max_cost: float) -> np.ndarray:
 
 
 def plot_error(
-    representations: Iterable[Representation | Process] | Mapping[str, Representation | Process],
+    representations: Iterable[Truncatable] | Mapping[str, Truncatable],
     likelihood: Likelihood,
     n: float,
     *,
@@ -78,7 +79,7 @@ def plot_error(
     seen = set()
     for label, value in pairs:
         own = as_representation(value)
-        levels, kind = _levels(own, max_cost), type(own).__name__
+        levels, kind = _levels(own, max_cost), own._name()
         colour, line = (None, ":") if kind in seen else _STYLES.get(kind, (None, "-"))
         seen.add(kind)
         errors = np.maximum(np.asarray(truncation_error(own, likelihood, n, levels)), min_error**2)
@@ -126,4 +127,49 @@ def plot_traits(traits: ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
         if top > 1:
             ax.figure.colorbar(image, ax=ax, label="count")
     ax.set(xlabel="trait, in order of first use", ylabel="observation")
+    return ax
+
+
+def plot_density(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw the data and the mean density: with a 90% band, or for two columns as contours."""
+    y = rows_of(instance("fit", fit, Fit, "the Fit of jaxcrm.mixtures")._draws.y)
+    if y.shape[1] > 2:
+        raise ValueError(
+            f"fit must have one or two columns, got {y.shape[1]}. Plot the data by fit.partition()."
+        )
+    ax, margin, whole = (
+        _axes(ax),
+        0.12 * np.where(np.ptp(y, axis=0) > 0, np.ptp(y, axis=0), 10),
+        fit._draws.discrete,
+    )
+    grids = np.linspace(y.min(0) - margin, y.max(0) + margin, 250 if y.shape[1] == 1 else 60).T
+    axes = [
+        np.unique(np.round(grid).clip(x.min(), x.max())) if whole else grid
+        for grid, x in zip(grids, y.T, strict=True)
+    ]
+    if y.shape[1] == 2:
+        plane = np.stack(np.meshgrid(*axes), axis=-1)
+        heights = np.exp(fit.log_density(plane.reshape(-1, 2))).reshape(plane.shape[:2])
+        ax.contourf(*axes, heights, levels=10, cmap="Blues")
+        ax.plot(*y.T, "k.", markersize=2)
+        return ax
+    low, mean, high = fit.density_band(axes[0])
+    bins = int(np.clip(3 * len(y) ** 0.5, 1, 100))
+    width = np.ptp(y) // bins + 1
+    edges = np.arange(y.min() - 0.5, y.max() + width + 0.5, width).tolist() if whole else bins
+    ax.hist(y[:, 0], bins=edges, density=True, color="0.85", label="data")
+    ax.fill_between(axes[0], low, high, alpha=0.3, linewidth=0, label="90% band")
+    ax.plot(axes[0], mean, label="posterior mean")
+    ax.set(ylabel="density")
+    ax.legend()
+    return ax
+
+
+def plot_coclustering(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw the chance that two points share a cluster, in the order of `Fit.partition`."""
+    pairs = instance("fit", fit, Fit, "the Fit of jaxcrm.mixtures").coclustering()
+    ax, order = _axes(ax), np.lexsort((-pairs.sum(0), fit.partition()))
+    image = ax.imshow(pairs[np.ix_(order, order)], cmap="Blues", vmin=0, vmax=1)
+    ax.figure.colorbar(image, ax=ax, label="chance of one cluster")
+    ax.set(xlabel="point, by cluster", ylabel="point, by cluster")
     return ax

@@ -17,12 +17,11 @@ from ._checked import is_valid
 from .backend.compiling import compiled
 from .backend.precision import nan_unless, real
 from .likelihoods import Categorical, Likelihood, as_likelihood
-from .numerics.special import log_sum
+from .numerics.special import log_shares
 from .numerics.variates import Shape
-from .processes.base import Process
 from .representations.base import Representation
 from .representations.counts import Draw, Room, default_capacity
-from .representations.inverse_levy import as_representation
+from .representations.resolve import Truncatable, as_representation
 
 
 class Atoms(eqx.Module):
@@ -58,17 +57,10 @@ class Atoms(eqx.Module):
 
     def normalize(self) -> "Atoms":
         """Scale the weights to sum to 1. An `empty` truncation stays empty."""
-        return Atoms(log_shares(self.log_weights), self.locations, self.levels, self.overflowed)
+        return Atoms(normalize(self.log_weights), self.locations, self.levels, self.overflowed)
 
 
-@compiled
-def log_shares(log_weights: Array) -> Array:
-    """Normalized log-weights; all -inf where there are no atoms."""
-    # The peak goes first: added to a large log-weight, the log of the sum would round away.
-    peak = jnp.max(log_weights, axis=-1, keepdims=True, initial=-jnp.inf)
-    empty = peak == -jnp.inf
-    relative = log_weights - jax.lax.stop_gradient(jnp.where(empty, 0.0, peak))
-    return relative - jnp.where(empty, 0.0, log_sum(relative)[..., None])
+normalize = compiled(log_shares)
 
 
 @compiled
@@ -140,7 +132,7 @@ def _sample(
 
 def sample(
     key: Array,
-    representation: Representation | Process,
+    representation: Truncatable,
     level: int,
     shape: int | Shape = (),
     *,

@@ -26,7 +26,7 @@ def test_demo(tmp_path, capsys, monkeypatch, bits):
     assert "Level: 85 atoms" in output.out and "100%" in output.err
     assert 9 < float(re.search(r"Occupied clusters: (\S+)", output.out)[1]) < 14
     r_hats = [float(x) for x in re.findall(r" (\d\.\d{3})$", output.out, re.MULTILINE)]
-    assert len(r_hats) == 7 and max(r_hats) < 1.05
+    assert len(r_hats) == 8 and max(r_hats) < 1.05
     assert plt.imread(tmp_path / "fit.png").std() > 0
     assert (len(galaxies()), galaxies()[77]) == (82, 26.96)
 

@@ -62,6 +62,7 @@ LAWS = {
     "ranked": Row(TruncatedCRM, lambda a: (crm.InverseLevy(stable(a)), 3)),
     "exchangeable": Row(TruncatedCRM, lambda a: (crm.Exchangeable(stable(a)), 3)),
     "shares": Row(TruncatedNCRM, lambda a: (crm.Exchangeable(crm.GammaProcess(a, 1, 0.2)), 3)),
+    "pitman-yor": Row(TruncatedNCRM, lambda a: (crm.Exchangeable(crm.PitmanYor(a, 0.3)), 3)),
     "custom": Row(TruncatedCRM, lambda a: (crm.Exchangeable(custom(a)), 3), batched=False),
     "poisson": counts(lambda _: crm.Poisson()),
     "bernoulli": counts(lambda _: crm.Bernoulli()),
@@ -89,9 +90,7 @@ SERIES = {
         )
     },
 }
-every_series = pytest.mark.parametrize(
-    "name", cases(list(SERIES), [], ["Rejection"])
-)
+every_series = pytest.mark.parametrize("name", cases(list(SERIES), [], ["Rejection"]))
 
 
 def reparametrized(name, a, level=3):

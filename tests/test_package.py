@@ -21,13 +21,15 @@ ROOT = Path(__file__).parent.parent
 # Imports point down this list, or stay within one entry.
 LAYERS = [
     {"__init__", "__main__", "cli", "plotting", "demo"},
+    {"mixtures"},
     {"distributions"},
+    {"posteriors"},
     {"planning"},
     {"bounds"},
     {"sampling"},
     {"representations"},
     {"processes", "likelihoods"},
-    {"_arguments", "_batching", "_checked"},
+    {"_arguments", "_batching", "_checked", "_tables"},
     {"numerics"},
     {"backend"},
 ]
@@ -40,7 +42,7 @@ def test_imports_point_down_the_layers():
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 for name in [node.module] if node.module else [alias.name for alias in node.names]:
-                    assert depth[name.split(".")[0]] >= depth[parts[0]], (path, name)
+                    assert depth.get(name.split(".")[0], 0) >= depth[parts[0]], (path, name)
 
 
 def test_importing_starts_no_back_end_and_no_plotting_library():
@@ -55,7 +57,14 @@ print("matplotlib" in sys.modules, jax.config.jax_enable_x64)
 
 @single_precision
 def test_docstring_examples(bits):
-    names = {"crm": crm, "jax": jax, "numpyro": numpyro, "dist": dist, **vars(crm.distributions)}
+    names = {
+        "crm": crm,
+        "jax": jax,
+        "numpyro": numpyro,
+        "dist": dist,
+        "mixtures": crm.mixtures,
+        **vars(crm.distributions),
+    }
     runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
     for name, value in public_objects():
         runner.run(parser.get_doctest(value.__doc__, dict(names), name, None, None))

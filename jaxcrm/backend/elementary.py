@@ -15,9 +15,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .compiling import broadcasting
+from .platforms import by_platform
 from .precision import pick, real, tiny
 
-# Smaller arrays keep XLA's own functions, which compile faster.
+# Smaller arrays, and accelerators, keep XLA's own functions, which compile far faster.
 VECTOR_FROM = 100
 
 
@@ -71,7 +72,7 @@ def _define(
     @broadcasting()
     @jax.jit
     def function(x: Array) -> Array:
-        return scalar(x) if x.size < VECTOR_FROM else vector(x)
+        return scalar(x) if x.size < VECTOR_FROM else by_platform(vector, scalar, x)
 
     @function.defjvp
     @broadcasting()

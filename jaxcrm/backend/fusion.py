@@ -57,7 +57,11 @@ def costly(formula: Callable[..., T]) -> Callable[..., T]:
 
 
 def settled(x: Array) -> Array:
-    """`x`, with the same rounding for all its uses. XLA may otherwise compute it twice."""
+    """`x`, with the same rounding for all its uses.
+
+    XLA may otherwise compute it twice. For a GPU it also takes x / sum(x) for a softmax, and then
+    spends many minutes on fusing a long formula into that.
+    """
     return lax.optimization_barrier(x)
 
 
@@ -71,13 +75,17 @@ def node_sum(term: Term, nodes: Array, weights: Array, *arrays: Array) -> Array:
     """Σ_j weights[j] · term(nodes[j], *arrays). Unrolled, a short sum vectorizes over `arrays`."""
     if max(x.size for x in arrays) < VECTOR_FROM:
         return _sum_along_an_axis(term, nodes, weights, *arrays)
-    term = jax.jit(term)
+    once = jax.jit(term)
 
     def unrolled(*arrays: Array) -> Array:
         pairs = zip(jnp.unstack(nodes), jnp.unstack(weights), strict=True)
-        return functools.reduce(jnp.add, (weight * term(node, *arrays) for node, weight in pairs))
+        return functools.reduce(jnp.add, (weight * once(node, *arrays) for node, weight in pairs))
 
-    return staged(unrolled, *arrays, least=0)
+    return by_platform(
+        functools.partial(staged, unrolled, least=0),
+        functools.partial(_sum_along_an_axis, term, nodes, weights),
+        *arrays,
+    )
 
 
 @functools.partial(node_sum.defjvp, symbolic_zeros=True)

@@ -33,8 +33,8 @@ def _in_chunks(function: Callable[[Any], T], members: Any, size: int, most: int)
     width += width % 2  # XLA does not vectorize a loop that its threads cannot share evenly
 
     def split(x: Array) -> Array:
-        padding = [(0, count * width - size)] + [(0, 0)] * (x.ndim - 1)
-        return jnp.pad(x, padding, mode="edge").reshape(count, width, *x.shape[1:])
+        rows = jnp.minimum(jnp.arange(count * width), size - 1)
+        return x[rows].reshape(count, width, *x.shape[1:])
 
     chunks = lax.map(function, jax.tree.map(split, members))
     return jax.tree.map(lambda x: x.reshape(count * width, *x.shape[2:])[:size], chunks)

@@ -27,6 +27,7 @@ from ..numerics.delay import Delay
 from ..numerics.quadrature import Axis, integrate
 from ..numerics.special import (
     exprel,
+    gamma_ratio_gap,
     lambert_w,
     log1prel,
     log_box_cox,
@@ -117,19 +118,8 @@ def _gamma_size_biased(v: Symbols) -> Array:
 
 def _beta_size_biased(v: Symbols) -> Array:
     """γ Γ(α+1) / Γ(α+d) · (H((K+N)s) - H(Ks)) / d, with H(m) = Γ(α+d+m) / Γ(α+m)."""
-    # H(m+1) - H(m) is known, and shifts m up to where H is a short series in powers of y. Each
-    # power's difference is then taken on its own, so neither d = 0 nor N ≪ K cancels.
-    d, span, shifts = v.d, v.n * v.s, 32
-    z = v.a + d + v.k * v.s + real(np.arange(shifts))
-    steps = jnp.sum(jnp.exp(-log_rising(z, 1 - d)) - jnp.exp(-log_rising(z + span, 1 - d)))
-    y = z[0] + shifts - (d + 1) / 2
-    growth, second = jnp.log1p(span / y), (1 - d * d) / 24
-    fourth = -second * (d - 2) * (d - 3) * (5 * d + 7) / 240
-    powers = growth * exprel(d * growth) + sum(
-        factor * y**-order * jnp.expm1((d - order) * growth)
-        for order, factor in ((2, second), (4, fourth))
-    )
-    return v.g * jnp.exp(log_rising(v.a + d, 1 - d)) * (steps + y**d * powers)
+    gap = gamma_ratio_gap(v.a + v.d + v.k * v.s, v.d, v.n * v.s)
+    return v.g * jnp.exp(log_rising(v.a + v.d, 1 - v.d)) * gap
 
 
 def _power_law(v: Symbols) -> Array:

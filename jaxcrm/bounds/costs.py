@@ -14,9 +14,8 @@ from .._checked import is_valid
 from ..backend.autodiff import forward_differentiated
 from ..backend.compiling import compiled
 from ..backend.precision import nan_unless, real
-from ..processes.base import Process
 from ..representations.base import Representation
-from ..representations.inverse_levy import as_representation
+from ..representations.resolve import Truncatable, as_representation
 
 Quantity = Callable[[Representation, Array], Array]
 
@@ -51,7 +50,7 @@ def _rejections(representation: Representation, level: Array) -> Array:
     return representation._rejections()
 
 
-def expected_cost(representation: Representation | Process, level: ArrayLike) -> Array:
+def expected_cost(representation: Truncatable, level: ArrayLike) -> Array:
     """The paper's E[R]: the mean number of random variables in its construction of one draw.
 
     It counts locations, and is a common scale for levels. It is not this library's run time.
@@ -59,11 +58,11 @@ def expected_cost(representation: Representation | Process, level: ArrayLike) ->
     return _expected(_cost, representation, level)
 
 
-def expected_atoms(representation: Representation | Process, level: ArrayLike) -> Array:
+def expected_atoms(representation: Truncatable, level: ArrayLike) -> Array:
     """The mean number of slots that hold an atom."""
     return _expected(_atoms, representation, level)
 
 
-def expected_rejections(representation: Representation | Process) -> Array:
+def expected_rejections(representation: Truncatable) -> Array:
     """The mean number of empty slots in the whole series: infinite for thinning, 0 for most."""
     return _expected(_rejections, representation, 0.0)

@@ -59,7 +59,10 @@ def _log_share(representation: Representation, level: Array) -> Array:
 
 def _log_bound(rule: Rule, question: Question) -> Array:
     representation, likelihood, n, level = question
-    if question.normalized:
+    if representation._of_shares:
+        share = representation._dropped(level).integrate(representation._probe(likelihood, n))
+        value = jnp.where(level == 0, 0.0, jnp.minimum(share.resolved(), 0.0))
+    elif question.normalized:
         value = _log_share(representation, level)
     else:
         probe = representation._probe(likelihood, jnp.where(n == 0, 1.0, n))

@@ -13,14 +13,14 @@ from .._arguments import numbers, scalar_distribution, show
 from .._checked import Checked, brief
 from ..numerics.unconstrained import Unconstrained
 from ..representations.base import Representation
-from ..representations.inverse_levy import as_representation
+from ..representations.resolve import as_representation
 
 
 class Hyperprior(Checked):
     """A representation whose parameters are random. Its B is the prior mean of theirs.
 
     It stands in for a representation in `bound`, `log_bound`, `truncation_error`, `choose_level`,
-    `estimate_bound` and `miss_probability`.
+    `estimate_bound` and `miss_probability`. `mixtures.fit` samples its parameters.
 
     Args:
         build: A process class, or a function that returns a process or a representation.
@@ -55,10 +55,15 @@ class Hyperprior(Checked):
         self.priors = {name: scalar_distribution(name, parameters[name]) for name in random}
         self.fixed = {k: numbers(k, value) for k, value in parameters.items() if k not in random}
 
+    def _values(self, z: Array) -> dict[str, Array]:
+        """The random parameters at these unconstrained values."""
+        return {name: law.value(z[i]) for i, (name, law) in enumerate(self._laws().items())}
+
+    def _built(self, z: Array) -> Any:
+        return self.build(**self.fixed, **self._values(z))
+
     def _at(self, z: Array) -> Representation:
-        """The representation at these unconstrained values of the random parameters."""
-        values = {name: law.value(z[i]) for i, (name, law) in enumerate(self._laws().items())}
-        return as_representation(self.build(**self.fixed, **values))
+        return as_representation(self._built(z))
 
     def _laws(self) -> dict[str, Unconstrained]:
         return {name: Unconstrained(self.priors[name]) for name in sorted(self.priors)}

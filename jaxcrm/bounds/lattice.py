@@ -76,9 +76,10 @@ def _log_mean(log_bound: LogBound, question: Question) -> float:
         log_prior, value, valid = map(float, _evaluate(log_bound, question, real(z)))
         log_prior += np.sum(np.log(width * np.cosh(t / 2)))
         if not valid and log_prior > -depth:
+            values = jax.tree.map(float, question.subject._values(real(z)))
             raise ValueError(
                 f"{question.subject!r} puts prior mass where the process or its representation "
-                f"does not exist, as at {show(_values(question.subject, z))}. Restrict the priors."
+                f"does not exist, as at {show(values)}. Restrict the priors."
             )
         if math.isnan(value):
             failed.append(log_prior)
@@ -96,10 +97,6 @@ def _log_mean(log_bound: LogBound, question: Question) -> float:
         known = {tuple(2 * i for i in point): value for point, value in known.items()}
         step, previous = step / 2, total
     return math.nan
-
-
-def _values(prior: Hyperprior, z: np.ndarray) -> dict[str, float]:
-    return {name: float(law.value(z[i])) for i, (name, law) in enumerate(prior._laws().items())}
 
 
 def log_prior_mean(log_bound: LogBound, question: Question) -> Array:

@@ -55,11 +55,22 @@ class _Job(NamedTuple):
 def _draws(question: Question, job: _Job, tuned: bool = True) -> Draws:
     if isinstance(question.subject, Hyperprior):
         return _hyperprior_draws(question, job)
+    if question.subject._of_shares:
+        return _draws_by_height(question, job) if job.miss else bound_draws(question, tuned)
     if question.normalized:
         return race_draws(
             question if job.miss else question._replace(n=real(1.0)), tuned, job.largest
         )
     return (miss_draws if job.miss else bound_draws)(question, tuned)
+
+
+def _draws_by_height(question: Question, job: _Job) -> Draws:
+    def one(key: Array) -> Array:
+        height_key, race_key = jax.random.split(key)
+        member = question._replace(subject=question.subject._draw_series(height_key))
+        return race_draws(member, False, job.largest)(race_key, 1)[0]
+
+    return lambda key, count: jax.vmap(one)(jax.random.split(key, count))
 
 
 def _hyperprior_draws(question: Question, job: _Job) -> Draws:

@@ -10,13 +10,11 @@ from .. import _arguments as arguments
 from .._batching import batch_shape
 from .._checked import is_valid
 from ..backend.precision import pick
-from ..likelihoods import Categorical, Likelihood, as_likelihood, mismatch
-from ..processes.base import Process
-from ..representations.base import Representation
-from ..representations.inverse_levy import as_representation
+from ..likelihoods import Categorical, Likelihood, as_likelihood
+from ..representations.resolve import Truncatable, as_representation
 from .hyperprior import Hyperprior
 
-Subject = Representation | Process | Hyperprior
+Subject = Truncatable | Hyperprior
 
 
 class Question(NamedTuple):
@@ -60,9 +58,6 @@ def ask(subject: Any, likelihood: Any, n: Any, level: Any) -> Question:
     )
     batch_shape(question)
     example = subject._example() if isinstance(subject, Hyperprior) else subject
-    problem = mismatch(likelihood, example._upper)
-    if question.normalized:
-        problem = example._why_not_normalized()
-    if problem:
+    if problem := example._why_not(likelihood):
         raise ValueError(problem)
     return question

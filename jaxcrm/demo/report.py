@@ -1,22 +1,20 @@
-"""What `jaxcrm demo` runs, prints and draws."""
+"""What `jaxcrm demo` runs and prints."""
 
-from typing import TYPE_CHECKING, NamedTuple
+import warnings
 
 import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer import MCMC, NUTS
 
+from .. import mixtures
 from ..distributions import TruncatedNCRM
+from ..mixtures.summary import diagnose
 from ..processes.gamma import GammaProcess
 from ..representations.exchangeable import Exchangeable
 from . import galaxies
-from .mixture import Samples, density, label_free
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from .mixture import LANDMARKS
 
 CREDIT = "Postman, Huchra and Geller 1986; Roeder 1990"
 PROCESS = GammaProcess(mass=1.0, rate=1.0, discount=0.25)
@@ -32,26 +30,7 @@ def model(prior: dist.Distribution, y: np.ndarray) -> None:
     numpyro.sample("y", mixture, obs=y)
 
 
-class Fit(NamedTuple):
-    y: np.ndarray
-    samples: Samples
-
-    def plot(self, ax: "Axes") -> None:
-        grid = np.linspace(6, 38, 250)
-        stride = max(self.samples["sigma"].shape[1] // 250, 1)
-        curves = density(jax.tree.map(lambda x: x[:, ::stride], self.samples), grid).reshape(
-            -1, len(grid)
-        )
-        ax.hist(self.y, bins=list(range(8, 37)), density=True, color="0.85", label="82 galaxies")
-        low, high = np.quantile(curves, [0.05, 0.95], axis=0)
-        ax.fill_between(grid, low, high, alpha=0.3, linewidth=0, label="90% band")
-        ax.plot(grid, curves.mean(0), label="posterior mean")
-        ax.plot(self.y, np.zeros_like(self.y), "k|", clip_on=False)
-        ax.set(xlabel="velocity (1000 km/s)", ylabel="density", title="Normalized gamma mixture")
-        ax.legend()
-
-
-def run(seed: int, draws: int) -> Fit:
+def run(seed: int, draws: int) -> mixtures.Fit:
     """Choose the level, fit the mixture and print a report."""
     y = galaxies()
     prior = TruncatedNCRM.from_tolerance(Exchangeable(PROCESS), len(y), TOLERANCE)
@@ -62,8 +41,6 @@ def run(seed: int, draws: int) -> Fit:
         f"Level: {prior.level} atoms, with an error bound of {error:.5f} <= {TOLERANCE}", flush=True
     )
 
-    fit_key, label_key = jax.random.split(jax.random.key(seed))
-    print("Sampler: NUTS", flush=True)
     mcmc = MCMC(
         NUTS(model),
         num_warmup=draws // 2,
@@ -71,17 +48,13 @@ def run(seed: int, draws: int) -> Fit:
         num_chains=CHAINS,
         chain_method="vectorized",
     )
-    mcmc.run(fit_key, prior, y)
-    samples = mcmc.get_samples(group_by_chain=True)
-
-    quantities = label_free(label_key, samples, y)
-    clusters = quantities["occupied clusters"]
-    low, high = np.quantile(clusters, [0.05, 0.95], method="nearest")
-    print(f"\nOccupied clusters: {clusters.mean():.1f} on average, 90% between {low} and {high}")
-    print(f"\n{'quantity':<18} {'mean':>9} {'sd':>8} {'ESS':>6} {'R-hat':>6}")
-    for name, x in quantities.items():
-        ess, r_hat = effective_sample_size(x.astype(float)), split_gelman_rubin(x.astype(float))
-        print(f"{name:<18} {x.mean():>9.4g} {x.std():>8.2g} {ess:>6.0f} {r_hat:>6.3f}")
-    divergences = int(mcmc.get_extra_fields()["diverging"].sum())
-    print(f"\nDivergences: {divergences} in {CHAINS} chains of {draws} draws")
-    return Fit(y, samples)
+    mcmc.run(jax.random.key(seed), prior, y)
+    with warnings.catch_warnings():  # the report has the warning too
+        warnings.filterwarnings("ignore", "The chains disagree")
+        fit = mixtures.summarize(mcmc)
+    print(f"\n{fit}\n\n{'velocity':<8} {'density':>8} {'ESS':>6} {'R-hat':>6}")
+    for at, heights in zip(LANDMARKS, np.moveaxis(fit.density(LANDMARKS), -1, 0), strict=True):
+        size, r_hat = diagnose(heights)
+        print(f"{at:<8} {heights.mean():>8.4f} {size:>6.0f} {r_hat:>6.3f}")
+    print(f"\nDivergences: {int(mcmc.get_extra_fields()['diverging'].sum())}")
+    return fit

@@ -3,13 +3,21 @@
 They are those of ranked weights, but need only that the smallest comes last.
 """
 
+import functools
+import math
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ..backend.precision import pick
-from ..numerics.special import safe_exp
+from ..backend.elementary import expm1, horner, log
+from ..backend.precision import pick, real
+from ..numerics.delay import Delay
+from ..numerics.incomplete_gamma import log_upper_gamma
+from ..numerics.special import exprel, log1prel, log_gamma_slope, safe_exp
 from ..numerics.trapezoid import integrate_peak
 from ..processes.base import Process
+from ..processes.pitman_yor import PitmanYor
 
 
 def _log_none_between(process: Process, last: Array) -> Array:
@@ -23,10 +31,9 @@ def ranked(process: Process, log_weights: Array) -> Array:
     )
 
 
+@functools.singledispatch
 def ranked_shares(process: Process, log_shares: Array) -> Array:
     """The density of all the log shares but the last, with the scale integrated out."""
-    if len(log_shares) == 1:
-        return jnp.zeros(())
     first = jnp.arange(len(log_shares)) == jnp.argmax(log_shares)
     top = jnp.sum(jnp.where(first, log_shares, 0.0))
     others, smallest = jnp.where(first, log_shares[0], log_shares)[1:] - top, log_shares[-1] - top
@@ -38,3 +45,32 @@ def ranked_shares(process: Process, log_shares: Array) -> Array:
         return process._log_rate(x) + log_others(largest) - safe_exp(log_tail(last))
 
     return integrate_peak(log_f, process._knee() + top, pick(96, 64)) - log_shares[-1]
+
+
+def _kept_exponent(d: Array, log_z: Array) -> Array:
+    """b(z) = ∫_0^1 (1 - exp(-z x)) x^(-1-d) dx."""
+    small, j = log_z < 0, np.arange(1, pick(19, 12))
+    terms = real(np.array([-((-1) ** i) / math.factorial(i) for i in j])) / (real(j) - d)
+    near, far = jnp.exp(jnp.where(small, log_z, 0.0)), jnp.where(small, 0.0, log_z)
+    whole = (far + log_gamma_slope(d)) * exprel(d * (far + log_gamma_slope(d)))
+    beyond = jnp.exp(d * far + log_upper_gamma(d, far))
+    return jnp.where(small, near * horner(terms, near), whole + beyond)
+
+
+@ranked_shares.register
+def _(process: PitmanYor, log_shares: Array) -> Array:
+    # With the height integrated out, the total t has the density α t^(α-1) e^-t (1 + d b)^(-α/d-K),
+    # where b is taken at the last weight. By parts, the factor α goes, so that α = 0 is no limit.
+    a, d = real(process.concentration), real(process.discount)
+    size, last = len(log_shares), log_shares[-1]
+    power = a + size * d
+
+    def log_f(log_t: Array) -> Array:
+        t, log_z = safe_exp(log_t), jnp.minimum(log_t + last, 30.0)
+        b = _kept_exponent(d, log_z)
+        slope = (d * b - expm1(-jnp.exp(log_z))) / (1 + d * b)
+        return a * log_t - t - power * b * log1prel(d * b) + log(t + power * slope)
+
+    rates = Delay(real(size - 1), a + d, d).log_rates()
+    constant = rates + a * log_gamma_slope(d) + (a - 1) * last - d * jnp.sum(log_shares - last)
+    return constant + integrate_peak(log_f, jnp.log1p(a), pick(96, 64))

@@ -20,10 +20,9 @@ from ..bounds.exact import truncation_error
 from ..likelihoods import Categorical, Likelihood
 from ..numerics.variates import Shape
 from ..planning.level import choose_level
-from ..processes.base import Process
 from ..representations.base import Order, Representation
-from ..representations.inverse_levy import as_representation
-from ..sampling import choose_capacity, log_shares, sample
+from ..representations.resolve import Truncatable, as_representation
+from ..sampling import choose_capacity, normalize, sample
 from . import densities
 from .base import Stackable, static_argument
 from .supports import LogWeights, SmallestLast
@@ -65,7 +64,10 @@ def _support(own: Representation, normalized: bool, slots: int) -> LogWeights:
 @functools.partial(compiled, static=(0,))
 def _log_prob(normalized: bool, representation: Representation, value: Array) -> Array:
     def one(own: Representation, value: Array) -> Array:
-        density = (densities.ranked_shares if normalized else densities.ranked)(own.process, value)
+        if not normalized:
+            density = densities.ranked(own.process, value)
+        else:
+            density = densities.ranked_shares(own.process, value) if len(value) > 1 else real(0.0)
         if own._order is Order.SMALLEST_LAST:
             density -= math.lgamma(len(value))
         inside = _support(own, normalized, len(value))(value)
@@ -88,22 +90,27 @@ class Truncated(LogWeightLaw):
 
     def __init__(
         self,
-        representation: Representation | Process,
+        representation: Truncatable,
         level: int,
         *,
         capacity: int | None = None,
         validate_args: bool | None = None,
     ) -> None:
         self.representation = as_representation(representation)
+        if self.representation._of_shares and not self._normalized:
+            raise ValueError(
+                f"representation must be of a CRM, got {representation!r}, whose weights sum to 1. "
+                "Use TruncatedNCRM."
+            )
         self.level = arguments.whole("level", level, least=1)
         self.capacity = choose_capacity(self.representation, self.level, capacity)
         slots = self.representation._slots(self.level, self.capacity)
-        self._bare = self.representation is not representation
+        self._bare = not isinstance(representation, Representation)
         super().__init__(batch_shape(self.representation), (slots,), validate_args)
 
     @classmethod
     def infer_shapes(
-        cls, representation: Representation | Process, level: int, capacity: int | None = None
+        cls, representation: Truncatable, level: int, capacity: int | None = None
     ) -> tuple[Shape, Shape]:
         own = static_argument("representation", representation, Checked)
         law = cls(own, static_argument("level", level, int), capacity=capacity)
@@ -157,7 +164,7 @@ class TruncatedCRM(Truncated):
     @classmethod
     def from_tolerance(
         cls,
-        representation: Representation | Process,
+        representation: Truncatable,
         likelihood: Likelihood,
         n: int,
         tolerance: float,
@@ -183,13 +190,11 @@ class TruncatedNCRM(Truncated):
     def _finish(self, log_weights: Array) -> Array:
         empty = jnp.all(log_weights == -jnp.inf, axis=-1, keepdims=True)
         first = jnp.arange(log_weights.shape[-1]) == 0
-        shares = log_shares(jnp.where(empty & first, 0.0, log_weights))
+        shares = normalize(jnp.where(empty & first, 0.0, log_weights))
         return jnp.where(shares == -jnp.inf, EMPTY_LOGIT, shares)
 
     @classmethod
-    def from_tolerance(
-        cls, representation: Representation | Process, n: int, tolerance: float
-    ) -> Self:
+    def from_tolerance(cls, representation: Truncatable, n: int, tolerance: float) -> Self:
         """The truncation at the level from `choose_level`, or at 1 if that is 0."""
         return cls(
             representation, max(choose_level(representation, Categorical(), n, tolerance), 1)

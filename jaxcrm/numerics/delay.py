@@ -10,6 +10,7 @@ from ..backend import control
 from ..backend.elementary import log, log1p
 from ..backend.precision import real
 from . import variates
+from .incomplete_gamma import log_poisson
 from .quadrature import Axis
 from .special import HALF_LOG_TWO_PI, log1prel, log_exprel, safe_exp, stirling_error
 
@@ -44,6 +45,8 @@ class Delay(NamedTuple):
         """The log density of log T, as Stirling's formula plus corrections: no term is large."""
         k, rate, step, _ = self
         log_t = jnp.minimum(log_t, 60.0)
+        if not self.stepped:
+            return log(k) + log_poisson(k, log_t + log(rate))
         t, growth = jnp.exp(log_t), k * step / rate
         log_spent = log_exprel(-step * t)  # log((1 - exp(-step t)) / (step t))
         log_ratio = log_t + log_spent + log(rate / k) + log1p(growth)
@@ -62,15 +65,21 @@ class Delay(NamedTuple):
         limit = -ratio * ratio * k / (12 * (1 + k * ratio))
         return jnp.where(large, limit, stirling_error(k + b) - stirling_error(b))
 
+    def _log_rates_below_last(self) -> Array:
+        """Σ_{j<terms} log((rate + j step) / (rate + terms step)), plus `terms`."""
+        growth = self.terms * self.step / self.rate
+        return self.terms * log1prel(growth) - log1p(growth) / 2 + self._excess()
+
+    def log_rates(self) -> Array:
+        """Σ_{j<terms} log(rate + j step), smooth through step 0."""
+        k, rate, step, _ = self
+        return self._log_rates_below_last() + k * (log(rate + k * step) - 1)
+
     def log_laplace(self, s: Array) -> Array:
         """log E exp(-sT), the log of ∏_{j<terms} (rate + j step) / (rate + j step + s)."""
-
-        def part(delay: Delay) -> Array:
-            growth = delay.terms * delay.step / delay.rate
-            return delay.terms * log1prel(growth) - log1p(growth) / 2 + delay._excess()
-
         k, rate, step, _ = self
-        return part(self) - part(self._replace(rate=rate + s)) - k * log1p(s / (rate + k * step))
+        faster = self._replace(rate=rate + s)._log_rates_below_last()
+        return self._log_rates_below_last() - faster - k * log1p(s / (rate + k * step))
 
     def sample(self, key: Array, most: Array, largest: int) -> Array:
         """One T for each integer count. No count exceeds `most`, nor the static `largest`."""

@@ -73,9 +73,9 @@ def tabulate_under(log_factor: Function, log_integrand: Function, axis: Axis) ->
     values = log_factor(grid.point(z.ravel())[0]).reshape(z.shape)
     powers, errors = fit(jnp.maximum(values, -1e20))
     middles, log_slopes = grid.point(z.mean(-1))
-    shares = jax.nn.softmax(jnp.nan_to_num(log_integrand(middles), nan=-jnp.inf) + log_slopes)
+    logs = jnp.nan_to_num(log_integrand(middles), nan=-jnp.inf) + log_slopes
     errors /= jnp.maximum(jnp.abs(values[:, 0]), 1.0)
-    powers = nan_unless(jnp.sum(shares * errors) < pick(1e-4, 1e-3), powers)
+    powers = nan_unless(jnp.sum(jax.nn.softmax(logs) * errors) < pick(1e-4, 1e-3), powers)
 
     def table(x: Array) -> Array:
         position = (jnp.arcsinh((x - grid.centre) / grid.width) - grid.low) / step

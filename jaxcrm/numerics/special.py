@@ -7,6 +7,8 @@ other branch are never NaN.
 import math
 
 import jax.numpy as jnp
+import numpy as np
+import scipy.special
 from jax import Array, lax
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
@@ -54,6 +56,15 @@ def log_sum(logs: Array, weights: ArrayLike = 1.0) -> Array:
     """log Σ weights · exp(logs) over the last axis. Terms of -inf leave gradients intact."""
     peak, terms = below_peak(logs)
     return peak + log(jnp.maximum(jnp.sum(terms * weights, axis=-1), tiny()))
+
+
+def log_shares(logs: Array) -> Array:
+    """Logs that are normalized along the last axis; all -inf where they all were."""
+    # The peak goes first: added to a large log, the log of the sum would round away.
+    peak = jnp.max(logs, axis=-1, keepdims=True, initial=-jnp.inf)
+    empty = peak == -jnp.inf
+    relative = logs - lax.stop_gradient(jnp.where(empty, 0.0, peak))
+    return relative - jnp.where(empty, 0.0, log_sum(relative)[..., None])
 
 
 def log_add(a: Array, b: Array) -> Array:
@@ -136,6 +147,36 @@ def log_rising(a: Array, step: ArrayLike) -> Array:
     end = a + step
     stirling = (a - 0.5) * log1p(step / a) + step * (log(end) - 1)
     return stirling + stirling_error(end) - stirling_error(a)
+
+
+def log_beta(a: Array, b: Array) -> Array:
+    """log B(a, b), accurate when one argument is far larger than the other."""
+    small, large = jnp.where(a < b, a, b), jnp.where(a < b, b, a)
+    return gammaln(small) - log_rising(large, small)
+
+
+def log_gamma_slope(d: Array) -> Array:
+    """log Γ(1 - d) / d, smooth through 0."""
+    small = d < pick(0.05, SERIES_RADIUS)
+    series = [np.euler_gamma, *(float(scipy.special.zeta(k)) / k for k in range(2, 13))]
+    return jnp.where(small, horner(series, d), gammaln(1 - d) / jnp.where(small, 1.0, d))
+
+
+def gamma_ratio_gap(z: Array, d: Array, span: Array) -> Array:
+    """(H(z + span) - H(z)) / d with H(z) = Γ(z) / Γ(z - d), for scalars. Smooth through d = 0."""
+    # H(z+1) - H(z) is known, and shifts z up to where H is a short series in powers of y. Each
+    # power's difference is then taken on its own, so neither d = 0 nor a short span cancels.
+    shifts = 32
+    near = z + real(np.arange(shifts))
+    steps = jnp.sum(jnp.exp(-log_rising(near, 1 - d)) - jnp.exp(-log_rising(near + span, 1 - d)))
+    y = z + shifts - (d + 1) / 2
+    growth, second = jnp.log1p(span / y), (1 - d * d) / 24
+    fourth = -second * (d - 2) * (d - 3) * (5 * d + 7) / 240
+    powers = growth * exprel(d * growth) + sum(
+        factor * y**-order * jnp.expm1((d - order) * growth)
+        for order, factor in ((2, second), (4, fourth))
+    )
+    return steps + y**d * powers
 
 
 def lambert_w(x: Array) -> Array:

@@ -41,6 +41,11 @@ class Unconstrained(NamedTuple):
         value = transform(z)
         return self.distribution.log_prob(value) + transform.log_abs_det_jacobian(z, value)
 
+    def log_prob(self, z: Array) -> Array:
+        """Cheaper than `log_density`, and -inf beyond the reach."""
+        low, high = self.reach()
+        return jnp.where((z > low) & (z < high), self._formula(z), -jnp.inf)
+
     def log_density(self) -> Function:
         return extended(self._formula, *trusted_range(self._formula, self._grid()))
 

@@ -35,6 +35,10 @@ def logistic(key: Array, shape: Shape) -> Array:
     return elementwise(lambda u: log(u / (1 - u)))(uniform(key, shape))
 
 
+def normal_from(uniforms: Array) -> Array:
+    return math.sqrt(2) * lax.erf_inv(2 * uniforms - 1)
+
+
 def arrivals(key: Array, shape: Shape) -> Array:
     """The first arrivals of unit Poisson processes, along the last axis."""
     return cumsum(exponential(key, shape))

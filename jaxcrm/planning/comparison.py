@@ -4,7 +4,8 @@ import textwrap
 from collections.abc import Iterable
 
 from ..likelihoods import Likelihood
-from ..processes.base import Process, as_process
+from ..processes.base import Process
+from ..processes.pitman_yor import PitmanYor, as_prior
 from ..representations.base import survey
 from .level import MAX_LEVEL, OutOfReach, set_goal
 from .tuning import Plan, tune
@@ -41,7 +42,7 @@ class Comparison(list[Plan]):
 
 
 def compare(
-    process: Process,
+    process: Process | PitmanYor,
     likelihood: Likelihood,
     n: float,
     tolerance: float,
@@ -52,7 +53,7 @@ def compare(
 
     One that cannot meet the tolerance by `max_level` is left out, with the error that it reaches.
     """
-    set_goal(as_process("process", process), likelihood, n, tolerance)
+    set_goal(as_prior(process), likelihood, n, tolerance)
     found, excluded = survey(process, likelihood)
     plans = []
     for name, representation in found.items():

@@ -72,14 +72,17 @@ def ask_concretely(representation: Any, likelihood: Any, n: Any) -> Question:
     return question
 
 
-def set_goal(representation: Any, likelihood: Any, n: Any, tolerance: Any) -> Goal:
-    question = ask_concretely(representation, likelihood, n)
+def as_tolerance(tolerance: Any) -> float:
     value = arguments.scalar("tolerance", tolerance, "a level sets the size of an array")
     if not 0 < value < 1:
         raise ValueError(
             f"tolerance must lie between 0 and 1, such as 0.01, got {arguments.show(tolerance)}."
         )
-    return Goal(question, value)
+    return value
+
+
+def set_goal(representation: Any, likelihood: Any, n: Any, tolerance: Any) -> Goal:
+    return Goal(ask_concretely(representation, likelihood, n), as_tolerance(tolerance))
 
 
 def choose_level(

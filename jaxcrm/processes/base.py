@@ -123,6 +123,12 @@ class Process(Checked):
             lambda log_t: self._log_laplace(log_t, slope), -self._log_weight(self._knee())
         )
 
+    def _log_hazard(self, likelihood: Likelihood, x: Array) -> Array:
+        """log(-log π), where π is the chance that one observation does not use an atom at x."""
+        if self._upper == 1:
+            return likelihood._log_hazard_at_logit(x)
+        return likelihood._log_hazard(self._log_weight(x))
+
     def _partner(self) -> Likelihood:
         return Bernoulli() if self._upper == 1 else Poisson()
 
@@ -134,6 +140,11 @@ def log_laplace_factor(log_z: Array, slope: bool) -> Array:
 
 def discount_range(discount: Any) -> Condition:
     return require("discount", discount, (discount >= 0) & (discount < 1), "in [0, 1)")
+
+
+def above_minus_discount(concentration: Any, discount: Any) -> Condition:
+    holds = (concentration > -discount) & (concentration < np.inf)
+    return require("concentration", concentration, holds, "finite and above -discount")
 
 
 def no_discount(discount: Any) -> Condition:

@@ -7,11 +7,12 @@ from .._checked import require
 from ..backend.elementary import log1mexp
 from ..backend.fusion import elementwise
 from ..backend.precision import real, tiny
+from ..likelihoods import Bernoulli, Likelihood, NegativeBinomial
 from ..numerics.special import log1prel, safe_exp
 from .base import Process, no_discount
 from .envelope import Envelope
-from .odds import OddsProcess
-from .recipes import Decay, Dominated, Split, Sticks
+from .odds import OddsProcess, odds_posterior
+from .recipes import Conjugate, Decay, Dominated, Split, Sticks
 
 
 def _log_beta(exponential: Array, shape: Array) -> Array:
@@ -35,12 +36,6 @@ class BetaProcess(OddsProcess):
     @property
     def _upper(self) -> float:
         return 1.0
-
-    def _damped(self, power: Array) -> "BetaProcess":
-        """(1 - θ)^power ν, which is a beta process again."""
-        unit = BetaProcess(self.mass, self.concentration + power, self.discount)
-        mass = self.mass * jnp.exp(self._log_height() - unit._log_height())
-        return BetaProcess(mass, unit.concentration, self.discount)
 
 
 @Decay.offered_by(BetaProcess)
@@ -94,3 +89,10 @@ def _sticks(own: BetaProcess) -> Sticks:
         return own._damped(jnp.where(level <= 1, level, 1.0))
 
     return Sticks(own.mass, own.concentration + own.discount, own.discount, rest, lag=1)
+
+
+@Conjugate.offered_by(BetaProcess)
+def _conjugate(own: BetaProcess, likelihood: Likelihood) -> Conjugate | None:
+    if type(likelihood) is NegativeBinomial:
+        return odds_posterior(own, likelihood.failures)
+    return odds_posterior(own, 1.0) if type(likelihood) is Bernoulli else None

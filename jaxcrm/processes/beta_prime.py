@@ -8,8 +8,8 @@ from ..likelihoods import Likelihood, OddsBernoulli
 from ..numerics.special import log_expm1
 from .base import no_discount
 from .envelope import Envelope
-from .odds import OddsProcess
-from .recipes import Decay, Dominated, Sticks
+from .odds import OddsProcess, odds_posterior
+from .recipes import Conjugate, Decay, Dominated, Sticks
 
 
 class BetaPrimeProcess(OddsProcess):
@@ -53,3 +53,8 @@ def _sticks(own: BetaPrimeProcess) -> Sticks:
     a = own.concentration
     positive = require("concentration", a, a > 0, "positive")
     return Sticks(own.mass * a, 1.0, own.discount, lambda _: own, conditions=[positive])
+
+
+@Conjugate.offered_by(BetaPrimeProcess)
+def _conjugate(own: BetaPrimeProcess, likelihood: Likelihood) -> Conjugate | None:
+    return odds_posterior(own, 1.0) if type(likelihood) is OddsBernoulli else None

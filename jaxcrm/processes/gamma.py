@@ -4,16 +4,20 @@ import math
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.special import gammaln
 
 from ..backend.elementary import log, log_sigmoid, softplus
 from ..backend.precision import real
+from ..likelihoods import Likelihood, Poisson
 from ..numerics.cumulative import OFFSETS, Function
+from ..numerics.gammas import log_gamma
 from ..numerics.incomplete_gamma import log_upper_gamma
 from ..numerics.inversion import Curve, tail_curve
-from ..numerics.special import log_box_cox, log_sum, safe_exp
-from .base import no_discount
+from ..numerics.special import exprel, log_box_cox, log_sum, safe_exp
+from ..numerics.variates import Shape
+from .base import Process, no_discount
 from .envelope import Envelope
-from .recipes import Decay, Dominated, Marks, Sticks
+from .recipes import Conjugate, Decay, Dominated, Marks, Sticks
 from .scaled import ScaledProcess
 
 
@@ -92,3 +96,30 @@ def _dominated(own: GammaProcess) -> Dominated:
 @Sticks.offered_by(GammaProcess)
 def _sticks(own: GammaProcess) -> Sticks:
     return Sticks(own.mass, own.rate, own.discount, lambda _: own)
+
+
+@Conjugate.offered_by(GammaProcess)
+def _conjugate(own: GammaProcess, likelihood: Likelihood) -> Conjugate | None:
+    if type(likelihood) is not Poisson:
+        return None
+    rate, d = own.rate, own.discount
+    log_scale = jnp.log(own.mass) + (1 - d) * jnp.log(rate)
+
+    def log_mass(total: Array, n: Array) -> Array:
+        return log_scale - gammaln(1 - d) + gammaln(total - d) - (total - d) * jnp.log(rate + n)
+
+    def sample(key: Array, total: Array, n: Array, shape: Shape) -> Array:
+        return log_gamma(key, total - d, shape) - jnp.log(rate + n)
+
+    def unseen(n: Array) -> Process:
+        return GammaProcess(jnp.exp(log_scale + (d - 1) * jnp.log(rate + n)), rate + n, d)
+
+    def new_traits(n: Array, m: Array) -> Array:
+        growth = jnp.log1p(m / (rate + n))
+        return jnp.exp(log_scale + d * jnp.log(rate + n + m)) * growth * exprel(-d * growth)
+
+    return Conjugate(log_mass, sample, unseen, new_traits)
+
+
+def unit_gamma(discount: Array) -> GammaProcess:
+    return GammaProcess(1.0, 1.0, discount)

@@ -1,20 +1,23 @@
 """What the beta and beta prime processes share: the odds of one are the weights of the other."""
 
 from collections.abc import Iterator
+from typing import Self
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 from .._arguments import numbers
-from .._checked import Condition, positive, require
+from .._checked import Condition, positive
 from ..backend.elementary import bend, log, log_sigmoid
-from ..numerics.special import log_expm1, log_rising
-from .base import Process, discount_range
+from ..numerics.gammas import log_gamma
+from ..numerics.special import gamma_ratio_gap, log_beta, log_expm1, log_rising
+from ..numerics.variates import Shape
+from .base import Process, above_minus_discount, discount_range
 from .coordinate import BEYOND
-from .recipes import Marks
+from .recipes import Conjugate, Marks
 
 
 class OddsProcess(Process):
@@ -32,12 +35,9 @@ class OddsProcess(Process):
         self.discount = numbers("discount", discount)
 
     def _conditions(self) -> Iterator[Condition]:
-        a = self.concentration
         yield positive("mass", self.mass)
         yield discount_range(self.discount)
-        yield require(
-            "concentration", a, (a > -self.discount) & (a < np.inf), "finite and above -discount"
-        )
+        yield above_minus_discount(self.concentration, self.discount)
 
     def _log_height(self) -> Array:
         a, d = self.concentration, self.discount
@@ -47,6 +47,12 @@ class OddsProcess(Process):
         a, d = self.concentration, self.discount
         # Each side has its own slope, so that a small α + d is not a difference of large terms.
         return self._log_height() - jnp.where(x > 0, a + d, d) * x - a * bend(x)
+
+    def _damped(self, power: Array) -> Self:
+        """(1 + e^x)^-power ν, which is of the same kind."""
+        unit = type(self)(self.mass, self.concentration + power, self.discount)
+        mass = self.mass * jnp.exp(self._log_height() - unit._log_height())
+        return type(self)(mass, unit.concentration, self.discount)
 
     def _knee(self) -> Array:
         return -log(jnp.maximum(self.concentration, 1.0))
@@ -60,3 +66,22 @@ def _marks(own: OddsProcess) -> Marks:
 
     # w = γ (1 + e^(-x)) when x is the logit of a Beta(1 - d, α + d) variate.
     return Marks(lambda x: log(own.mass) - log_sigmoid(x), crossing)
+
+
+def odds_posterior(own: OddsProcess, power: Array | float) -> Conjugate:
+    """For a likelihood whose chance of a zero count is (1 + e^x)^-power."""
+    a, d = own.concentration, own.discount
+
+    def log_mass(total: Array, zeros: Array) -> Array:
+        return own._log_height() + log_beta(total - d, a + d + power * zeros)
+
+    def sample(key: Array, total: Array, zeros: Array, shape: Shape) -> Array:
+        used_key, unused_key = jax.random.split(key)
+        unused = log_gamma(unused_key, a + d + power * zeros, shape)
+        return own._log_weight(log_gamma(used_key, total - d, shape) - unused)
+
+    def new_traits(n: Array, m: Array) -> Array:
+        gap = gamma_ratio_gap(a + d + power * n, d, power * m)
+        return own.mass * jnp.exp(log_rising(a + d, 1 - d)) * gap
+
+    return Conjugate(log_mass, sample, lambda n: own._damped(power * n), new_traits)

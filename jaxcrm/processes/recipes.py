@@ -2,7 +2,7 @@
 
 A recipe is a small record of formulas. A process offers one from its own file, with
 `@SomeRecipe.offered_by(TheProcess)`, and every other process declines it with the recipe's reason.
-Making a recipe computes nothing: its conditions must run on plain, batched numbers.
+Making a representation's recipe computes nothing, as its conditions run on plain, batched numbers.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,6 +13,7 @@ from jax import Array
 
 from .._checked import Condition
 from ..numerics.cumulative import Function
+from ..numerics.variates import Shape
 from .base import Process
 
 Maker = TypeVar("Maker", bound=Callable[..., Any])
@@ -119,3 +120,20 @@ class Sticks(Recipe):
     rest: Callable[[Array], Process]
     lag: int = 0
     declined = "it is known only for the gamma, beta and beta prime processes."
+
+
+@dataclass(frozen=True)
+class Conjugate(Recipe):
+    """The posterior under one likelihood, which is the context of the offer.
+
+    A used atom's likelihood is h(1 | θ)^total π(θ)^zeros, or θ^total π(θ)^zeros if counts are
+    unbounded. `log_mass(total, zeros)` is the log of its integral against ν, and
+    `sample(key, total, zeros, shape)` draws its log-weight. After n observations, `unseen(n)` is
+    π^n ν, and m more use `new_traits(n, m)` of its atoms.
+    """
+
+    log_mass: Callable[[Array, Array], Array]
+    sample: Callable[[Array, Array, Array, Shape], Array]
+    unseen: Callable[[Array], Process]
+    new_traits: Callable[[Array, Array], Array]
+    declined = "its posterior has no closed form."

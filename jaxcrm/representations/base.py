@@ -4,7 +4,7 @@ import abc
 import enum
 import inspect
 from collections.abc import Callable, Iterator
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax import Array
 
 from .._checked import Checked
 from ..backend.precision import real
-from ..likelihoods import Likelihood
+from ..likelihoods import Likelihood, mismatch
 from ..numerics.quadrature import Integral
 from ..numerics.variates import Shape
 from ..processes.base import Process
@@ -40,6 +40,9 @@ class Representation(Checked):
     _shrinks: ClassVar[bool] = False
     # The order of the slots, if they hold the largest weights, which gives them a density.
     _order: ClassVar[Order | None] = None
+    _needs_a_crm: ClassVar[bool] = True
+    # Whether the weights are shares of a whole already. `_dropped` and `_probe` then give B_K.
+    _of_shares: ClassVar[bool] = False
     # Lists of representations go by this number, and then by name.
     _place_in_lists: ClassVar[int] = 2
     # Whether a draw inverts a function that has no closed-form inverse.
@@ -114,8 +117,9 @@ class Representation(Checked):
         dropped, probes = self._dropped(level), laplace_probes(self._shrunken_process(level), True)
         return lambda log_t: dropped.integrate(probes(log_t))
 
-    def _why_not_normalized(self) -> str | None:
-        return None
+    def _why_not(self, likelihood: Likelihood) -> str | None:
+        """Why it has no bound for this likelihood, if it has none."""
+        return mismatch(likelihood, self._upper)
 
     def _free_parameter(self) -> Array | None:
         """A positive parameter that leaves the law alone. It lowers cost and raises error."""
@@ -129,9 +133,13 @@ class Representation(Checked):
         """The ways to make this representation with no further input, by label."""
         return {cls.__name__: lambda: cls(process)}
 
+    def _name(self) -> str:
+        """That of its public class."""
+        return type(self).__name__
+
     def _label(self) -> str:
         """A short name for tables and legends."""
-        return type(self).__name__
+        return self._name()
 
     def _refuse(self, reason: str) -> Exception:
         return NotApplicable(type(self).__name__, self.process, reason)
@@ -155,13 +163,16 @@ def _concrete_classes(root: type[Representation]) -> Iterator[type[Representatio
 
 
 def survey(
-    process: Process, likelihood: Likelihood | None = None
+    process: Any, likelihood: Likelihood | None = None
 ) -> tuple[dict[str, Representation], dict[str, str]]:
     """Every representation that applies to a process, and the reason for each that does not."""
     found, refused = {}, {}
     classes = _concrete_classes(Representation)  # type: ignore[type-abstract]
     for cls in sorted(classes, key=lambda cls: (cls._place_in_lists, cls.__name__)):
         for label, make in cls._makers(process, likelihood).items():
+            if cls._needs_a_crm and not isinstance(process, Process):
+                refused[label] = f"it needs a CRM, and {type(process).__name__} is none."
+                continue
             try:
                 found[label] = make()
             except NotApplicable as error:

@@ -1,17 +1,19 @@
 """The inverse-Lévy series."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._arguments import instance
+from .._checked import Condition, require
 from ..backend.elementary import log
 from ..numerics.delay import Delay
 from ..numerics.quadrature import Axis, Integral
 from ..processes.base import Process, as_process
 from ..processes.coordinate import BEYOND
-from .base import Order, Representation
+from ..processes.pitman_yor import PitmanYor
+from .base import Order
 from .dropped import LOG_START, Mixture, Slice, laplace_probes
 from .series import Marked, Series, arrivals_of, ranked_slice
 from .sites import Latents, Site
@@ -28,9 +30,21 @@ class InverseLevy(Series):
     _order = Order.FALLING
     _inverts = True
     _place_in_lists = 0
+    _needs_a_crm = False
 
-    def __init__(self, process: Process) -> None:
-        self.process = as_process("process", process)
+    def __init__(self, process: Process | PitmanYor) -> None:
+        # With a PitmanYor it only stands for a class of `shares.py`; see `as_representation`.
+        given: Any = process
+        self.process = given if isinstance(given, PitmanYor) else as_process("process", given)
+
+    def _conditions(self) -> Iterator[Condition]:
+        if isinstance(self.process, PitmanYor):
+            a = self.process.concentration
+            wanted = "at least 0 to truncate it (posterior and mixtures.fit take any)"
+            yield require("concentration", a, a >= 0, wanted)
+
+    def _refuse(self, reason: str) -> Exception:
+        return ValueError(f"{self.process!r}: {reason}")
 
     def _weights_at(self, log_arrivals: Array) -> Array:
         return self.process._log_weight(self.process._invert(log_arrivals))
@@ -80,11 +94,3 @@ class InverseLevy(Series):
             )
 
         return share
-
-
-def as_representation(value: object) -> Representation:
-    """A bare process stands for its inverse-Lévy series."""
-    if isinstance(value, Process):
-        return InverseLevy(value)
-    example = "a process or a representation, such as GammaProcess(1, 1) or Bondesson(process)"
-    return instance("representation", value, Representation, example)

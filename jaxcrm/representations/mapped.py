@@ -14,17 +14,17 @@ from .._arguments import instance, numbers, scalar, scalar_distribution, show
 from .._batching import Whole
 from .._checked import Checked
 from ..backend.precision import pick
-from ..likelihoods import Likelihood
+from ..likelihoods import Categorical, Likelihood
 from ..numerics.extension import extended
 from ..numerics.interpolation import tabulate
 from ..numerics.quadrature import Axis, integrate
 from ..numerics.unconstrained import Unconstrained
 from ..numerics.variates import Shape
-from ..processes.base import Process
+from ..processes.base import Process, as_process
 from .base import Maker, Representation
 from .counts import Draw, Room
 from .dropped import Dropped, Probe, find_turn, usage_probe
-from .inverse_levy import as_representation
+from .resolve import as_representation
 from .sites import Latents, Site
 
 Transform = Callable[[Array, Any, Any], Array]
@@ -86,6 +86,7 @@ class Mapped(Representation):
 
     def __init__(self, representation: Representation | Process, kernel: Kernel) -> None:
         self.representation = as_representation(representation)
+        as_process("representation", self.representation.process)
         if isinstance(representation, Mapped):
             raise ValueError("representation is mapped already. Write both maps as one Kernel.")
         self.kernel = instance("kernel", kernel, Kernel, "a Kernel(transform, noise)")
@@ -158,7 +159,9 @@ class Mapped(Representation):
         table = extended(table, turn - reach, turn + reach)
         return Probe(lambda log_weight: table(source._coordinate(log_weight)), turn)
 
-    def _why_not_normalized(self) -> str:
+    def _why_not(self, likelihood: Likelihood) -> str | None:
+        if not isinstance(likelihood, Categorical):
+            return super()._why_not(likelihood)
         return (
             "A mapped representation has no normalized bound. Use a representation of the mapped "
             "process itself, such as its inverse-Lévy series."

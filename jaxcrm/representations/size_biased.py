@@ -52,9 +52,7 @@ class SizeBiased(Superposition):
         yield Condition(problem is None, lambda: str(problem))
 
     def _log_hazard(self, x: Array) -> Array:
-        if self._upper == 1:
-            return self.likelihood._log_hazard_at_logit(x)
-        return self.likelihood._log_hazard(self.process._log_weight(x))
+        return self.process._log_hazard(self.likelihood, x)
 
     def _kept(self, level: Array) -> tuple[Function, Array]:
         """The log density of (1 - π^K) ν, which the first K rounds sum to, and its panel edges."""

@@ -1,0 +1,1 @@
+"""A process given data: evidence, predictions, draws, and the error of a level."""

@@ -1,0 +1,42 @@
+"""What every kind of posterior answers. The methods see scalar parameters."""
+
+import abc
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._checked import Checked
+from ..backend.precision import nan_unless, pick
+from ..numerics.quadrature import Integral
+from ..numerics.variates import Shape
+from .counts import Counts
+
+
+class Model(Checked):
+    @abc.abstractmethod
+    def log_evidence(self, counts: Counts) -> Array: ...
+
+    @abc.abstractmethod
+    def expected_new(self, counts: Counts, m: Array, room: int) -> Array:
+        """`room` is what `room_for` gave."""
+
+    @abc.abstractmethod
+    def _miss(self, counts: Counts, level: Array) -> Integral:
+        """The chance of a miss, where there are traits and the level has room for them."""
+
+    @abc.abstractmethod
+    def sample(self, key: Array, counts: Counts, level: int, shape: Shape) -> Array:
+        """The log-weights of the given traits, and then of the largest unseen atoms."""
+
+    def room_for(self, m: Array) -> int:
+        """The size of the arrays that predictions for m observations need. It may refuse m."""
+        return 0
+
+    def miss_probability(self, counts: Counts, level: Array) -> Array:
+        value, error = self._miss(counts, level)
+        # A chance this far below any tolerance need not have its digits.
+        resolved = error <= jnp.logaddexp(value + jnp.log(pick(1e-5, 1e-3)), pick(-70.0, -35.0))
+        chance = jnp.minimum(nan_unless(resolved, jnp.exp(value)), 1.0)
+        return jnp.where(
+            counts.traits == 0, 0.0, jnp.where(level <= counts.traits - 1, 1.0, chance)
+        )

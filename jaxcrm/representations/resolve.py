@@ -1,0 +1,24 @@
+"""From what a user passes to the representation that it stands for."""
+
+from .._arguments import instance
+from ..processes.base import Process
+from ..processes.pitman_yor import PitmanYor
+from .base import Representation
+from .exchangeable import Exchangeable
+from .inverse_levy import InverseLevy
+from .shares import ExchangeableShares, RankedShares
+
+Truncatable = Representation | Process | PitmanYor
+
+_FOR_SHARES = {InverseLevy: RankedShares, Exchangeable: ExchangeableShares}
+
+
+def as_representation(value: object) -> Representation:
+    """A bare process stands for its inverse-Lévy series."""
+    if isinstance(value, Process | PitmanYor):
+        value = InverseLevy(value)
+    example = "a process or a representation, such as GammaProcess(1, 1) or Bondesson(process)"
+    own = instance("representation", value, Representation, example)
+    if isinstance(own.process, PitmanYor) and type(own) in _FOR_SHARES:
+        return _FOR_SHARES[type(own)](own.process)
+    return own
