@@ -8,7 +8,7 @@ import jax
 import numpy
 import scipy
 
-from . import bounds, inference, samplers
+from . import bounds, inference, mixtures, posteriors, samplers
 
 SECTIONS = {
     "headline": samplers.headline,
@@ -19,8 +19,15 @@ SECTIONS = {
     "bounds": bounds.batches,
     "monte-carlo": bounds.monte_carlo,
     "gradients": inference.gradients,
-    "mcmc": inference.effective_samples,
+    "evidence": posteriors.evidence,
+    "methods": inference.methods,
+    "nuts-growth": inference.growth,
+    "galaxies": mixtures.small,
+    "large": mixtures.large,
+    "sweeps": mixtures.growth,
 }
+# These run in JAX's default precision, and the others in float64.
+IN_FLOAT32 = {"methods", "nuts-growth", "galaxies", "large", "sweeps"}
 
 
 def main() -> None:
@@ -29,7 +36,6 @@ def main() -> None:
     names = parser.parse_args().sections or list(SECTIONS)
     if unknown := set(names) - set(SECTIONS):
         parser.error(f"no section named {', '.join(unknown)}; choose from {', '.join(SECTIONS)}")
-    jax.config.update("jax_enable_x64", True)
     versions = ", ".join(
         f"{module.__name__} {module.__version__}" for module in (jax, numpy, scipy)
     )
@@ -37,6 +43,7 @@ def main() -> None:
         f"{jax.devices()[0].device_kind}, {os.cpu_count()} {platform.machine()} cores; {versions}"
     )
     for name in names:
+        jax.config.update("jax_enable_x64", name not in IN_FLOAT32)
         SECTIONS[name]()
 
 

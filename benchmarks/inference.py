@@ -1,6 +1,7 @@
-"""The galaxies mixture under NUTS, against hand-written stick-breaking at the same level."""
+"""Mixtures under NumPyro: a gradient's cost, and which weights give the right posterior."""
 
 import functools
+import warnings
 from collections.abc import Callable
 
 import jax
@@ -8,19 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.diagnostics import effective_sample_size
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import MCMC, NUTS, SVI, DiscreteHMCGibbs, Predictive, Trace_ELBO
+from numpyro.infer.autoguide import AutoNormal
 from numpyro.infer.util import initialize_model
 
 import jaxcrm as crm
+from jaxcrm import mixtures
 from jaxcrm.demo import galaxies, mixture
 from jaxcrm.distributions import CRMReparam, DirichletProcess, TruncatedNCRM
+from jaxcrm.mixtures.summary import diagnose
 
 from .baselines import stick_breaking
 from .timing import duration, header, once, race, row, times
 
 LEVEL = 85
-SEEDS = 3
+CENTRES, SHARES = np.array([10.0, 20.0, 30.0]), [0.5, 0.3, 0.2]
 
 
 def _by_hand() -> dist.Distribution:
@@ -73,26 +76,110 @@ def gradients() -> None:
         row(name, duration(own / 500), times(own / seconds[0]))
 
 
-def effective_samples() -> None:
-    columns = ["seconds", "ESS/s: clusters", "ESS/s: log likelihood", "divergences"]
-    header(f"NUTS, 500 + 1,000 draws, for each of {SEEDS} seeds", ["prior", *columns])
-    y = galaxies()
-    for name, mixing in PRIORS.items():
-        kernel = NUTS(functools.partial(_model, mixing), target_accept_prob=0.9)
-        mcmc, results = MCMC(kernel, num_warmup=500, num_samples=1000, progress_bar=False), []
+def _latent(kind: Callable, discount: float = 0.0, level: int = 15) -> Callable[[], jax.Array]:
+    return lambda: numpyro.sample(
+        "log_w", TruncatedNCRM(kind(crm.GammaProcess(1.0, 1.0, discount)), level)
+    )
 
-        def run(key: jax.Array, mcmc: MCMC = mcmc) -> tuple:
-            mcmc.run(key, y)
-            return mcmc.get_samples(group_by_chain=True), mcmc.get_extra_fields()["diverging"]
 
-        compiled = jax.jit(run).lower(jax.random.key(0)).compile()
-        for key in jax.random.split(jax.random.key(0), SEEDS):
-            outputs = []
-            seconds = once(lambda: outputs.append(compiled(key)) or outputs)  # noqa: B023
-            quantities = mixture.label_free(key, outputs[0][0], y)
-            sizes = [
-                effective_sample_size(quantities[which].astype(float)) / seconds
-                for which in ("occupied clusters", "log likelihood")
-            ]
-            results.append((seconds, *sizes, outputs[0][1].sum()))
-        row(name, *(", ".join(f"{x:.3g}" for x in column) for column in np.array(results).T))
+def _reparametrized(weights: Callable[[], jax.Array]) -> Callable[[], jax.Array]:
+    return numpyro.handlers.reparam(weights, {"log_w": CRMReparam()})
+
+
+WEIGHTS = {
+    "`Exchangeable`, d=0.25": _latent(crm.Exchangeable, 0.25, LEVEL),
+    "`Exchangeable`": _latent(crm.Exchangeable),
+    "`Exchangeable`, `CRMReparam`": _reparametrized(_latent(crm.Exchangeable)),
+    "`InverseLevy`": _latent(crm.InverseLevy),
+    "`DirichletProcess`": lambda: numpyro.sample("log_w", DirichletProcess(1.0, 15)),
+    "`Bondesson`, `CRMReparam`": _reparametrized(_latent(crm.Bondesson)),
+    "`Rejection`, `CRMReparam`": _reparametrized(_latent(crm.Rejection)),
+}
+
+
+def _readme(weights: Callable[[], jax.Array], y: jax.Array, batch: int | None = None) -> None:
+    log_w = weights()
+    mu = numpyro.sample("mu", dist.Normal(20, 5).expand(log_w.shape).to_event(1))
+    law = dist.MixtureSameFamily(dist.Categorical(logits=log_w), dist.Normal(mu, 1))
+    with numpyro.plate("points", len(y), subsample_size=batch) as rows:
+        numpyro.sample("y", law, obs=y[rows])
+
+
+def _three_groups(n: int) -> jax.Array:
+    rng = np.random.default_rng(0)
+    return jnp.asarray(rng.normal(rng.choice(CENTRES, n, p=SHARES)))
+
+
+def _worst_share(model: Callable[..., None]) -> float:
+    y, guide, key = _three_groups(50_000), AutoNormal(model), jax.random.key(0)
+    params = (
+        SVI(model, guide, numpyro.optim.Adam(0.01), Trace_ELBO())
+        .run(key, 5000, y, 200, progress_bar=False)
+        .params
+    )
+    draws = Predictive(
+        model, guide=guide, params=params, num_samples=200, return_sites=["log_w", "mu"]
+    )(key, y, 200)
+    near = np.abs(np.asarray(draws["mu"])[..., None] - CENTRES) < 3
+    return np.max(np.abs(np.sum(np.exp(draws["log_w"])[..., None] * near, 1).mean(0) - SHARES))
+
+
+def methods() -> None:
+    columns = [
+        "density at 33, by chain",
+        "worst R-hat",
+        "ESS: densities",
+        "ESS: clusters",
+        "divergences",
+    ]
+    header(
+        "NUTS on the galaxies, and SVI on three groups", ["weights", *columns, "SVI: worst share"]
+    )
+    for name, weights in WEIGHTS.items():
+        model, discrete = functools.partial(_readme, weights), "Rejection" in name
+        kernel = DiscreteHMCGibbs(NUTS(model)) if discrete else NUTS(model)
+        mcmc = MCMC(
+            kernel,
+            num_warmup=500,
+            num_samples=1000,
+            num_chains=4,
+            chain_method="vectorized",
+            progress_bar=False,
+        )
+        field, y = "hmc_state." * discrete + "diverging", jnp.asarray(galaxies())
+        mcmc.run(jax.random.key(0), y, extra_fields=[field])
+        with warnings.catch_warnings(action="ignore"):
+            fit = mixtures.summarize(mcmc.get_samples(group_by_chain=True), y, model=model)
+        heights = np.moveaxis(fit.density(mixture.LANDMARKS), -1, 0)
+        sizes, r_hats = np.transpose([diagnose(x) for x in (*heights, fit.clusters)])
+        row(
+            name,
+            f"{heights[-1].mean(1).min():.4f} to {heights[-1].mean(1).max():.4f}",
+            f"{r_hats.max():.3f}",
+            f"{sizes[:-1].min():,.0f}",
+            f"{sizes[-1]:,.0f}",
+            mcmc.get_extra_fields()[field].sum(),
+            "no SVI" if discrete else f"{_worst_share(model):.3f} off",
+        )
+
+
+def growth() -> None:
+    header(
+        "One NUTS chain of 500 + 1,000 draws as the data grow", ["points", "steps a draw", "time"]
+    )
+    for n in (100, 1000, 10_000):
+        mcmc = MCMC(
+            NUTS(functools.partial(_readme, WEIGHTS["`Exchangeable`"])),
+            num_warmup=100,
+            num_samples=20,
+            progress_bar=False,
+        )
+
+        def run(y: jax.Array, mcmc: MCMC = mcmc) -> jax.Array:
+            mcmc.warmup(jax.random.key(0), y, collect_warmup=True, extra_fields=["num_steps"])
+            return mcmc.get_extra_fields()["num_steps"]
+
+        program, steps = jax.jit(run).lower(y := _three_groups(n)).compile(), []
+        seconds = once(lambda: steps.append(np.asarray(program(y))))  # noqa: B023
+        late = steps[0][-30:].mean()
+        row(f"{n:,}", f"{late:.0f}", duration(seconds / steps[0].sum() * late * 1500))

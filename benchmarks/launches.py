@@ -18,6 +18,7 @@ from jax.experimental import topologies
 from numpyro.infer.util import potential_energy
 
 import jaxcrm as crm
+from jaxcrm import mixtures
 from jaxcrm.demo import galaxies, report
 from jaxcrm.distributions import DirichletProcess, TruncatedNCRM
 
@@ -140,13 +141,20 @@ def batches() -> Iterator[Case]:
     yield Case("NUTS gradient, DirichletProcess", gradient, (z, DirichletProcess(1.0, 85)))
 
 
-SECTIONS = {"samplers": samplers, "estimates": estimates, "batches": batches}
+def sweeps() -> Iterator[Case]:
+    y, key = np.random.default_rng(0).normal(size=(10**6, 5)), jax.random.key(0)
+    state = mixtures.start(key, y, crm.PitmanYor(1, 0.25), level=32)
+    yield Case("a Gibbs sweep, 1e6 points in 5 dimensions", mixtures.sweep, (key, state))
+
+
+SECTIONS = {"samplers": samplers, "estimates": estimates, "batches": batches, "sweeps": sweeps}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.launches", description=__doc__)
-    parser.add_argument("pattern", nargs="?", default="", help="only the rows that match this")
-    pattern = parser.parse_args().pattern
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)")
+    parser.add_argument("--only", default="", help="a pattern for the rows to compile")
+    options = parser.parse_args()
     description = Path(__file__).with_name("h100.txt").read_text()
     (device,) = topologies.get_topology_desc(
         platform="cuda", topology="1x1x1", target_config=description
@@ -157,10 +165,10 @@ def main() -> None:
         kind = jax.typeof(x)
         return jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=sharding)
 
-    for title, cases in SECTIONS.items():
+    for title in options.sections or SECTIONS:
         header(title, ["work", "launches", "waits", "longest counted loop", "peak", "over output"])
-        for name, function, arguments in cases():
-            if not re.search(pattern, f"{title}: {name}"):
+        for name, function, arguments in SECTIONS[title]():
+            if not re.search(options.only, name):
                 continue
             program = jax.jit(function).lower(*jax.tree.map(described, arguments)).compile()
             memory = program.memory_analysis()

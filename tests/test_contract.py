@@ -19,6 +19,8 @@ import jaxcrm as crm
 from jaxcrm.distributions import (
     CRMReparam,
     DirichletProcess,
+    GroupCounts,
+    GroupWeights,
     LikelihoodProcess,
     TruncatedCRM,
     TruncatedNCRM,
@@ -64,6 +66,8 @@ LAWS = {
     "shares": Row(TruncatedNCRM, lambda a: (crm.Exchangeable(crm.GammaProcess(a, 1, 0.2)), 3)),
     "pitman-yor": Row(TruncatedNCRM, lambda a: (crm.Exchangeable(crm.PitmanYor(a, 0.3)), 3)),
     "custom": Row(TruncatedCRM, lambda a: (crm.Exchangeable(custom(a)), 3), batched=False),
+    "group": Row(GroupWeights, lambda a: (4 * a, LOG_WEIGHTS)),
+    "group counts": Row(GroupCounts, lambda a: (a, LOG_WEIGHTS * jnp.asarray(a)[..., None], 7)),
     "poisson": counts(lambda _: crm.Poisson()),
     "bernoulli": counts(lambda _: crm.Bernoulli()),
     "odds": counts(lambda _: crm.OddsBernoulli()),
@@ -71,13 +75,14 @@ LAWS = {
     "categorical": counts(lambda _: crm.Categorical()),
     "per slot": counts(lambda _: crm.Bernoulli(), per_slot=True),
 }
-SLOWER = ["sticks", "exchangeable", "negative binomial", "categorical", "per slot"]
+SLOWER = ["sticks", "exchangeable", "categorical", "group"]
 every_law = pytest.mark.parametrize("name", cases(list(LAWS), ["bernoulli"], SLOWER))
 
 SERIES = {
     "Exchangeable": lambda a: crm.Exchangeable(stable(a)),
     "InverseLevy": lambda a: crm.InverseLevy(stable(a)),
     "Bondesson": lambda a: crm.Bondesson(crm.BetaProcess(a, 0.5), split=True),
+    "GroupWeights": None,
     "Mapped": lambda a: crm.via_gamma(crm.BetaProcess(a, 2), crm.Bondesson),
     **{
         kind.__name__: lambda a, kind=kind: kind(crm.BetaProcess(a, 2))
@@ -94,8 +99,10 @@ every_series = pytest.mark.parametrize("name", cases(list(SERIES), [], ["Rejecti
 
 
 def reparametrized(name, a, level=3):
-    own = SERIES[name](a)
     with handlers.reparam(config={"x": CRMReparam()}):
+        if name == "GroupWeights":
+            return numpyro.sample("x", LAWS["group"](a))
+        own = SERIES[name](a)
         numpyro.sample("x", TruncatedCRM(own, level, capacity=32 if own._has_capacity else None))
 
 
@@ -126,8 +133,9 @@ def test_shapes(name):
     wide = law.expand((5, *law.batch_shape))
     assert jax.eval_shape(lambda: wide.log_prob(wide.sample(KEY))).shape == wide.batch_shape
     shapes = [np.shape(x) if isinstance(x, np.ndarray | jax.Array) else x for x in row.arguments(a)]
+    shapes[2:] = [()] * (row.kind is GroupCounts)
     assert row.kind.infer_shapes(*shapes, **row.options) == (law.batch_shape, law.event_shape)
-    if row.kind.__name__ != "GroupWeights":
+    if row.kind not in (GroupWeights, GroupCounts):
         with pytest.raises(NotImplementedError, match="not its shape"):
             row.kind.infer_shapes(*[np.shape(x) for x in row.arguments(a)])
 

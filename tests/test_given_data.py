@@ -121,7 +121,11 @@ MATRIX = np.array([[3, 0, 1, 0, 1], [5, 0, 0, 2, 0], [0, 0, 0, 2, 0]])
 @pytest.mark.parametrize(
     ("family", "likelihood", "log_pmf"),
     [
-        ("beta", crm.NegativeBinomial(2.5), lambda x, w: stats.nbinom.logpmf(x, 2.5, 1 - w)),
+        (
+            "beta",
+            crm.NegativeBinomial(2.5),
+            lambda x, w: np.log(special.binom(x + 1.5, x)) + x * np.log(w) + 2.5 * np.log1p(-w),
+        ),
         ("beta_prime", crm.OddsBernoulli(), lambda x, w: x * np.log(w) - np.log1p(w)),
         slow("gamma", Tally(), stats.poisson.logpmf),
         extra("stable", POISSON, stats.poisson.logpmf),
@@ -402,8 +406,8 @@ def test_the_law_of_the_cluster_count_in_its_far_tails(name, n, bits):
     np.testing.assert_allclose(
         np.log(law[points]), [exact(int(k)) for k in points], atol=1e-6 if bits == 64 else 1e-2
     )
-    assert law @ np.arange(n + 1) == pytest.approx(
-        crm.expected_traits(process, CATEGORICAL, n), rel=1e-8 if bits == 64 else 1e-4
+    assert float(law @ np.arange(n + 1)) == pytest.approx(
+        float(crm.expected_traits(process, CATEGORICAL, n)), rel=1e-8 if bits == 64 else 1e-4
     )
 
 

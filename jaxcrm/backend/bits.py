@@ -8,10 +8,15 @@ import numpy as np
 from jax import Array, lax
 
 from .fusion import STAGED_FROM, staged
+from .platforms import repeated
 from .precision import dtype, eps, pick
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
+
+
+def _least() -> int:
+    return 0 if repeated.value else STAGED_FROM
 
 
 def random_bits(key: Array, shape: tuple[int, ...], width: int) -> Array:
@@ -23,7 +28,7 @@ def random_bits(key: Array, shape: tuple[int, ...], width: int) -> Array:
     """
     size = math.prod(shape)
     standard = jax.random.key_impl(key) == "threefry2x32" and jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
-    if not standard or not STAGED_FROM <= size < 2**32:
+    if not standard or not _least() <= size < 2**32:
         return jax.random.bits(key, shape, f"uint{width}")
     first, second = jax.random.key_data(key)
     schedule = (first, second, first ^ second ^ _PARITY)
@@ -45,7 +50,7 @@ def uniform(key: Array, shape: tuple[int, ...]) -> Array:
         one = np.ones((), dtype()).view(bits.dtype)
         return lax.bitcast_convert_type((bits >> (width - digits)) | one, dtype()) - (1 - eps() / 2)
 
-    return staged(draw, key)
+    return staged(draw, key, least=_least())
 
 
 def index(key: Array, size: Array | int, shape: tuple[int, ...]) -> Array:
@@ -56,7 +61,14 @@ def index(key: Array, size: Array | int, shape: tuple[int, ...]) -> Array:
     def draw(key: Array) -> Array:  # 32 bits favour no value by more than size / 2^32
         return lax.rem(random_bits(key, shape, 32), jnp.uint32(size)).astype(np.int32) + 1
 
-    return staged(draw, key)
+    return staged(draw, key, least=_least())
+
+
+def split(key: Array, count: int) -> Array:
+    """Independent keys, for code that is `repeated`."""
+    words = jax.eval_shape(jax.random.key_data, key).shape
+    data = staged(lambda key: random_bits(key, (count, *words), 32), key, least=_least())
+    return jax.random.wrap_key_data(data, impl=jax.random.key_impl(key))
 
 
 def as_threefry(key: Array) -> Array:

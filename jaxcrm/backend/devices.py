@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental import multihost_utils
@@ -29,7 +30,7 @@ def on_every_device(mesh: Mesh, function: Callable[..., Array], *arguments: Any)
 def share_rows(mesh: Mesh | None, x: np.ndarray, axis: int = 0) -> Any:
     """An array that every host has in full, with one axis divided among all the devices."""
     if mesh is None:
-        return x
+        return jnp.asarray(x)
     own = Mesh(mesh.devices, mesh.axis_names) if jax.sharding.get_abstract_mesh().empty else mesh
     sharding = NamedSharding(own, PartitionSpec(*[None] * axis, mesh.axis_names))
     return jax.make_array_from_callback(x.shape, sharding, lambda index: x[index])

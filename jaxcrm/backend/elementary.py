@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .compiling import broadcasting
-from .platforms import by_platform
+from .platforms import by_platform, repeated
 from .precision import pick, real, tiny
 
 # Smaller arrays, and accelerators, keep XLA's own functions, which compile far faster.
@@ -72,7 +72,8 @@ def _define(
     @broadcasting()
     @jax.jit
     def function(x: Array) -> Array:
-        return scalar(x) if x.size < VECTOR_FROM else by_platform(vector, scalar, x)
+        small = x.size < (8 if repeated.value else VECTOR_FROM)
+        return scalar(x) if small else by_platform(vector, scalar, x)
 
     @function.defjvp
     @broadcasting()

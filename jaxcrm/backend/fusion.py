@@ -12,7 +12,7 @@ from . import control
 from .autodiff import partial_jvp
 from .compiling import broadcasting
 from .elementary import VECTOR_FROM
-from .platforms import by_platform
+from .platforms import by_platform, repeated
 
 T = TypeVar("T")
 Term = Callable[..., Array]
@@ -56,6 +56,11 @@ def costly(formula: Callable[..., T]) -> Callable[..., T]:
     return lambda *arguments: staged(formula, *arguments, least=VECTOR_FROM)
 
 
+def once(tree: T) -> T:
+    """Values that `repeated` code computes once, and not again for each entry that reads them."""
+    return behind_a_boundary(lambda tree: tree, tree) if repeated.value else tree
+
+
 def settled(x: Array) -> Array:
     """`x`, with the same rounding for all its uses.
 
@@ -75,11 +80,11 @@ def node_sum(term: Term, nodes: Array, weights: Array, *arrays: Array) -> Array:
     """Σ_j weights[j] · term(nodes[j], *arrays). Unrolled, a short sum vectorizes over `arrays`."""
     if max(x.size for x in arrays) < VECTOR_FROM:
         return _sum_along_an_axis(term, nodes, weights, *arrays)
-    once = jax.jit(term)
+    traced = jax.jit(term)
 
     def unrolled(*arrays: Array) -> Array:
         pairs = zip(jnp.unstack(nodes), jnp.unstack(weights), strict=True)
-        return functools.reduce(jnp.add, (weight * once(node, *arrays) for node, weight in pairs))
+        return functools.reduce(jnp.add, (weight * traced(node, *arrays) for node, weight in pairs))
 
     return by_platform(
         functools.partial(staged, unrolled, least=0),

@@ -42,7 +42,12 @@ def _in_chunks(function: Callable[[Any], T], members: Any, size: int, most: int)
 
 def together(function: Callable[[Any], T], members: Any, numbers: int) -> T:
     """`vmap` in bounded memory, for a function whose working arrays hold this many numbers."""
-    function, size = jax.vmap(function), len(jax.tree.leaves(members)[0])
+    return in_parts(jax.vmap(function), members, numbers)
+
+
+def in_parts(function: Callable[[Any], T], members: Any, numbers: int) -> T:
+    """`together`, for a function that takes any number of members at once."""
+    size = len(jax.tree.leaves(members)[0])
     if size * numbers <= CACHED:
         return function(members)
     return by_platform(

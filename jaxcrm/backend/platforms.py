@@ -18,6 +18,9 @@ CPU, ACCELERATOR = "cpu", "accelerator"
 # `with assumed(platform)` traces one way alone. Both ways are right on every device, which is how
 # the tests run the accelerator's on a CPU. JAX keys its caches by the value.
 assumed = jax.make_user_context(None)
+# `with repeated(True)` marks code that is mapped and looped over. Its arrays look small, and yet it
+# repays the forms that take longer to compile.
+repeated = jax.make_user_context(False)
 
 
 def outermost() -> bool:

@@ -1,10 +1,15 @@
 """Work over many points and a few slots. The points are on the last axis, which vectorizes."""
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from .members import in_parts
 from .platforms import by_platform
 from .precision import matmul, real
 
@@ -12,6 +17,14 @@ from .precision import matmul, real
 ROWS_IN_A_SUM = 2048
 # Up to this dimension a triangular product is unrolled, and needs no working array.
 UNROLLED = 8
+
+
+def over_points(function: Callable[[Any], Array], points: Any, slots: int, shared: bool) -> Array:
+    """A function that holds a number for each slot and point. A CPU takes the points in parts that
+    stay in its cache, unless they are `shared` among devices."""
+    if shared:
+        return function(points)
+    return by_platform(lambda points: in_parts(function, points, 2 * slots), function, points)
 
 
 def group_sums(rows: Array, labels: Array, slots: int) -> Array:
@@ -30,24 +43,44 @@ def group_sums(rows: Array, labels: Array, slots: int) -> Array:
     return by_platform(scattered, multiplied, real(rows), labels)
 
 
-def choose(logits: Array, uniforms: Array) -> Array:
-    """An index of the first axis for each point, with chances in proportion to exp(logits)."""
+def choose(logits: Array, uniforms: Array, last: Array | None = None) -> Array:
+    """An index of the first axis for each point, with chances in proportion to exp(logits).
 
-    def in_turn(chances: Array, uniforms: Array) -> Array:
-        def step(state: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
-            left = state[0] - row
-            return (left, state[1] + (left > 0)), None
+    `last` is the logit of one more index, which saves a copy of the others.
+    """
 
-        start = (uniforms * jnp.sum(chances, axis=0), jnp.zeros_like(uniforms, np.int32))
-        return lax.scan(step, start, chances, unroll=8)[0][1]
-
-    def at_once(chances: Array, uniforms: Array) -> Array:
+    def at_once(chances: Array, rest: Array) -> Array:
         sums = jnp.cumsum(chances, axis=0)
-        return jnp.sum(sums < uniforms * sums[-1], axis=0, dtype=np.int32)
+        return jnp.sum(sums < uniforms * (sums[-1] + rest), axis=0, dtype=np.int32)
 
-    chances = jnp.exp(logits - jnp.max(logits, axis=0))
-    # Rounding must not carry a uniform number past the last index that has a chance.
-    return by_platform(in_turn, at_once, chances, uniforms * (1 - 8 * np.finfo(logits.dtype).eps))
+    def by_groups(chances: Array, rest: Array) -> Array:
+        # A running sum over all the indices is slow, so a group is chosen, and then one within it.
+        size = len(chances)
+        group = next(g for g in (8, 4, 2, 1) if size % g == 0)
+        groups = chances.reshape(size // group, group, -1)
+        sums = matmul(np.tri(size // group), functools.reduce(jnp.add, jnp.unstack(groups, axis=1)))
+        target = uniforms * (sums[-1] + rest)
+        passed = sums < target
+        index = jnp.sum(passed, axis=0, dtype=np.int32)
+        left = target - jnp.max(jnp.where(passed, sums, 0), axis=0)
+        own = jnp.take_along_axis(
+            groups, jnp.minimum(index, size // group - 1)[None, None], 0, mode="promise_in_bounds"
+        )[0]
+        within, seen = jnp.zeros_like(index), jnp.zeros_like(left)
+        for step, chance in enumerate(jnp.unstack(own)):
+            within = jnp.where((seen < left) & (chance > 0), step, within)
+            seen += chance
+        return jnp.where(passed[-1], size, index * group + within)
+
+    peak = jnp.max(logits, axis=0)
+    peak = peak if last is None else jnp.maximum(peak, last)
+    rest = jnp.zeros_like(peak) if last is None else jnp.exp(last - peak)
+    chances = jnp.exp(logits - peak)
+    return (
+        by_platform(by_groups, at_once, chances, rest)
+        if logits.ndim == 2
+        else at_once(chances, rest)
+    )
 
 
 def squared_norms(lower: Array, offsets: Array, y: Array) -> Array:

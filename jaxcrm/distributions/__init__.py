@@ -1,8 +1,17 @@
 """NumPyro distributions. Values are log-weights: pass them as `logits=`, or exponentiate them."""
 
 from .dirichlet import DirichletProcess
+from .groups import GroupCounts, GroupWeights
 from .likelihood_process import LikelihoodProcess
 from .reparam import CRMReparam
 from .truncated import TruncatedCRM, TruncatedNCRM
 
-__all__ = ["CRMReparam", "DirichletProcess", "LikelihoodProcess", "TruncatedCRM", "TruncatedNCRM"]
+__all__ = [
+    "CRMReparam",
+    "DirichletProcess",
+    "GroupCounts",
+    "GroupWeights",
+    "LikelihoodProcess",
+    "TruncatedCRM",
+    "TruncatedNCRM",
+]

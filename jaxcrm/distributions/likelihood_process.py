@@ -9,7 +9,6 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from .. import _arguments as arguments
 from .._batching import batch_shape, over_events
 from .._checked import is_valid
 from ..backend.compiling import compiled
@@ -19,7 +18,7 @@ from ..numerics.variates import Shape
 from ..sampling import refuse_failed_counts, refuse_heavy_weights, sample_rows
 from .base import Stackable, static_argument
 from .discrete import being_enumerated, countable_values, integers
-from .supports import LogWeights
+from .supports import LogWeights, slots_of
 
 
 @functools.partial(compiled, static=(0,))
@@ -67,11 +66,7 @@ class LikelihoodProcess(Stackable):
         validate_args: bool | None = None,
     ) -> None:
         self.likelihood, self.per_slot = as_likelihood(likelihood), per_slot
-        log_weights = arguments.numbers("log_weights", log_weights)
-        if not np.ndim(log_weights):
-            raise ValueError(
-                f"log_weights must have an axis of slots, got {arguments.show(log_weights)}."
-            )
+        log_weights = slots_of(log_weights)
         if per_slot and isinstance(likelihood, Categorical):
             raise ValueError("per_slot must be False for Categorical(), which picks one slot.")
         refuse_heavy_weights(likelihood, log_weights)

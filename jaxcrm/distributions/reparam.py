@@ -23,6 +23,7 @@ from ..representations.base import Representation
 from ..representations.sites import Latents, Site
 from .base import Stackable
 from .discrete import being_enumerated, countable_values, integers
+from .groups import GammaCoordinates, GroupWeights
 from .truncated import Truncated, warn_of_ranks
 
 # A chance of overflow above this changes the prior enough to say so.
@@ -131,7 +132,7 @@ class _Latent(Stackable):
 
 
 class CRMReparam(Reparam):
-    """Sample the latent variables of a `TruncatedCRM` or `TruncatedNCRM`, in place of its weights.
+    """Sample the latent variables of a truncation or of `GroupWeights`, in place of its weights.
 
     The site becomes deterministic, and gains sites whose names start with its own. `Exchangeable`,
     `InverseLevy` and `Bondesson` have continuous ones alone, and run under NUTS and SVI. The others
@@ -150,11 +151,16 @@ class CRMReparam(Reparam):
 
     def __call__(self, name: str, fn: Distribution, obs: Array | None) -> tuple[None, Array]:
         source, members, event_dim = self._unwrap(fn)
-        if not isinstance(source, Truncated) or obs is not None:
+        if not isinstance(source, Truncated | GroupWeights) or obs is not None:
             raise ValueError(
-                f"CRMReparam needs the site {name!r} to be an unobserved TruncatedCRM or "
-                f"TruncatedNCRM, got {'an observed ' * (obs is not None)}{type(source).__name__}. "
-                "Take it out of the config."
+                f"CRMReparam needs the site {name!r} to be an unobserved TruncatedCRM, "
+                f"TruncatedNCRM or GroupWeights, got {'an observed ' * (obs is not None)}"
+                f"{type(source).__name__}. Take it out of the config."
+            )
+        if isinstance(source, GroupWeights):
+            gammas = GammaCoordinates(source, members)
+            return None, gammas.assemble(
+                numpyro.sample(f"{name}_gammas", gammas.to_event(event_dim - 1))
             )
         own, sizes = source.representation, (source.level, source.capacity)
         latents: Latents = {}

@@ -14,6 +14,7 @@ from jax import Array
 from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.transforms import Transform
 
+from .._arguments import numbers, show
 from ..backend.compiling import broadcasting, compiled
 from ..backend.elementary import log1mexp, log_sigmoid
 from ..backend.precision import eps, real, tiny
@@ -21,6 +22,13 @@ from ..backend.sums import cumsum, suffix_log_sums
 from ..numerics.special import log_add, log_hit, log_softplus, log_sum
 from ..numerics.variates import Shape
 from ..processes.coordinate import from_log_weight, log_stretch, to_log_weight
+
+
+def slots_of(log_weights: Any) -> Array:
+    log_weights = numbers("log_weights", log_weights)
+    if not np.ndim(log_weights):
+        raise ValueError(f"log_weights must have an axis of slots, got {show(log_weights)}.")
+    return log_weights
 
 
 class LogWeights(constraints.Constraint):
@@ -72,7 +80,7 @@ def _holds(kind: type[LogWeights], options: tuple[bool, bool, float], x: Array) 
     return ok
 
 
-class _ToLogWeights(Transform):
+class ToLogWeights(Transform):
     domain = constraints.real_vector
 
     def __init__(self, support: LogWeights) -> None:
@@ -108,7 +116,7 @@ def _log_positive(gaps: Array) -> Array:
     return jnp.log(jnp.maximum(gaps, tiny()))
 
 
-class _Gaps(_ToLogWeights):
+class _Gaps(ToLogWeights):
     """The k-th gap between ranked log-weights is exp(x_k) / k, which is its size under a power law.
 
     Unless the weights are normalized, the first entry of x places the largest.
@@ -140,7 +148,7 @@ class _Gaps(_ToLogWeights):
         return jnp.sum(self._log_gaps(x), axis=-1) + anchor
 
 
-class _Sticks(_ToLogWeights):
+class _Sticks(ToLogWeights):
     """Break k takes the fraction 1 - exp(-exp(x_k)). A change of concentration only shifts x."""
 
     @broadcasting()
@@ -161,7 +169,7 @@ def _log_excess(logs: Array) -> Array:
     return logs[..., :-1] + log1mexp(jnp.minimum(logs[..., -1:] - logs[..., :-1], -eps() / 4))
 
 
-class _Excesses(_ToLogWeights):
+class _Excesses(ToLogWeights):
     """Weight k is exp(x_k) above the last one. For bounded weights, that holds of the odds."""
 
     # With x near 0, where NumPyro starts, every slot is large enough to attract data.
@@ -187,7 +195,7 @@ class _Excesses(_ToLogWeights):
         return slopes + jnp.sum(log_stretch(z, self.support.upper), axis=-1)
 
 
-class _Shares(_ToLogWeights):
+class _Shares(ToLogWeights):
     """All K shares get q / K, and all but the last divide the other 1 - q as softmax(x).
 
     The level of x is then spare, and sets logit q = SHIFT + SLOPE · log mean exp(x). At a slope of

@@ -16,10 +16,14 @@ from tqdm.auto import tqdm
 from .. import _arguments as arguments
 from ..backend.compiling import compiled
 from ..backend.devices import fetch, share_rows
-from .sweeps import PADDING, Chain, Problem, advance, begin, log_shares_of, widen
+from ..backend.platforms import repeated
+from ..numerics import variates
+from .sweeps import Problem, given_labels, log_shares_of, relabel
 
 # A stretch between two looks at the chains has about this many pairs of a point and a slot.
 STRETCH, MOST_SWEEPS = 3e7, 100
+# The label of a row that only fills up a device's share of the points.
+PADDING = 2**20
 
 
 class Record(NamedTuple):
@@ -29,45 +33,46 @@ class Record(NamedTuple):
     log_shares: Any
     parameters: Any
     hyperparameters: dict[str, Any]
-    log_marginal: Any
+    pairs: Any
     largest: Any
     exhausted: Any
 
 
-@functools.partial(compiled, static=(2, 3))
-def _begin(key: Array, problem: Problem, chains: int, slots: int) -> Chain:
-    return jax.vmap(lambda key: begin(key, problem, slots))(jax.random.split(key, chains))
+class Position(NamedTuple):
+    """Where the chains stand. All else is drawn again at the start of a sweep."""
+
+    labels: Any
+    latent: Any
 
 
-@functools.partial(compiled, static=(3,))
-def _widen(key: Array, problem: Problem, chains: Chain, slots: int) -> Chain:
-    keys = jax.random.split(key, len(chains.labels))
-    return jax.vmap(lambda key, chain: widen(key, problem, chain, slots))(keys, chains)
-
-
-@functools.partial(compiled, static=(4,), wide=True)
+@functools.partial(compiled, static=(4, 5), wide=True)
 def run_stretch(
-    key: Array, problem: Problem, chains: Chain, hasty: Array, length: int
-) -> tuple[Chain, Record, Array]:
+    key: Array, problem: Problem, position: Position, hasty: Array, slots: int, length: int
+) -> tuple[Position, Record, Array]:
     """The first `hasty` sweeps are for warm-up alone. The last result is every sweep's labels."""
 
-    def step(chain: Chain, given: tuple[Array, Array]) -> tuple[Chain, tuple[Record, Array]]:
-        chain = advance(given[0], problem, chain, given[1])
+    def step(position: Position, given: tuple[Array, Array]) -> tuple[Position, Any]:
+        keys, hasty = given
+        chain = given_labels(keys, problem, *position, slots, hasty)
+        labels, exhausted = relabel(keys[4], problem, chain)
         record = Record(
             jnp.sum(chain.sizes > 0),
             log_shares_of(chain.weights),
             chain.parameters,
             problem.prior.values(chain.latent),
-            chain.log_marginal,
+            jnp.sum((chain.sizes / problem.n) ** 2),
             jnp.max(chain.sizes),
-            chain.exhausted,
+            exhausted,
         )
-        return chain, (record, chain.labels)
+        return Position(labels, chain.latent), (record, labels)
 
-    keys = jax.random.split(key, (length, len(chains.labels)))
-    together = jax.vmap(step, (0, (0, None)))
-    chains, (records, labels) = lax.scan(together, chains, (keys, jnp.arange(length) < hasty))
-    return chains, records, labels
+    with repeated(True):
+        keys = variates.split(key, length * len(position.labels) * 5).reshape(length, -1, 5)
+        together = jax.vmap(step, (0, (0, None)))
+        position, (records, labels) = lax.scan(
+            together, position, (keys, jnp.arange(length) < hasty)
+        )
+    return position, records, labels
 
 
 def rung(slots: float) -> int:
@@ -77,53 +82,45 @@ def rung(slots: float) -> int:
 
 
 class Chains:
-    """A running sampler. Its `state` is plain arrays, which a fit keeps."""
+    """A running sampler."""
 
-    def __init__(self, key: Array, problem: Problem, mesh: Mesh | None = None) -> None:
-        self.key, self.calls, self.mesh = key, 0, mesh
-        self.padding = -problem.n % (1 if mesh is None else mesh.size)
-        y, log_predictive = (
-            self._shared(x, 0, mode="edge") for x in (problem.y, problem.log_predictive)
+    def __init__(
+        self, key: Array, problem: Problem, position: Position, slots: int, mesh: Mesh | None = None
+    ) -> None:
+        self.key, self.calls, self.devices = key, 0, 1 if mesh is None else mesh.size
+
+        def shared(x: Any, axis: int, **fill: Any) -> Any:
+            padding = [(0, -problem.n % self.devices * (i == axis)) for i in range(x.ndim)]
+            return share_rows(mesh, np.pad(x, padding, **fill), axis)
+
+        y, log_predictive = (shared(x, 0, mode="edge") for x in (problem.y, problem.log_predictive))
+        self.problem = dataclasses.replace(
+            problem, y=y, log_predictive=log_predictive, shared=self.devices > 1
         )
-        self.problem = dataclasses.replace(problem, y=y, log_predictive=log_predictive)
-        self.chains: Chain
+        self._position = position._replace(
+            labels=shared(position.labels, 1, constant_values=PADDING)
+        )
+        self.count = len(position.labels)
+        self._resize(slots)
 
-    def _shared(self, x: Any, axis: int, **fill: Any) -> Any:
-        padding = [(0, self.padding * (i == axis)) for i in range(x.ndim)]
-        return share_rows(self.mesh, np.pad(x, padding, **fill), axis)
+    def _resize(self, slots: int) -> None:
+        remedy = "Use fewer chains or points, a mesh, or a prior that expects fewer clusters."
+        arguments.allocatable((self.count, slots, self.problem.n // self.devices), remedy)
+        self.slots = slots
 
     def next_key(self) -> Array:
         self.calls += 1
         return jax.random.fold_in(self.key, self.calls)
 
-    def _check_room(self, chains: int, slots: int) -> None:
-        points = self.problem.n // (1 if self.mesh is None else self.mesh.size)
-        remedy = "Use fewer chains or points, a mesh, or a prior that expects fewer clusters."
-        arguments.allocatable((chains, slots, points), remedy)
-
-    def begin(self, chains: int, slots: int) -> "Chains":
-        self._check_room(chains, slots)
-        self.chains = _begin(self.next_key(), self.problem, chains, slots)
-        return self
-
-    def restore(self, state: Chain) -> "Chains":
-        self.chains = state._replace(labels=self._shared(state.labels, 1, constant_values=PADDING))
-        return self
-
     @property
-    def state(self) -> Chain:
-        state = fetch(self.chains)
-        return state._replace(labels=state.labels[:, : self.problem.n])
-
-    def grow(self, slots: int) -> None:
-        self._check_room(len(self.chains.labels), slots)
-        self.chains = _widen(self.next_key(), self.problem, self.chains, slots)
+    def position(self) -> Position:
+        labels, latent = fetch(self._position)
+        return Position(labels[:, : self.problem.n], latent)
 
     def _stretch(self, hasty: int = 0) -> tuple[Record, Array]:
-        work = self.chains.sizes.size * self.problem.n
-        length = int(np.clip(STRETCH // work, 1, MOST_SWEEPS))
-        self.chains, records, labels = run_stretch(
-            self.next_key(), self.problem, self.chains, np.int32(hasty), length
+        length = int(np.clip(STRETCH // (self.count * self.slots * self.problem.n), 1, MOST_SWEEPS))
+        self._position, records, labels = run_stretch(
+            self.next_key(), self.problem, self._position, np.int32(hasty), self.slots, length
         )
         return records, labels
 
@@ -136,13 +133,13 @@ class Chains:
 
     def run(self, warmup: int, draws: int, tolerance: float, progress: bool) -> Record:
         """Draws, by chain, of which at most a share `tolerance` ran out of slots."""
-        count, done = len(self.chains.labels), 0
+        done = 0
         kept: list[Record] = []
         hasty, stop = warmup // 2, warmup + draws
         with tqdm(total=stop, unit="sweep", disable=not progress) as bar:
             while done < stop:
                 records = fetch(self._stretch(hasty - done)[0])
-                if not np.isfinite(records.log_marginal + records.log_shares[..., -1]).all():
+                if any(np.isnan(x).any() for x in jax.tree.leaves(records)):
                     raise ArithmeticError(
                         "The sampler met a cluster whose density is not finite. Rescale the data "
                         f"or the prior, or call {arguments.USE_FLOAT64}."
@@ -150,15 +147,16 @@ class Chains:
                 first, length = max(stop - draws - done, 0), len(records.clusters)
                 kept.append(jax.tree.map(lambda x, cut=slice(first, stop - done): x[cut], records))
                 failures = sum(np.sum(part.exhausted) for part in kept)
-                short = failures > tolerance * count * draws
+                short = failures > tolerance * self.count * draws
                 if first >= length:  # in warm-up, allow for the bursts of a bad start
                     short = np.mean(records.exhausted) > max(3 * tolerance, 0.01)
                 done += length
                 if short:  # the draws so far become warm-up
-                    slots = self.chains.sizes.shape[1]
-                    self.grow(rung(slots * (2 if np.mean(records.exhausted) > 0.3 else 1.3)))
+                    self._resize(
+                        rung(self.slots * (2 if np.mean(records.exhausted) > 0.3 else 1.3))
+                    )
                     kept, stop = [], max(stop, done + warmup // 4 + draws)
                     bar.total = stop
-                bar.set_postfix(level=self.chains.sizes.shape[1], refresh=False)
+                bar.set_postfix(level=self.slots, refresh=False)
                 bar.update(min(done, stop) - bar.n)
         return jax.tree.map(lambda *parts: np.concatenate(parts).swapaxes(0, 1), *kept)

@@ -61,7 +61,7 @@ class Family(Checked, Whole):
 
     @abc.abstractmethod
     def _log_marginals(self, counts: Array, totals: Any) -> Array:
-        """Each cluster's log evidence, up to a term for each of its points."""
+        """Each cluster's log evidence, up to a constant, and a term for each of its points."""
 
     @abc.abstractmethod
     def _log_predictive(self, y: Array) -> Array:
@@ -73,6 +73,10 @@ class Family(Checked, Whole):
     @abc.abstractmethod
     def _log_probs(self, parameters: Any, y: Array) -> Array:
         """Of shape (slots, points)."""
+
+    def _size(self, y: Any) -> int:
+        """About how many numbers a component has."""
+        return y[0].size
 
     def _describe(self, parameters: Any) -> Any:
         """The parameters as a user knows them."""

@@ -13,10 +13,10 @@ from .. import _arguments as arguments
 from .._tables import Table
 from ..planning.level import as_tolerance
 from ..posteriors.gibbs_type import GibbsType
-from .chains import Chains, Record, rung
+from .chains import Chains, Position, Record, rung
 from .components import Family
 from .summary import Draws, Fit
-from .sweeps import FEWEST_SLOTS, Problem, pose
+from .sweeps import FEWEST_SLOTS, Problem, first_states, pose
 
 # The first level is at most this, as the data may need far fewer clusters than the prior expects.
 MOST_AT_FIRST = 128
@@ -33,18 +33,18 @@ class GibbsDraws(Draws):
         self, y: Table, problem: Problem, chains: Chains, record: Record, tolerance: float
     ) -> None:
         self.y, self.problem, self.record, self.tolerance = y, problem, record, tolerance
-        self.state, self.seed = (
-            chains.state,
+        self.position, self.seed = (
+            chains.position,
             np.asarray(jax.random.bits(chains.next_key(), (2,), np.uint32)),
         )
         self.terms, self.shared, self.discrete = _terms, problem.family, problem.family._discrete
         self.mixtures = record.log_shares, record.parameters
-        self.level, self.error = self.state.sizes.shape[1], float(np.mean(record.exhausted))
+        self.level, self.error = chains.slots, float(np.mean(record.exhausted))
         self.hyperparameters = record.hyperparameters
         self.monitored = {
             "clusters": record.clusters,
             "largest cluster": record.largest,
-            "partition score": record.log_marginal,
+            "pairs together": record.pairs,
         }
 
     def encode(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
@@ -52,15 +52,14 @@ class GibbsDraws(Draws):
 
     def labels(self, draws: int) -> Iterator[np.ndarray]:
         key = jax.random.wrap_key_data(self.seed, impl="threefry2x32")
-        return Chains(key, self.problem).restore(self.state).labels(draws)
+        return Chains(key, self.problem, self.position, self.level).labels(draws)
 
     def resume(self, key: Array, draws: int, mesh: Mesh | None, progress: bool) -> Draws:
         # The stored seed keeps the new draws from repeating the old, whatever the key.
-        chains = Chains(jax.random.fold_in(key, self.seed[0]), self.problem, mesh).restore(
-            self.state
-        )
+        key = jax.random.fold_in(key, self.seed[0])
+        chains = Chains(key, self.problem, self.position, self.level, mesh)
         old, new = self.record, chains.run(0, draws, self.tolerance, progress)
-        more = chains.chains.sizes.shape[1] - self.level
+        more = chains.slots - self.level
 
         def widened(x: np.ndarray) -> np.ndarray:
             return np.pad(x, [(0, more * (axis == 2)) for axis in range(x.ndim)], mode="edge")
@@ -131,8 +130,10 @@ def fit(
         if level is None
         else arguments.whole("level", level, least=FEWEST_SLOTS)
     )
-    running = Chains(key, problem, mesh).begin(chains, level)
-    numbers = sum(x.size for x in jax.tree.leaves(running.chains.parameters))
-    arguments.allocatable((draws, numbers), "Lower draws or chains, or use DiagonalGaussian.")
+    numbers = problem.family._size(problem.y)
+    arguments.allocatable((chains, draws, level, numbers), "Lower draws or chains.")
+    running = Chains(
+        key, problem, Position(*first_states(key, problem, chains, level)), level, mesh
+    )
     record = running.run(warmup, draws, tolerance, progress)
     return Fit(GibbsDraws(table, problem, running, record, tolerance))

@@ -14,12 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 from .._arguments import numbers, show
 from .._batching import Whole
 from .._checked import Checked, Condition, positive, require
 from .._tables import Table
+from ..backend.fusion import once
 from ..backend.points import group_sums, squared_norms
 from ..backend.precision import matmul
 from ..numerics import variates
@@ -139,7 +141,8 @@ class _Normal(Family):
 
     def _summarize(self, y: Array, labels: Array, counts: Array) -> tuple[Array, Array]:
         means = group_sums(y, labels, len(counts)) / jnp.maximum(counts, 1)[:, None]
-        gaps = y - means.at[labels].get(mode="clip")
+        rows = jnp.minimum(labels, len(counts) - 1)
+        gaps = once(y - means.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False))
         return means, group_sums(self._square(1.0, gaps), labels, len(counts))
 
     def _pool(
@@ -182,9 +185,8 @@ class _Diagonal(_Normal):
 
     def _log_marginals(self, counts: Array, totals: Any) -> Array:
         _, strength, df, scale = self._posterior(counts, totals)
-        shared = log_rising(self.df / 2, counts / 2) + jnp.log(self.strength / strength) / 2
-        own = self.df * jnp.log(self.scale) - df[:, None] * jnp.log(scale)
-        return jnp.sum(shared[:, None] + own / 2, axis=-1)
+        shared = gammaln(df / 2) - jnp.log(strength) / 2
+        return jnp.sum(shared[:, None] - df[:, None] / 2 * jnp.log(scale), axis=-1)
 
     def _log_predictive(self, y: Array) -> Array:
         squares = (y - self.mean) ** 2 / self.scale
@@ -222,14 +224,16 @@ def _inverse(lower: Array) -> Array:
 class _Full(_Normal):
     """Parameters are a triangular W, an offset and log det W: W y - offset is standard normal."""
 
+    def _size(self, y: Any) -> int:
+        return self.scale.size
+
     def _square(self, weight: Array | float, gaps: Array) -> Array:
         return jnp.asarray(weight)[..., None, None] * gaps[..., None] * gaps[..., None, :]
 
     def _log_marginals(self, counts: Array, totals: Any) -> Array:
         (_, strength, df, scale), size = self._posterior(counts, totals), len(self.mean)
-        gammas = jnp.sum(log_rising((self.df - jnp.arange(size)) / 2, counts[:, None] / 2), axis=-1)
-        shrink = size * jnp.log(self.strength / strength)
-        return gammas + (shrink + self.df * _log_det(self.scale) - df * _log_det(scale)) / 2
+        gammas = jnp.sum(gammaln((df[:, None] - jnp.arange(size)) / 2), axis=-1)
+        return gammas - (size * jnp.log(strength) + df * _log_det(scale)) / 2
 
     def _log_predictive(self, y: Array) -> Array:
         squares = jnp.sum(

@@ -46,7 +46,7 @@ class Prior(eqx.Module):
             raise ValueError(f"process must be a single one, got {process!r}. Loop over them.")
         if not isinstance(process, Hyperprior):
             return Prior(_sampler(process))
-        if not _exists_throughout(Prior(process)):
+        if not _survey(Prior(process))[1]:
             raise ValueError(
                 f"{process!r} puts prior mass where there is no process. Restrict the priors."
             )
@@ -62,12 +62,11 @@ class Prior(eqx.Module):
     def values(self, point: Array) -> dict[str, Array]:
         return self.subject._values(point) if isinstance(self.subject, Hyperprior) else {}
 
-    def first_point(self, key: Array, n: int) -> Array:
-        draws = [law.sample(jax.random.fold_in(key, i), ()) for i, law in enumerate(self._laws())]
-        # A far tail of the prior would take the chain long to leave, or take many slots.
-        modes = [law.frame()[0] for law in self._laws()]
-        near = [mode + jnp.clip(z - mode, -2, 2) for z, mode in zip(draws, modes, strict=True)]
-        return jnp.array([*near, math.log(n)])
+    def first_points(self, rng: np.random.Generator, chains: int, n: int) -> np.ndarray:
+        """From the middle of the priors: a far tail would take long to leave, or many slots."""
+        draws = np.sort(_survey(self)[0]) if self._laws() else []
+        middles = [rng.choice(z[len(z) // 8 : -len(z) // 8], chains) for z in draws]
+        return np.stack([*middles, np.full(chains, math.log(n))], axis=-1)
 
     def update(self, key: Array, point: Array, sizes: Array) -> Array:
         """Gibbs sampling of each coordinate, within a random window of a random lattice."""
@@ -93,7 +92,8 @@ class Prior(eqx.Module):
 
 
 @compiled
-def _exists_throughout(prior: Prior) -> Array:
+def _survey(prior: Prior) -> tuple[Array, Array]:
+    """Draws of each random parameter, and whether the process exists at all of them."""
     keys = jax.random.split(jax.random.key(0), len(prior._laws()))
     points = jnp.stack([law.sample(k, (256,)) for law, k in zip(prior._laws(), keys, strict=True)])
-    return jnp.all(jax.vmap(lambda point: is_valid(prior.sampler(point)))(points.T))
+    return points, jnp.all(jax.vmap(lambda point: is_valid(prior.sampler(point)))(points.T))

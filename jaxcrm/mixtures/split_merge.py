@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from ..backend import control
 from ..backend.elementary import log_sigmoid
+from ..backend.fusion import once
 from ..backend.points import choose, group_sums
 from ..backend.precision import eps, real
 from ..backend.sums import cumsum
@@ -23,6 +24,8 @@ from .components import Family
 
 # The two components are fitted to this many points, in this many Gibbs steps.
 LAUNCH_POINTS, LAUNCH_STEPS = 256, 5
+# A hasty merge looks among this many of the largest clusters.
+CANDIDATES = 24
 
 
 class Clustering(NamedTuple):
@@ -37,46 +40,55 @@ class Clustering(NamedTuple):
         sizes = group_sums(jnp.ones(len(labels)), labels, slots)
         return Clustering(labels, sizes, family._summarize(y, labels, sizes))
 
-    def take(self, slots: Array) -> tuple[Array, Any]:
+    def take(self, slots: Any) -> tuple[Array, Any]:
         return jax.tree.map(lambda x: x[slots], (self.sizes, self.totals))
 
-    def pooled(self, family: Family, first: Array, second: Array) -> tuple[Array, Any]:
+    def pooled(self, family: Family, first: Any, second: Any) -> tuple[Array, Any]:
         (a, of_a), (b, of_b) = self.take(first), self.take(second)
         return a + b, family._pool(a, of_a, b, of_b)
 
 
-def _log_odds(key: Array, family: Family, sides: tuple[Array, Any], y: Array) -> Array:
-    """Of the second side for each point, under components drawn given these two clusters."""
-    logs = family._log_probs(family._draw(key, *sides), y) + jnp.log(sides[0])[:, None]
+def _log_odds(family: Family, launched: tuple[Array, Any], y: Array) -> Array:
+    """Of the second of two components, for each point."""
+    logs = family._log_probs(launched[1], y) + jnp.log(launched[0])[:, None]
     return jnp.clip(jnp.nan_to_num(logs[1] - logs[0]), -1e4, 1e4)
 
 
-def _launch(key: Array, family: Family, y: Array, size: Array) -> tuple[Array, Any]:
-    """Two clusters from the first `size` rows of `y`, grown from its first two."""
-    place = jnp.arange(len(y), dtype=np.int32)
+def _launch(
+    key: Array, family: Family, y: Array, size: Array, hasty: Array, present: Any
+) -> tuple[Array, Any]:
+    """The sizes and parameters of two components that grow from the first two of `size` rows."""
+    place, keys = jnp.arange(len(y), dtype=np.int32), variates.split(key, LAUNCH_STEPS + 1)
+    noise = variates.logistic(keys[-1], (LAUNCH_STEPS, len(y)))
 
-    def step(index: Array, sides: tuple[Array, Any]) -> tuple[Array, Any]:
-        draw_key, side_key = jax.random.split(jax.random.fold_in(key, index))
-        second = variates.logistic(side_key, place.shape) < _log_odds(draw_key, family, sides, y)
-        labels = jnp.where(place < 2, place, jnp.where(place < size, second, 2))
-        return Clustering.of(family, y, labels, 2)[1:]
+    def step(index: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
+        sides = Clustering.of(family, y, state[0], 2)[1:]
+        sides = jax.tree.map(lambda x, z: jnp.where(hasty, x, z), present, sides)
+        launched = sides[0], once(family._draw(keys[index], *sides))
+        second = noise[index] < _log_odds(family, launched, y)
+        return jnp.where(place < 2, place, jnp.where(place < size, second, 2)), launched
 
-    return control.fori_loop(LAUNCH_STEPS, step, Clustering.of(family, y[:2], place[:2], 2)[1:])
+    shapes = present[0], jax.eval_shape(family._draw, key, *present)
+    nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    return control.fori_loop(LAUNCH_STEPS, step, (jnp.minimum(place, 2), nothing))[1]
 
 
 def _overlapping_pair(family: Family, now: Clustering, uniform: Array) -> Array:
-    """Two clusters whose points are likelier together, at random by how much."""
-    first, second = np.triu_indices(min(len(now.sizes), 32), 1)
-    first, second = jnp.argsort(-now.sizes)[np.stack([first, second])]
+    """Two large clusters whose points are likelier together, at random by how much."""
+    count = min(len(now.sizes), CANDIDATES)
+    largest = Clustering(now.labels, *now.take(slots := lax.top_k(now.sizes, count)[1]))
+    first, second = np.triu_indices(count, 1)
+    sizes, totals = _joined(largest[1:], largest.pooled(family, first, second))
+    scores = family._log_marginals(sizes, totals) + gammaln(jnp.maximum(sizes, 1))
+    gain = scores[count:-1] + scores[-1] - scores[first] - scores[second]
+    logits = jnp.log(jnp.maximum(jnp.nan_to_num(gain), 0) + 1e-3)
+    pair = choose(jnp.where(largest.sizes[second] > 0, logits, -1e30), uniform)
+    return slots[jnp.asarray(np.stack([first, second]))[:, pair]]
 
-    def log_joint(sizes: Array, totals: Any) -> Array:
-        return family._log_marginals(sizes, totals) + gammaln(jnp.maximum(sizes, 1))
 
-    apart = log_joint(now.sizes, now.totals)
-    gain = log_joint(*now.pooled(family, first, second)) - apart[first] - apart[second]
-    scores = jnp.log(jnp.maximum(jnp.nan_to_num(gain), 0) + 1e-3)
-    pair = choose(jnp.where(now.sizes[second] > 0, scores, -1e30), uniform)
-    return jnp.stack([first[pair], second[pair]])
+def _joined(first: Any, second: Any) -> Any:
+    """The sizes and totals of these clusters, and last of an empty one."""
+    return jax.tree.map(lambda a, b: jnp.concatenate([a, b, jnp.zeros_like(b[:1])]), first, second)
 
 
 def split_or_merge(
@@ -93,7 +105,7 @@ def split_or_merge(
     exact, and is for warm-up: it joins overlapping pieces of a large group, which an exact move
     almost never does.
     """
-    choice_key, launch_key, draw_key, side_key = jax.random.split(key, 4)
+    choice_key, launch_key, side_key = variates.split(key, 3)
     u = variates.uniform(choice_key, (LAUNCH_POINTS + 6,))
     slots, clusters = jnp.arange(len(now.sizes), dtype=np.int32), jnp.sum(now.sizes > 0)
     splitting = u[-1] < 0.5
@@ -119,10 +131,11 @@ def split_or_merge(
         jnp.argmax(jnp.where(splitting, ranks[0], ranks[1]) > next_rank),
     ]
     rows = jnp.searchsorted(ranks[0] + ranks[1], jnp.floor(u[2:LAUNCH_POINTS] * size), side="right")
-    launched = _launch(launch_key, family, y[jnp.concatenate([jnp.stack(anchors), rows])], size)
-    launched = jax.tree.map(lambda x, z: jnp.where(hasty, x, z), present, launched)
+    launched = _launch(
+        launch_key, family, y[jnp.concatenate([jnp.stack(anchors), rows])], size, hasty, present
+    )
 
-    log_odds, points = _log_odds(draw_key, family, launched, y), jnp.arange(len(y))
+    log_odds, points = once(_log_odds(family, launched, y)), jnp.arange(len(y))
     members = inside[0] | inside[1]
     free = members & (points != anchors[0]) & (points != anchors[1])
     drawn = jnp.where(
@@ -133,18 +146,12 @@ def split_or_merge(
     apart = Clustering.of(family, y, jnp.where(members, second, 2).astype(np.int32), 2)
     together = apart.pooled(family, jnp.array([0]), jnp.array([1]))
 
-    both = jax.tree.map(lambda *x: jnp.concatenate(x), apart[1:], together)
+    both = _joined(apart[1:], together)
     marginals, parts = family._log_marginals(*both), jnp.maximum(apart.sizes, 1)
     fewer = real(clusters - ~splitting)
     log_choice = jnp.log(size * (size - 1) / (parts[0] * parts[1] * (fewer + 1)))
-    ratio = (
-        marginals[0]
-        + marginals[1]
-        - marginals[2]
-        + log_split(fewer, parts)
-        + log_choice
-        - log_sides
-    )
+    gain = marginals[0] + marginals[1] - marginals[2] - marginals[3]
+    ratio = gain + log_split(fewer, parts) + log_choice - log_sides
     # Where rounding could tip the decision, the move is given up in both directions.
     terms = (
         jnp.sum(jnp.abs(marginals))

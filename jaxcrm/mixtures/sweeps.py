@@ -6,6 +6,7 @@ their exact conditional law, and it makes the points independent. A sweep that w
 than there are leaves the labels alone, which keeps the posterior, given that its clusters fit.
 """
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -18,7 +19,9 @@ from jax import Array
 from .. import _arguments as arguments
 from .._tables import Table
 from ..backend.compiling import broadcasting, compiled
-from ..backend.points import choose
+from ..backend.fusion import once
+from ..backend.platforms import repeated
+from ..backend.points import choose, over_points
 from ..backend.precision import real
 from ..backend.sums import cumsum
 from ..numerics import variates
@@ -30,8 +33,6 @@ from .split_merge import Clustering, split_or_merge
 from .weights import Weights
 
 FEWEST_SLOTS = 8
-# The label of a row that only fills up a device's share of the points.
-PADDING = 2**20
 # With no more numbers than this, single points move freely, and splits do not repay their cost.
 SPLITS_ABOVE = 200
 
@@ -45,6 +46,7 @@ class Problem(eqx.Module):
     log_predictive: Array
     n: int = eqx.field(static=True)
     split_merge: bool = eqx.field(static=True)
+    shared: bool = eqx.field(static=True, default=False)  # among devices
 
 
 class Chain(NamedTuple):
@@ -55,8 +57,6 @@ class Chain(NamedTuple):
     latent: Array
     weights: Weights
     parameters: Any
-    log_marginal: Array
-    exhausted: Array
 
 
 @compiled
@@ -88,24 +88,37 @@ def pose(y: Any, process: Any, components: Any, split_merge: bool | None) -> tup
     ), table
 
 
-def _given_labels(key: Array, problem: Problem, now: Clustering, latent: Array) -> Chain:
-    latent_key, weight_key, parameter_key = jax.random.split(key, 3)
-    latent = problem.prior.update(latent_key, latent, now.sizes)
-    weights = problem.prior.sampler(latent).draw(weight_key, latent[-1], now.sizes)
-    parameters = problem.family._draw(parameter_key, now.sizes, now.totals)
-    marginals = jnp.where(now.sizes > 0, problem.family._log_marginals(now.sizes, now.totals), 0.0)
-    return Chain(
-        now.labels, now.sizes, latent, weights, parameters, jnp.sum(marginals), jnp.bool_(False)
-    )
+def given_labels(
+    keys: Array,
+    problem: Problem,
+    labels: Array,
+    latent: Array,
+    slots: int,
+    hasty: Array | bool = False,
+) -> Chain:
+    """Try a split or a merge, and then draw all but the labels. It takes four keys."""
+    now = Clustering.of(problem.family, problem.y, labels, slots)
+    if problem.split_merge and problem.n > 1:
+        log_split = functools.partial(problem.prior.sampler(latent).log_split, latent[-1])
+        now = split_or_merge(keys[0], problem.family, problem.y, now, log_split, hasty)
+    latent = problem.prior.update(keys[1], latent, now.sizes)
+    weights = problem.prior.sampler(latent).draw(keys[2], latent[-1], now.sizes)
+    parameters = problem.family._draw(keys[3], now.sizes, now.totals)
+    return Chain(now.labels, now.sizes, latent, *once((weights, parameters)))
 
 
-def _relabel(key: Array, problem: Problem, chain: Chain) -> tuple[Array, Array]:
+def relabel(key: Array, problem: Problem, chain: Chain) -> tuple[Array, Array]:
     """New labels, and whether the slots ran out."""
     weights, slots = chain.weights, len(chain.sizes)
-    logits = weights.logs[:, None] + problem.family._log_probs(chain.parameters, problem.y)
-    logits = jnp.where(weights.active[:, None], logits, -jnp.inf)
-    logits = jnp.concatenate([logits, (weights.log_dust + problem.log_predictive)[None]])
-    chosen = choose(logits, variates.uniform(key, chain.labels.shape))
+    log_active = jnp.where(weights.active, weights.logs, -jnp.inf)
+
+    def pick(points: tuple[Array, Array, Array]) -> Array:
+        y, log_predictive, uniforms = points
+        logits = log_active[:, None] + problem.family._log_probs(chain.parameters, y)
+        return choose(logits, uniforms, weights.log_dust + log_predictive)
+
+    points = problem.y, problem.log_predictive, variates.uniform(key, chain.labels.shape)
+    chosen = over_points(pick, points, slots, problem.shared)
 
     held = ~weights.active & (chain.sizes > 1)
     stays = held.at[chain.labels].get(mode="fill", fill_value=True)
@@ -121,36 +134,20 @@ def _relabel(key: Array, problem: Problem, chain: Chain) -> tuple[Array, Array]:
     return jnp.where(stays | exhausted, chain.labels, jnp.where(alone, own, chosen)), exhausted
 
 
-def advance(key: Array, problem: Problem, chain: Chain, hasty: Array | bool = False) -> Chain:
-    label_key, move_key, draw_key = jax.random.split(key, 3)
-    labels, exhausted = _relabel(label_key, problem, chain)
-    now = Clustering.of(problem.family, problem.y, labels, len(chain.sizes))
-    if problem.split_merge and problem.n > 1:
-        log_split = functools.partial(
-            problem.prior.sampler(chain.latent).log_split, chain.latent[-1]
-        )
-        now = split_or_merge(move_key, problem.family, problem.y, now, log_split, hasty)
-    return _given_labels(draw_key, problem, now, chain.latent)._replace(exhausted=exhausted)
-
-
-def begin(key: Array, problem: Problem, slots: int) -> Chain:
-    """A random number of clusters, each gathered about a random point."""
-    seed_key, draw_key, label_key, latent_key, last_key = jax.random.split(key, 5)
-    family, y, most = problem.family, problem.y, min(slots // 2, 16)
-    u = variates.uniform(seed_key, (most + 1,))
-    seeds = Clustering.of(family, y[(u[1:] * problem.n).astype(np.int32)], jnp.arange(most), most)
-    logits = family._log_probs(family._draw(draw_key, *seeds[1:]), y)
-    logits = jnp.where(jnp.arange(most)[:, None] <= u[0] * most, jnp.fmax(logits, -1e30), -jnp.inf)
-    labels = choose(logits, variates.uniform(label_key, (len(y),)))
-    now = Clustering.of(
-        family, y, jnp.where(jnp.arange(len(y)) < problem.n, labels, PADDING), slots
-    )
-    return _given_labels(last_key, problem, now, problem.prior.first_point(latent_key, problem.n))
-
-
-def widen(key: Array, problem: Problem, chain: Chain, slots: int) -> Chain:
-    now = Clustering.of(problem.family, problem.y, chain.labels, slots)
-    return _given_labels(key, problem, now, chain.latent)
+def first_states(
+    key: Array, problem: Problem, chains: int, slots: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each chain's labels and latent point. Its clusters are random in number, about seeds that
+    tend to lie far from each other. This is NumPy, which saves a compilation."""
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    y, labels = np.reshape(problem.y, (problem.n, -1)), np.zeros((chains, problem.n), np.int32)
+    for own in labels:
+        distances = np.sum((y - y[rng.integers(problem.n)]) ** 2, axis=1)
+        for label in range(1, rng.integers(1, min(slots // 2, 16), endpoint=True)):
+            if distances.any():
+                new = np.sum((y - y[rng.choice(problem.n, p=distances / distances.sum())]) ** 2, 1)
+                own[new < distances], distances = label, np.minimum(new, distances)
+    return labels, problem.prior.first_points(rng, chains, problem.n)
 
 
 def log_shares_of(weights: Weights) -> Array:
@@ -164,6 +161,7 @@ class State(eqx.Module):
 
     _problem: Problem
     _chain: Chain
+    _exhausted: Array
 
     @property
     def labels(self) -> Array:
@@ -195,10 +193,24 @@ class State(eqx.Module):
     def exhausted(self) -> Array:
         """Whether the last sweep ran out of slots, and so kept its labels. If that happens often,
         the posterior is cut short: start again with a higher level."""
-        return self._chain.exhausted
+        return self._exhausted
 
 
-_begin, _advance = compiled(begin, static=(2,)), compiled(advance)
+@functools.partial(compiled, static=(4,))
+def _first_state(key: Array, problem: Problem, labels: Array, latent: Array, slots: int) -> State:
+    still = dataclasses.replace(problem, split_merge=False)
+    chain = given_labels(variates.split(key, 4), still, labels, latent, slots)
+    return State(problem, chain, jnp.bool_(False))
+
+
+@compiled
+def _sweep(key: Array, state: State) -> State:
+    problem, chain = state._problem, state._chain
+    with repeated(True):
+        keys = variates.split(key, 5)
+        labels, exhausted = relabel(keys[4], problem, chain)
+        chain = given_labels(keys, problem, labels, chain.latent, len(chain.sizes))
+    return State(problem, chain, exhausted)
 
 
 def start(
@@ -212,9 +224,11 @@ def start(
 ) -> State:
     """A random first `State` with `level` slots, for your own loop. The arguments are `fit`'s."""
     key, level = arguments.random_key(key), arguments.whole("level", level, least=FEWEST_SLOTS)
+    arguments.concrete("key", key, "the first labels are drawn on the host")
     problem = pose(y, process, components, split_merge)[0]
     arguments.allocatable((level, problem.n), "Lower level, or use fewer points.")
-    return State(problem, _begin(key, problem, level))
+    labels, latent = first_states(key, problem, 1, level)
+    return _first_state(key, problem, labels[0], latent[0], level)
 
 
 def sweep(key: Array, state: State) -> State:
@@ -226,4 +240,4 @@ def sweep(key: Array, state: State) -> State:
         (3,)
     """
     arguments.instance("state", state, State, "the State that start returns")
-    return State(state._problem, _advance(arguments.random_key(key), state._problem, state._chain))
+    return _sweep(arguments.random_key(key), state)

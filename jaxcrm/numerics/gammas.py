@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from ..backend.compiling import broadcasting
 from ..backend.elementary import log, log1p
+from ..backend.fusion import once
 from ..backend.precision import pick
 from . import variates
 from .special import HALF_LOG_TWO_PI, exp_remainder, stirling_error
@@ -40,14 +41,14 @@ def log_gamma_from(uniforms: Array, shapes: Array) -> Array:
     """
     tries, centre = len(uniforms) // 2, lax.stop_gradient(shapes) + 2 - 1 / 3
     steps = variates.normal_from(uniforms[:tries]) / jnp.sqrt(9 * centre)
-    logs, t = log(uniforms[tries:]), jnp.maximum(steps, -0.99)
-    growth = log1p(t)
+    t = jnp.maximum(steps, -0.99)
+    logs, growth, t = once((log(uniforms[tries:]), log1p(t), t))
     accepted = logs[:tries] < 3 * centre * (growth - t * (1 - t * (0.5 - t / 3)))
     chosen = growth[-1]
     for i in reversed(range(tries - 1)):
-        chosen = jnp.where(accepted[i] & (steps[i] > -0.99), growth[i], chosen)
+        chosen = jnp.where(accepted[i] & (t[i] > -0.99), growth[i], chosen)
     raised = _follow_quantile(jnp.broadcast_to(shapes + 2, chosen.shape), log(centre) + 3 * chosen)
-    return raised + logs[-1] / (shapes + 1) + logs[-2] / shapes
+    return once(raised + logs[-1] / (shapes + 1) + logs[-2] / shapes)
 
 
 def log_gamma(key: Array, shapes: Array, leading: variates.Shape = ()) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.special
 from jax import Array, lax
 
-from ..backend.bits import as_threefry, index, uniform
+from ..backend.bits import as_threefry, index, split, uniform
 from ..backend.elementary import log, log1p
 from ..backend.fusion import elementwise
 from ..backend.precision import dtype, eps, pick, real
@@ -24,7 +24,7 @@ from .special import exp_remainder, log_sum
 Shape = tuple[int, ...]
 
 
-__all__ = ["index", "uniform"]  # the two that come straight from random bits
+__all__ = ["index", "split", "uniform"]  # these come straight from random bits
 
 
 def exponential(key: Array, shape: Shape) -> Array:

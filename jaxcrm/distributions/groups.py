@@ -1,0 +1,294 @@
+"""One group's share of atoms that all groups use, as in a hierarchical Dirichlet process.
+
+Its weights are the normalized G_k ~ Gamma(a_k), with a_k = concentration · top weight. Most a_k are
+tiny, and then log G_k is about -Exp(1) / a_k, so everything here starts from log a_k.
+"""
+
+import functools
+import math
+import warnings
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import digamma, gammaln, polygamma
+from jax.typing import ArrayLike
+from numpyro.distributions import biject_to, constraints
+from numpyro.distributions.transforms import Transform
+from numpyro.util import find_stack_level
+
+from .. import _arguments as arguments
+from .._checked import positive, positive_numbers
+from ..backend.bits import as_threefry
+from ..backend.compiling import broadcasting, compiled
+from ..backend.elementary import log_sigmoid, softplus
+from ..backend.precision import dtype, nan_unless, real
+from ..numerics import variates
+from ..numerics.gammas import log_gamma
+from ..numerics.roots import solve
+from ..numerics.special import log_rising, log_shares, log_sum
+from ..numerics.variates import Shape
+from .base import Stackable
+from .supports import LogWeights, ToLogWeights, slots_of
+from .truncated import EMPTY_LOGIT, LogWeightLaw
+
+LOG_DEPTH = math.log(-EMPTY_LOGIT)
+
+
+class GroupShares(LogWeights):
+    """Log-weights that sum to 1, measured by their differences."""
+
+
+class _Ratios(ToLogWeights):
+    @broadcasting()
+    def __call__(self, x: Array) -> Array:
+        return log_shares(jnp.concatenate([jnp.zeros((*x.shape[:-1], 1)), x], axis=-1))
+
+    @broadcasting()
+    def _inverse(self, y: Array) -> Array:
+        return y[..., 1:] - y[..., :1]
+
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
+        return jnp.zeros(x.shape[:-1])
+
+
+@biject_to.register(GroupShares)
+def _transform(support: GroupShares) -> Transform:
+    warnings.warn(
+        "A bare GroupWeights site diverges under NUTS, and misleads SVI. Put this line above the "
+        "model function, with your site's name:\n"
+        '    @numpyro.handlers.reparam(config={"group": CRMReparam()})',
+        stacklevel=find_stack_level(),
+    )
+    return _Ratios(support)
+
+
+SUPPORT = GroupShares(ranked=False, normalized=True, upper=1.0)
+
+
+@compiled
+def _log_shapes(concentration: Array, log_weights: Array) -> Array:
+    valid = positive("concentration", concentration).holds
+    return jnp.log(nan_unless(valid, concentration))[..., None] + jnp.maximum(
+        log_weights, EMPTY_LOGIT
+    )
+
+
+def _shares(log_gammas: Array) -> Array:
+    return jnp.maximum(log_shares(log_gammas), EMPTY_LOGIT)
+
+
+def _depth(logs: Array) -> Array:
+    """exp(logs), up to twice the depth of an empty slot."""
+    return jnp.exp(jnp.minimum(logs, LOG_DEPTH + math.log(2)))
+
+
+def _gamma_parts(key: Array, log_shapes: Array, shape: Shape) -> tuple[Array, Array]:
+    """log Gamma(a + 1) and log Exp(1): log Gamma(a) is the first, less exp(the second) / a."""
+    gamma_key, boost_key = jax.random.split(key)
+    raised = log_gamma(gamma_key, jnp.exp(log_shapes) + 1, shape)
+    return raised, jnp.log(variates.exponential(boost_key, raised.shape))
+
+
+@functools.partial(compiled, static=(2,))
+def _sample(key: Array, log_shapes: Array, shape: Shape) -> Array:
+    raised, log_boost = _gamma_parts(key, log_shapes, shape)
+    return _shares(raised - _depth(log_boost - log_shapes))
+
+
+@compiled
+def _log_prob(log_shapes: Array, value: Array) -> Array:
+    a, value = jnp.exp(log_shapes), jnp.maximum(value, EMPTY_LOGIT)
+    # An entry at the floor counts with its chance of lying that low, and not with a density.
+    terms = a * value - gammaln(1 + a) + jnp.where(value > EMPTY_LOGIT, log_shapes, 0.0)
+    density = gammaln(jnp.sum(a, axis=-1)) + jnp.sum(terms, axis=-1)
+    return jnp.where(SUPPORT(value), density, -jnp.inf)
+
+
+class _Group(Stackable):
+    arg_constraints: ClassVar[dict[str, Any]] = {
+        "concentration": constraints.positive,
+        "log_weights": LogWeights(ranked=False, normalized=False),
+    }
+    pytree_data_fields: tuple[str, ...] = ("concentration", "log_weights")
+
+    def _read(self, concentration: ArrayLike, log_weights: ArrayLike) -> None:
+        self.concentration = positive_numbers("concentration", concentration)
+        self.log_weights = slots_of(log_weights)
+
+    @classmethod
+    def infer_shapes(
+        cls, concentration: Shape, log_weights: Shape, total_count: Shape = ()
+    ) -> tuple[Shape, Shape]:
+        return np.broadcast_shapes(concentration, log_weights[:-1], total_count), tuple(
+            log_weights[-1:]
+        )
+
+    def _log_shapes(self) -> Array:
+        return _log_shapes(self.concentration, self.log_weights)
+
+
+class GroupWeights(_Group, LogWeightLaw):
+    """One group's log-weights: those of Dirichlet(concentration · weights).
+
+    For inference, list the site in `CRMReparam`. An entry below -1e30, and so any slot that is
+    empty at the top, holds -1e30. `log_prob` is the density of the entries' differences, which is
+    the Dirichlet density times the product of the weights.
+
+    Args:
+        concentration: Above 0. The larger it is, the closer the group is to the top level.
+        log_weights: The top level's log-weights, in the last axis.
+    """
+
+    reparametrized_params: ClassVar[list[str]] = ["concentration", "log_weights"]
+    support = SUPPORT
+
+    def __init__(
+        self, concentration: ArrayLike, log_weights: ArrayLike, *, validate_args: bool | None = None
+    ) -> None:
+        self._read(concentration, log_weights)
+        super().__init__(
+            *self.infer_shapes(self.concentration.shape, self.log_weights.shape), validate_args
+        )
+
+    def _sample(self, key: Array, shape: Shape) -> Array:
+        arguments.allocatable((8, *self.shape(shape)), "Lower sample_shape.")
+        return _sample(key, self._log_shapes(), shape)
+
+    def _log_prob(self, value: Array) -> Array:
+        return _log_prob(self._log_shapes(), value)
+
+    def _moments(self) -> tuple[Array, Array]:
+        logs = self._log_shapes()
+        a, whole = jnp.exp(logs), jnp.exp(log_sum(logs))[..., None]
+        mean = jnp.maximum(digamma(a + 1) - _depth(-logs) - digamma(whole), EMPTY_LOGIT)
+        return mean, polygamma(1, a + 1) + _depth(-logs) ** 2 - polygamma(1, whole)
+
+
+@compiled
+def _log_mass(log_shapes: Array, total: Array, counts: Array) -> Array:
+    a, counts, total = jnp.exp(log_shapes), real(counts), real(total)
+    used = log_shapes + log_rising(a + 1, jnp.maximum(counts, 1) - 1) - gammaln(counts + 1)
+    mass = jnp.sum(jnp.where(counts > 0, used, 0.0), -1) + gammaln(total + 1)
+    possible = jnp.all((counts >= 0) & (counts % 1 == 0), -1) & (jnp.sum(counts, -1) == total)
+    return jnp.where(possible, mass - log_rising(jnp.sum(a, -1), total), -jnp.inf)
+
+
+@functools.partial(compiled, static=(3,))
+def _sample_counts(key: Array, log_shapes: Array, total: Array, shape: Shape) -> Array:
+    weight_key, count_key = jax.random.split(key)
+    log_shapes, total = jnp.broadcast_arrays(log_shapes, real(total)[..., None])
+    weights = jnp.exp(_sample(weight_key, log_shapes, shape))
+    totals = jnp.broadcast_to(total[..., 0], weights.shape[:-1])
+    return jax.random.multinomial(as_threefry(count_key), totals, weights, dtype=dtype()).astype(
+        int
+    )
+
+
+class GroupCounts(_Group):
+    """A group's counts in each slot, with its `GroupWeights` integrated out: Dirichlet-multinomial.
+
+    Args:
+        concentration: As in `GroupWeights`, and so is `log_weights`.
+        total_count: The group's number of observations.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {
+        **_Group.arg_constraints,
+        "total_count": constraints.nonnegative_integer,
+    }
+    pytree_data_fields = ("total_count",)
+
+    def __init__(
+        self,
+        concentration: ArrayLike,
+        log_weights: ArrayLike,
+        total_count: ArrayLike,
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        self._read(concentration, log_weights)
+        self.total_count = arguments.at_least_zero("total_count", total_count)
+        shapes = self.concentration.shape, self.log_weights.shape, self.total_count.shape
+        super().__init__(*self.infer_shapes(*shapes), validate_args)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return constraints.multinomial(self.total_count)
+
+    def _checked(self, value: ArrayLike) -> Array:
+        if np.shape(value)[-1:] != self.event_shape:
+            raise ValueError(
+                f"value must have a count for each of {self.event_shape[0]} slots in its last "
+                f"axis, got shape {np.shape(value)}."
+            )
+        return jnp.asarray(value)
+
+    def _sample(self, key: Array, shape: Shape) -> Array:
+        return _sample_counts(key, self._log_shapes(), self.total_count, shape)
+
+    def _log_prob(self, value: Array) -> Array:
+        return _log_mass(self._log_shapes(), self.total_count, value)
+
+    def _moments(self) -> tuple[Array, Array]:
+        logs, n = self._log_shapes(), real(self.total_count)[..., None]
+        shares, whole = jnp.exp(log_shares(logs)), jnp.exp(log_sum(logs))[..., None]
+        return n * shares, n * shares * (1 - shares) * (n + whole) / (1 + whole)
+
+
+def _shift(log_shapes: Array) -> tuple[Array, Array]:
+    """log(a / (1 + a)), and log(1 + a), by which log a exceeds it."""
+    return log_sigmoid(log_shapes), softplus(log_shapes)
+
+
+@functools.partial(compiled, static=(2,))
+def _sample_coordinates(key: Array, log_shapes: Array, shape: Shape) -> Array:
+    (raised, log_boost), (shift, excess) = _gamma_parts(key, log_shapes, shape), _shift(log_shapes)
+    scale = jnp.exp(shift)  # log G times this stays finite
+
+    def falling(x: Array) -> tuple[Array, Array]:
+        return jnp.exp(-x) - scale * (x + shift), -jnp.exp(-x) - scale
+
+    target = jnp.exp(log_boost - excess) - scale * raised
+    return solve(falling, target, real(-20.0), real(100.0), jnp.zeros_like(target))
+
+
+@compiled
+def _log_density_of_coordinates(log_shapes: Array, x: Array) -> Array:
+    a, (shift, excess) = jnp.exp(log_shapes), _shift(log_shapes)
+    z = x + shift
+    gamma = a * z - jnp.exp(excess - x) - jnp.exp(z - _depth(-z)) - gammaln(1 + a)
+    return jnp.sum(gamma + excess - x + softplus(z), axis=-1)
+
+
+@compiled
+def _assemble(log_shapes: Array, x: Array) -> Array:
+    z = x + _shift(log_shapes)[0]
+    return _shares(z - _depth(-z))
+
+
+class GammaCoordinates(Stackable):
+    """The x at which log G = z - exp(-z), with z = x + log(a / (1 + a)).
+
+    For a tiny a, x is a Gumbel variate whatever a is; for a large one, it is about log G.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {"log_shapes": constraints.dependent}
+    reparametrized_params: ClassVar[list[str]] = ["log_shapes"]
+    pytree_data_fields = ("log_shapes",)
+    support = constraints.real_vector
+
+    def __init__(self, group: GroupWeights, members: Shape) -> None:
+        self.log_shapes = jnp.broadcast_to(group._log_shapes(), members + group.event_shape)
+        super().__init__(members, group.event_shape, None)
+
+    def _sample(self, key: Array, shape: Shape) -> Array:
+        return _sample_coordinates(key, self.log_shapes, shape)
+
+    def _log_prob(self, value: Array) -> Array:
+        return _log_density_of_coordinates(self.log_shapes, value)
+
+    def assemble(self, x: Array) -> Array:
+        return _assemble(self.log_shapes, x)

@@ -1,0 +1,309 @@
+"""The Gibbs sampler against enumerated partitions, precisely enough to see an error of 1%."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from jax.scipy.special import gammaln
+from scipy import integrate, special, stats
+
+import jaxcrm as crm
+from jaxcrm import mixtures
+from jaxcrm.backend import platforms
+from jaxcrm.distributions import TruncatedNCRM
+from jaxcrm.mixtures.summary import diagnose
+
+from .partitions import Enumeration, eppf, pitman_yor_eppf
+from .support import KEY, Z, assert_posterior_mean, extra, single_precision, slow
+from .test_exchangeable import nuts
+from .test_given_data import custom_gamma
+
+
+def normal_marginal(mean, strength, df, scale):
+    """A product of Student's predictive densities."""
+
+    def log_marginal(y):
+        m, k, v, s, total = np.atleast_1d(mean), strength, df, np.atleast_2d(scale), 0
+        for x in y.reshape(len(y), -1):
+            free = v - len(x) + 1
+            total += stats.multivariate_t(m, s * (k + 1) / (k * free), free).logpdf(x)
+            m, k, v, s = (
+                (k * m + x) / (k + 1),
+                k + 1,
+                v + 1,
+                s + k / (k + 1) * np.outer(x - m, x - m),
+            )
+        return total
+
+    return log_marginal
+
+
+def poisson_marginal(y, a=2.0, b=0.3):
+    y = y.reshape(len(y), -1)
+    return stats.nbinom.logpmf(
+        y, a + np.cumsum(y, 0) - y, 1 - 1 / (b + 1 + np.arange(len(y))[:, None])
+    ).sum()
+
+
+def words_marginal(y, a=0.7):
+    before = np.cumsum(y, 0) - y
+    return sum(
+        stats.dirichlet_multinomial.logpmf(x, a + seen, x.sum())
+        for x, seen in zip(y, before, strict=True)
+    )
+
+
+def categories_marginal(y):
+    return sum(words_marginal(np.eye(size, dtype=int)[y[:, j]]) for j, size in enumerate((2, 3)))
+
+
+class Waiting(mixtures.Components):
+    """Exponential times, with a gamma prior on the rate."""
+
+    shape: float
+    rate: float
+
+    def statistics(self, y):
+        return y
+
+    def log_marginal(self, count, total):
+        a, b = self.shape, self.rate
+        return gammaln(a + count) - gammaln(a) + a * jnp.log(b) - (a + count) * jnp.log(b + total)
+
+    def sample(self, key, count, total):
+        return jax.random.gamma(key, self.shape + count) / (self.rate + total)
+
+    def log_prob(self, parameters, y):
+        return jnp.log(parameters) - parameters * y
+
+
+def waiting_marginal(y):
+    return stats.lomax.logpdf(y, 2.0 + np.arange(len(y)), scale=1.0 + np.cumsum(y) - y).sum()
+
+
+LINE = np.array([-6.1, -5.2, -5.6, 0.3, 1.4, 9.0])
+PLANE = np.array([[-3.0, 1], [-2.2, 0.4], [-2.8, 1.9], [0.5, 0], [1.5, 1.2], [6, -4]])
+SCALE = np.array([[2.0, 0.8], [0.8, 1.0]])
+FAMILIES = {
+    "line": (mixtures.Gaussian(0, 0.1, 4, 2), LINE, normal_marginal(0.0, 0.1, 4, 2.0)),
+    "plane": (
+        mixtures.Gaussian([0, 1], 0.2, 4, SCALE),
+        PLANE,
+        normal_marginal([0, 1.0], 0.2, 4, SCALE),
+    ),
+    "diagonal": (
+        mixtures.DiagonalGaussian(0, 0.2, 3, [2, 1]),
+        PLANE,
+        lambda y: sum(normal_marginal(0.0, 0.2, 3, s)(y[:, j]) for j, s in enumerate((2.0, 1.0))),
+    ),
+    "counts": (mixtures.Poisson(2, 0.3), np.array([0, 1, 0, 5, 8, 21]), poisson_marginal),
+    "count pairs": (
+        mixtures.Poisson(2, 0.3),
+        np.array([[0, 4], [1, 6], [0, 3], [7, 1], [8, 4], [15, 9]]),
+        poisson_marginal,
+    ),
+    "words": (
+        mixtures.Multinomial(0.7),
+        np.array([[5, 0, 1], [3, 1, 0], [4, 0, 0], [0, 6, 2], [1, 2, 2], [0, 0, 7]]),
+        words_marginal,
+    ),
+    "categories": (
+        mixtures.Multinomial(0.7, (2, 3)),
+        np.array([[0, 0], [0, 0], [0, 1], [1, 2], [1, 2], [1, 0]]),
+        categories_marginal,
+    ),
+    "custom": (Waiting(2.0, 1.0), np.array([0.1, 0.2, 0.05, 1.5, 3.0, 30.0]), waiting_marginal),
+}
+
+MASSES, WEIGHTS = special.roots_genlaguerre(30, 1)
+
+
+def with_latent_mass(chance):
+    """Under the prior Gamma(2, rate 2)."""
+    return lambda sizes: np.average([chance(sizes, c) for c in MASSES / 2], weights=WEIGHTS)
+
+
+def beta_eppf(sizes):
+    """For BetaProcess(1.5, 1), whose density is 1.5 / θ on (0, 1)."""
+
+    def integrand(u):
+        masses = [1.5 * special.gamma(m) * special.gammainc(m, u) for m in sizes]
+        return np.prod(masses) / u * np.exp(-1.5 * (np.euler_gamma + np.log(u) + special.exp1(u)))
+
+    return integrate.quad(integrand, 0, np.inf, epsabs=0)[0] / special.gamma(sum(sizes))
+
+
+def hyper(build, name, **fixed):
+    return crm.Hyperprior(build, **{name: dist.Gamma(2.0, 2.0)}, **fixed)
+
+
+def custom_with_mass(mass):
+    return custom_gamma(mass, 1.0, 0.3)
+
+
+PRIORS = {
+    "dirichlet": (lambda: crm.GammaProcess(0.5, 2), lambda s: eppf(s, 1.0, 0)),
+    "pitman-yor": (lambda: crm.PitmanYor(1, 0.5), lambda s: pitman_yor_eppf(s, 1, 0.5)),
+    "steep": (lambda: crm.PitmanYor(-0.3, 0.8), lambda s: pitman_yor_eppf(s, -0.3, 0.8)),
+    "gamma": (lambda: crm.GammaProcess(1, 2, 0.3), lambda s: eppf(s, 2.0, 0.3)),
+    "latent mass": (
+        lambda: hyper(crm.GammaProcess, "mass", rate=1, discount=0.3),
+        with_latent_mass(lambda s, c: eppf(s, c, 0.3)),
+    ),
+    "latent concentration": (
+        lambda: hyper(crm.PitmanYor, "concentration"),
+        with_latent_mass(lambda s, c: eppf(s, c, 0)),
+    ),
+    "beta": (lambda: crm.BetaProcess(1.5, 1), beta_eppf),
+    "custom": (
+        lambda: hyper(custom_with_mass, "mass"),
+        with_latent_mass(lambda s, c: eppf(s, c, 0.3)),
+    ),
+}
+
+
+def check(family, prior, split_merge, draws=12_000, **options):
+    (components, y, log_marginal), (process, chance) = FAMILIES[family], PRIORS[prior]
+    exact = Enumeration(y, chance, log_marginal)
+    fit = mixtures.fit(
+        KEY,
+        y,
+        process(),
+        components,
+        draws=draws,
+        warmup=200,
+        chains=32,
+        split_merge=split_merge,
+        progress=False,
+        **options,
+    )
+    assert fit.error <= 0.001
+    assert_posterior_mean(fit.clusters / exact.clusters(), 1, 0.01 / Z, chains=True)
+    points = y[[0, 3, 5]]
+    assert_posterior_mean(fit.density(points) / exact.density(points), 1, 0.01 / Z, chains=True)
+    np.testing.assert_allclose(fit.coclustering(), exact.coclustering(), atol=0.01)
+    return fit, exact
+
+
+CASES = [
+    (family, prior) for family in FAMILIES for prior in ("dirichlet", "pitman-yor", "latent mass")
+]
+CASES += [("line", prior) for prior in ("steep", "gamma", "latent concentration", "beta", "custom")]
+CHOSEN = {
+    ("line", "pitman-yor", 32): pytest.param,
+    ("plane", "latent mass", 32): slow,
+    ("words", "dirichlet", 64): slow,
+}
+
+
+@pytest.mark.parametrize(
+    ("family", "prior", "bits"),
+    [CHOSEN.get((*case, bits), extra)(*case, bits) for case in CASES for bits in (32, 64)],
+    indirect=["bits"],
+)
+def test_against_enumerated_partitions(family, prior, bits):
+    fit, exact = check(family, prior, split_merge=False)
+
+    def expected_variation(labels):
+        def entropy(x):
+            return -np.log(np.mean(x[..., None] == x[..., None, :], axis=-1)).mean(-1)
+
+        return exact.posterior @ (2 * entropy(10 * exact.labels() + labels) - entropy(labels))
+
+    assert expected_variation(fit.partition()) < min(map(expected_variation, exact.labels())) + 0.02
+
+
+@single_precision
+@pytest.mark.parametrize(
+    ("family", "prior"),
+    [
+        slow("line", "pitman-yor"),
+        extra("plane", "gamma"),
+        extra("counts", "beta"),
+        extra("words", "dirichlet"),
+    ],
+)
+def test_splits_and_merges_alone_keep_the_posterior(family, prior, bits, monkeypatch):
+    """With no other move to hide behind, a wrong ratio shows in full."""
+    jax.clear_caches()
+    monkeypatch.setattr(
+        mixtures.chains, "relabel", lambda key, problem, chain: (chain.labels, jnp.bool_(False))
+    )
+    try:
+        check(family, prior, split_merge=True, draws=20_000, level=16)
+    finally:
+        jax.clear_caches()
+
+
+@pytest.mark.exhaustive
+@single_precision
+def test_the_accelerators_path(bits):
+    with platforms.assumed(platforms.ACCELERATOR):
+        check("plane", "pitman-yor", split_merge=True)
+
+
+@pytest.mark.slow
+@single_precision
+def test_a_users_own_loop(bits):
+    components, y, log_marginal = FAMILIES["line"]
+    state = mixtures.start(KEY, y, crm.PitmanYor(1, 0.5), components, level=16)
+
+    def step(state, key):
+        state = mixtures.sweep(key, state)
+        own = state.labels[-1]
+        return state, (
+            state.clusters,
+            state.parameters["mean"][own, 0],
+            jnp.sum(state.labels == own),
+            state.exhausted,
+        )
+
+    _, (clusters, means, sizes, exhausted) = jax.lax.scan(
+        step, state, jax.random.split(KEY, 60_000)
+    )
+    exact = Enumeration(y, PRIORS["pitman-yor"][1], log_marginal)
+    assert_posterior_mean(clusters, exact.clusters(), 0.02)
+    assert_posterior_mean(means[sizes == 1], y[-1] / 1.1, 0.02)
+    assert np.mean(exhausted) < 0.002
+
+
+@pytest.mark.exhaustive
+@single_precision
+def test_against_nuts_on_exchangeable_slots(bits):
+    rng = np.random.default_rng(0)
+    y = rng.poisson(np.repeat([2, 15, 60], [25, 10, 5]))
+
+    def model():
+        log_w = numpyro.sample("log_w", TruncatedNCRM(crm.Exchangeable(crm.GammaProcess(1, 1)), 16))
+        rates = numpyro.sample("rates", dist.Gamma(2.0, 0.1).expand([16]).to_event(1))
+        numpyro.sample(
+            "y", dist.MixtureSameFamily(dist.Categorical(logits=log_w), dist.Poisson(rates)), obs=y
+        )
+
+    gibbs = mixtures.fit(
+        KEY, y, crm.GammaProcess(1, 1), mixtures.Poisson(2, 0.1), draws=20_000, progress=False
+    )
+    other = mixtures.summarize(nuts(model, 2500), model=model)
+    for summary in (
+        lambda fit: fit.clusters,
+        *(lambda fit, x=x: fit.density([x])[..., 0] for x in (2, 15, 60)),
+    ):
+        a, b = summary(gibbs), summary(other)
+        stderr = np.sqrt(sum(x.var() / diagnose(x)[0] for x in (a, b)))
+        assert abs(a.mean() - b.mean()) < Z * stderr < 0.06 * a.mean()
+    np.testing.assert_allclose(gibbs.coclustering(), other.coclustering(), atol=0.04)
+
+
+@pytest.mark.slow
+@single_precision
+def test_far_groups_of_unequal_size_in_every_chain(bits):
+    rng = np.random.default_rng(0)
+    truth = np.repeat(np.arange(5), [2500, 1000, 400, 80, 20])
+    centres = 8 * rng.normal(size=(5, 3))
+    y = 1e9 + centres[truth] + rng.normal(size=(4000, 3))
+    fit = mixtures.fit(KEY, y, crm.PitmanYor(1), draws=200, progress=False)
+    assert np.all(np.median(fit.clusters, axis=1) == 5)
+    np.testing.assert_array_equal(fit.partition(), truth)
+    np.testing.assert_array_equal(fit.predict(1e9 + centres), np.arange(5))
