@@ -64,9 +64,9 @@ class Checked(eqx.Module):
                 raise self._refuse(message())
         if self._needs_audit() and not is_traced(self):
             with jax.core.eval_context():
-                for message, holds in sorted(_audit(self).items()):
+                for text, holds in sorted(_audit(self).items()):
                     if not np.all(holds):
-                        raise self._refuse(message.partition(" ")[2])
+                        raise self._refuse(text.partition(" ")[2])
 
     def __repr__(self) -> str:
         fields = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]

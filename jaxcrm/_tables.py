@@ -49,7 +49,7 @@ def read(name: str, data: Any, remedy: str) -> Table:
         if hasattr(data, "isna"):  # pandas has several marks for a missing value
             data = np.where(np.asarray(data.isna()), np.nan, np.asarray(data))
         elif np.ma.isMaskedArray(data):
-            data = data.astype(float).filled(np.nan)
+            data = np.ma.filled(data.astype(float), np.nan)
         values = np.asarray(data)
         if (
             values.dtype.kind in "biuf"

@@ -11,6 +11,8 @@ from jax.sharding import PartitionSpec as P
 import jaxcrm as crm
 from jaxcrm.distributions import DirichletProcess, LikelihoodProcess, TruncatedNCRM
 
+from .partitions import LINE, Enumeration, eppf, normal_marginal
+
 POISSON, CATEGORICAL = crm.Poisson(), crm.Categorical()
 
 
@@ -72,7 +74,8 @@ def check(name):
     run = jax.shard_map(
         lambda keys: local(keys, np.ones(1)), mesh=mesh, in_specs=P("a"), out_specs=P("a")
     )
-    same(jax.jit(run)(own_keys), over_keys)
+    # The gradient of a shared parameter is summed over the devices, so only values compare.
+    same(jax.tree.leaves(jax.jit(run)(own_keys))[0], jax.tree.leaves(over_keys)[0])
 
 
 def check_estimates():
@@ -87,9 +90,51 @@ def check_estimates():
             same(estimate(mesh=mesh), alone)
 
 
+def fitted(mesh):
+    """The mean cluster count of six points, which do not divide evenly among four devices."""
+    fit = crm.mixtures.fit(
+        jax.random.key(0),
+        LINE,
+        crm.PitmanYor(1),
+        crm.mixtures.Gaussian(0, 0.1, 4, 2),
+        draws=300,
+        chains=16,
+        level=16,
+        split_merge=True,
+        mesh=mesh,
+        progress=False,
+    )
+    return fit.clusters
+
+
+def check_fit():
+    from .support import assert_posterior_mean  # it starts a back end
+
+    exact = Enumeration(
+        LINE, lambda sizes: eppf(sizes, 1.0, 0), normal_marginal(0.0, 0.1, 4, 2.0)
+    ).clusters()
+    assert_posterior_mean(
+        fitted(jax.make_mesh((jax.device_count(),), ("a",))), exact, 0.03, chains=True
+    )
+
+
+OTHERS = {"shared": check_estimates, "fit": check_fit}
+
 if __name__ == "__main__":
-    jax.config.update("jax_num_cpu_devices", 4)
+    names = sys.argv[1:]
+    if ":" in names[0]:  # one of two hosts: the coordinator's address, and this one's rank
+        address, rank, *names = names
+        jax.distributed.initialize(
+            address,
+            2,
+            int(rank),
+            coordinator_bind_address=address,
+            cluster_detection_method="deactivate",
+            initialization_timeout=120,
+        )
+    else:
+        jax.config.update("jax_num_cpu_devices", 4)
     jax.config.update("jax_enable_x64", True)
-    for name in sys.argv[1:]:
-        check_estimates() if name == "shared" else check(name)
+    for name in names:
+        OTHERS[name]() if name in OTHERS else check(name)
         print(name, flush=True)

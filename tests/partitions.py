@@ -4,7 +4,10 @@ import functools
 import math
 
 import numpy as np
-from scipy import integrate, special
+from scipy import integrate, special, stats
+
+# Three groups of unequal size.
+LINE = np.array([-6.1, -5.2, -5.6, 0.3, 1.4, 9.0])
 
 
 def partitions(items):
@@ -40,6 +43,25 @@ def eppf(sizes, c, d):
 def pitman_yor_eppf(sizes, a, d):
     rising = math.prod(a + i * d for i in range(1, len(sizes)))
     return rising / special.poch(a + 1, sum(sizes) - 1) * _blocks(sizes, d)
+
+
+def normal_marginal(mean, strength, df, scale):
+    """A product of Student's predictive densities."""
+
+    def log_marginal(y):
+        m, k, v, s, total = np.atleast_1d(mean), strength, df, np.atleast_2d(scale), 0
+        for x in y.reshape(len(y), -1):
+            free = v - len(x) + 1
+            total += stats.multivariate_t(m, s * (k + 1) / (k * free), free).logpdf(x)
+            m, k, v, s = (
+                (k * m + x) / (k + 1),
+                k + 1,
+                v + 1,
+                s + k / (k + 1) * np.outer(x - m, x - m),
+            )
+        return total
+
+    return log_marginal
 
 
 class Enumeration:

@@ -163,7 +163,7 @@ def check_scan(step, rows, dim=-1):
         log_density(in_plate, (a,), {}, {name: x[t] for name, x in values.items()})[0]
         for t, a in enumerate(steps)
     )
-    assert log_density(model, (), {}, values)[0] == pytest.approx(looped, rel=1e-9)
+    assert log_density(model, (), {}, values)[0] == pytest.approx(float(looped), rel=1e-9)
     for site in sites.values():
         again = jax.eval_shape(lambda law: law.sample(KEY, (2,)), site["fn"])
         assert again.shape == (2, *site["value"].shape)

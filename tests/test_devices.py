@@ -14,7 +14,7 @@ from jax import export
 
 import jaxcrm as crm
 
-from .meshes import USES
+from .meshes import OTHERS, USES
 from .support import KEY, cases, extra, slow
 from .table import TABLE
 
@@ -44,20 +44,26 @@ print(json.dumps([jax.device_count(), *map(float, result)]))
 """
 
 
-def start(*arguments):
+def start(*arguments, program=("-c", WORKER)):
     environment = {**os.environ, "JAX_PLATFORMS": "cpu", "GLOO_SOCKET_IFNAME": "lo"}
-    command = [sys.executable, "-c", WORKER, *map(str, arguments)]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment)
+    command, root = [sys.executable, *program, *map(str, arguments)], Path(__file__).parent.parent
+    return subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment, cwd=root)
 
 
-def finish(workers):
+def finish(workers, read=json.loads):
     try:
-        outputs = [worker.communicate(timeout=300)[0] for worker in workers]
+        outputs = [worker.communicate(timeout=900)[0] for worker in workers]
     finally:
         for worker in workers:
             worker.kill()
     assert [worker.returncode for worker in workers] == [0] * len(workers)
-    return [json.loads(output.splitlines()[-1]) for output in outputs]
+    return [read(output.splitlines()[-1]) for output in outputs]
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
 
 
 def on_one_device(likelihood, mass=1.0):
@@ -74,18 +80,25 @@ def test_four_devices_give_the_same_estimate_and_gradient(likelihood):
 
 @pytest.mark.slow
 def test_two_processes_give_the_same_estimate():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+    port = free_port()
     for result in finish([start("Poisson", port, rank) for rank in (0, 1)]):
         np.testing.assert_allclose(result, [2, *on_one_device("Poisson")], rtol=1e-10)
 
 
-@pytest.mark.parametrize("name", cases([*USES, "shared"], [], ["series", "sticks", "shared"]))
+MESHES = ("-m", "tests.meshes")
+
+
+@pytest.mark.parametrize("name", cases([*USES, *OTHERS], [], ["sticks", "shared", "fit"]))
 def test_a_callers_mesh(name):
-    command, root = [sys.executable, "-m", "tests.meshes", name], Path(__file__).parent.parent
-    environment = {**os.environ, "JAX_PLATFORMS": "cpu"}
-    assert subprocess.check_output(command, cwd=root, env=environment, text=True) == f"{name}\n"
+    assert finish([start(name, program=MESHES)], str) == [name]
+
+
+@pytest.mark.exhaustive
+def test_two_processes_fit_a_mixture():
+    address = f"127.0.0.1:{free_port()}"
+    assert (
+        finish([start(address, rank, "fit", program=MESHES) for rank in (0, 1)], str) == ["fit"] * 2
+    )
 
 
 @pytest.mark.parametrize("name", cases(list(TABLE), [], ["gamma-InverseLevy"]))

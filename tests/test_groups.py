@@ -49,9 +49,7 @@ def test_tiny_and_empty_slots_in_nested_groups(bits):
     # One observation, and two, fall in the first slot with the chances of a Pólya urn.
     square = 0.7 * (0.7 * 3 + 1) / 4
     for own in (model, numpyro.handlers.reparam(model, CONFIG)):
-        values = jax.tree.map(
-            lambda x: x[0], Predictive(own, num_samples=1, exclude_deterministic=False)(KEY, 3.0)
-        )
+        values = jax.tree.map(lambda x: x[0], Predictive(own, num_samples=1)(KEY, 3.0))
         weights = np.exp(values["group within"])
         assert_mean(weights[:, :1] ** [1, 2], [0.7, (3 * square + 0.7) / 4])
         assert np.all(values["group within"][:, [1, 3, 5]] == np.float32(-1e30))
@@ -142,7 +140,7 @@ def test_two_groups_against_the_franchise(bits):
         shares = jax.nn.softmax(hierarchy(POINTS, 16)).reshape(6, -1)
         numpyro.deterministic("shared", jnp.stack([shares[i] @ shares[j] for i, j in PAIRS]))
 
-    samples = nuts(model, 2000)
+    samples = nuts(model, 3500)
     found = np.concatenate(
         [samples["shared"], samples["a"][..., None], samples["b"][..., None] / 2], -1
     )

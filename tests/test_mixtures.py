@@ -15,29 +15,10 @@ from jaxcrm.backend import platforms
 from jaxcrm.distributions import TruncatedNCRM
 from jaxcrm.mixtures.summary import diagnose
 
-from .partitions import Enumeration, eppf, pitman_yor_eppf
+from .partitions import LINE, Enumeration, eppf, normal_marginal, pitman_yor_eppf
 from .support import KEY, Z, assert_posterior_mean, extra, single_precision, slow
 from .test_exchangeable import nuts
 from .test_given_data import custom_gamma
-
-
-def normal_marginal(mean, strength, df, scale):
-    """A product of Student's predictive densities."""
-
-    def log_marginal(y):
-        m, k, v, s, total = np.atleast_1d(mean), strength, df, np.atleast_2d(scale), 0
-        for x in y.reshape(len(y), -1):
-            free = v - len(x) + 1
-            total += stats.multivariate_t(m, s * (k + 1) / (k * free), free).logpdf(x)
-            m, k, v, s = (
-                (k * m + x) / (k + 1),
-                k + 1,
-                v + 1,
-                s + k / (k + 1) * np.outer(x - m, x - m),
-            )
-        return total
-
-    return log_marginal
 
 
 def poisson_marginal(y, a=2.0, b=0.3):
@@ -83,7 +64,6 @@ def waiting_marginal(y):
     return stats.lomax.logpdf(y, 2.0 + np.arange(len(y)), scale=1.0 + np.cumsum(y) - y).sum()
 
 
-LINE = np.array([-6.1, -5.2, -5.6, 0.3, 1.4, 9.0])
 PLANE = np.array([[-3.0, 1], [-2.2, 0.4], [-2.8, 1.9], [0.5, 0], [1.5, 1.2], [6, -4]])
 SCALE = np.array([[2.0, 0.8], [0.8, 1.0]])
 FAMILIES = {
@@ -164,7 +144,7 @@ PRIORS = {
 }
 
 
-def check(family, prior, split_merge, draws=12_000, **options):
+def check(family, prior, split_merge, draws=20_000, **options):
     (components, y, log_marginal), (process, chance) = FAMILIES[family], PRIORS[prior]
     exact = Enumeration(y, chance, log_marginal)
     fit = mixtures.fit(
@@ -232,7 +212,7 @@ def test_splits_and_merges_alone_keep_the_posterior(family, prior, bits, monkeyp
         mixtures.chains, "relabel", lambda key, problem, chain: (chain.labels, jnp.bool_(False))
     )
     try:
-        check(family, prior, split_merge=True, draws=20_000, level=16)
+        check(family, prior, split_merge=True, draws=30_000, level=16)
     finally:
         jax.clear_caches()
 

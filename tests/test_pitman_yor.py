@@ -46,19 +46,19 @@ def test_the_bound_is_the_dropped_share():
     for level in (0, 20, 5000):
         own, other = crm.PitmanYor(300, 0), crm.GammaProcess(300, 1)
         assert crm.log_bound(own, CATEGORICAL, 1, level) == pytest.approx(
-            crm.log_bound(other, CATEGORICAL, 1, level), abs=1e-6
+            float(crm.log_bound(other, CATEGORICAL, 1, level)), abs=1e-6
         )
 
 
 @pytest.mark.exhaustive
 def test_bounds_agree_with_one_another():
     process, stable = crm.PitmanYor(1, 0.5), crm.StableProcess(1, 0.5)
-    exact = crm.bound(process, CATEGORICAL, 1, 30)
+    exact = float(crm.bound(process, CATEGORICAL, 1, 30))
     assert crm.posterior(process, CATEGORICAL, [1]).miss_probability(30) == pytest.approx(
         exact, rel=1e-6
     )
     assert crm.bound(crm.PitmanYor(0, 0.5), CATEGORICAL, 1, 1e4) == pytest.approx(
-        crm.bound(stable, CATEGORICAL, 1, 1e4), rel=1e-6
+        float(crm.bound(stable, CATEGORICAL, 1, 1e4)), rel=1e-6
     )
     for kind in (crm.estimate_bound, crm.miss_probability):
         value, stderr = kind(KEY, process, CATEGORICAL, 1, 30, draws=200_000)

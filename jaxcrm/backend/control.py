@@ -31,6 +31,11 @@ def _caster(functions: list[Callable[..., Any]], *arguments: Any) -> Callable[[T
     return lambda tree: jax.tree.map(cast, tree)
 
 
+def alike(*values: Any) -> Any:
+    """The values, all varying over the same axes, as the loops in JAX's own samplers need."""
+    return _caster([lambda *values: values], *values)(values)
+
+
 def while_loop(unfinished: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
     cast = _caster([unfinished, step, lambda state: state], state)
     return lax.while_loop(unfinished, lambda state: cast(step(state)), cast(state))

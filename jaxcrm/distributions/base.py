@@ -24,7 +24,7 @@ class Stackable(Distribution):
     longer broadcast. A subclass's `_sample`, `_log_prob` and `_moments` see one layer of the stack.
     """
 
-    pytree_aux_fields = ("_unstacked",)
+    pytree_aux_fields: tuple[str, ...] = ("_unstacked",)
     _unstacked: tuple[int, Shape]  # the largest rank of a parameter, and the batch shape
 
     def __init__(self, batch: Shape, event: Shape, validate_args: bool | None) -> None:
@@ -33,7 +33,7 @@ class Stackable(Distribution):
         self._unstacked = (self._rank(), batch)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         if "_unstacked" not in state:  # a pickle from the first release
             self._unstacked = (self._rank(), self.batch_shape)
 

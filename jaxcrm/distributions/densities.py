@@ -5,6 +5,7 @@ They are those of ranked weights, but need only that the smallest comes last.
 
 import functools
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,7 +33,7 @@ def ranked(process: Process, log_weights: Array) -> Array:
 
 
 @functools.singledispatch
-def ranked_shares(process: Process, log_shares: Array) -> Array:
+def ranked_shares(process: Any, log_shares: Array) -> Array:
     """The density of all the log shares but the last, with the scale integrated out."""
     first = jnp.arange(len(log_shares)) == jnp.argmax(log_shares)
     top = jnp.sum(jnp.where(first, log_shares, 0.0))

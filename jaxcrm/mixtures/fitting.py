@@ -51,7 +51,7 @@ class GibbsDraws(Draws):
         return self.problem.family._encode(table)
 
     def labels(self, draws: int) -> Iterator[np.ndarray]:
-        key = jax.random.wrap_key_data(self.seed, impl="threefry2x32")
+        key = jax.random.wrap_key_data(jnp.asarray(self.seed), impl="threefry2x32")
         return Chains(key, self.problem, self.position, self.level).labels(draws)
 
     def resume(self, key: Array, draws: int, mesh: Mesh | None, progress: bool) -> Draws:

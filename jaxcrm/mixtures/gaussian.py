@@ -47,10 +47,10 @@ class Gaussian(Checked, Whole):
             is a tenth of each column's variance.
     """
 
-    mean: Array | None
+    mean: Any
     strength: Array
-    df: Array | None
-    scale: Array | None
+    df: Any
+    scale: Any
     _diagonal: ClassVar[bool] = False
 
     def __init__(
@@ -123,13 +123,14 @@ class DiagonalGaussian(Gaussian):
 class _Normal(Family):
     """A total is a cluster's mean and its sum of squares about that mean."""
 
-    centre: Array
-    spread: Array
-    kept: Array
-    mean: Array
-    strength: Array
-    df: Array
-    scale: Array
+    # The data's units, and the columns that are clustered. The prior is in those units.
+    centre: Any
+    spread: Any
+    kept: Any
+    mean: Any
+    strength: Any
+    df: Any
+    scale: Any
 
     def _encode(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
         y = (rows_of(table) - self.centre) / self.spread

@@ -64,7 +64,7 @@ class Prior(eqx.Module):
 
     def first_points(self, rng: np.random.Generator, chains: int, n: int) -> np.ndarray:
         """From the middle of the priors: a far tail would take long to leave, or many slots."""
-        draws = np.sort(_survey(self)[0]) if self._laws() else []
+        draws: Any = np.sort(_survey(self)[0]) if self._laws() else []
         middles = [rng.choice(z[len(z) // 8 : -len(z) // 8], chains) for z in draws]
         return np.stack([*middles, np.full(chains, math.log(n))], axis=-1)
 

@@ -106,7 +106,7 @@ def split_or_merge(
     almost never does.
     """
     choice_key, launch_key, side_key = variates.split(key, 3)
-    u = variates.uniform(choice_key, (LAUNCH_POINTS + 6,))
+    u = variates.uniform(choice_key, (min(LAUNCH_POINTS, len(y)) + 6,))
     slots, clusters = jnp.arange(len(now.sizes), dtype=np.int32), jnp.sum(now.sizes > 0)
     splitting = u[-1] < 0.5
     hasty = hasty & ~splitting & (u[-2] < 0.8)
@@ -130,7 +130,7 @@ def split_or_merge(
         jnp.argmax(ranks[0] > first_rank),
         jnp.argmax(jnp.where(splitting, ranks[0], ranks[1]) > next_rank),
     ]
-    rows = jnp.searchsorted(ranks[0] + ranks[1], jnp.floor(u[2:LAUNCH_POINTS] * size), side="right")
+    rows = jnp.searchsorted(ranks[0] + ranks[1], jnp.floor(u[2:-6] * size), side="right")
     launched = _launch(
         launch_key, family, y[jnp.concatenate([jnp.stack(anchors), rows])], size, hasty, present
     )

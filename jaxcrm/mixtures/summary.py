@@ -234,7 +234,7 @@ class Fit:
     def _quantities(self) -> dict[str, np.ndarray]:
         y = self._draws.y
         some = y._replace(values=y.values[:: -(-len(y.values) // MONITORED)], labels=())
-        scores = sum(part.sum(1) for part in self._log_densities(some)) / len(some.values)
+        scores = np.hstack(list(self._log_densities(some))).mean(1)
         own = self._draws.monitored | {"mean log density": scores.reshape(self.clusters.shape)}
         return own | {name: x for name, x in self.hyperparameters.items() if name not in own}
 
@@ -245,7 +245,7 @@ class Fit:
         except ImportError:
             raise ImportError("to_arviz needs ArviZ. Run: pip install arviz") from None
         draws = {name.replace(" ", "_"): x for name, x in self._quantities().items()}
-        groups = {"posterior": draws, "observed_data": {"y": self._draws.y.values}}
+        groups: Any = {"posterior": draws, "observed_data": {"y": self._draws.y.values}}
         return arviz.from_dict(**groups) if arviz.__version__ < "1" else arviz.from_dict(groups)
 
     def __repr__(self) -> str:

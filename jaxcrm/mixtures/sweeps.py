@@ -42,8 +42,8 @@ class Problem(eqx.Module):
 
     prior: Prior
     family: Family
-    y: Array
-    log_predictive: Array
+    y: Any
+    log_predictive: Any
     n: int = eqx.field(static=True)
     split_merge: bool = eqx.field(static=True)
     shared: bool = eqx.field(static=True, default=False)  # among devices

@@ -183,8 +183,10 @@ class _ByQuadrature(Sampler):
             return process._log_rate(x) + sizes * (y - expm1(jnp.minimum(y, 40.0)))
 
         bends = jnp.stack([process._knee(), -z])
-        ends = (jnp.full_like(sizes, end) for end in (jnp.min(bends) - 30, jnp.max(bends) + 30))
-        mode, width = (x[:, None] for x in find_mode(log_f, *ends, 26))
+        low, high = (
+            jnp.full_like(sizes, end) for end in (jnp.min(bends) - 30, jnp.max(bends) + 30)
+        )
+        mode, width = (x[:, None] for x in find_mode(log_f, low, high, 26))
         step = 2 * self.REACH / self.NODES
         t = step * (np.arange(self.NODES) + jnp.asarray(start)[..., None]) - self.REACH
         x = mode + width * jnp.sinh(t)

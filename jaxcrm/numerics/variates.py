@@ -10,6 +10,7 @@ import scipy.special
 from jax import Array, lax
 
 from ..backend.bits import as_threefry, index, split, uniform
+from ..backend.control import alike
 from ..backend.elementary import log, log1p
 from ..backend.fusion import elementwise
 from ..backend.precision import dtype, eps, pick, real
@@ -69,6 +70,7 @@ EXPANSION_FROM = 1000.0
 
 def poisson(key: Array, rate: Array) -> Array:
     """Poisson counts, or -1 where the count is NaN or too large for an integer."""
+    key, rate = alike(key, rate)
     small_key, large_key = jax.random.split(key)
     small = jax.random.poisson(as_threefry(small_key), jnp.where(rate < EXPANSION_FROM, rate, 0.0))
     fits = rate < 0.99 * np.iinfo(small.dtype).max

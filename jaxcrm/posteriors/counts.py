@@ -63,6 +63,8 @@ def _runs(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _from_totals(totals: Any, n: Any, likelihood: Likelihood, xp: Any) -> tuple[Use, Any, Any]:
+    group: Any
+    repeats: Any
     if xp is np:
         totals, group, repeats = np.unique(totals, return_inverse=True, return_counts=True)
         totals, repeats = _padded(totals, 0), _padded(repeats, 0)
@@ -77,6 +79,10 @@ def _from_totals(totals: Any, n: Any, likelihood: Likelihood, xp: Any) -> tuple[
 
 
 def _from_columns(matrix: Any, xp: Any) -> tuple[Use, Any, Any]:
+    group: Any
+    repeats: Any
+    values: Any
+    times: Any
     if xp is np:
         columns, group, repeats = np.unique(
             np.sort(matrix.T), axis=0, return_inverse=True, return_counts=True
@@ -143,7 +149,7 @@ def read_counts(counts: Any, n: Any, likelihood: Likelihood) -> Counts:
     xp = np if table is not None else jnp
     valid = ((x >= 0) & (x == xp.floor(x)) & (x < np.inf) & (most >= x)).all() & (n >= 0)
 
-    cells = np.ones(1), np.zeros(1)
+    cells: Any = np.ones(1), np.zeros(1)
     if x.ndim == 2 and likelihood._is_power:
         distinct = np.unique(x, return_counts=True) if xp is np else None
         cells = tuple(_padded(part, 0) for part in distinct) if distinct else (x, 1.0)

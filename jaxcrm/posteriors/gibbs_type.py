@@ -6,6 +6,7 @@ GammaProcess(M, 1, d). The priors differ only in the law of M, which depends on 
 
 import abc
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +27,6 @@ from ..numerics.peaks import log_mean, sample_peak
 from ..numerics.quadrature import Axis, Integral, integrate
 from ..numerics.special import gamma_ratio_gap, log_box_cox, log_rising, log_shares, safe_exp
 from ..numerics.variates import Shape
-from ..processes.base import Process
 from ..processes.gamma import GammaProcess, unit_gamma
 from ..processes.pitman_yor import PitmanYor
 from ..processes.stable import StableProcess
@@ -198,7 +198,7 @@ class PitmanYorClusters(GibbsType):
 
 
 @functools.singledispatch
-def clusters_of(process: Process) -> Model:
+def clusters_of(process: Any) -> Model:
     """The model with the most closed forms for this process, normalized."""
     return Normalized(process)
 

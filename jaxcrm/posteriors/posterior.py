@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -153,8 +153,7 @@ def posterior(
     )
     if problem:
         raise ValueError(problem)
-    model = (
-        clusters_of(process) if isinstance(likelihood, Categorical) else Traits(process, likelihood)
-    )
+    normalized = isinstance(likelihood, Categorical)
+    model = clusters_of(process) if normalized else Traits(cast(Process, process), likelihood)
     with broadcasting():
         return Posterior(model, read_counts(counts, n, likelihood))

@@ -10,9 +10,9 @@ from .._checked import Condition, require
 from ..backend.elementary import log
 from ..numerics.delay import Delay
 from ..numerics.quadrature import Axis, Integral
-from ..processes.base import Process, as_process
+from ..processes.base import Process
 from ..processes.coordinate import BEYOND
-from ..processes.pitman_yor import PitmanYor
+from ..processes.pitman_yor import PitmanYor, as_prior
 from .base import Order
 from .dropped import LOG_START, Mixture, Slice, laplace_probes
 from .series import Marked, Series, arrivals_of, ranked_slice
@@ -34,8 +34,8 @@ class InverseLevy(Series):
 
     def __init__(self, process: Process | PitmanYor) -> None:
         # With a PitmanYor it only stands for a class of `shares.py`; see `as_representation`.
-        given: Any = process
-        self.process = given if isinstance(given, PitmanYor) else as_process("process", given)
+        own: Any = as_prior(process)
+        self.process = own
 
     def _conditions(self) -> Iterator[Condition]:
         if isinstance(self.process, PitmanYor):

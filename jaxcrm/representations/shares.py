@@ -88,7 +88,7 @@ class RankedShares(InverseLevy):
     def _probe(self, likelihood: Likelihood, n: Array) -> Probe:
         return Probe(lambda log_weight: log_weight, real(0.0))
 
-    def _dropped(self, level: Array) -> Mixture:
+    def _dropped(self, level: Array) -> Mixture:  # type: ignore[override]
         # B_K is the chance that one observation picks a dropped atom. Given the height M that goes
         # with one cluster, its weight has the density θ ν(θ) / M, and the other atoms follow ν.
         def given(z: Array) -> Slice:
