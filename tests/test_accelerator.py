@@ -12,7 +12,7 @@ from jaxcrm.distributions import DirichletProcess
 
 from . import test_bounds, test_laws, test_monte_carlo
 from .reference import GROUPS
-from .support import KEY, cases, extra, slow
+from .support import KEY, cases, extra
 from .table import SEVEN, TABLE
 
 
@@ -28,21 +28,17 @@ def both_ways(function):
         return found, function()
 
 
-@pytest.mark.parametrize(
-    "name", cases(list(TABLE), ["gamma-InverseLevy"], ["gamma-DecoupledBondesson"])
-)
+@pytest.mark.parametrize("name", cases(list(TABLE), [], ["gamma-InverseLevy"]))
 def test_law(name):
     test_laws.check_law(TABLE[name])
 
 
-@pytest.mark.parametrize(
-    "name", cases(list(GROUPS), [], ["gamma-bondesson-poisson", "gamma-inverse_levy-categorical"])
-)
+@pytest.mark.parametrize("name", cases(list(GROUPS), [], ["gamma-bondesson-poisson"]))
 def test_reference_bounds(name):
     test_bounds.test_reference_table(name, 64)
 
 
-@pytest.mark.parametrize("name", cases(SEVEN, [], ["gamma-InverseLevy"]))
+@pytest.mark.parametrize("name", cases(SEVEN, []))
 def test_a_large_batch_of_bounds(name):
     test_bounds.test_a_large_batch_agrees_with_single_calls(name)
 
@@ -56,7 +52,7 @@ def test_reference_estimates(name):
     ("kind", "likelihood"),
     [
         (crm.estimate_bound, crm.Poisson()),
-        slow(crm.miss_probability, crm.Poisson()),
+        extra(crm.miss_probability, crm.Poisson()),
         extra(crm.miss_probability, crm.Categorical()),
     ],
 )

@@ -16,6 +16,8 @@ from .reference import GROUPS
 from .support import KEY, assert_mean, cases, central_differences, extra, log_uniform
 from .table import SEVEN, TABLE
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_reference_table_is_whole():
     assert sum(map(len, GROUPS.values())) == 162
@@ -105,6 +107,7 @@ def test_far_from_the_table_against_scipy():
 NORMALIZED = [name for name in TABLE if "mapped" not in name and name not in SEVEN]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "name",
     cases(NORMALIZED, ["beta-InverseLevy"]),

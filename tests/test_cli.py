@@ -31,6 +31,7 @@ def test_demo(tmp_path, capsys, monkeypatch, bits):
     assert (len(galaxies()), galaxies()[77]) == (82, 26.96)
 
 
+@pytest.mark.slow
 def test_plan_as_a_table_a_plot_and_json(tmp_path, capsys):
     main(["plan", "stable", "--discount", "0.1", "-n", "5", "--plot", str(tmp_path / "plan.svg")])
     capsys.readouterr()
@@ -71,6 +72,12 @@ def test_bad_flags_get_one_line(command, words, capsys):
         main(command.split())
     (line,) = capsys.readouterr().err.splitlines()
     assert stop.value.code == 2 and words in line
+
+
+def test_version(capsys):
+    with pytest.raises(SystemExit):
+        main(["--version"])
+    assert capsys.readouterr().out == f"jaxcrm {crm.__version__}\n"
 
 
 def test_plots_show_their_data():

@@ -165,8 +165,10 @@ def check_scan(step, rows, dim=-1):
     )
     assert log_density(model, (), {}, values)[0] == pytest.approx(float(looped), rel=1e-9)
     for site in sites.values():
-        again = jax.eval_shape(lambda law: law.sample(KEY, (2,)), site["fn"])
-        assert again.shape == (2, *site["value"].shape)
+        law = getattr(site["fn"], "base_dist", site["fn"])
+        assert law.batch_shape[0] == len(steps)
+        if not getattr(law, "earlier", None):  # those have axes of the plate, too
+            assert jax.eval_shape(lambda law: law.sample(KEY, (2,)), law).shape == law.shape((2,))
 
 
 @every_law

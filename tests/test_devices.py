@@ -71,6 +71,7 @@ def on_one_device(likelihood, mass=1.0):
     return crm.estimate_bound(KEY, series, getattr(crm, likelihood)(), 5, 20, draws=10_000)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("likelihood", [slow("Poisson"), extra("Categorical")])
 def test_four_devices_give_the_same_estimate_and_gradient(likelihood):
     (result,) = finish([start(likelihood, "none", 0)])
@@ -88,7 +89,7 @@ def test_two_processes_give_the_same_estimate():
 MESHES = ("-m", "tests.meshes")
 
 
-@pytest.mark.parametrize("name", cases([*USES, *OTHERS], [], ["sticks", "shared", "fit"]))
+@pytest.mark.parametrize("name", cases([*USES, *OTHERS], [], ["sticks", "shared"]))
 def test_a_callers_mesh(name):
     assert finish([start(name, program=MESHES)], str) == [name]
 

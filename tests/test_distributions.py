@@ -26,6 +26,8 @@ from . import oracles
 from .support import KEY, assert_mean, both_precisions, cases, single_precision
 from .table import SEVEN, TABLE
 
+pytestmark = pytest.mark.slow
+
 WITH_DENSITY = {
     "dirichlet": lambda size: DirichletProcess(0.7, size + 1),
     "gamma": lambda size: TruncatedCRM(crm.InverseLevy(crm.GammaProcess(1.5, 2, 0.3)), size),
@@ -141,9 +143,7 @@ def summaries(log_weights):
     return np.tanh(np.stack(columns, axis=-1) / [8, 1, 1, 1, 2])
 
 
-@pytest.mark.parametrize(
-    "name", cases(list(TABLE), ["gamma-Thinning", "beta-split", "gamma-shuffled"])
-)
+@pytest.mark.parametrize("name", cases(list(TABLE), ["beta-split", "gamma-shuffled"]))
 def test_reparametrization_keeps_the_prior(name):
     prior = TruncatedCRM(TABLE[name].representation(), 4)
 

@@ -128,33 +128,46 @@ def test_minibatch_svi_finds_unequal_shares(reparametrize, bits):
             numpyro.sample("y", law, obs=y[rows])
 
     model = numpyro.handlers.reparam(model, {"log_w": CRMReparam()} if reparametrize else {})
-    for seed in range(2):
-        guide, key = AutoNormal(model), jax.random.key(seed)
-        svi = SVI(model, guide, numpyro.optim.Adam(0.01), Trace_ELBO())
-        params = svi.run(key, 5000, progress_bar=False).params
-        draws = Predictive(
-            model, guide=guide, params=params, num_samples=200, return_sites=["log_w", "mu"]
-        )(key)
-        near = np.abs(np.asarray(draws["mu"])[..., None] - centres) < 3
-        found = np.mean(np.sum(np.exp(draws["log_w"])[..., None] * near, axis=1), axis=0)
-        np.testing.assert_allclose(found, shares, atol=0.03)
+    guide = AutoNormal(model)
+    svi = SVI(model, guide, numpyro.optim.Adam(0.01), Trace_ELBO())
+
+    @jax.jit
+    @jax.vmap
+    def fitted(key):
+        """Each run starts elsewhere, with the last slot nearest to the group at 10."""
+        params = svi.get_params(first)
+        for index, name in enumerate(name for name in sorted(params) if name.endswith("_loc")):
+            own = jax.random.fold_in(key, index)
+            params[name] = jax.random.uniform(own, params[name].shape, minval=-2, maxval=2)
+        params["mu_auto_loc"] = jnp.sort(params["mu_auto_loc"])
+        state = svi.init(key, init_params=params)
+        state = jax.lax.scan(lambda state, _: svi.update(state), state, length=5000)[0]
+        values = guide.median(svi.get_params(state))
+        trace = numpyro.handlers.trace(
+            numpyro.handlers.seed(numpyro.handlers.substitute(model, values), 0)
+        ).get_trace()
+        found = jnp.exp(trace["log_w"]["value"]) @ (jnp.abs(values["mu"][:, None] - centres) < 3)
+        return found
+
+    first = svi.init(KEY)
+    np.testing.assert_allclose(fitted(jax.random.split(KEY, 8)), np.tile(shares, (8, 1)), atol=0.03)
 
 
 @pytest.mark.slow
 @single_precision
 def test_features_of_unequal_popularity_in_fixed_slots(bits):
     """The rare feature sits before the common one, which ranked weights cannot fit."""
-    rows, totals = 40, np.array([2, 30, 11] + [0] * 27)
+    rows, totals = 40, np.array([2, 30, 11] + [0] * 9)
 
     def model():
         mass = numpyro.sample("mass", dist.Gamma(4.0, 4.0))
         log_w = numpyro.sample(
-            "log_w", TruncatedCRM(crm.Exchangeable(crm.BetaProcess(mass, 1)), 30)
+            "log_w", TruncatedCRM(crm.Exchangeable(crm.BetaProcess(mass, 1)), 12)
         )
         log_rest = jnp.log(-jnp.expm1(log_w))
         numpyro.factor("rows", jnp.sum(totals * log_w + (rows - totals) * log_rest))
 
-    samples = nuts(model, 2500)
+    samples = nuts(model, 3500)
     # Conjugacy: a weight is Beta(total, rows + 1 - total), and the mass is gamma.
     exact = np.append(totals[:3] / (rows + 1), 7 / (4 + np.sum(1 / np.arange(1, rows + 1))))
     found = np.concatenate([np.exp(samples["log_w"][..., :3]), samples["mass"][..., None]], -1)

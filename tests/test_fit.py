@@ -95,7 +95,8 @@ def test_a_numpyro_fit_with_minibatches():
 
     weights, mu = np.array([0.1, 0.6, 0.3]), np.array([90.0, 1, 41])
     draws = {"log_w": np.tile(np.log(weights), (50, 1)), "mu": np.tile(mu, (50, 1))}
-    result = mixtures.summarize(draws, jax.numpy.asarray(Y), model=model)
+    with pytest.warns(UserWarning, match="The last slot holds data"):
+        result = mixtures.summarize(draws, jax.numpy.asarray(Y), model=model)
     assert result.clusters.shape == (1, 50) and np.all(result.clusters == 3)
     assert result.partition().tolist() == [0] * 6 + [1] * 3 + [2]
     np.testing.assert_allclose(

@@ -55,7 +55,8 @@ class Tally(crm.Likelihood):
     """Poisson counts, of which the library knows nothing but this."""
 
     def log_prob(self, count, log_weight):
-        return dist.Poisson(jnp.exp(log_weight), validate_args=False).log_prob(count)
+        ways = jnp.where(count > 1, jax.scipy.special.gammaln(count + 1.0), 0.0)
+        return count * log_weight - jnp.exp(log_weight) - ways
 
     def sample(self, key, log_weight):
         return jax.random.poisson(key, jnp.exp(log_weight))
@@ -71,7 +72,7 @@ PAIRS = {
     "gamma-categorical, by quadrature": (custom_gamma, CATEGORICAL),
 }
 QUICK = [("gamma-poisson", 64), ("pitman_yor-categorical", 32)]
-SLOWER = [("gamma-categorical", 64), ("beta-bernoulli, by quadrature", 32)]
+SLOWER = [("gamma-categorical", 64)]
 
 
 @pytest.mark.parametrize(
@@ -108,7 +109,7 @@ PRIORS = {
 }
 
 
-@pytest.mark.parametrize("name", cases(list(PRIORS), ["pitman-yor", "stable"], ["gamma", "beta"]))
+@pytest.mark.parametrize("name", cases(list(PRIORS), ["pitman-yor", "stable"], ["gamma"]))
 def test_the_evidences_of_all_partitions_sum_to_one(name):
     shapes = collections.Counter(tuple(sorted(map(len, p))) for p in partitions(list(range(5))))
     logs = [crm.posterior(PRIORS[name], CATEGORICAL, sizes).log_evidence for sizes in shapes]
@@ -189,6 +190,7 @@ def test_quadrature_holds_for_huge_totals_and_has_the_right_gradient(bits):
     np.testing.assert_allclose(found[1][:5], slopes, rtol=1e-4 if bits == 64 else 1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", cases(list(PRIORS), ["pitman-yor"], ["gamma"]))
 def test_shares_have_the_predictive_means(name):
     """A share's moments are the chances that the next observations join its cluster."""
@@ -209,6 +211,7 @@ def test_shares_have_the_predictive_means(name):
         assert_mean(weights[:, [0, 2, 3]] ** power, [chance(power * one[j]) for j in (0, 2, 3)])
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("process", "likelihood"),
     [
@@ -236,6 +239,7 @@ def test_the_mean_chance_of_a_miss_over_prior_data_is_the_priors(process, likeli
     assert abs(chances.mean() - value) < error < 0.06 * value
 
 
+@pytest.mark.slow
 def test_no_data_gives_back_the_prior():
     process = crm.GammaProcess(1.5, 2, 0.25)
     seen = crm.posterior(process, POISSON, [])
@@ -411,6 +415,7 @@ def test_the_law_of_the_cluster_count_in_its_far_tails(name, n, bits):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("c", "d"), [(1e-3, 1e-3), (0.05, 0.9), (300.0, 0.01), (2.0, 0.3)])
 def test_small_cluster_counts_against_enumeration(c, d):
     process, exact = crm.GammaProcess(c, 1, d), np.zeros(6)

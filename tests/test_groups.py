@@ -133,7 +133,7 @@ def hierarchy(y, level):
     return logs
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @single_precision
 def test_two_groups_against_the_franchise(bits):
     def model():

@@ -13,7 +13,7 @@ import jaxcrm as crm
 
 from . import oracles
 from .reference import GROUPS
-from .support import KEY, Z, assert_mean, both_precisions, cases, extra, z_scores
+from .support import KEY, Z, assert_mean, both_precisions, cases, extra, slow, z_scores
 from .table import SEVEN, TABLE
 
 # At this level, no representation in the table drops atoms above the first edge to any effect.
@@ -59,8 +59,11 @@ def check_law(entry):
 QUICK = {(name, 64) for name in [*SEVEN, "beta-split", "gamma-lomax", "lomax-Bondesson"]}
 QUICK |= {(f"beta-{kind}", 64) for kind in ("InverseLevy", "Bondesson", "Rejection")}
 QUICK |= {(f"beta_prime-{kind}", 32) for kind in ("DecoupledBondesson", "Rejection")}
-QUICK |= {("stable-InverseLevy", 32), ("gamma-shuffled", 32), ("custom-InverseLevy", 64)}
-LAWS = [case if case in QUICK else extra(*case) for case in itertools.product(TABLE, (64, 32))]
+QUICK |= {("stable-InverseLevy", 32), ("gamma-shuffled", 32)}
+LAWS = [
+    case if case in QUICK else (slow if case == ("custom-InverseLevy", 64) else extra)(*case)
+    for case in itertools.product(TABLE, (64, 32))
+]
 
 
 @pytest.mark.parametrize(("name", "bits"), LAWS, indirect=["bits"])

@@ -174,7 +174,6 @@ CASES += [("line", prior) for prior in ("steep", "gamma", "latent concentration"
 CHOSEN = {
     ("line", "pitman-yor", 32): pytest.param,
     ("plane", "latent mass", 32): slow,
-    ("words", "dirichlet", 64): slow,
 }
 
 

@@ -11,6 +11,8 @@ from .reference import GROUPS
 from .support import KEY, Z, assert_mean, cases, central_differences, extra, single_precision
 from .table import SEVEN, TABLE
 
+pytestmark = pytest.mark.slow
+
 QUICK = ["gamma-inverse_levy-poisson", "gamma-size_biased-poisson", "beta-power_law-negbin"]
 QUICK += ["gamma-bondesson-categorical"]
 
@@ -68,6 +70,7 @@ def test_gradients_are_unbiased(name):
     assert np.all(slopes.std(0) / np.sqrt(40) <= 0.05 * np.abs(exact).max())
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("likelihood", [crm.Poisson(), extra(crm.Categorical())])
 def test_vmap_over_parameters_and_levels(likelihood):
     def estimate(mass, level):

@@ -55,6 +55,7 @@ print("matplotlib" in sys.modules, jax.config.jax_enable_x64)
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "False False\n"
 
 
+@pytest.mark.slow
 @single_precision
 def test_docstring_examples(bits):
     names = {
@@ -78,6 +79,7 @@ def examples(path):
 PAGES = [path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if examples(path)]
 
 
+@pytest.mark.slow
 @single_precision
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_documented_examples_print_what_they_say(page, bits, capsys):

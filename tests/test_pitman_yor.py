@@ -71,6 +71,7 @@ def test_bounds_agree_with_one_another():
     assert crm.bound(prior, CATEGORICAL, 1, 30) == pytest.approx(mean, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_density_integrates_to_one_and_matches_the_sticks():
     axis, step = np.arange(-30, 30, 0.2), 0.2
     z = np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2)

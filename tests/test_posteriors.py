@@ -25,6 +25,8 @@ from jaxcrm.distributions import (
 from .partitions import eppf, partitions
 from .support import KEY, assert_posterior_mean, cases, extra, single_precision, slow
 
+pytestmark = pytest.mark.slow
+
 POINTS = np.array([-1.2, -0.8, 0.3, 1.5])
 NOISE = 0.7
 PAIRS = list(itertools.combinations(range(len(POINTS)), 2))
@@ -100,6 +102,7 @@ MIXTURES = {
 }
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("name", "bits"),
     [extra("dirichlet", 32), extra("ranked", 64), slow("discounted", 32), extra("discounted", 64)],
@@ -182,6 +185,7 @@ def feature_terms(weights, xp=np):
     )
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", cases(["bare", *KINDS], [], ["DecoupledBondesson"]))
 def test_feature_model_with_a_latent_mass_is_conjugate(name):
     def model():
@@ -256,6 +260,7 @@ GUIDED = {
 }
 
 
+@pytest.mark.exhaustive
 @single_precision
 @pytest.mark.parametrize("name", cases(list(GUIDED), ["ranked"]))
 def test_svi_recovers_well_observed_shares(name, bits):

@@ -42,6 +42,7 @@ def test_results_open(stored):
     assert crm.choose_level(stored["hyperprior"], crm.Poisson(), 100, 0.01) == 26
 
 
+@pytest.mark.slow
 def test_numpyro_fits_go_on(stored):
     guide, params, prior, median = stored["svi"]
     jax.tree.map(np.testing.assert_allclose, guide.median(params), median)

@@ -102,7 +102,7 @@ def test_poisson_counts_from_another_generator(generator):
     assert_mean(crm.sample_traits(key, atoms, POISSON, 100_000), atoms.weights)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_normalized_estimate_from_another_generator():
     own, key = crm.DecoupledBondesson(crm.GammaProcess(1, 2)), jax.random.key(0, impl="rbg")
     value, stderr = crm.estimate_bound(key, own, CATEGORICAL, 1, 5, draws=50_000)

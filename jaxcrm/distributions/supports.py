@@ -164,6 +164,11 @@ class _Sticks(ToLogWeights):
         return jnp.sum(x - log_hit(x), axis=-1) + y[..., -1]
 
 
+# With x near 0, where NumPyro starts, the last slot is about this small and the others are large.
+# The last cannot outgrow them, so a big group that it won at the start would be stuck there.
+FIRST_LOG_FLOOR = -14.0
+
+
 def _log_excess(logs: Array) -> Array:
     """The log of each entry's excess over the last, which rounding may have closed."""
     return logs[..., :-1] + log1mexp(jnp.minimum(logs[..., -1:] - logs[..., :-1], -eps() / 4))
@@ -172,8 +177,7 @@ def _log_excess(logs: Array) -> Array:
 class _Excesses(ToLogWeights):
     """Weight k is exp(x_k) above the last one. For bounded weights, that holds of the odds."""
 
-    # With x near 0, where NumPyro starts, every slot is large enough to attract data.
-    SHIFT, LAST_SHIFT = -1.0, -4.0
+    SHIFT, LAST_SHIFT = -1.0, FIRST_LOG_FLOOR
 
     def _coordinates(self, x: Array) -> Array:
         last = x[..., -1:] + self.LAST_SHIFT
@@ -204,7 +208,7 @@ class _Shares(ToLogWeights):
     NUTS, with and without a discount.
     """
 
-    SHIFT, SLOPE = -2.0, -3.0
+    SHIFT, SLOPE = FIRST_LOG_FLOOR, -3.0
 
     def _parts(self, x: Array) -> tuple[Array, Array, Array]:
         """log q, log(1 - q) and log softmax(x)."""

@@ -18,6 +18,7 @@ from .._tables import Table
 from ..backend.compiling import compiled
 from ..backend.members import together
 from ..backend.points import choose, group_sums
+from ..distributions import DirichletProcess, TruncatedNCRM
 from ..numerics import variates
 from .components import read_points
 from .summary import AT_A_TIME, Draws, Fit
@@ -49,6 +50,7 @@ class NumPyroDraws(Draws):
         sizes = np.concatenate([sizes for _, sizes in self._assignments(shape[1])]).reshape(
             *shape, -1
         )
+        self.last_in_use = np.mean(sizes[..., -1] > 0, axis=1).max()
         self.monitored = {"clusters": np.sum(sizes > 0, axis=-1), "largest cluster": sizes.max(-1)}
 
     def _assignments(self, draws: int) -> Iterator[tuple[Array, Array]]:
@@ -138,4 +140,14 @@ def summarize(
     mixtures = jax.device_get(jax.jit(jax.vmap(jax.vmap(mixture)))(values))
     scalars = {name: x for name, x in values.items() if x.ndim == 2}
     y = read_points(names[0], sites[names[0]]["value"])
-    return Fit(NumPyroDraws(y, _mixture_at(sites[names[0]]), mixtures, scalars))
+    draws = NumPyroDraws(y, _mixture_at(sites[names[0]]), mixtures, scalars)
+    truncated = any(
+        isinstance(own.get("fn"), TruncatedNCRM | DirichletProcess) for own in sites.values()
+    )
+    if truncated and draws.last_in_use > 0.5:
+        warnings.warn(
+            f"The last slot holds data in {draws.last_in_use:.0%} of a chain's draws. The level is "
+            "too low, or a group is stuck there. Raise the level, or start elsewhere.",
+            stacklevel=2,
+        )
+    return Fit(draws)

@@ -18,6 +18,10 @@ from .counts import Draw, Room
 from .inverse_levy import InverseLevy
 from .sites import Latents, Site, logistic_site
 
+# NumPyro starts near 0, so with logits centred here the other slots start far above the last. The
+# last cannot outgrow them, so a big group that it won at the start would be stuck there.
+CENTRE = 3.0
+
 
 class Exchangeable(InverseLevy):
     """The `level` largest weights: the smallest last, and the others in random order.
@@ -63,8 +67,9 @@ class Exchangeable(InverseLevy):
             return Delay.gamma(real(level), level).log_density(z / root) - math.log(root)
 
         last = Site("last", (), sample, log_prob)
-        return [last, logistic_site("arrivals", level - 1)] if level > 1 else [last]
+        earlier = logistic_site("arrivals", level - 1, CENTRE)
+        return [last, earlier] if level > 1 else [last]
 
     def _log_arrivals(self, latents: Latents, level: int) -> Array:
-        earlier = log_sigmoid(latents["arrivals"]) if level > 1 else jnp.zeros(0)
+        earlier = log_sigmoid(latents["arrivals"] - CENTRE) if level > 1 else jnp.zeros(0)
         return math.log(level) + latents["last"] / math.sqrt(level) + jnp.append(earlier, 0.0)

@@ -40,12 +40,12 @@ def log_exponential_site(name: str, size: int) -> Site:
     )
 
 
-def logistic_site(name: str, size: int) -> Site:
+def logistic_site(name: str, size: int, centre: float = 0.0) -> Site:
     return Site(
         name,
         (size,),
-        lambda key, *_: variates.logistic(key, (size,)),
-        lambda value, *_: log_sigmoid(value) - softplus(value),
+        lambda key, *_: centre + variates.logistic(key, (size,)),
+        lambda value, *_: log_sigmoid(value - centre) - softplus(value - centre),
     )
 
 
