@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.infer import MCMC, NUTS, SVI, DiscreteHMCGibbs, Predictive, Trace_ELBO
+from numpyro.infer import MCMC, NUTS, SVI, DiscreteHMCGibbs, Predictive, Trace_ELBO, init_to_value
 from numpyro.infer.autoguide import AutoNormal
 from numpyro.infer.util import initialize_model
 
@@ -111,7 +111,14 @@ def _three_groups(n: int) -> jax.Array:
 
 
 def _worst_share(model: Callable[..., None]) -> float:
-    y, guide, key = _three_groups(50_000), AutoNormal(model), jax.random.key(0)
+    # The locations start amid the data, as they would if those were centred.
+    level = len(
+        numpyro.handlers.trace(numpyro.handlers.seed(model, 0)).get_trace(jnp.zeros(2))["mu"][
+            "value"
+        ]
+    )
+    start = init_to_value(values={"mu": np.random.default_rng(0).uniform(18, 22, level)})
+    y, guide, key = _three_groups(50_000), AutoNormal(model, init_loc_fn=start), jax.random.key(0)
     params = (
         SVI(model, guide, numpyro.optim.Adam(0.01), Trace_ELBO())
         .run(key, 5000, y, 200, progress_bar=False)

@@ -140,9 +140,7 @@ GRADIENTS = [
     for likelihood in ("Poisson", "Categorical")
     if name.split("-")[1][0].isupper()
 ]
-QUICK_GRADIENTS = [
-    f"gamma-{kind}-Poisson" for kind in ("InverseLevy", "DecoupledBondesson", "PowerLaw")
-] + ["custom-InverseLevy-Poisson", "gamma-Bondesson-Categorical"]
+QUICK_GRADIENTS = ["gamma-InverseLevy-Poisson", "gamma-Bondesson-Categorical"]
 
 
 @pytest.mark.parametrize(
