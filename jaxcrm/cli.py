@@ -74,7 +74,7 @@ def _parser() -> _Parser:
     text = "Choose a level, and fit a normalized gamma mixture to 82 galaxy velocities by NUTS."
     fit = commands.add_parser("demo", help="fit a mixture to the galaxy data", description=text)
     fit.add_argument("--plot", type=Path, metavar="FILE", help="draw the fitted density to FILE")
-    fit.add_argument("--draws", type=float, default=800, help="draws in each chain (default 800)")
+    fit.add_argument("--draws", type=float, default=600, help="draws in each chain (default 600)")
     fit.add_argument("--seed", type=int, default=0, help="random seed (default 0)")
     fit.set_defaults(run=_demo)
 

@@ -53,7 +53,7 @@ def test_one_point():
 def test_summaries(capsys):
     result, grid = fit(progress=True), np.arange(-400, 500, 1.0)
     assert "100%" in capsys.readouterr().err
-    assert all(word in str(result) for word in ("Occupied clusters", "R-hat", "ESS", "level 32"))
+    assert all(word in str(result) for word in ("Occupied clusters", "R-hat", "ESS", "level 24"))
     assert "Warning" not in str(result)
     low, mean, high = result.density_band(grid)
     assert mean.sum() == pytest.approx(1, abs=2e-3) and np.all(low < high)

@@ -81,7 +81,8 @@ def _first_level(problem: Problem) -> int:
         + own.discount
     )
     growth, d = np.log1p(problem.n / a), max(own.discount, 1e-9)
-    return rung(np.clip(1.5 * min(a * np.expm1(d * growth) / d, problem.n) + 14, 32, MOST_AT_FIRST))
+    expected = min(a * np.expm1(d * growth) / d, problem.n)
+    return rung(np.clip((1.5 + d) * expected + 14, 24, MOST_AT_FIRST))
 
 
 def fit(
