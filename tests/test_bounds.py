@@ -23,9 +23,7 @@ def test_the_reference_table_is_whole():
     assert sum(map(len, GROUPS.values())) == 162
 
 
-IN_FLOAT32 = [
-    name for name in GROUPS if name.startswith("gamma") and ("poisson" in name or "levy" in name)
-]
+IN_FLOAT32 = [name for name in GROUPS if name.startswith("gamma") and "levy" in name]
 ROWS = [(name, 64) for name in GROUPS]
 ROWS += [(name, 32) if name in IN_FLOAT32 else extra(name, 32) for name in GROUPS]
 

@@ -38,6 +38,7 @@ def test_1_beta_prime_acceptance():
     assert_mean(heavier(crm.Rejection(process), 1), float(process.tail(1)))
 
 
+@pytest.mark.slow
 def test_2_gamma_to_beta_prime():
     process, weights = crm.BetaPrimeProcess(1.5, 2, 0.3), gamma_weights(1.5, 1, 0.3)
     printed = weights / np.random.default_rng(RNG_SEED).gamma(2.3, size=weights.shape)
@@ -46,6 +47,7 @@ def test_2_gamma_to_beta_prime():
     assert_mean(heavier(crm.via_gamma(process), 0.05), float(process.tail(0.05)))
 
 
+@pytest.mark.slow
 def test_3_gamma_to_beta():
     process, weights = crm.BetaProcess(1.5, 2), gamma_weights(1.5, 1)
     printed = weights / (weights + np.random.default_rng(RNG_SEED).gamma(2, 1 / 2, weights.shape))
@@ -54,6 +56,7 @@ def test_3_gamma_to_beta():
     assert_mean(heavier(crm.via_gamma(process), 0.05), float(process.tail(0.05)))
 
 
+@pytest.mark.slow
 def test_4_the_kernel_is_no_density():
     noise = stats.gamma(2, scale=1 / 2)
     assert integrate.quad(lambda u: noise.pdf(1 / (1 + u)) / u**2, 0.01, 1)[0] == close(55.7)
@@ -114,6 +117,7 @@ def test_10_hyperprior():
     assert crm.closed_form_bound(prior, BERNOULLI, 1, 20) == approx(corrected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_11_to_13_rejection_counts():
     def rejections(process):
         return crm.expected_rejections(crm.Rejection(process))

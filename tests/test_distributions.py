@@ -157,6 +157,7 @@ def test_reparametrization_keeps_the_prior(name):
     assert_mean(difference, 0)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", cases(SEVEN, ["gamma-DecoupledBondesson"]))
 def test_batches_plates_and_predictive(name):
     def model():
@@ -174,6 +175,7 @@ def test_batches_plates_and_predictive(name):
     assert len(np.unique(log_w[:, :, 1, 0])) > 30
 
 
+@pytest.mark.exhaustive
 @single_precision
 @pytest.mark.parametrize("name", cases(SEVEN, ["gamma-DecoupledBondesson"]))
 def test_empty_slots_and_empty_truncations_have_finite_gradients(name, bits):
@@ -297,6 +299,7 @@ def test_enumerated_sites_equal_their_marginals():
     assert enumerated(features) == pytest.approx(exact)
 
 
+@pytest.mark.exhaustive
 def test_gibbs_updates_a_latent_row():
     weights, y = np.array([0.6, 0.3, 0.1]), np.array([0.2, 0.9, 1.4])
 

@@ -24,6 +24,7 @@ from .support import KEY, Z, assert_mean, assert_posterior_mean, extra, single_p
 PROCESS = crm.GammaProcess(1, 1, 0.25)
 
 
+@pytest.mark.slow
 def test_it_has_the_atoms_and_the_bounds_of_inverse_levy():
     atoms = crm.sample(KEY, crm.Exchangeable(PROCESS), 4, 60_000)
     ranked = crm.sample(jax.random.key(1), PROCESS, 4, 60_000)

@@ -73,6 +73,7 @@ def beyond_the_limits(name, parameters, bits):
     return mass * steepness < 0.01 or family == "beta_prime" and steepness < 0.01
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", cases(BUILT_IN, ["gamma-PowerLaw"]))
 def test_normalized_bounds_start_at_one_and_fall(name):
     def log_bound(parameters, level, bits):
@@ -157,6 +158,7 @@ def with_capacity(name, capacity):
     return {"capacity": capacity} if TABLE[name].representation()._has_capacity else {}
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", cases(BUILT_IN, ["beta-Rejection"]))
 def test_gradients_of_draws(name):
     """They match differences for one key in float64, and have the same mean in float32."""

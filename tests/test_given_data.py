@@ -261,6 +261,7 @@ def test_the_level_for_the_data():
         seen.choose_level(1e-6, max_level=9)
 
 
+@pytest.mark.slow
 def test_pitman_yor_is_smooth_through_no_discount():
     def answers(p):
         seen = crm.posterior(crm.PitmanYor(*p), CATEGORICAL, [5, 2, 1])
@@ -379,6 +380,7 @@ def log_law(n, d, log_weight):
     return lambda k: float(logs[k] + np.longdouble(str(log_weight(k))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "bits"),
     [(300, 64), slow(300, 32), extra(20_000, 64), extra(20_000, 32)],

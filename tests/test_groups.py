@@ -159,6 +159,7 @@ def test_larger_groups_neither_diverge_nor_lose_their_loss(bits):
     assert np.isfinite(losses).all() and np.median(losses[-200:]) < np.median(losses[:200])
 
 
+@pytest.mark.slow
 def test_n_times_the_top_bound_covers_a_miss():
     """Four groups of five observations, under sticks that are cut after 8 of 30 entries."""
     keys, draws = jax.random.split(KEY), 20_000

@@ -88,6 +88,7 @@ def test_the_check_rejects_other_parameters_that_are_five_percent_off(index):
 ENTRIES = [name for name in GROUPS if name.startswith("gamma") and name.endswith("poisson")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", cases(ENTRIES, [name for name in ENTRIES if "power" not in name]))
 def test_atoms_enter_at_the_right_levels(name):
     """The traits that later levels hold are the reference bound."""
@@ -100,6 +101,7 @@ def test_atoms_enter_at_the_right_levels(name):
     assert_mean(kept.sum(-1), float(crm.expected_atoms(representation, level)) + 1e-300)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("family", ["gamma", extra("beta"), extra("beta_prime")])
 def test_power_law_rounds_match_the_literal_construction(family):
     mass, a, d = TABLE[f"{family}-PowerLaw"].parameters
@@ -119,6 +121,7 @@ def test_power_law_rounds_match_the_literal_construction(family):
         assert stats.ks_2samp(log_weights[levels == k], literal).pvalue > 1e-4
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "name",
     cases(
@@ -143,6 +146,7 @@ def test_marks_whose_mass_lies_far_from_the_knee(bits):
     assert stats.kstest(1e-9 * log_weights, "expon").pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_costs_count_the_papers_random_variables():
     def cost_and_atoms(name):
         representation = TABLE[name].representation()
@@ -162,6 +166,7 @@ def test_costs_count_the_papers_random_variables():
     assert per_level == [2, 3, 3, 3]
 
 
+@pytest.mark.slow
 @both_precisions
 @pytest.mark.parametrize(
     "name",

@@ -36,6 +36,7 @@ def test_reference_table_in_float32(name, bits):
         check(*row, jax.random.key(index))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "name", cases(list(GROUPS), ["gamma-inverse_levy-poisson", "gamma-bondesson-categorical"])
 )

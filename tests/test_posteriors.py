@@ -152,6 +152,7 @@ def first_pair_together(terms):
     return (terms["[[0, 1, 3]]"] + terms["[[0, 1], [3]]"]) / sum(terms.values())
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", cases(list(KINDS), [], ["Rejection"]))
 def test_reparametrized_mixture_with_a_latent_mass(name):
     @numpyro.handlers.reparam(config={"log_w": CRMReparam()})
