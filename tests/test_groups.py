@@ -63,6 +63,17 @@ def test_tiny_and_empty_slots_in_nested_groups(bits):
     )
 
 
+def test_the_latent_coordinates_give_a_beta_law():
+    site = numpyro.handlers.reparam(
+        lambda: numpyro.sample("group", GroupWeights(3, TOP[::2])), CONFIG
+    )
+    law = numpyro.handlers.trace(numpyro.handlers.seed(site, KEY)).get_trace()["group_gammas"]["fn"]
+    x = np.stack(np.meshgrid(*[np.arange(-8, 9, 0.1)] * 2), -1).reshape(-1, 2)
+    mass, first = np.exp(law.log_prob(x)) * 0.01, np.exp(law.assemble(x)[:, 0])
+    exact = [stats.beta(1.8, 0.3).moment(power) for power in range(3)]
+    np.testing.assert_allclose(mass @ first[:, None] ** np.arange(3), exact, rtol=1e-6)
+
+
 def test_a_bare_site_says_which_line_to_add():
     with pytest.warns(UserWarning, match=r"@numpyro.handlers.reparam\(config"):
         transform = dist.biject_to(GroupWeights(3, TOP).support)

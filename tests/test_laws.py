@@ -56,12 +56,13 @@ def check_law(entry):
     return atoms, observed
 
 
-QUICK = {(name, 64) for name in [*SEVEN, "beta-split", "gamma-lomax", "lomax-Bondesson"]}
-QUICK |= {(f"beta-{kind}", 64) for kind in ("InverseLevy", "Bondesson", "Rejection")}
-QUICK |= {(f"beta_prime-{kind}", 32) for kind in ("DecoupledBondesson", "Rejection")}
-QUICK |= {("stable-InverseLevy", 32), ("gamma-shuffled", 32)}
+IN_CI = {(name, 64) for name in [*SEVEN, "beta-split", "gamma-lomax", "lomax-Bondesson"]}
+IN_CI |= {(f"beta-{kind}", 64) for kind in ("InverseLevy", "Bondesson", "Rejection")}
+IN_CI |= {(f"beta_prime-{kind}", 32) for kind in ("DecoupledBondesson", "Rejection")}
+IN_CI |= {("stable-InverseLevy", 32), ("gamma-shuffled", 32)}
+QUICK = {("gamma-InverseLevy", 64), ("gamma-Bondesson", 64), ("beta_prime-Rejection", 32)}
 LAWS = [
-    case if case in QUICK else (slow if case == ("custom-InverseLevy", 64) else extra)(*case)
+    case if case in QUICK else (slow if case in IN_CI else extra)(*case)
     for case in itertools.product(TABLE, (64, 32))
 ]
 

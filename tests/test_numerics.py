@@ -89,6 +89,7 @@ def test_quadrature_is_right_or_says_that_it_is_not(rule):
     assert np.isnan(rule(lambda x: -jnp.log1p(jnp.abs(x)), Axis(0.0, 4.0)).resolved())  # diverges
 
 
+@pytest.mark.slow
 @both_precisions
 def test_gamma_variates_and_their_gradients(bits):
     @jax.jit
