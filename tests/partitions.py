@@ -4,7 +4,7 @@ import functools
 import math
 
 import numpy as np
-from scipy import integrate, special, stats
+from scipy import special, stats
 
 # Three groups of unequal size.
 LINE = np.array([-6.1, -5.2, -5.6, 0.3, 1.4, 9.0])
@@ -25,10 +25,9 @@ def _gamma_weight(n, k, c, d):
     if d == 0:
         return c**k / special.poch(c, n)
 
-    def integrand(u):
-        return u ** (n - 1) * (1 + u) ** (k * d - n) * math.exp(-c * ((1 + u) ** d - 1) / d)
-
-    return c**k * integrate.quad(integrand, 0, np.inf, epsabs=0)[0] / math.gamma(n)
+    u = np.exp(np.arange(-40, 600, 0.05))  # the trapezoid rule in log u
+    logs = n * np.log(u) + (k * d - n) * np.log1p(u) - c * ((1 + u) ** d - 1) / d
+    return c**k * 0.05 * np.exp(logs).sum() / math.gamma(n)
 
 
 def _blocks(sizes, d):

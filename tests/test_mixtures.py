@@ -198,7 +198,7 @@ def test_against_enumerated_partitions(family, prior, bits):
 @pytest.mark.parametrize(
     ("family", "prior"),
     [
-        slow("line", "pitman-yor"),
+        extra("line", "pitman-yor"),
         extra("plane", "gamma"),
         extra("counts", "beta"),
         extra("words", "dirichlet"),
@@ -283,6 +283,9 @@ def test_far_groups_of_unequal_size_in_every_chain(bits):
     centres = 8 * rng.normal(size=(5, 3))
     y = 1e9 + centres[truth] + rng.normal(size=(4000, 3))
     fit = mixtures.fit(KEY, y, crm.PitmanYor(1), draws=200, progress=False)
-    assert np.all(np.median(fit.clusters, axis=1) == 5)
+    # Single points come and go as clusters of their own, so the count is often above 5.
+    assert np.all(fit.clusters.min(axis=1) == 5)
+    heights = fit.density(1e9 + centres).mean(axis=1)
+    np.testing.assert_allclose(heights / heights.mean(axis=0), 1, atol=0.1)
     np.testing.assert_array_equal(fit.partition(), truth)
     np.testing.assert_array_equal(fit.predict(1e9 + centres), np.arange(5))
