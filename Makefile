@@ -44,7 +44,7 @@ benchmark: $(VENV)/notebooks
 
 # Compile for an H100, with or without one. The CUDA plugin gets an environment of its own.
 launches: $(VENV)-cuda/ready
-	PATH="$$(dirname $$(find $(abspath $(VENV))-cuda -name ptxas | head -n 1)):$$PATH" \
+	PATH="$$(dirname $$(find $(abspath $(VENV))-cuda/ -name ptxas | head -n 1)):$$PATH" \
 	JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 JAX_PLATFORMS=cpu \
 	$(VENV)-cuda/bin/python -m benchmarks.launches $(ARGS)
 

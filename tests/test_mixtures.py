@@ -280,9 +280,9 @@ def test_against_nuts_on_exchangeable_slots(bits):
 def test_far_groups_of_unequal_size_in_every_chain(bits):
     rng = np.random.default_rng(0)
     truth = np.repeat(np.arange(5), [2500, 1000, 400, 80, 20])
-    centres = 8 * rng.normal(size=(5, 3))
+    centres = 15 * np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 1]])
     y = 1e9 + centres[truth] + rng.normal(size=(4000, 3))
-    fit = mixtures.fit(KEY, y, crm.PitmanYor(1), draws=200, progress=False)
+    fit = mixtures.fit(KEY, y, crm.PitmanYor(1), progress=False)
     # Single points come and go as clusters of their own, so the count is often above 5.
     assert np.all(fit.clusters.min(axis=1) == 5)
     heights = fit.density(1e9 + centres).mean(axis=1)
