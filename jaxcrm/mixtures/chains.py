@@ -33,8 +33,6 @@ class Record(NamedTuple):
     log_shares: Any
     parameters: Any
     hyperparameters: dict[str, Any]
-    pairs: Any
-    largest: Any
     exhausted: Any
 
 
@@ -60,8 +58,6 @@ def run_stretch(
             log_shares_of(chain.weights),
             chain.parameters,
             problem.prior.values(chain.latent),
-            jnp.sum((chain.sizes / problem.n) ** 2),
-            jnp.max(chain.sizes),
             exhausted,
         )
         return Position(labels, chain.latent), (record, labels)

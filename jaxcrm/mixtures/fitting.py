@@ -41,10 +41,11 @@ class GibbsDraws(Draws):
         self.mixtures = record.log_shares, record.parameters
         self.level, self.error = chains.slots, float(np.mean(record.exhausted))
         self.hyperparameters = record.hyperparameters
+        weights = np.exp(record.log_shares[..., :-1])
         self.monitored = {
             "clusters": record.clusters,
-            "largest cluster": record.largest,
-            "pairs together": record.pairs,
+            "largest weight": weights.max(-1),
+            "squared weights": np.sum(weights**2, axis=-1),
         }
 
     def encode(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
