@@ -5,6 +5,7 @@ code asks `is_valid` and returns NaN.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from numpyro.distributions import Distribution
 
 from ._arguments import is_traced, numbers, show
 from ._batching import batch_shape, over_batch
-from .backend.compiling import compiled
+from .backend.compiling import compiled, few_numbers
 
 
 class Condition(NamedTuple):
@@ -83,7 +84,7 @@ def brief(value: Any) -> str:
     return repr(value) if isinstance(value, Checked) else getattr(value, "__name__", show(value))
 
 
-@compiled
+@functools.partial(compiled, brief=few_numbers)
 def _audit(module: Checked) -> dict[str, Array]:
     def verdicts(module: Checked) -> dict[str, Array]:
         # The prefix keeps the conditions in order, as JAX sorts the keys of a dict.

@@ -1,17 +1,22 @@
 """The `jaxcrm` command."""
 
 import argparse
+import gc
 import inspect
 import json
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import jax
+from tqdm import tqdm
 
 from . import __version__, plotting
 from ._arguments import whole
+from ._cache import kept_programs
 from .demo import report
 from .likelihoods import (
     Bernoulli,
@@ -21,7 +26,7 @@ from .likelihoods import (
     OddsBernoulli,
     Poisson,
 )
-from .planning.comparison import Comparison, compare
+from .planning.comparison import Comparison, compare_by
 from .planning.level import MAX_LEVEL
 from .processes.base import Process
 from .processes.beta import BetaProcess
@@ -50,6 +55,7 @@ LIKELIHOODS: dict[str, Callable[..., Likelihood]] = {
     "odds-bernoulli": OddsBernoulli,
     "categorical": Categorical,
 }
+THREADS = 4
 PLAN_HELP = """\
 Rank every representation of a process by its cost at the smallest level that keeps the
 total-variation error within a tolerance. The cost is the expected number of random variables
@@ -99,6 +105,9 @@ def _parser() -> _Parser:
     add("--json", action="store_true", help="print JSON in place of the table")
     add("--plot", type=Path, metavar="FILE", help="draw error against cost to FILE")
     plan.set_defaults(run=_plan)
+    for command in (fit, plan):
+        text = "do not keep compiled programs in your cache folder, nor use those kept"
+        command.add_argument("--no-cache", action="store_true", help=text)
     return parser
 
 
@@ -160,12 +169,29 @@ def _as_json(plans: Comparison) -> dict[str, Any]:
     return {"plans": rows, "excluded": plans.excluded}
 
 
+def _side_by_side(function: Callable[[Any], Any], representations: list[Any]) -> list[Any]:
+    """Map in threads, as compiling leaves Python free, with a progress bar on a terminal."""
+
+    def in_float64(representation: Any) -> Any:
+        with jax.enable_x64():  # each thread has its own setting
+            return function(representation)
+
+    pool = ThreadPoolExecutor(THREADS)
+    try:
+        jobs = [pool.submit(in_float64, own) for own in representations]
+        for _ in tqdm(as_completed(jobs), "representations", len(jobs), leave=False, disable=None):
+            pass
+        return [job.result() for job in jobs]
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
 def _plan(options: argparse.Namespace) -> None:
     process = _process(options)
     likelihood, n = _likelihood(options, process), whole("-n", options.n, least=1)
     max_level, ax = whole("--max-level", options.max_level, least=1), _canvas(options.plot)
     with jax.enable_x64():
-        plans = compare(process, likelihood, n, options.tolerance, max_level=max_level)
+        plans = compare_by(_side_by_side, process, likelihood, n, options.tolerance, max_level)
         heading = f"{process!r}, {likelihood!r}, n={n:,}"
         if options.json:
             asked = {"process": repr(process), "likelihood": repr(likelihood), "n": n}
@@ -185,11 +211,23 @@ def _plan(options: argparse.Namespace) -> None:
             _save(ax, options.plot)
 
 
+@contextmanager
+def _few_collections() -> Iterator[None]:
+    """Tracing makes millions of objects that last, which Python would search again and again."""
+    before = gc.get_threshold()
+    gc.set_threshold(200_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     parser = _parser()
     options = parser.parse_args(argv)
     try:
-        options.run(options)
+        with kept_programs(not options.no_cache), _few_collections():
+            options.run(options)
     except (ValueError, ArithmeticError, OSError) as error:
         parser.error(str(error))
     except KeyboardInterrupt:

@@ -14,7 +14,7 @@ from numpyro.distributions import Distribution
 from . import _arguments as arguments
 from ._batching import batch_shape, over_batch, over_events
 from ._checked import is_valid
-from .backend.compiling import compiled
+from .backend.compiling import FEW, compiled, few_numbers
 from .backend.precision import nan_unless, real
 from .likelihoods import Categorical, Likelihood, as_likelihood
 from .numerics.special import log_shares
@@ -63,7 +63,7 @@ class Atoms(eqx.Module):
 normalize = compiled(log_shares)
 
 
-@compiled
+@functools.partial(compiled, brief=few_numbers)
 def _log_counts(representation: Representation, level: float) -> Array:
     """Compiled apart from the sampler, as the default capacity needs it first."""
     fixed = jax.lax.stop_gradient(representation)
@@ -105,7 +105,12 @@ def sample_axes_first(x: Array, batch: Shape, shape: Shape) -> Array:
     return jnp.moveaxis(x, range(len(batch)), range(len(shape), len(shape) + len(batch)))
 
 
-@functools.partial(compiled, static=(4, 5, 6), wide=True)
+def _few_atoms(key: Array, own: Representation, *rest: Any) -> bool:
+    *_, level, shape, capacity = rest
+    return math.prod((*shape, *batch_shape(own), own._slots(level, capacity))) <= FEW
+
+
+@functools.partial(compiled, static=(4, 5, 6), wide=True, brief=_few_atoms)
 def _sample(
     key: Array,
     representation: Representation,

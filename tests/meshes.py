@@ -135,6 +135,8 @@ if __name__ == "__main__":
     else:
         jax.config.update("jax_num_cpu_devices", 4)
     jax.config.update("jax_enable_x64", True)
+    # Each use is compiled eight ways, and the optimizer has no part in sharding.
+    jax.config.update("jax_disable_most_optimizations", names != ["fit"])
     for name in names:
         OTHERS[name]() if name in OTHERS else check(name)
         print(name, flush=True)

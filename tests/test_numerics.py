@@ -162,9 +162,6 @@ def test_blocks_keep_their_rows_and_derivatives(needed):
 @pytest.mark.parametrize("options", [compiling.WIDE, {"xla_cpu_no_such_option": 1}])
 def test_wide_jit_works_under_any_transformation_and_any_xla(options, monkeypatch):
     monkeypatch.setattr(compiling, "WIDE", options)
-    monkeypatch.setattr(
-        compiling, "_offers_wide_vectors", compiling._offers_wide_vectors.__wrapped__
-    )
     power = compiling.compiled(lambda x, k: x**k, static=(1,), wide=True)
     assert platforms.outermost() and not jax.jit(platforms.outermost)()
     assert power(2.0, 3) == jax.jit(lambda: power(2.0, 3))() == 8

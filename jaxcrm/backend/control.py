@@ -4,6 +4,7 @@ There, a value's type says over which devices it varies, and a carry that starts
 not have the type of its update.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -16,6 +17,13 @@ T = TypeVar("T")
 def _varying(x: Any) -> frozenset[Any]:
     kind = (x if isinstance(x, jax.ShapeDtypeStruct) else jax.typeof(x)).manual_axis_type
     return frozenset() if kind is None else kind.varying
+
+
+def _traced_once(*functions: Callable[..., Any]) -> list[Callable[..., Any]]:
+    """`_caster` traces them as well, which would double the work at each depth of nesting."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return list(functions)
+    return [jax.jit(functools.partial(function)) for function in functions]
 
 
 def _caster(functions: list[Callable[..., Any]], *arguments: Any) -> Callable[[T], T]:
@@ -37,16 +45,19 @@ def alike(*values: Any) -> Any:
 
 
 def while_loop(unfinished: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+    unfinished, step = _traced_once(unfinished, step)
     cast = _caster([unfinished, step, lambda state: state], state)
     return lax.while_loop(unfinished, lambda state: cast(step(state)), cast(state))
 
 
 def fori_loop(stop: Array | int, step: Callable[[Array, T], T], state: T) -> T:
+    (step,) = _traced_once(step)
     cast = _caster([step, lambda *given: given], stop, state)
     start = 0 if isinstance(stop, int) else 0 * stop
     return lax.fori_loop(start, stop, lambda index, state: cast(step(index, state)), cast(state))
 
 
 def cond(chosen: Any, if_so: Callable[..., T], if_not: Callable[..., T], *arguments: Any) -> T:
+    if_so, if_not = _traced_once(if_so, if_not)
     cast = _caster([if_so, if_not, lambda *_: chosen], *arguments)
     return lax.cond(chosen, lambda *x: cast(if_so(*x)), lambda *x: cast(if_not(*x)), *arguments)

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._arguments import USE_FLOAT64, at_least_zero, is_traced
-from .._batching import over_batch
+from .._batching import batch_shape, over_batch
 from .._checked import is_valid
 from ..backend.autodiff import forward_differentiated
 from ..backend.compiling import compiled
@@ -20,7 +20,7 @@ from ..representations.resolve import Truncatable, as_representation
 Quantity = Callable[[Representation, Array], Array]
 
 
-@functools.partial(compiled, static=(0,))
+@functools.partial(compiled, static=(0,), brief=lambda _, *given: not batch_shape(given))
 def _compiled(quantity: Quantity, representation: Representation, level: Array) -> Array:
     @forward_differentiated
     def one(own: Representation, level: Array) -> Array:
@@ -48,6 +48,10 @@ def _atoms(representation: Representation, level: Array) -> Array:
 
 def _rejections(representation: Representation, level: Array) -> Array:
     return representation._rejections()
+
+
+def compiled_cost(representation: Representation, level: Any) -> Array:
+    return _compiled(_cost, representation, level)
 
 
 def expected_cost(representation: Truncatable, level: ArrayLike) -> Array:

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from .._batching import batch_shape, over_batch
 from ..backend import control
 from ..backend.autodiff import forward_differentiated
-from ..backend.compiling import compiled
+from ..backend.compiling import compiled, few_numbers, one_off
 from ..backend.elementary import log1mexp
 from ..backend.members import each
 from ..backend.precision import eps, nan_unless, pick
@@ -82,7 +82,15 @@ def _adaptive_log_bound(question: Question) -> Array:
     return _log_bound(integrate, question)
 
 
-@functools.partial(compiled, wide=True)
+def _is_brief(question: Question) -> bool:
+    own, normalized = question.subject, question.normalized
+    if batch_shape(question):
+        return False
+    single_integral = own._of_shares or not (normalized or own._shrinks)
+    return single_integral or (one_off.value and not (normalized and own._share_is_dear))
+
+
+@functools.partial(compiled, wide=True, brief=_is_brief)
 def compiled_log_bound(question: Question) -> Array:
     """log B, or NaN where it is invalid or unresolved."""
     if question.normalized:  # B_K does not depend on n, so a batch of n shares one integral
@@ -113,7 +121,7 @@ def solve_log_bound(question: Question) -> Array:
     return question.report(compiled_log_bound(question))
 
 
-@compiled
+@functools.partial(compiled, brief=few_numbers)
 def total_variation(question: Question, log_bound: Array) -> Array:
     """The theorems' bound on the total-variation error, from log B."""
     if not question.normalized:

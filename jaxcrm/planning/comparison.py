@@ -1,12 +1,13 @@
 """Every representation of a process, tuned and ranked."""
 
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
+from ..backend.compiling import one_off
 from ..likelihoods import Likelihood
 from ..processes.base import Process
 from ..processes.pitman_yor import PitmanYor, as_prior
-from ..representations.base import survey
+from ..representations.base import Representation, survey
 from .level import MAX_LEVEL, OutOfReach, set_goal
 from .tuning import Plan, tune
 
@@ -53,14 +54,30 @@ def compare(
 
     One that cannot meet the tolerance by `max_level` is left out, with the error that it reaches.
     """
+    return compare_by(map, process, likelihood, n, tolerance, max_level)
+
+
+def compare_by(
+    run: Callable[..., Iterable[Plan | str]],
+    process: Process | PitmanYor,
+    likelihood: Likelihood,
+    n: float,
+    tolerance: float,
+    max_level: int,
+) -> Comparison:
+    """`compare`, where `run` is a `map` over a list of representations."""
+
+    def plan_or_reason(representation: Representation) -> Plan | str:
+        try:
+            with one_off():
+                return tune(representation, likelihood, n, tolerance, max_level=max_level)
+        except OutOfReach as error:
+            return error.reason()
+        except ArithmeticError:
+            return "its bound cannot be resolved at this precision."
+
     set_goal(as_prior(process), likelihood, n, tolerance)
     found, excluded = survey(process, likelihood)
-    plans = []
-    for name, representation in found.items():
-        try:
-            plans.append(tune(representation, likelihood, n, tolerance, max_level=max_level))
-        except OutOfReach as error:
-            excluded[name] = error.reason()
-        except ArithmeticError:
-            excluded[name] = "its bound cannot be resolved at this precision."
-    return Comparison(plans, excluded)
+    results = dict(zip(found, run(plan_or_reason, list(found.values())), strict=True))
+    excluded |= {name: result for name, result in results.items() if isinstance(result, str)}
+    return Comparison((plan for plan in results.values() if isinstance(plan, Plan)), excluded)

@@ -1,19 +1,22 @@
 """Gradient descent on a representation's free parameter and a continuous level."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array, lax
+from jax import Array
 
-from ..backend.compiling import compiled
-from ..backend.precision import real
+from ..backend.compiling import compiled, few_numbers
+from ..backend.precision import pick, real
+from ..bounds.costs import compiled_cost
 from ..bounds.exact import compiled_log_bound
 from ..bounds.question import Question
 from .level import Goal
+from .search import LOG_REACH
 
 STEPS = 100
 PENALTY = 2.0
@@ -21,23 +24,28 @@ PENALTY = 2.0
 DEFAULT_OPTIMIZER = optax.adam(optax.cosine_decay_schedule(0.5, STEPS, alpha=0.02), b1=0.5, b2=0.9)
 
 
-@functools.partial(compiled, static=(0,))
+def _measures(xp: Any, point: Any, question: Question, log_bounds: Any) -> Any:
+    """The log cost and the slack at `point` = (log parameter, log level), by NumPy or JAX."""
+    (value, level), (log_whole, log_target) = xp.exp(point), log_bounds
+    own = question.subject._with_free_parameter(value)
+    log_bound = xp.asarray(compiled_log_bound(question._replace(subject=own, level=level)))
+    # log(B_0 / B_K) is about proportional to K, so this slack is about linear in log K.
+    slack = xp.log((log_whole - log_bound) / (log_whole - log_target))
+    return xp.stack([xp.log(xp.asarray(compiled_cost(own, level))), slack])
+
+
+def _with_slopes(function: Callable[[Any], Any], point: np.ndarray) -> tuple[Any, Any]:
+    """By differences. The whole descent then takes less time than compiling a derivative."""
+    step, here = pick(1e-4, 1e-2), function(point)
+    return here, np.stack([function(point + move) - here for move in step * np.eye(2)], 1) / step
+
+
+@functools.partial(compiled, static=(0,), brief=few_numbers)
 def _step(
-    optimizer: Any, point: Array, state: Any, question: Question, log_bounds: Array
+    optimizer: Any, point: Array, state: Any, here: Array, jacobian: Array, problem: Any
 ) -> tuple[Array, Any, Array]:
-    """One step on the augmented Lagrangian, at `point` = (log parameter, log level)."""
-    log_whole, log_target = log_bounds
-
-    def measures(point: Array) -> Array:
-        value, level = jnp.exp(point)
-        own = question.subject._with_free_parameter(value)
-        log_bound = compiled_log_bound(question._replace(subject=own, level=level))
-        # log(B_0 / B_K) is about proportional to K, so this slack is about linear in log K.
-        slack = jnp.log((log_whole - log_bound) / (log_whole - log_target))
-        return jnp.stack([jnp.log(own._cost(level)), slack])
-
-    jacobian, here = jax.jacfwd(lambda point: (measures(point),) * 2, has_aux=True)(point)
-    multiplier = lax.stop_gradient(jacobian[0, 1] / jacobian[1, 1])
+    """One step on the augmented Lagrangian. Only a line search looks at the `problem` itself."""
+    multiplier = jacobian[0, 1] / jacobian[1, 1]
 
     def merit(pair: Array) -> Array:
         return pair[0] - multiplier * pair[1] + PENALTY * pair[1] ** 2 / 2
@@ -45,22 +53,31 @@ def _step(
     value, weights = jax.value_and_grad(merit)(here)
     gradient = weights @ jacobian
     updates, state = optax.with_extra_args_support(optimizer).update(
-        gradient, state, point, value=value, grad=gradient, value_fn=lambda p: merit(measures(p))
+        gradient,
+        state,
+        point,
+        value=value,
+        grad=gradient,
+        value_fn=lambda point: merit(_measures(jnp, point, *problem)),
     )
     return point + updates, state, jnp.stack([value, jnp.max(jnp.abs(gradient))])
 
 
 def descend(goal: Goal, value: float, level: float, optimizer: Any) -> tuple[float, float]:
     """The log of the free parameter, and the real level, of least cost within the tolerance."""
-    log_bounds = real(np.array([compiled_log_bound(goal.at(0)), goal.log_target()]))
-    point = best = real(np.log([value, level]))
-    state, least = optimizer.init(point), np.inf
+    problem = goal.question, np.array([compiled_log_bound(goal.at(0)), goal.log_target()])
+    point = best = np.log([value, level])
+    state, least = optimizer.init(real(point)), np.inf
     for _ in range(STEPS):
-        moved, state, progress = _step(optimizer, point, state, goal.question, log_bounds)
+        if not np.all(np.abs(point) < LOG_REACH):  # thrown there by too bold an optimizer
+            break
+        with np.errstate(all="ignore"):
+            slopes = _with_slopes(lambda point: _measures(np, point, *problem), point)
+        moved, state, progress = _step(optimizer, point, state, *slopes, problem)
         merit, steepness = np.asarray(progress)
         if merit < least:
             best, least = point, merit
-        if not steepness > 2e-3:  # converged, or thrown out of range by too bold an optimizer
+        if not steepness > 2e-3:
             break
-        point = moved
+        point = np.asarray(moved, float)
     return float(best[0]), float(np.exp(best[1]))

@@ -10,11 +10,24 @@ from scipy.optimize import brentq
 LOG_REACH = 45.0
 
 
+def _fails_at(excess: Callable[[int], float], far: int) -> bool:
+    try:
+        return excess(far) > 0
+    except ArithmeticError:  # so far ahead, a bound may be too small to resolve
+        return False
+
+
 def first_success(excess: Callable[[int], float], limit: int) -> int | None:
     """The least integer in [0, limit] at which a falling function is at most 0, if any."""
+    excess = functools.cache(excess)
     low, low_excess, high = -1, math.inf, 0
     while (high_excess := excess(high)) > 0:
         if high == limit:
+            return None
+        # Were it to go on falling as a power of the integer, would it come down by the limit?
+        reach = (low_excess - high_excess) * math.log(limit / max(high, 1), 4)
+        hopeless = high >= 128 and reach < high_excess
+        if hopeless and _fails_at(excess, limit):
             return None
         low, low_excess, high = high, high_excess, min(max(4 * high, 8), limit)
     stalled = False

@@ -51,8 +51,13 @@ def _single(question: Question) -> Representation:
 def _tuned(goal: Goal, optimizer: Any, max_level: int) -> tuple[Representation, int]:
     own = goal.question.subject
     start = own._free_parameter()
-    if start is None or goal.excess(goal.at(0)) <= 0:
+    if start is None:
         return own, goal.smallest_level(max_level)
+    # With its default written out, it shares one compiled bound with the other values.
+    own = own._with_free_parameter(np.float64(start))
+    goal = goal._replace(question=goal.at(0, own))
+    if goal.excess(goal.at(0)) <= 0:
+        return own, 0
 
     def with_log(log_value: float) -> Representation:
         return own._with_free_parameter(np.exp(log_value))

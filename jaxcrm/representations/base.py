@@ -47,6 +47,8 @@ class Representation(Checked):
     _place_in_lists: ClassVar[int] = 2
     # Whether a draw inverts a function that has no closed-form inverse.
     _inverts: ClassVar[bool] = False
+    # Whether one normalized bound is ten times the work that it is for the others.
+    _share_is_dear: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _sample(self, key: Array, level: int, shape: Shape, room: Room) -> Draw: ...

@@ -58,6 +58,7 @@ class Thinning(Series):
     proposal: Distribution | None
     _first_arrival_matters = False
     _inverts = True
+    _share_is_dear = True
 
     def __init__(self, process: Process, proposal: Distribution | None = None) -> None:
         self.process = as_process("process", process)
