@@ -11,6 +11,7 @@ import numpy as np
 
 import jaxcrm as crm
 from jaxcrm.backend.compiling import compiled
+from jaxcrm.backend.effort import WIDE
 from jaxcrm.distributions import DirichletProcess, TruncatedCRM
 from jaxcrm.numerics import variates
 
@@ -116,7 +117,7 @@ def _measure(case: Case) -> tuple[float, float, float]:
     """The library's time, the baseline's, and that of the uniform numbers alone."""
     ours = case.ours()
     count = KINDS[case.kind][1] * int(np.count_nonzero(ours().levels))
-    uniforms, key = compiled(variates.uniform, static=(1,), wide=True), jax.random.key(0)
+    uniforms, key = compiled(variates.uniform, static=(1,), effort=WIDE), jax.random.key(0)
     fast, slow, million = race(ours, case.theirs(), lambda: uniforms(key, (1000, 1024)))
     return fast, slow, million * count / 1_024_000
 

@@ -18,7 +18,8 @@ from numpyro.distributions import Distribution
 
 from ._arguments import is_traced, numbers, show
 from ._batching import batch_shape, over_batch
-from .backend.compiling import compiled, few_numbers
+from .backend.compiling import compiled
+from .backend.effort import by_size
 
 
 class Condition(NamedTuple):
@@ -84,7 +85,7 @@ def brief(value: Any) -> str:
     return repr(value) if isinstance(value, Checked) else getattr(value, "__name__", show(value))
 
 
-@functools.partial(compiled, brief=few_numbers)
+@functools.partial(compiled, effort=by_size)
 def _audit(module: Checked) -> dict[str, Array]:
     def verdicts(module: Checked) -> dict[str, Array]:
         # The prefix keeps the conditions in order, as JAX sorts the keys of a dict.

@@ -14,7 +14,9 @@ from numpyro.distributions import Distribution
 from . import _arguments as arguments
 from ._batching import batch_shape, over_batch, over_events
 from ._checked import is_valid
-from .backend.compiling import FEW, compiled, few_numbers
+from .backend.compiling import compiled
+from .backend.effort import BRIEF, FEW, WIDE, Effort, by_size
+from .backend.platforms import outermost
 from .backend.precision import nan_unless, real
 from .likelihoods import Categorical, Likelihood, as_likelihood
 from .numerics.special import log_shares
@@ -63,7 +65,7 @@ class Atoms(eqx.Module):
 normalize = compiled(log_shares)
 
 
-@functools.partial(compiled, brief=few_numbers)
+@functools.partial(compiled, effort=by_size)
 def _log_counts(representation: Representation, level: float) -> Array:
     """Compiled apart from the sampler, as the default capacity needs it first."""
     fixed = jax.lax.stop_gradient(representation)
@@ -105,17 +107,19 @@ def sample_axes_first(x: Array, batch: Shape, shape: Shape) -> Array:
     return jnp.moveaxis(x, range(len(batch)), range(len(shape), len(shape) + len(batch)))
 
 
-def _few_atoms(key: Array, own: Representation, *rest: Any) -> bool:
+def _effort(key: Array, own: Representation, *rest: Any) -> Effort:
     *_, level, shape, capacity = rest
-    return math.prod((*shape, *batch_shape(own), own._slots(level, capacity))) <= FEW
+    atoms = math.prod((*shape, *batch_shape(own), own._slots(level, capacity)))
+    return BRIEF if atoms <= FEW else WIDE
 
 
-@functools.partial(compiled, static=(4, 5, 6), wide=True, brief=_few_atoms)
+@functools.partial(compiled, static=(4, 5, 6, 7), effort=_effort)
 def _sample(
     key: Array,
     representation: Representation,
     log_counts: Array | float,
     base: Distribution | None,
+    raises: bool,
     level: int,
     shape: Shape,
     capacity: int,
@@ -126,6 +130,8 @@ def _sample(
             nothing = jnp.zeros((*shape, own._slots(level, capacity)))
             return Draw(nothing, nothing.astype(jnp.int32), jnp.zeros(shape, bool)), valid
         draw = own._sample(key, level, shape, Room(capacity, log_count))
+        if raises:  # the caller refuses what is not valid, which saves a pass over the atoms
+            return draw, valid
         return draw._replace(log_weights=nan_unless(valid, draw.log_weights)), valid
 
     batch, (weight_key, location_key) = batch_shape(representation), jax.random.split(key)
@@ -174,7 +180,8 @@ def sample(
     size = (*shape, *batch_shape(representation), representation._slots(level, capacity))
     arguments.allocatable(size, "Lower shape or level, or draw in several calls.")
     log_counts = _log_counts(representation, float(level)) if capacity else -math.inf
-    atoms, valid = _sample(key, representation, log_counts, base, level, shape, capacity)
+    raises = outermost() and not arguments.is_traced(key, representation, base)
+    atoms, valid = _sample(key, representation, log_counts, base, raises, level, shape, capacity)
     if not arguments.is_traced(valid, atoms.overflowed):
         if not valid and not arguments.is_traced(representation):
             raise ValueError(f"{representation!r} {arguments.ROUNDED_AWAY}")

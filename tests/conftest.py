@@ -1,4 +1,9 @@
+import gc
+import json
+import os
 import pathlib
+import subprocess
+import sys
 
 import jax
 import matplotlib
@@ -12,7 +17,18 @@ def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="run the slow tests alone")
 
 
+def compile_as_the_library_does():
+    """Give the tests' own `jit` calls the options of eager calls, unless XLA_FLAGS is set."""
+    if "XLA_FLAGS" not in os.environ:
+        # XLA reads its flags once, so another process asks which ones this version knows.
+        ask = "from jaxcrm.backend.effort import *; print(json.dumps(options_for(USUAL) or {}))"
+        options = json.loads(subprocess.check_output([sys.executable, "-c", f"import json; {ask}"]))
+        os.environ["XLA_FLAGS"] = " ".join(f"--{k}={v}".lower() for k, v in options.items())
+
+
 def pytest_configure(config):
+    compile_as_the_library_does()
+    gc.set_threshold(100_000)  # tracing makes many objects that last
     # Compiling is most of the run time, and many files compile the same functions.
     jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("compiled")))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxcrm.backend import compiling, elementary, platforms
+from jaxcrm.backend import compiling, effort, elementary, platforms
 from jaxcrm.backend.bits import random_bits
 from jaxcrm.backend.blocks import in_blocks
 from jaxcrm.backend.precision import eps, real
@@ -159,10 +159,9 @@ def test_blocks_keep_their_rows_and_derivatives(needed):
     np.testing.assert_allclose(batch[1, :needed], np.exp(3 * u))
 
 
-@pytest.mark.parametrize("options", [compiling.WIDE, {"xla_cpu_no_such_option": 1}])
-def test_wide_jit_works_under_any_transformation_and_any_xla(options, monkeypatch):
-    monkeypatch.setattr(compiling, "WIDE", options)
-    power = compiling.compiled(lambda x, k: x**k, static=(1,), wide=True)
+@pytest.mark.parametrize("options", [effort.WIDE, effort.BRIEF, (("xla_cpu_no_such_option", 1),)])
+def test_options_work_under_any_transformation_and_any_xla(options):
+    power = compiling.compiled(lambda x, k: x**k, static=(1,), effort=options)
     assert platforms.outermost() and not jax.jit(platforms.outermost)()
     assert power(2.0, 3) == jax.jit(lambda: power(2.0, 3))() == 8
     assert jax.grad(power)(2.0, 3) == 12

@@ -46,11 +46,11 @@ def uniform(key: Array, shape: tuple[int, ...]) -> Array:
 
     def draw(key: Array) -> Array:
         width, digits = pick((64, 52), (32, 23))
-        bits = random_bits(key, shape, width)
+        bits = random_bits(key, (math.prod(shape),), width)
         one = np.ones((), dtype()).view(bits.dtype)
         return lax.bitcast_convert_type((bits >> (width - digits)) | one, dtype()) - (1 - eps() / 2)
 
-    return staged(draw, key, least=_least())
+    return staged(draw, key, least=_least()).reshape(shape)
 
 
 def index(key: Array, size: Array | int, shape: tuple[int, ...]) -> Array:

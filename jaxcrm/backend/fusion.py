@@ -1,6 +1,7 @@
 """Control over which operations XLA fuses into one loop."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -46,14 +47,23 @@ def staged(function: Callable[..., T], *arguments: Any, least: int = STAGED_FROM
     return behind_a_boundary(function, *arguments)
 
 
+def _in_one_row(formula: Callable[..., T], arguments: Any, least: int) -> T:
+    """A CPU vectorizes the last axis alone, and does what is left of each row one by one."""
+    shape, *others = {jnp.shape(x) for x in arguments}
+    if others or len(shape) < 2 or math.prod(shape) < STAGED_FROM:
+        return staged(formula, *arguments, least=least)
+    results = staged(formula, *(x.ravel() for x in arguments), least=least)
+    return jax.tree.map(lambda x: x.reshape(shape), results)
+
+
 def elementwise(formula: Callable[..., T]) -> Callable[..., T]:
     """Declare a formula that applies to each entry of its arrays. It is computed in one pass."""
-    return functools.wraps(formula)(lambda *arguments: staged(formula, *arguments))
+    return functools.wraps(formula)(lambda *arguments: _in_one_row(formula, arguments, STAGED_FROM))
 
 
 def costly(formula: Callable[..., T]) -> Callable[..., T]:
     """Declare an elementwise formula that is too dear to compute again for each of its uses."""
-    return lambda *arguments: staged(formula, *arguments, least=VECTOR_FROM)
+    return lambda *arguments: _in_one_row(formula, arguments, VECTOR_FROM)
 
 
 def once(tree: T) -> T:

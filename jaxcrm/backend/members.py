@@ -30,7 +30,8 @@ def _in_chunks(function: Callable[[Any], T], members: Any, size: int, most: int)
         return function(members)
     count = -(-size // max(most, 1))
     width = -(-size // count)
-    width += width % 2  # XLA does not vectorize a loop that its threads cannot share evenly
+    # XLA does not vectorize a loop that its threads cannot share evenly.
+    width += -width % (64 if width > 1024 else 2)
 
     def split(x: Array) -> Array:
         rows = jnp.minimum(jnp.arange(count * width), size - 1)

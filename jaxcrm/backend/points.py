@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .fusion import STAGED_FROM, once
 from .members import in_parts
 from .platforms import by_platform
 from .precision import matmul, real
@@ -72,6 +73,8 @@ def choose(logits: Array, uniforms: Array, last: Array | None = None) -> Array:
             seen += chance
         return jnp.where(passed[-1], size, index * group + within)
 
+    if logits.size >= STAGED_FROM:  # or XLA computes them again for each use, in a loop too long
+        logits = once(logits)
     peak = jnp.max(logits, axis=0)
     peak = peak if last is None else jnp.maximum(peak, last)
     rest = jnp.zeros_like(peak) if last is None else jnp.exp(last - peak)

@@ -13,6 +13,7 @@ from .._batching import batch_shape, over_batch
 from .._checked import is_valid
 from ..backend.autodiff import forward_differentiated
 from ..backend.compiling import compiled
+from ..backend.effort import BRIEF, USUAL
 from ..backend.precision import nan_unless, real
 from ..representations.base import Representation
 from ..representations.resolve import Truncatable, as_representation
@@ -20,7 +21,9 @@ from ..representations.resolve import Truncatable, as_representation
 Quantity = Callable[[Representation, Array], Array]
 
 
-@functools.partial(compiled, static=(0,), brief=lambda _, *given: not batch_shape(given))
+@functools.partial(
+    compiled, static=(0,), effort=lambda _, *given: USUAL if batch_shape(given) else BRIEF
+)
 def _compiled(quantity: Quantity, representation: Representation, level: Array) -> Array:
     @forward_differentiated
     def one(own: Representation, level: Array) -> Array:

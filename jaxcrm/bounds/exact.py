@@ -3,17 +3,22 @@
 import functools
 import math
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._arguments import is_traced
 from .._batching import batch_shape, over_batch
-from ..backend import control
+from ..backend import control, sweeps
 from ..backend.autodiff import forward_differentiated
-from ..backend.compiling import compiled, few_numbers, one_off
+from ..backend.compiling import compiled
+from ..backend.effort import BRIEF, THOROUGH, WIDE, Effort, by_size, one_off
 from ..backend.elementary import log1mexp
 from ..backend.members import each
-from ..backend.precision import eps, nan_unless, pick
+from ..backend.platforms import outermost
+from ..backend.precision import dtype, eps, nan_unless, pick
 from ..likelihoods import Likelihood
 from ..numerics.quadrature import QUICK_NODES, Axis, Integral, Rule, integrate, integrate_quickly
 from ..numerics.special import safe_exp
@@ -26,7 +31,7 @@ from .lattice import log_prior_mean
 from .question import Question, Subject, ask
 
 # From this size on, a batch of plain bounds repays compiling a second rule.
-QUICK_FROM = 128
+QUICK_FROM = sweeps.AT_A_TIME
 
 
 def race_axis(process: Process) -> Axis:
@@ -82,15 +87,16 @@ def _adaptive_log_bound(question: Question) -> Array:
     return _log_bound(integrate, question)
 
 
-def _is_brief(question: Question) -> bool:
+def _effort(question: Question) -> Effort:
     own, normalized = question.subject, question.normalized
     if batch_shape(question):
-        return False
+        return THOROUGH
     single_integral = own._of_shares or not (normalized or own._shrinks)
-    return single_integral or (one_off.value and not (normalized and own._share_is_dear))
+    rare = one_off.value and not (normalized and own._share_is_dear)
+    return BRIEF if single_integral or rare else WIDE
 
 
-@functools.partial(compiled, wide=True, brief=_is_brief)
+@functools.partial(compiled, effort=_effort)
 def compiled_log_bound(question: Question) -> Array:
     """log B, or NaN where it is invalid or unresolved."""
     if question.normalized:  # B_K does not depend on n, so a batch of n shares one integral
@@ -115,13 +121,30 @@ def _in_two_passes(question: Question) -> Array:
     return control.cond(jnp.any(jnp.isnan(quick)), mend_all, lambda: quick)
 
 
+def _swept(question: Question) -> Array | None:
+    """Many levels, with all else the same, lie on one smooth curve."""
+    if not outermost() or is_traced(question) or batch_shape(question[:3]):
+        return None
+    values = sweeps.interpolated(
+        lambda level: compiled_log_bound(question._replace(level=level)),
+        np.asarray(question.level, float),
+    )
+    if values is None:
+        return None
+    # As a share, B is at most 1.
+    return jax.device_put(
+        (np.minimum(values, 0) if question.normalized else values).astype(dtype())
+    )
+
+
 def solve_log_bound(question: Question) -> Array:
     if isinstance(question.subject, Hyperprior):
         return question.report(log_prior_mean(compiled_log_bound, question))
-    return question.report(compiled_log_bound(question))
+    swept = _swept(question)
+    return question.report(compiled_log_bound(question) if swept is None else swept)
 
 
-@functools.partial(compiled, brief=few_numbers)
+@functools.partial(compiled, effort=by_size)
 def total_variation(question: Question, log_bound: Array) -> Array:
     """The theorems' bound on the total-variation error, from log B."""
     if not question.normalized:

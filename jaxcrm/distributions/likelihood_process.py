@@ -12,6 +12,7 @@ from numpyro.distributions import constraints
 from .._batching import batch_shape, over_events
 from .._checked import is_valid
 from ..backend.compiling import compiled
+from ..backend.effort import by_size
 from ..backend.precision import nan_unless, real
 from ..likelihoods import Categorical, Likelihood, as_likelihood
 from ..numerics.variates import Shape
@@ -21,7 +22,7 @@ from .discrete import being_enumerated, countable_values, integers
 from .supports import LogWeights, slots_of
 
 
-@functools.partial(compiled, static=(0,))
+@functools.partial(compiled, static=(0,), effort=by_size)
 def _log_prob(per_slot: bool, likelihood: Likelihood, log_weights: Array, value: Array) -> Array:
     def row(own: Likelihood, arrays: tuple[Array, Array]) -> Array:
         value, log_weights = arrays

@@ -16,6 +16,7 @@ from numpyro.distributions.transforms import Transform
 
 from .._arguments import numbers, show
 from ..backend.compiling import broadcasting, compiled
+from ..backend.effort import by_size
 from ..backend.elementary import log1mexp, log_sigmoid
 from ..backend.precision import eps, real, tiny
 from ..backend.sums import cumsum, suffix_log_sums
@@ -68,7 +69,7 @@ class SmallestLast(LogWeights):
         return x[..., :-1], x[..., -1:]
 
 
-@functools.partial(compiled, static=(0, 1))
+@functools.partial(compiled, static=(0, 1), effort=by_size)
 def _holds(kind: type[LogWeights], options: tuple[bool, bool, float], x: Array) -> Array:
     support, slack = kind(*options), math.sqrt(eps())
     ok = jnp.all(x <= math.log(support.upper) + slack * support.normalized, axis=-1)

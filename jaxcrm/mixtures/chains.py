@@ -16,6 +16,7 @@ from tqdm.auto import tqdm
 from .. import _arguments as arguments
 from ..backend.compiling import compiled
 from ..backend.devices import fetch, share_rows
+from ..backend.effort import WIDE
 from ..backend.platforms import repeated
 from ..numerics import variates
 from .sweeps import Problem, given_labels, log_shares_of, relabel
@@ -43,7 +44,7 @@ class Position(NamedTuple):
     latent: Any
 
 
-@functools.partial(compiled, static=(4, 5), wide=True)
+@functools.partial(compiled, static=(4, 5), effort=WIDE)
 def run_stretch(
     key: Array, problem: Problem, position: Position, hasty: Array, slots: int, length: int
 ) -> tuple[Position, Record, Array]:

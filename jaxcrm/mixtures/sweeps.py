@@ -19,6 +19,7 @@ from jax import Array
 from .. import _arguments as arguments
 from .._tables import Table
 from ..backend.compiling import broadcasting, compiled
+from ..backend.effort import by_size
 from ..backend.fusion import once
 from ..backend.platforms import repeated
 from ..backend.points import choose, over_points
@@ -59,7 +60,7 @@ class Chain(NamedTuple):
     parameters: Any
 
 
-@compiled
+@functools.partial(compiled, effort=by_size)
 def _log_predictive(family: Family, y: Array) -> Array:
     return family._log_predictive(y)
 
@@ -196,7 +197,7 @@ class State(eqx.Module):
         return self._exhausted
 
 
-@functools.partial(compiled, static=(4,))
+@functools.partial(compiled, static=(4,), effort=by_size)
 def _first_state(key: Array, problem: Problem, labels: Array, latent: Array, slots: int) -> State:
     still = dataclasses.replace(problem, split_merge=False)
     chain = given_labels(variates.split(key, 4), still, labels, latent, slots)

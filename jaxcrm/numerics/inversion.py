@@ -17,7 +17,7 @@ from ..backend.autodiff import partial_jvp
 from ..backend.compiling import broadcasting
 from ..backend.elementary import softplus
 from ..backend.fusion import elementwise
-from ..backend.precision import eps, pick, real
+from ..backend.precision import eps, pick, real, tiny
 from ..backend.sums import leading
 from ..backend.tables import fit_or_solve, solve_many
 from . import interpolation
@@ -122,42 +122,42 @@ def _fourth_root(x: Array) -> Array:
     return jnp.sign(x) * jnp.sqrt(jnp.sqrt(jnp.abs(x)))
 
 
-def _panel_span(index: Array, step: Array) -> tuple[Array, Array]:
-    low, high = index * step, (index + 1) * step
-    low, high = low**3 * jnp.abs(low), high**3 * jnp.abs(high)
-    return (low + high) / 2, (high - low) / 2
-
-
 def _by_table(curve: Curve, target: Array) -> Array:
-    # Panels are even in the fourth root of the distance from the knee, where a small shape
+    # The polynomials are in the fourth root of the distance from the knee, where a small shape
     # parameter puts a sharp bend. Two square roots find the panel, with no search.
     origin = curve.on_grid[0][jnp.argmin(jnp.abs(curve.grid - curve.knee))]
     ends = _fourth_root(jnp.stack([jnp.min(target), jnp.max(target)]) - origin)
     step = jnp.maximum((ends[1] - ends[0]) / (PANELS - 1), 1e-3)
     first = jnp.floor(ends[0] / step)
-    middle, half = _panel_span(first + real(np.arange(PANELS)), step)
-    nodes = origin + middle[:, None] + half[:, None] * real(chebyshev_rule(pick(11, 7))[0])
+    size = pick(11 if curve.is_tail else 8, 7)
+    places = step * (first + real(np.arange(PANELS)[:, None] + (chebyshev_rule(size)[0] + 1) / 2))
+    nodes = origin + places**3 * jnp.abs(places)
     # A quantile serves random draws alone, and no test of their law could see an error of 1e-7.
     tolerance = pick(1e-11 if curve.is_tail else 1e-7, 1e-5)
 
     def fit(roots: Array) -> tuple[Array, Array]:
         powers, errors = interpolation.fit(roots)
         # Where the curve is flat, the rounding of a target moves its root by more than that.
-        flatness = jnp.abs(roots[:, 0] - roots[:, -1]) / half
-        noise = 16 * eps() * flatness * (1 + jnp.abs(origin + middle))
+        flatness = jnp.abs(roots[:, 0] - roots[:, -1]) / jnp.maximum(
+            jnp.abs(nodes[:, 0] - nodes[:, -1]), tiny()
+        )
+        noise = 32 * eps() * flatness * (1 + jnp.abs(nodes[:, size // 2]))
         allowed = tolerance * jnp.maximum(jnp.abs(roots[:, 0]) / 4, 1.0) + noise
         return powers, jnp.all(errors <= allowed)
 
-    @elementwise
-    def look_up(powers: Array, accurate: Array, target: Array) -> Array:
-        offset = target - origin
-        panel = jnp.floor(_fourth_root(offset) / step) - first
-        index = jnp.clip(panel.astype(jnp.int32), 0, PANELS - 1)
-        middle, half = _panel_span(first + index, step)
-        value = interpolation.evaluate(powers, index, (offset - middle) / half)
-        return jnp.where(accurate, value, target)
+    powers, accurate, solved = fit_or_solve(curve.root, nodes, fit, target)
 
-    return look_up(*fit_or_solve(curve.root, nodes, fit, target))
+    @elementwise
+    def position(target: Array) -> Array:
+        return _fourth_root(target - origin) * (1 / step)
+
+    @elementwise
+    def look_up(position: Array, solved: Array) -> Array:
+        index = jnp.clip((position - first).astype(jnp.int32), 0, PANELS - 1)
+        value = interpolation.evaluate(powers, index, 2 * (position - (first + index)) - 1)
+        return jnp.where(accurate, value, solved)
+
+    return look_up(position(solved), solved)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -125,6 +125,7 @@ def integer_gamma(key: Array, shapes: Array, largest: int) -> Array:
             else lax.rem(lax.div(shapes, jnp.int32(unit)), jnp.int32(RADIX))
         )
         where = row * (2 * reach) + panel.astype(jnp.int32) + reach
-        total += elementwise(interpolation.evaluate)(real(table), where, 2 * (odds - panel) - 1)
+        quantile = elementwise(functools.partial(interpolation.evaluate, real(table)))
+        total += quantile(where, 2 * (odds - panel) - 1)
         unit *= RADIX
     return total

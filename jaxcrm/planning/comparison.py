@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Callable, Iterable
 
-from ..backend.compiling import one_off
+from ..backend.effort import one_off
 from ..likelihoods import Likelihood
 from ..processes.base import Process
 from ..processes.pitman_yor import PitmanYor, as_prior

@@ -10,7 +10,8 @@ import numpy as np
 import optax
 from jax import Array
 
-from ..backend.compiling import compiled, few_numbers
+from ..backend.compiling import compiled
+from ..backend.effort import by_size
 from ..backend.precision import pick, real
 from ..bounds.costs import compiled_cost
 from ..bounds.exact import compiled_log_bound
@@ -40,7 +41,7 @@ def _with_slopes(function: Callable[[Any], Any], point: np.ndarray) -> tuple[Any
     return here, np.stack([function(point + move) - here for move in step * np.eye(2)], 1) / step
 
 
-@functools.partial(compiled, static=(0,), brief=few_numbers)
+@functools.partial(compiled, static=(0,), effort=by_size)
 def _step(
     optimizer: Any, point: Array, state: Any, here: Array, jacobian: Array, problem: Any
 ) -> tuple[Array, Any, Array]:

@@ -15,6 +15,7 @@ from .._arguments import at_least_zero, instance, numbers
 from .._batching import batch_shape, over_batch
 from .._checked import Checked, Condition, is_valid, require
 from ..backend.compiling import compiled
+from ..backend.effort import by_size
 from ..backend.precision import nan_unless, real
 from ..likelihoods import Bernoulli, Likelihood, Poisson
 from ..numerics import cumulative
@@ -159,7 +160,7 @@ def _log_finite(upper: float) -> float:
     return 0.0 if upper == math.inf else math.log(upper)
 
 
-@functools.partial(compiled, static=(0,))
+@functools.partial(compiled, static=(0,), effort=by_size)
 def _elementwise(function: Callable[[Process, Array], Array], process: Process, x: Array) -> Array:
     def checked(process: Process, x: Array) -> Array:
         return nan_unless(is_valid(process), function(process, x))

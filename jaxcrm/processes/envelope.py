@@ -1,5 +1,9 @@
 """The family of the paper's rejection proposals, whose tails invert in closed form."""
 
+import dataclasses
+from collections.abc import Callable
+from typing import TypeVar
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +13,8 @@ from ..backend.elementary import softplus
 from ..numerics.cumulative import Function
 from ..numerics.special import inverse_log_box_cox, log_box_cox
 from .base import Process
+
+T = TypeVar("T")
 
 
 class Envelope(Process):
@@ -32,6 +38,13 @@ class Envelope(Process):
     def _knee(self) -> Array:
         return self.bend
 
+    def by_shape(self, function: Callable[["Envelope"], T]) -> T:
+        """`function(self)`, at the cost of the one shape that applies."""
+        # Under vmap both are computed, so the pure shape must not see a discount of 0.
+        pure = dataclasses.replace(self, pure=True, discount=self._pure_discount())
+        bent = dataclasses.replace(self, pure=False)
+        return control.cond(self.pure, lambda: function(pure), lambda: function(bent))
+
     def _pure_discount(self) -> Array:
         return jnp.where(self.pure, self.discount, 1.0)
 
@@ -48,7 +61,9 @@ class Envelope(Process):
         return log_tail
 
     def _invert(self, log_u: Array) -> Array:
+        if not isinstance(self.pure, bool):
+            return self.by_shape(lambda own: own._invert(log_u))
         y, d = log_u - self.log_height, self._pure_discount()
-        return self.bend - control.cond(
-            self.pure, lambda: (y + jnp.log(d)) / d, lambda: inverse_log_box_cox(y, self.discount)
-        )
+        if self.pure:
+            return self.bend - (y + jnp.log(d)) / d
+        return self.bend - inverse_log_box_cox(y, self.discount)

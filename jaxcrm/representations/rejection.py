@@ -16,6 +16,7 @@ from ..numerics.quadrature import Integral
 from ..numerics.special import safe_log
 from ..processes.base import Process, as_process
 from ..processes.coordinate import audit_grid, log_stretch
+from ..processes.envelope import Envelope
 from ..processes.recipes import Dominated
 from .dropped import Slice, laplace_probes
 from .series import Marked, Series, accept, arrivals_of, ranked_slice
@@ -89,12 +90,18 @@ class Rejection(Series):
         if self.proposal is None and (shortcut := Dominated.of(self.process).atoms):
             return shortcut(arrivals)
         proposal = self._proposal()
+        if isinstance(proposal, Envelope):
+            return proposal.by_shape(lambda own: self._propose_from(own, arrivals))
+        return self._propose_from(proposal, arrivals)
 
+    def _propose_from(self, proposal: Process, arrivals: Array) -> tuple[Array, Array]:
         @elementwise
         def judge(y: Array) -> tuple[Array, Array]:
             x, log_weight = self._from_proposal(y), proposal._log_weight(y)
-            log_chance = self.process._log_rate(x) - self._log_proposal(x)
-            if not self._same_coordinate():
+            if self._same_coordinate():
+                log_chance = self.process._log_rate(x) - proposal._log_rate(x)
+            else:
+                log_chance = self.process._log_rate(x) - self._log_proposal(x)
                 log_chance = jnp.where(log_weight < log(self._upper), log_chance, -1e30)
             return log_weight, jnp.where(log_chance < 0, log_chance, 0.0)
 

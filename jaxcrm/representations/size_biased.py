@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._checked import Condition
+from ..backend.elementary import expm1, log1p
 from ..backend.fusion import elementwise
 from ..backend.precision import real
 from ..likelihoods import Categorical, Likelihood, as_likelihood, mismatch
 from ..numerics import cumulative, variates
 from ..numerics.cumulative import Function
 from ..numerics.inversion import Curve, invert, odds_curve
-from ..numerics.special import exprel, log1prel, log_hit, safe_exp
+from ..numerics.special import log_hit, safe_exp
 from ..numerics.variates import Shape
 from ..processes.base import Process, as_process
 from .base import Maker
@@ -73,10 +74,10 @@ class SizeBiased(Superposition):
         # The weight comes first. Its round is then the first use, a geometric cut off at K.
         weight_key, round_key = jax.random.split(key)
         x = self._quantile(level, variates.logistic(weight_key, shape))
-        hazard = safe_exp(elementwise(self._log_hazard)(jax.lax.stop_gradient(x)))
-        reach = variates.uniform(round_key, shape) * level * exprel(-level * hazard)
-        wait = reach * log1prel(-reach * hazard)
-        rounds = jnp.minimum(jnp.floor(wait) + 1, level).astype(jnp.int32)
+        log_hazard = elementwise(self._log_hazard)(jax.lax.stop_gradient(x))
+        hazard = elementwise(jnp.exp)(jnp.clip(log_hazard, -60.0, 40.0))
+        reach = elementwise(expm1)(-level * hazard) * variates.uniform(round_key, shape)
+        rounds = jnp.minimum(jnp.floor(-log1p(reach) / hazard) + 1, level).astype(jnp.int32)
         return self.process._log_weight(x), rounds
 
     def _sites(self, level: int, capacity: int) -> list[Site]:

@@ -1,0 +1,63 @@
+"""How hard XLA works on a program for a CPU. Compiling is most of what a user waits for."""
+
+import functools
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+
+Effort = tuple[tuple[str, Any], ...]
+
+# Each part of a split program takes memory maps of its own.
+_FEW_PARTS = ("xla_cpu_parallel_codegen_split_count", 2)
+# The older code generator takes three fifths of the time, but fails to vectorize very long loops.
+_OLDER = ("xla_cpu_use_fusion_emitters", False)
+# XLA stops at 256 bits unless it is asked.
+_WIDEST = ("xla_cpu_prefer_vector_width", 512)
+
+# This halves the time to compile once more, and the code runs two to five times slower.
+BRIEF: Effort = (_FEW_PARTS, _OLDER, ("xla_backend_optimization_level", 0))
+USUAL: Effort = (_FEW_PARTS, _OLDER)
+WIDE: Effort = (_FEW_PARTS, _OLDER, _WIDEST)
+THOROUGH: Effort = (_FEW_PARTS, (_OLDER[0], True), _WIDEST)
+
+# Work on up to this many numbers ends within a few milliseconds at any effort.
+FEW = 2048
+
+
+def by_size(*arguments: Any) -> Effort:
+    few = all(getattr(leaf, "size", 1) <= FEW for leaf in jax.tree.leaves(arguments))
+    return BRIEF if few else USUAL
+
+
+@functools.cache
+def _offered(name: str, value: Any) -> bool:
+    """XLA does not promise to keep its options, and refuses those that it does not know."""
+    try:
+        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def options_for(effort: Effort) -> dict[str, Any] | None:
+    return dict(option for option in effort if _offered(*option)) or None
+
+
+class _OneOff(threading.local):
+    """`with one_off():` marks work whose programs will run a few times, and not again."""
+
+    value = False
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        before, self.value = self.value, True
+        try:
+            yield
+        finally:
+            self.value = before
+
+
+one_off = _OneOff()
