@@ -72,6 +72,7 @@ def test_the_latent_coordinates_give_a_beta_law():
     mass, first = np.exp(law.log_prob(x)) * 0.01, np.exp(law.assemble(x)[:, 0])
     exact = [stats.beta(1.8, 0.3).moment(power) for power in range(3)]
     np.testing.assert_allclose(mass @ first[:, None] ** np.arange(3), exact, rtol=1e-6)
+    assert_mean(law.sample(KEY, (40_000,)), mass @ x)
 
 
 def test_a_bare_site_says_which_line_to_add():
@@ -168,6 +169,26 @@ def test_larger_groups_neither_diverge_nor_lose_their_loss(bits):
     svi = SVI(model, AutoNormal(model), numpyro.optim.Adam(0.02), Trace_ELBO())
     losses = svi.run(KEY, 3000, progress_bar=False).losses
     assert np.isfinite(losses).all() and np.median(losses[-200:]) < np.median(losses[:200])
+
+
+@pytest.mark.exhaustive
+@single_precision
+def test_groups_of_a_hundred_in_few_clusters_do_not_diverge(bits):
+    counts = np.pad([[51, 0, 0], [44, 123, 0], [56, 0, 68]], [(0, 0), (0, 3)])
+
+    def model():
+        b = numpyro.sample("b", dist.Gamma(4.0, 2.0))
+        with numpyro.plate("plate", 3):
+            own = numpyro.sample(
+                "group", GroupWeights(b, np.log([0.6, 0.2, 0.15, 0.04, 0.01, 1e-9]))
+            )
+        numpyro.factor("y", jnp.sum(counts * own))
+
+    grid = np.arange(0.005, 12, 0.01)
+    shapes = grid[:, None, None] * [0.6, 0.2, 0.15, 0.04, 0.01, 1e-9]
+    logs = stats.dirichlet_multinomial.logpmf(counts, shapes, counts.sum(1)).sum(1)
+    exact = special.softmax(logs + stats.gamma(4, scale=0.5).logpdf(grid)) @ grid
+    assert_posterior_mean(nuts(model, 1000)["b"] / exact, 1, 0.011, chains=True)
 
 
 @pytest.mark.slow

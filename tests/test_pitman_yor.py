@@ -13,7 +13,6 @@ import jaxcrm as crm
 from jaxcrm.cli import main
 from jaxcrm.distributions import CRMReparam, TruncatedCRM, TruncatedNCRM
 
-from .partitions import pitman_yor_eppf
 from .support import KEY, Z, assert_mean, assert_posterior_mean, extra, single_precision
 from .test_exchangeable import nuts
 
@@ -21,8 +20,9 @@ CATEGORICAL = crm.Categorical()
 PARAMETERS = [(2.0, 0.3), (0.0, 0.4), (3.0, 0.0), (0.01, 0.2), (40.0, 0.1)]
 
 
-def largest_sticks(a, d, level, draws=40_000):
-    breaks = np.random.default_rng(0).beta(1 - d, a + d * np.arange(1, 301), (draws, 300))
+def largest_sticks(a, d, level, draws=40_000, sticks=300):
+    rng = np.random.default_rng(0)
+    breaks = rng.beta(1 - d, a + d * np.arange(1, sticks + 1), (draws, sticks))
     weights = breaks * np.cumprod(
         np.pad(1 - breaks[:, :-1], [(0, 0), (1, 0)], constant_values=1), 1
     )
@@ -88,18 +88,19 @@ def test_the_density_integrates_to_one_and_matches_the_sticks():
 @single_precision
 @pytest.mark.parametrize("reparametrize", [extra(False), extra(True)])
 def test_both_parameters_latent_under_nuts(reparametrize, bits):
-    """The data are six points in one cluster."""
+    """The data are six points in one cluster. Weighted sticks give the truncated posterior."""
 
     def model():
         a, d = numpyro.sample("a", dist.Gamma(2.0, 2.0)), numpyro.sample("d", dist.Uniform(0, 0.3))
         w = jnp.exp(
-            numpyro.sample("log_w", TruncatedNCRM(crm.Exchangeable(crm.PitmanYor(a, d)), 40))
+            numpyro.sample("log_w", TruncatedNCRM(crm.Exchangeable(crm.PitmanYor(a, d)), 6))
         )
         numpyro.factor("sizes", jnp.log(jnp.sum(w**6)))
 
-    nodes, weights = special.roots_genlaguerre(30, 1)
-    a, d = np.meshgrid(nodes / 2, (np.arange(200) + 0.5) * 0.3 / 200)
-    joint = weights * pitman_yor_eppf([6], a, d)
+    rng = np.random.default_rng(1)
+    a, d = rng.gamma(2, 0.5, 200_000), rng.uniform(0, 0.3, 200_000)
+    sticks = largest_sticks(a[:, None], d[:, None], 6, len(a), sticks=100)
+    joint = np.sum((sticks / sticks.sum(-1, keepdims=True)) ** 6, axis=-1)
     samples = nuts(
         numpyro.handlers.reparam(model, {"log_w": CRMReparam()} if reparametrize else {}), 3000
     )

@@ -90,7 +90,7 @@ def squared_norms(lower: Array, offsets: Array, y: Array) -> Array:
     """|lower[s] y_i - offsets[s]|², of shape (slots, points), for triangular matrices."""
     if (size := y.shape[1]) > UNROLLED:
         return jnp.sum((matmul(lower, y.T) - offsets[..., None]) ** 2, axis=1)
-    columns = y.T
+    columns = once(y.T)  # a strided read keeps the loop from vectorizing
     terms = [
         sum((lower[:, i, j, None] * columns[j] for j in range(i + 1)), -offsets[:, i, None]) ** 2
         for i in range(size)

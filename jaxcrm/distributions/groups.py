@@ -35,6 +35,10 @@ from .supports import LogWeights, ToLogWeights, slots_of
 from .truncated import EMPTY_LOGIT, LogWeightLaw
 
 LOG_DEPTH = math.log(-EMPTY_LOGIT)
+# The shares do not depend on the sum of the G_k, so its shape may be raised by this much. Left
+# alone, the sum sinks to where the coordinates are steep, and with 100 observations in a group 2%
+# of NUTS draws diverge. Raised by 1 that is 0.5%, and by 2 under 0.1%; more costs longer paths.
+LIFT = 2.0
 
 
 class GroupShares(LogWeights):
@@ -245,13 +249,19 @@ def _shift(log_shapes: Array) -> tuple[Array, Array]:
 
 @functools.partial(compiled, static=(2,))
 def _sample_coordinates(key: Array, log_shapes: Array, shape: Shape) -> Array:
-    (raised, log_boost), (shift, excess) = _gamma_parts(key, log_shapes, shape), _shift(log_shapes)
+    part_key, sum_key = jax.random.split(key)
+    raised, log_boost = _gamma_parts(part_key, log_shapes, shape)
+    shift, excess = _shift(log_shapes)
     scale = jnp.exp(shift)  # log G times this stays finite
 
     def falling(x: Array) -> tuple[Array, Array]:
         return jnp.exp(-x) - scale * (x + shift), -jnp.exp(-x) - scale
 
-    target = jnp.exp(log_boost - excess) - scale * raised
+    log_total = log_gamma(sum_key, jnp.exp(log_sum(log_shapes)) + LIFT, shape)[..., None]
+    shares = _shares(raised - _depth(log_boost - log_shapes))
+    # Beside a depth below the floor, the other terms vanish.
+    deep = jnp.exp(log_boost - excess)
+    target = jnp.where(shares > EMPTY_LOGIT, -scale * (shares + log_total), deep)
     return solve(falling, target, real(-20.0), real(100.0), jnp.zeros_like(target))
 
 
@@ -259,8 +269,10 @@ def _sample_coordinates(key: Array, log_shapes: Array, shape: Shape) -> Array:
 def _log_density_of_coordinates(log_shapes: Array, x: Array) -> Array:
     a, (shift, excess) = jnp.exp(log_shapes), _shift(log_shapes)
     z = x + shift
-    gamma = a * z - jnp.exp(excess - x) - jnp.exp(z - _depth(-z)) - gammaln(1 + a)
-    return jnp.sum(gamma + excess - x + softplus(z), axis=-1)
+    logs = z - _depth(-z)
+    gamma = a * z - jnp.exp(excess - x) - jnp.exp(logs) - gammaln(1 + a)
+    lift = LIFT * log_sum(logs) - log_rising(jnp.sum(a, axis=-1), LIFT)
+    return jnp.sum(gamma + excess - x + softplus(z), axis=-1) + lift
 
 
 @compiled
@@ -272,7 +284,8 @@ def _assemble(log_shapes: Array, x: Array) -> Array:
 class GammaCoordinates(Stackable):
     """The x at which log G = z - exp(-z), with z = x + log(a / (1 + a)).
 
-    For a tiny a, x is a Gumbel variate whatever a is; for a large one, it is about log G.
+    For a tiny a, x is a Gumbel variate whatever a is; for a large one, it is about log G. The G_k
+    are scaled together, so that their sum is Gamma(Σ a + `LIFT`).
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {"log_shapes": constraints.dependent}
