@@ -35,7 +35,7 @@ check-wheel: $(VENV)/plot
 	$(BIN)/pip wheel -q --no-deps -w "$$target" . && \
 	$(BIN)/pip install -q --no-deps --target "$$target" "$$target"/*.whl && \
 	test -f "$$target/jaxcrm/py.typed" && cd "$$target" && \
-	"$(abspath $(BIN))/python" -m jaxcrm demo --draws 30
+	"$(abspath $(BIN))/python" -m jaxcrm demo --draws 30 --no-cache
 
 # With an NVIDIA driver, the benchmarks get JAX's CUDA build, and so run on the GPU.
 benchmark: $(VENV)/notebooks

@@ -8,9 +8,11 @@ import jax
 import numpy
 import scipy
 
-from . import bounds, inference, mixtures, posteriors, samplers
+from . import bounds, inference, mixtures, posteriors, samplers, waits
 
 SECTIONS = {
+    "plans": waits.plans,
+    "first-answers": waits.first_answers,
     "headline": samplers.headline,
     "samplers": samplers.every_sampler,
     "scaling": samplers.scaling,

@@ -49,10 +49,10 @@ def batches() -> None:
     rng = np.random.default_rng(0)
     levels, masses = rng.uniform(1, 100, 1000), rng.uniform(0.5, 5, 1000)
     for name, n, mass in (
-        ("levels", 100, 1.0),
         ("levels and masses", 100, masses),
-        ("levels, n = 1e6", 1e6, 1.0),
-        ("levels, n = 1e9", 1e9, 1.0),
+        ("levels and masses, n = 1e9", 1e9, masses),
+        ("levels alone", 100, 1.0),
+        ("levels alone, n = 1e9", 1e9, 1.0),
     ):
         _batch(f"InverseLevy, {name}", crm.InverseLevy, _quad_inverse_levy, 1000, n, mass, levels)
     _batch("Bondesson, levels and masses", crm.Bondesson, _quad_bondesson, 50, 100, masses, levels)

@@ -1,6 +1,8 @@
 """The evidence of word counts, against its closed form written by hand."""
 
 import functools
+import itertools
+import tracemalloc
 from collections.abc import Callable
 from importlib.resources import files
 
@@ -39,6 +41,17 @@ FORMS = {
 POINT = np.array([2e5, 0.002, 0.5])
 
 
+def _memory(call: functools.partial) -> str:
+    """NumPy's peak on the host, and XLA's account of the program's working arrays."""
+    tracemalloc.start()
+    call()
+    host = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    *given, point = call.args
+    program = jax.jit(functools.partial(call.func, *given)).lower(point).compile()
+    return f"{(host + program.memory_analysis().temp_size_in_bytes) / 1e6:,.0f} MB"
+
+
 def evidence() -> None:
     header("The evidence of Moby Dick, and its gradient", ["form", "time", "over by hand", "gap"])
     counts = np.loadtxt(files("powerlaw") / "reference_data" / "words.txt")
@@ -50,9 +63,14 @@ def evidence() -> None:
 
     header(
         "An eager evidence, for power-law totals up to 1e9",
-        ["traits", "distinct", *list(FORMS)[1:]],
+        [
+            "traits",
+            "distinct",
+            *(cell for name in list(FORMS)[1:] for cell in (name, "its memory")),
+        ],
     )
     for size in (10**5, 10**6):
         totals = np.minimum(np.random.default_rng(0).zipf(1.5, size), 10**9)
         calls = [functools.partial(form, totals, POINT) for form in list(FORMS.values())[1:]]
-        row(f"{size:,}", f"{len(np.unique(totals)):,}", *map(duration, race(*calls, rounds=3)))
+        pairs = zip(map(duration, race(*calls, rounds=3)), map(_memory, calls), strict=True)
+        row(f"{size:,}", f"{len(np.unique(totals)):,}", *itertools.chain(*pairs))

@@ -74,14 +74,11 @@ def headline() -> None:
             case.resized(draws=10).setting,
         )
         roots = functools.partial(baselines.brentq_atoms, RNG, few)
-        ours, bondesson, brentq = race(case.ours(), series.theirs(), roots)
-        row(
-            case.name,
-            duration(ours),
-            "NumPy Bondesson",
-            duration(bondesson),
-            times(bondesson / ours),
-        )
+        uniforms = functools.partial(RNG.random, case.setting.shape)
+        ours, floor, bondesson = race(case.ours(), uniforms, series.theirs(), seconds=3)
+        (brentq,) = race(roots, rounds=2)
+        row(case.name, duration(ours), "NumPy's uniforms", duration(floor), times(floor / ours))
+        row("", "", "NumPy Bondesson", duration(bondesson), times(bondesson / ours))
         row(
             "",
             "",
@@ -118,7 +115,7 @@ def _measure(case: Case) -> tuple[float, float, float]:
     ours = case.ours()
     count = KINDS[case.kind][1] * int(np.count_nonzero(ours().levels))
     uniforms, key = compiled(variates.uniform, static=(1,), effort=WIDE), jax.random.key(0)
-    fast, slow, million = race(ours, case.theirs(), lambda: uniforms(key, (1000, 1024)))
+    fast, slow, million = race(ours, case.theirs(), lambda: uniforms(key, (1000, 1024)), seconds=2)
     return fast, slow, million * count / 1_024_000
 
 

@@ -4,6 +4,7 @@ import argparse
 import gc
 import inspect
 import json
+import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -231,4 +232,4 @@ def main(argv: Sequence[str] | None = None) -> None:
     except (ValueError, ArithmeticError, OSError) as error:
         parser.error(str(error))
     except KeyboardInterrupt:
-        sys.exit(130)
+        os._exit(130)  # a plain exit would wait for the threads that are compiling

@@ -1,5 +1,6 @@
 """Exact bounds against the reference table, closed forms, mpmath and finite differences."""
 
+import itertools
 import math
 
 import jax
@@ -177,6 +178,16 @@ def test_a_large_batch_agrees_with_single_calls(name):
         [crm.bound(process, crm.Poisson(), size, level) for level in levels] for size in n[:, 0]
     ]
     np.testing.assert_allclose(batch, singles, rtol=1e-6)
+
+
+@pytest.mark.parametrize("bits", [64, extra(32)], indirect=True)
+def test_a_dense_sweep_of_levels_agrees_with_single_calls(bits):
+    grid = itertools.product((0, 0.5), (1, 1e9), (np.arange(300), np.geomspace(0.5, 5000, 400)))
+    for discount, n, levels in grid:
+        question = crm.GammaProcess(1, 2, discount), crm.Poisson(), n
+        singles = [crm.log_bound(*question, level) for level in levels[::7]]
+        tolerance = {"atol": 1e-6} if bits == 64 else {"atol": 1e-3, "rtol": 1e-5}
+        np.testing.assert_allclose(crm.log_bound(*question, levels)[::7], singles, **tolerance)
 
 
 def test_errors_and_known_values():

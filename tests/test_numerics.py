@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxcrm.backend import compiling, effort, elementary, platforms
+from jaxcrm.backend import compiling, effort, elementary, platforms, sweeps
 from jaxcrm.backend.bits import random_bits
 from jaxcrm.backend.blocks import in_blocks
 from jaxcrm.backend.precision import eps, real
@@ -13,6 +13,7 @@ from jaxcrm.numerics import variates
 from jaxcrm.numerics.delay import Delay
 from jaxcrm.numerics.incomplete_gamma import log_gamma_cdf
 from jaxcrm.numerics.quadrature import Axis, integrate, integrate_quickly
+from jaxcrm.planning.search import first_success
 
 from .support import KEY, assert_mean, both_precisions
 
@@ -166,3 +167,24 @@ def test_options_work_under_any_transformation_and_any_xla(options):
     assert power(2.0, 3) == jax.jit(lambda: power(2.0, 3))() == 8
     assert jax.grad(power)(2.0, 3) == 12
     assert jax.vmap(power, (0, None))(jnp.arange(3.0), 3).tolist() == [0, 1, 8]
+
+
+@pytest.mark.parametrize(
+    "function", [np.sqrt, lambda x: np.abs(x - 40.3), lambda x: np.where(x > 90, np.nan, x)]
+)
+def test_a_sweep_is_accurate_or_declined(function):
+    x = np.linspace(0, 100, 600).reshape(20, 30)
+    values = sweeps.interpolated(function, x)
+    if function is np.sqrt:
+        np.testing.assert_allclose(values, function(x), atol=1e-8)
+    else:
+        assert values is None
+
+
+@pytest.mark.parametrize("answer", [0, 1, 9, 700, 999_999, None])
+@pytest.mark.parametrize("shape", [np.log1p, np.sqrt, lambda k: (k / 1e3) ** 4])
+def test_the_search_finds_the_first_success(shape, answer):
+    def excess(level):
+        return shape(2e6 if answer is None else answer) - shape(level)
+
+    assert first_success(excess, 10**6) == answer

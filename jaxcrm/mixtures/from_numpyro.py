@@ -46,7 +46,6 @@ class NumPyroDraws(Draws):
         self.terms, self.shared, self.level = _terms, None, law.mixture_size
         self.discrete = law.support.is_discrete
         shape = jax.tree.leaves(mixtures)[0].shape[:2]
-        self.monitored = {"clusters": np.zeros(shape)}  # `flat` takes the shape from it
         sizes = np.concatenate([sizes for _, sizes in self._assignments(shape[1])]).reshape(
             *shape, -1
         )
@@ -54,7 +53,8 @@ class NumPyroDraws(Draws):
         self.monitored = {"clusters": np.sum(sizes > 0, axis=-1), "largest cluster": sizes.max(-1)}
 
     def _assignments(self, draws: int) -> Iterator[tuple[Array, Array]]:
-        mixtures, y = self.flat(draws * len(self.monitored["clusters"])), self.y.values
+        chains = len(jax.tree.leaves(self.mixtures)[0])
+        mixtures, y = self.flat(draws * chains), self.y.values
         size = max(AT_A_TIME // len(y), 1)
         for start in range(0, len(jax.tree.leaves(mixtures)[0]), size):
             part = jax.tree.map(lambda x, rows=slice(start, start + size): x[rows], mixtures)

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -64,7 +65,7 @@ class Draws(abc.ABC):
 
     def flat(self, most: int | None = None) -> Any:
         """The mixtures along one axis, thinned to at most so many."""
-        total = self.monitored["clusters"].size
+        total = math.prod(jax.tree.leaves(self.mixtures)[0].shape[:2])
         step = -(-total // (most or total))
         return jax.tree.map(lambda x: x.reshape(total, *x.shape[2:])[::step], self.mixtures)
 

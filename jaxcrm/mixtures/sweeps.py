@@ -26,7 +26,7 @@ from ..backend.points import choose, over_points
 from ..backend.precision import real
 from ..backend.sums import cumsum
 from ..numerics import variates
-from ..numerics.special import log_sum
+from ..numerics.special import log_shares
 from .components import Family, read_points
 from .gaussian import Gaussian
 from .latent import Prior
@@ -153,8 +153,7 @@ def first_states(
 
 def log_shares_of(weights: Weights) -> Array:
     """Each slot's share of the whole measure, and last that of all the other atoms."""
-    logs = jnp.append(weights.logs, weights.log_rest)
-    return logs - log_sum(logs)
+    return log_shares(jnp.append(weights.logs, weights.log_rest))
 
 
 class State(eqx.Module):

@@ -20,7 +20,7 @@ from ..backend.points import choose
 from ..backend.precision import real
 from ..backend.sums import cumsum
 from ..numerics import variates
-from ..numerics.gammas import QUICK_UNIFORMS, log_gamma_from
+from ..numerics.gammas import QUICK_UNIFORMS, log_gamma_from, log_gamma_with_moments
 from ..numerics.peaks import find_mode
 from ..numerics.special import log1prel, log_hit, log_sum, safe_exp
 from ..posteriors.clusters import Normalized
@@ -60,11 +60,9 @@ def _finish(
     overflowed: Array,
 ) -> Weights:
     met = log(-log(uniforms[QUICK_UNIFORMS:])) < log_time + logs
-    log_mean, log_variance = log_moments
-    log_shape = jnp.clip(2 * log_mean - log_variance, -30.0, 30.0)  # of a gamma law that has them
-    log_rest = log_gamma_from(uniforms[:QUICK_UNIFORMS], jnp.exp(log_shape)) - log_shape + log_mean
+    log_rest = log_gamma_with_moments(uniforms[:QUICK_UNIFORMS], *log_moments)
     logs = jnp.where((sizes > 0) | present, logs, -jnp.inf)
-    return Weights(logs, jnp.where(sizes > 0, met, present), log_mean, log_rest, overflowed)
+    return Weights(logs, jnp.where(sizes > 0, met, present), log_moments[0], log_rest, overflowed)
 
 
 class Sampler(Checked):

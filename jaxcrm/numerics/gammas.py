@@ -57,6 +57,12 @@ def log_gamma(key: Array, shapes: Array, leading: variates.Shape = ()) -> Array:
     return log_gamma_from(uniforms, shapes)
 
 
+def log_gamma_with_moments(uniforms: Array, log_mean: Array, log_variance: Array) -> Array:
+    """The log of a draw from the gamma law that has this mean and variance."""
+    log_shape = jnp.clip(2 * log_mean - log_variance, -30.0, 30.0)
+    return log_gamma_from(uniforms, jnp.exp(log_shape)) - log_shape + log_mean
+
+
 class Standardized(NamedTuple):
     """z = log(G / a) / spread for G ~ Gamma(a), which is of order one for every shape a.
 

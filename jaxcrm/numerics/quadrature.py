@@ -146,8 +146,8 @@ def integrate(integrand: Integrand, axis: Axis, tolerance: float | None = None) 
 
 Rule = Callable[[Integrand, Axis], Integral]
 
-# The quick rule covers this much of the axis: 100 widths to either side.
-QUICK_NODES, QUICK_REACH = 112, 0.855
+# The quick rule covers this much of the axis: 45 widths to either side.
+QUICK_NODES, QUICK_REACH = 112, 0.83
 
 
 def integrate_quickly(integrand: Integrand, axis: Axis) -> Integral:

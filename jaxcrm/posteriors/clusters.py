@@ -18,7 +18,7 @@ from ..backend.precision import pick, real
 from ..likelihoods import Poisson
 from ..numerics import variates
 from ..numerics.cumulative import Tails
-from ..numerics.gammas import log_gamma
+from ..numerics.gammas import UNIFORMS, log_gamma_with_moments
 from ..numerics.peaks import sample_peak
 from ..numerics.quadrature import Axis, Integral, integrate
 from ..numerics.special import log_shares, log_sum, safe_exp
@@ -57,9 +57,8 @@ def unseen_and_rest(key: Array, process: Process, log_height: Array, level: int)
         )
         return log_height + tails.below(x[..., -1])
 
-    log_mean, log_variance = log_moment(1), log_moment(2)
-    log_shape = jnp.clip(2 * log_mean - log_variance, -30.0, 30.0)
-    rest = log_gamma(rest_key, jnp.exp(log_shape)) - log_shape + log_mean
+    uniforms = variates.uniform(rest_key, (UNIFORMS, *x.shape[:-1]))
+    rest = log_gamma_with_moments(uniforms, log_moment(1), log_moment(2))
     return jnp.concatenate([process._log_weight(x), rest[..., None]], axis=-1)
 
 

@@ -127,7 +127,8 @@ class Slice(NamedTuple):
         axis = self.axis()
         if rule is integrate_quickly:  # its fixed nodes must resolve both ends of a plateau
             length = self._span(probe)[1]
-            axis = Axis(-jnp.clip(length - 7, 0.0, 0.37 * length), self.width)
+            width = self.width + 0.4 * jnp.maximum(length - 8, 0.0)
+            axis = Axis(-jnp.clip(length - 7, 0.0, 0.37 * length), width)
         return rule(self.integrand(probe), axis)
 
     def mass_of(self, log_fraction: Function) -> Array:
