@@ -1,14 +1,14 @@
 """The `jaxcrm` command."""
 
 import argparse
+import atexit
 import gc
 import inspect
 import json
 import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -212,22 +212,21 @@ def _plan(options: argparse.Namespace) -> None:
             _save(ax, options.plot)
 
 
-@contextmanager
-def _few_collections() -> Iterator[None]:
-    """Tracing makes millions of objects that last, which Python would search again and again."""
-    before = gc.get_threshold()
-    gc.set_threshold(200_000)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*before)
+def _as_a_process_of_its_own() -> None:
+    """Tracing makes millions of objects that last. Python would search them again and again, and
+    once more as it exits; and JAX would note the source line of each."""
+    gc.set_threshold(1_000_000)
+    atexit.register(gc.freeze)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = _parser()
     options = parser.parse_args(argv)
+    if argv is None:
+        _as_a_process_of_its_own()
     try:
-        with kept_programs(not options.no_cache), _few_collections():
+        with kept_programs(not options.no_cache):
             options.run(options)
     except (ValueError, ArithmeticError, OSError) as error:
         parser.error(str(error))

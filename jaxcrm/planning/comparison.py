@@ -3,7 +3,6 @@
 import textwrap
 from collections.abc import Callable, Iterable
 
-from ..backend.effort import one_off
 from ..likelihoods import Likelihood
 from ..processes.base import Process
 from ..processes.pitman_yor import PitmanYor, as_prior
@@ -69,8 +68,7 @@ def compare_by(
 
     def plan_or_reason(representation: Representation) -> Plan | str:
         try:
-            with one_off():
-                return tune(representation, likelihood, n, tolerance, max_level=max_level)
+            return tune(representation, likelihood, n, tolerance, max_level=max_level)
         except OutOfReach as error:
             return error.reason()
         except ArithmeticError:

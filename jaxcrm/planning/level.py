@@ -8,6 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .. import _arguments as arguments
+from ..backend.effort import one_off
 from ..bounds.exact import solve_log_bound, total_variation
 from ..bounds.question import Question, Subject, ask
 from ..likelihoods import Likelihood
@@ -105,5 +106,5 @@ def choose_level(
         14
     """
     goal = set_goal(representation, likelihood, n, tolerance)
-    with jax.core.eval_context():
+    with jax.core.eval_context(), one_off():
         return goal.smallest_level(arguments.whole("max_level", max_level, least=1))

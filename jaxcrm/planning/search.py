@@ -8,39 +8,47 @@ from scipy.optimize import brentq
 
 # A free parameter is searched between exp(-LOG_REACH) and exp(LOG_REACH).
 LOG_REACH = 45.0
+POWER_FROM = 32
 
 
-def _fails_at(excess: Callable[[int], float], far: int) -> bool:
-    try:
-        return excess(far) > 0
-    except ArithmeticError:  # so far ahead, a bound may be too small to resolve
-        return False
+def _crossing(seen: list[tuple[int, float]]) -> float:
+    """Where the line through the last two values meets 0, or NaN. A bound that still matters at a
+    high level falls as a power of it, so there the line is drawn against the level's log."""
+    (a, at_a), (b, at_b) = seen[-2:]
+    if not (at_a - at_b) * (b - a) > 0:
+        return math.nan
+    share = at_a / (at_a - at_b)
+    if min(a, b) < POWER_FROM:
+        return a + (b - a) * share
+    return a * math.exp(min(share * math.log(b / a), 100.0))
 
 
 def first_success(excess: Callable[[int], float], limit: int) -> int | None:
     """The least integer in [0, limit] at which a falling function is at most 0, if any."""
-    excess = functools.cache(excess)
-    low, low_excess, high = -1, math.inf, 0
-    while (high_excess := excess(high)) > 0:
+    low, high, leap = -1, min(8, limit), 64
+    seen = [(low, math.inf), (high, excess(high))]
+    while seen[-1][1] > 0:
         if high == limit:
             return None
-        # Were it to go on falling as a power of the integer, would it come down by the limit?
-        reach = (low_excess - high_excess) * math.log(limit / max(high, 1), 4)
-        hopeless = high >= 128 and reach < high_excess
-        if hopeless and _fails_at(excess, limit):
-            return None
-        low, low_excess, high = high, high_excess, min(max(4 * high, 8), limit)
-    stalled = False
+        low, aim = high, _crossing(seen) if high >= 4 * POWER_FROM else math.nan
+        ahead = 4 * low if math.isnan(aim) else min(max(1.05 * aim, 2 * low), leap * low)
+        try:
+            seen.append((next_ := min(math.ceil(ahead), limit), excess(next_)))
+            high = next_
+        except ArithmeticError:  # far past the answer, a bound may be too small to resolve
+            if ahead <= 4 * low:
+                raise
+            leap = 4
+    widths = [math.inf] * 3
     while high - low > 1:
         # Interpolation usually lands next to the answer. When it crawls, bisect.
-        share = 0.5 if stalled else low_excess / (low_excess - high_excess)
-        middle = low + math.ceil((high - low) * (share if 0 < share < 1 else 0.5))
-        middle, before = min(middle, high - 1), high - low
-        if (value := excess(middle)) > 0:
-            low, low_excess = middle, value
-        else:
-            high, high_excess = middle, value
-        stalled = not stalled and high - low > before / 2 and before > 4
+        aim = _crossing(seen)
+        if not low <= aim <= high or high - low > widths[-3] / 2:
+            aim = math.sqrt(low * high) if low > 0 else (low + high) / 2
+        widths.append(high - low)
+        middle = min(max(math.ceil(aim), low + 1), high - 1)
+        seen.append((middle, excess(middle)))
+        low, high = (middle, high) if seen[-1][1] > 0 else (low, middle)
     return high
 
 

@@ -10,6 +10,7 @@ import optax
 
 from .. import _arguments as arguments
 from .._batching import batch_shape
+from ..backend.effort import one_off
 from ..bounds.costs import expected_atoms, expected_cost
 from ..bounds.exact import solve_log_bound
 from ..bounds.hyperprior import Hyperprior
@@ -111,7 +112,7 @@ def tune(
     _single(goal.question)
     optimizer = DEFAULT_OPTIMIZER if optimizer is None else optimizer
     arguments.instance("optimizer", optimizer, optax.GradientTransformation, "an optax optimizer")
-    with jax.core.eval_context():
+    with jax.core.eval_context(), one_off():
         tuned = _tuned(goal, optimizer, arguments.whole("max_level", max_level, least=1))
         return _plan(goal.question, *tuned)
 
