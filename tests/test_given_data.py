@@ -165,7 +165,7 @@ def test_a_matrix_against_integrals_of_the_density(family, likelihood, log_pmf):
     assert seen.expected_new(4) == pytest.approx(integral(x[:, 1], lambda w: use(w, 4)), rel=1e-6)
 
 
-@pytest.mark.parametrize("bits", [slow(64), extra(32)], indirect=True)
+@pytest.mark.parametrize("bits", [extra(64), slow(32)], indirect=True)
 def test_quadrature_holds_for_huge_totals_and_has_the_right_gradient(bits):
     totals = np.array([1, 1, 2, 30, 1e3, 3e4, 1e6, 2e7, 1e9])
 

@@ -183,7 +183,8 @@ CHOSEN = {
     indirect=["bits"],
 )
 def test_against_enumerated_partitions(family, prior, bits):
-    fit, exact = check(family, prior, split_merge=False)
+    draws = 20_000 if family == "line" else 30_000  # densities vary more in two dimensions
+    fit, exact = check(family, prior, split_merge=False, draws=draws)
 
     def expected_variation(labels):
         def entropy(x):

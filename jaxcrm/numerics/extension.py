@@ -34,6 +34,8 @@ def extended(log_f: Function, low: Array, high: Array) -> Function:
 
     def function(x: Array) -> Array:
         inside = jnp.where(x < low, low, jnp.where(x > high, high, x))
-        return log_f(inside) + (x - inside) * jnp.where(x < low, left, right)
+        # The slope is 0 within the range, where XLA may round x and `inside` differently.
+        slope = jnp.where(x < low, left, jnp.where(x > high, right, 0.0))
+        return log_f(inside) + (x - inside) * slope
 
     return function
