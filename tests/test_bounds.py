@@ -24,7 +24,9 @@ def test_the_reference_table_is_whole():
     assert sum(map(len, GROUPS.values())) == 162
 
 
-IN_FLOAT32 = [name for name in GROUPS if name.startswith("gamma") and "levy" in name]
+IN_FLOAT32 = [
+    name for name in GROUPS if name.startswith("gamma") and ("poisson" in name or "levy" in name)
+]
 ROWS = [(name, 64) for name in GROUPS]
 ROWS += [(name, 32) if name in IN_FLOAT32 else extra(name, 32) for name in GROUPS]
 
@@ -106,7 +108,6 @@ def test_far_from_the_table_against_scipy():
 NORMALIZED = [name for name in TABLE if "mapped" not in name and name not in SEVEN]
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "name",
     cases(NORMALIZED, ["beta-InverseLevy"]),
@@ -139,7 +140,9 @@ GRADIENTS = [
     for likelihood in ("Poisson", "Categorical")
     if name.split("-")[1][0].isupper()
 ]
-QUICK_GRADIENTS = ["gamma-InverseLevy-Poisson", "gamma-Bondesson-Categorical"]
+QUICK_GRADIENTS = [
+    f"gamma-{kind}-Poisson" for kind in ("InverseLevy", "DecoupledBondesson", "PowerLaw")
+] + ["custom-InverseLevy-Poisson", "gamma-Bondesson-Categorical"]
 
 
 @pytest.mark.parametrize(

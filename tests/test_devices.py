@@ -71,7 +71,6 @@ def on_one_device(likelihood, mass=1.0):
     return crm.estimate_bound(KEY, series, getattr(crm, likelihood)(), 5, 20, draws=10_000)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("likelihood", [slow("Poisson"), extra("Categorical")])
 def test_four_devices_give_the_same_estimate_and_gradient(likelihood):
     (result,) = finish([start(likelihood, "none", 0)])

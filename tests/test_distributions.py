@@ -143,7 +143,9 @@ def summaries(log_weights):
     return np.tanh(np.stack(columns, axis=-1) / [8, 1, 1, 1, 2])
 
 
-@pytest.mark.parametrize("name", cases(list(TABLE), ["beta-split", "gamma-shuffled"]))
+@pytest.mark.parametrize(
+    "name", cases(list(TABLE), ["gamma-Thinning", "beta-split", "gamma-shuffled"])
+)
 def test_reparametrization_keeps_the_prior(name):
     prior = TruncatedCRM(TABLE[name].representation(), 4)
 
@@ -157,7 +159,6 @@ def test_reparametrization_keeps_the_prior(name):
     assert_mean(difference, 0)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", cases(SEVEN, ["gamma-DecoupledBondesson"]))
 def test_batches_plates_and_predictive(name):
     def model():
@@ -175,7 +176,6 @@ def test_batches_plates_and_predictive(name):
     assert len(np.unique(log_w[:, :, 1, 0])) > 30
 
 
-@pytest.mark.exhaustive
 @single_precision
 @pytest.mark.parametrize("name", cases(SEVEN, ["gamma-DecoupledBondesson"]))
 def test_empty_slots_and_empty_truncations_have_finite_gradients(name, bits):
@@ -299,7 +299,6 @@ def test_enumerated_sites_equal_their_marginals():
     assert enumerated(features) == pytest.approx(exact)
 
 
-@pytest.mark.exhaustive
 def test_gibbs_updates_a_latent_row():
     weights, y = np.array([0.6, 0.3, 0.1]), np.array([0.2, 0.9, 1.4])
 

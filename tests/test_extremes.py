@@ -73,8 +73,7 @@ def beyond_the_limits(name, parameters, bits):
     return mass * steepness < 0.01 or family == "beta_prime" and steepness < 0.01
 
 
-@pytest.mark.exhaustive
-@pytest.mark.parametrize("name", cases(BUILT_IN, ["gamma-PowerLaw"]))
+@pytest.mark.parametrize("name", cases(BUILT_IN, ["gamma-InverseLevy", "gamma-PowerLaw"]))
 def test_normalized_bounds_start_at_one_and_fall(name):
     def log_bound(parameters, level, bits):
         try:
@@ -93,7 +92,7 @@ def test_normalized_bounds_start_at_one_and_fall(name):
         assert not np.any(np.abs(single - double) > 1e-3 + 2e-6 * np.abs(double)), parameters
 
 
-@pytest.mark.parametrize("bits", [extra(64), 32], indirect=True)
+@pytest.mark.parametrize("bits", [64, 32], indirect=True)
 def test_beyond_the_limits_a_normalized_bound_is_right_or_refused(bits):
     for c in (1e-11, 1e-8, 1e-6, 1e-4, 1e-3):
         for level in (1, 50):
@@ -133,7 +132,6 @@ def elasticities(function, point, step=1e-5):
     return np.array([function(point * h) - function(point / h) for h in moves]) / (2 * step)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", cases(BUILT_IN, ["gamma-InverseLevy"]))
 def test_gradients_of_bounds(name):
     def log_bound(p):
@@ -158,8 +156,7 @@ def with_capacity(name, capacity):
     return {"capacity": capacity} if TABLE[name].representation()._has_capacity else {}
 
 
-@pytest.mark.exhaustive
-@pytest.mark.parametrize("name", cases(BUILT_IN, ["beta-Rejection"]))
+@pytest.mark.parametrize("name", cases(BUILT_IN, ["gamma-InverseLevy", "beta-Rejection"]))
 def test_gradients_of_draws(name):
     """They match differences for one key in float64, and have the same mean in float32."""
     options, keys = with_capacity(name, 8), list(jax.random.split(KEY, 30))
@@ -196,7 +193,6 @@ def test_gradients_of_draws(name):
         assert np.all(np.abs(double[0] - exact)[~np.isnan(exact)] < 1e-4 * scale), point
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("name", "bits"),
     grid([("beta-InverseLevy", 32), ("gamma-SizeBiased", 32)]),

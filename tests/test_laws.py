@@ -60,6 +60,7 @@ IN_CI = {(name, 64) for name in [*SEVEN, "beta-split", "gamma-lomax", "lomax-Bon
 IN_CI |= {(f"beta-{kind}", 64) for kind in ("InverseLevy", "Bondesson", "Rejection")}
 IN_CI |= {(f"beta_prime-{kind}", 32) for kind in ("DecoupledBondesson", "Rejection")}
 IN_CI |= {("stable-InverseLevy", 32), ("gamma-shuffled", 32)}
+IN_CI |= {("gamma-InverseLevy", 32), ("custom-InverseLevy", 64)}
 QUICK = {("gamma-InverseLevy", 64), ("gamma-Bondesson", 64), ("beta_prime-Rejection", 32)}
 LAWS = [
     case if case in QUICK else (slow if case in IN_CI else extra)(*case)
@@ -102,7 +103,7 @@ def test_atoms_enter_at_the_right_levels(name):
     assert_mean(kept.sum(-1), float(crm.expected_atoms(representation, level)) + 1e-300)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gamma", extra("beta"), extra("beta_prime")])
 def test_power_law_rounds_match_the_literal_construction(family):
     mass, a, d = TABLE[f"{family}-PowerLaw"].parameters
@@ -122,7 +123,7 @@ def test_power_law_rounds_match_the_literal_construction(family):
         assert stats.ks_2samp(log_weights[levels == k], literal).pvalue > 1e-4
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     cases(

@@ -183,8 +183,8 @@ CHOSEN = {
     indirect=["bits"],
 )
 def test_against_enumerated_partitions(family, prior, bits):
-    draws = 20_000 if family == "line" else 30_000  # densities vary more in two dimensions
-    fit, exact = check(family, prior, split_merge=False, draws=draws)
+    spread_out = family == "diagonal" or prior == "steep"  # their densities vary the most
+    fit, exact = check(family, prior, split_merge=False, draws=40_000 if spread_out else 20_000)
 
     def expected_variation(labels):
         def entropy(x):

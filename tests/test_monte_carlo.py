@@ -36,7 +36,6 @@ def test_reference_table_in_float32(name, bits):
         check(*row, jax.random.key(index))
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "name", cases(list(GROUPS), ["gamma-inverse_levy-poisson", "gamma-bondesson-categorical"])
 )
@@ -71,7 +70,6 @@ def test_gradients_are_unbiased(name):
     assert np.all(slopes.std(0) / np.sqrt(40) <= 0.05 * np.abs(exact).max())
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("likelihood", [crm.Poisson(), extra(crm.Categorical())])
 def test_vmap_over_parameters_and_levels(likelihood):
     def estimate(mass, level):

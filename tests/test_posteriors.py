@@ -102,7 +102,6 @@ MIXTURES = {
 }
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("name", "bits"),
     [extra("dirichlet", 32), extra("ranked", 64), slow("discounted", 32), extra("discounted", 64)],
@@ -152,7 +151,6 @@ def first_pair_together(terms):
     return (terms["[[0, 1, 3]]"] + terms["[[0, 1], [3]]"]) / sum(terms.values())
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", cases(list(KINDS), [], ["Rejection"]))
 def test_reparametrized_mixture_with_a_latent_mass(name):
     @numpyro.handlers.reparam(config={"log_w": CRMReparam()})
@@ -186,7 +184,6 @@ def feature_terms(weights, xp=np):
     )
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", cases(["bare", *KINDS], [], ["DecoupledBondesson"]))
 def test_feature_model_with_a_latent_mass_is_conjugate(name):
     def model():
@@ -261,7 +258,6 @@ GUIDED = {
 }
 
 
-@pytest.mark.exhaustive
 @single_precision
 @pytest.mark.parametrize("name", cases(list(GUIDED), ["ranked"]))
 def test_svi_recovers_well_observed_shares(name, bits):

@@ -1,5 +1,6 @@
 """Densities, tails and inverses against mpmath."""
 
+import itertools
 import math
 
 import jax
@@ -9,6 +10,9 @@ import numpy as np
 import pytest
 
 import jaxcrm as crm
+from jaxcrm.backend.compiling import compiled
+from jaxcrm.backend.effort import BRIEF
+from jaxcrm.numerics import inversion
 
 from . import oracles
 from .support import KEY, both_precisions
@@ -147,3 +151,22 @@ def test_beta_rejection_proposals(setting, bits):
     rtol = 1e-12 if bits == 64 else 1e-5
     np.testing.assert_allclose(found[0], np.array(exact, float), rtol=rtol)
     np.testing.assert_allclose(found[1], np.array(chances, float), rtol=rtol, atol=rtol)
+
+
+def test_the_table_serves_ordinary_draws(monkeypatch):
+    """Where its error check fails, each atom falls back to Newton's method, which is slow."""
+    verdicts = []
+
+    def observed(root, nodes, fit, target):
+        powers, accurate = fit(root(nodes))
+        verdicts.append(accurate)
+        return powers, accurate, target
+
+    def is_accurate(process):
+        inversion._by_table(process._curve(), jnp.linspace(-9.0, 5.0, 8))
+        return verdicts[-1]
+
+    monkeypatch.setattr(inversion, "fit_or_solve", observed)
+    check = compiled(is_accurate, effort=BRIEF)
+    for parameters in itertools.product((1, 100), (0.5, 2, 300), (0, 0.25, 0.9)):
+        assert check(crm.GammaProcess(*parameters)), parameters

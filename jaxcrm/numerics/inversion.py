@@ -129,7 +129,7 @@ def _by_table(curve: Curve, target: Array) -> Array:
     ends = _fourth_root(jnp.stack([jnp.min(target), jnp.max(target)]) - origin)
     step = jnp.maximum((ends[1] - ends[0]) / (PANELS - 1), 1e-3)
     first = jnp.floor(ends[0] / step)
-    size = pick(11 if curve.is_tail else 8, 7)
+    size = pick(12 if curve.is_tail else 9, 7)
     places = step * (first + real(np.arange(PANELS)[:, None] + (chebyshev_rule(size)[0] + 1) / 2))
     nodes = origin + places**3 * jnp.abs(places)
     # A quantile serves random draws alone, and no test of their law could see an error of 1e-7.
