@@ -11,34 +11,46 @@ from .precision import eps, pick
 PANELS, NODES = 4, 15
 # The function gets this many points at a time, so that sweeps of all lengths share one program.
 AT_A_TIME = 64
-SHARED_FROM = 256
+SHARED_FROM, MOST_POINTS = 256, 1000
 
 _PLACES = chebyshev.chebpts1(NODES)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_PLACES, NODES - 1)).T
 
 
+def _in_rows(function: Callable[[np.ndarray], Any], points: np.ndarray) -> np.ndarray:
+    rows = np.resize(points, (-(-points.size // AT_A_TIME), AT_A_TIME))
+    return np.concatenate([np.asarray(function(row), float) for row in rows])[: points.size]
+
+
 def interpolated(function: Callable[[np.ndarray], Any], x: np.ndarray) -> np.ndarray | None:
     """`function(x)` to a tenth of the bounds' accuracy, or None if that cannot be had cheaply.
 
-    It is interpolated in log(1 + x) from x = 1 on, and computed directly below.
+    It is interpolated in log(1 + x) from x = 1 on, in panels that are halved until they are
+    accurate, and computed directly below.
     """
     far = x >= 1
     near = x[~far]
     if x.size < SHARED_FROM or near.size > x.size // 8 or not np.ptp(u := np.log1p(x[far])) > 1e-3:
         return None
-    low, width = u.min(), np.ptp(u) / PANELS
-    nodes = np.expm1(low + width * (np.arange(PANELS)[:, None] + (_PLACES + 1) / 2))
-    points = np.append(nodes, near)
-    rows = np.resize(points, (-(-points.size // AT_A_TIME), AT_A_TIME))
-    values = np.concatenate([np.asarray(function(row), float) for row in rows])
-    if not np.isfinite(table := values[: nodes.size].reshape(nodes.shape)).all():
-        return None
-    series = table @ _TO_SERIES
-    allowed = pick(1e-7, 1e-4) + 8 * eps() * np.abs(table).min(axis=1)
-    if np.any(np.abs(series[:, -3:]).sum(axis=1) > allowed):
-        return None
-    panel = np.minimum((u - low) // width, PANELS - 1).astype(int)
-    result = np.empty(x.shape)
-    result[far] = chebyshev.chebval(2 * ((u - low) / width - panel) - 1, series[panel].T, False)
-    result[~far] = values[nodes.size : points.size]
+    edges, budget = np.linspace(u.min(), u.max(), PANELS + 1), min(x.size // 2, MOST_POINTS)
+    open_, done, result = np.stack([edges[:-1], edges[1:]], axis=1), [], np.empty(x.shape)
+    while len(open_):
+        nodes = np.expm1(open_[:, :1] + np.diff(open_) * (_PLACES + 1) / 2)
+        if (budget := budget - nodes.size) < 0:
+            return None
+        values = _in_rows(function, np.append(nodes, near))
+        if not np.isfinite(table := values[: nodes.size].reshape(nodes.shape)).all():
+            return None
+        if near.size:
+            result[~far], near = values[nodes.size :], near[:0]
+        series = table @ _TO_SERIES
+        allowed = pick(1e-7, 1e-4) + 8 * eps() * np.abs(table).min(axis=1)
+        good = np.abs(series[:, -3:]).sum(axis=1) <= allowed
+        done.append(np.hstack([open_, series])[good])
+        low, high = open_[~good].T
+        open_ = np.stack([low, (low + high) / 2, (low + high) / 2, high], axis=1).reshape(-1, 2)
+    panels = np.vstack(done)
+    panels = panels[np.argsort(panels[:, 0])]
+    own = panels[np.searchsorted(panels[:, 0], u, side="right") - 1].T
+    result[far] = chebyshev.chebval(2 * (u - own[0]) / (own[1] - own[0]) - 1, own[2:], tensor=False)
     return result
