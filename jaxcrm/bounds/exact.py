@@ -91,7 +91,7 @@ def _effort(question: Question) -> Effort:
     own, normalized = question.subject, question.normalized
     if batch_shape(question):
         return THOROUGH
-    single_integral = own._of_shares or not (normalized or own._shrinks)
+    single_integral = not (normalized or own._shrinks)
     rare = one_off.value and not (normalized and own._share_is_dear)
     return BRIEF if single_integral or rare else WIDE
 
