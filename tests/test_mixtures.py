@@ -183,7 +183,10 @@ CHOSEN = {
     indirect=["bits"],
 )
 def test_against_enumerated_partitions(family, prior, bits):
-    spread_out = family == "diagonal" or prior == "steep"  # their densities vary the most
+    # These have the densities that vary the most.
+    spread_out = (
+        family == "diagonal" or prior == "steep" or (family, prior) == ("plane", "pitman-yor")
+    )
     fit, exact = check(family, prior, split_merge=False, draws=40_000 if spread_out else 20_000)
 
     def expected_variation(labels):
@@ -221,7 +224,7 @@ def test_splits_and_merges_alone_keep_the_posterior(family, prior, bits, monkeyp
 @single_precision
 def test_the_accelerators_path(bits):
     with platforms.assumed(platforms.ACCELERATOR):
-        check("plane", "pitman-yor", split_merge=True)
+        check("plane", "pitman-yor", split_merge=True, draws=25_000)
 
 
 @pytest.mark.slow
