@@ -15,7 +15,7 @@ def _crossing(seen: list[tuple[int, float]]) -> float:
     """Where the line through the last two values meets 0, or NaN. A bound that still matters at a
     high level falls as a power of it, so there the line is drawn against the level's log."""
     (a, at_a), (b, at_b) = seen[-2:]
-    if not (at_a - at_b) * (b - a) > 0:
+    if not 0 < (at_a - at_b) * (b - a) < math.inf:
         return math.nan
     share = at_a / (at_a - at_b)
     if min(a, b) < POWER_FROM:
