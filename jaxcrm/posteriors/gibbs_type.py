@@ -110,7 +110,7 @@ class GibbsType(Clusters):
 
     def expected_new(self, counts: Counts, m: Array, room: int) -> Array:
         first, some = (counts.traits == 0) & (m > 0), at_least_one(counts)
-        return first + self._mean_new(some.n, some.traits, m - first, room)
+        return jnp.where(m > 0, first + self._mean_new(some.n, some.traits, m - first, room), 0.0)
 
     def _miss(self, counts: Counts, level: Array) -> Integral:
         counts = at_least_one(counts)
