@@ -7,6 +7,7 @@ replaces a damaged one, so each gets a checksum beside it.
 import hashlib
 import os
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -74,7 +75,10 @@ def kept_programs(wanted: bool) -> Iterator[None]:
     least = jax.config.jax_persistent_cache_min_compile_time_secs  # type: ignore[attr-defined]
     _point_at(str(folder), 0.0)
     try:
-        yield
+        with warnings.catch_warnings():
+            # One thread may read an entry while another writes it, and then compiles anew.
+            warnings.filterwarnings("ignore", "Error reading persistent compilation cache")
+            yield
     finally:
         _point_at(None, least)
         with suppress(OSError):  # an entry that has no checksum is removed by the next run
