@@ -30,7 +30,7 @@ def interpolated(function: Callable[[np.ndarray], Any], x: np.ndarray) -> np.nda
     """
     far = x >= 1
     near = x[~far]
-    if x.size < SHARED_FROM or near.size > x.size // 8 or not np.ptp(u := np.log1p(x[far])) > 1e-3:
+    if near.size > x.size // 8 or not np.ptp(u := np.log1p(x[far])) > 1e-3:
         return None
     edges, budget = np.linspace(u.min(), u.max(), PANELS + 1), min(x.size // 2, MOST_POINTS)
     open_, done, result = np.stack([edges[:-1], edges[1:]], axis=1), [], np.empty(x.shape)

@@ -123,6 +123,8 @@ def _in_two_passes(question: Question) -> Array:
 
 def _swept(question: Question) -> Array | None:
     """Many levels, with all else the same, lie on one smooth curve."""
+    if np.size(question.level) < sweeps.SHARED_FROM:
+        return None
     if not outermost() or is_traced(question) or batch_shape(question[:3]):
         return None
     values = sweeps.interpolated(
