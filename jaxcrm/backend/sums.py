@@ -7,17 +7,19 @@ import numpy as np
 from jax import Array, lax
 
 from .fusion import STAGED_FROM, staged
-from .platforms import by_platform
+from .platforms import by_platform, repeated
 from .precision import matmul
 
 # Sums within blocks of this length are one small matrix product, which on a CPU is faster than
 # XLA's own cumulative sum, and whose rounding grows with the logarithm of the length.
 BLOCK = 10
+# In a loop, one product over this many numbers costs less than launching several.
+ONE_PRODUCT = 128
 
 
 def _by_products(x: Array, exclusive: bool) -> Array:
     *batch, size = x.shape
-    if size <= BLOCK:
+    if size <= (ONE_PRODUCT if repeated.value else BLOCK):
         return matmul(x, np.triu(np.ones((size, size)), int(exclusive)))
     count = -(-size // BLOCK)
     blocks = jnp.pad(x, [(0, 0)] * len(batch) + [(0, count * BLOCK - size)]).reshape(-1, BLOCK)

@@ -44,9 +44,15 @@ class Position(NamedTuple):
     latent: Any
 
 
-@functools.partial(compiled, static=(4, 5), effort=WIDE)
+@functools.partial(compiled, static=(5, 6), effort=WIDE)
 def run_stretch(
-    key: Array, problem: Problem, position: Position, hasty: Array, slots: int, length: int
+    key: Array,
+    call: Array,
+    problem: Problem,
+    position: Position,
+    hasty: Array,
+    slots: int,
+    length: int,
 ) -> tuple[Position, Record, Array]:
     """The first `hasty` sweeps are for warm-up alone. The last result is every sweep's labels."""
 
@@ -64,6 +70,7 @@ def run_stretch(
         return Position(labels, chain.latent), (record, labels)
 
     with repeated(True):
+        key = jax.random.fold_in(key, call)
         keys = variates.split(key, length * len(position.labels) * 5).reshape(length, -1, 5)
         together = jax.vmap(step, (0, (0, None)))
         position, (records, labels) = lax.scan(
@@ -116,8 +123,15 @@ class Chains:
 
     def _stretch(self, hasty: int = 0) -> tuple[Record, Array]:
         length = int(np.clip(STRETCH // (self.count * self.slots * self.problem.n), 1, MOST_SWEEPS))
+        self.calls += 1
         self._position, records, labels = run_stretch(
-            self.next_key(), self.problem, self._position, np.int32(hasty), self.slots, length
+            self.key,
+            np.uint32(self.calls),
+            self.problem,
+            self._position,
+            np.int32(hasty),
+            self.slots,
+            length,
         )
         return records, labels
 

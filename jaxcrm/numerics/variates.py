@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax import Array, lax
+from jax.scipy.special import ndtri
 
 from ..backend.bits import as_threefry, index, split, uniform
 from ..backend.control import alike
 from ..backend.elementary import log, log1p
-from ..backend.fusion import elementwise
+from ..backend.fusion import elementwise, once
+from ..backend.platforms import repeated
 from ..backend.precision import dtype, eps, pick, real
 from ..backend.sums import cumsum
 from . import interpolation
@@ -37,6 +39,8 @@ def logistic(key: Array, shape: Shape) -> Array:
 
 
 def normal_from(uniforms: Array) -> Array:
+    if repeated.value:  # longer to compile, but `erf_inv` does not vectorize on a CPU
+        return once(ndtri(uniforms.ravel())).reshape(uniforms.shape)
     return math.sqrt(2) * lax.erf_inv(2 * uniforms - 1)
 
 
