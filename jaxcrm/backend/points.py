@@ -1,6 +1,7 @@
 """Work over many points and a few slots. The points are on the last axis, which vectorizes."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +19,8 @@ from .precision import matmul, real
 ROWS_IN_A_SUM = 2048
 # Up to this dimension a triangular product is unrolled, and needs no working array.
 UNROLLED = 8
+# Up to this many indices a running sum is unrolled.
+FEW_INDICES = 32
 
 
 def over_points(function: Callable[[Any], Array], points: Any, slots: int, shared: bool) -> Array:
@@ -54,6 +57,11 @@ def choose(logits: Array, uniforms: Array, last: Array | None = None) -> Array:
         sums = jnp.cumsum(chances, axis=0)
         return jnp.sum(sums < uniforms * (sums[-1] + rest), axis=0, dtype=np.int32)
 
+    def in_turn(chances: Array, rest: Array) -> Array:
+        sums = list(itertools.accumulate(jnp.unstack(once(chances))))
+        target = uniforms * (sums[-1] + rest)
+        return once(sum((part < target).astype(np.int32) for part in sums))
+
     def by_groups(chances: Array, rest: Array) -> Array:
         # A running sum over all the indices is slow, so a group is chosen, and then one within it.
         size = len(chances)
@@ -79,11 +87,9 @@ def choose(logits: Array, uniforms: Array, last: Array | None = None) -> Array:
     peak = peak if last is None else jnp.maximum(peak, last)
     rest = jnp.zeros_like(peak) if last is None else jnp.exp(last - peak)
     chances = jnp.exp(logits - peak)
-    return (
-        by_platform(by_groups, at_once, chances, rest)
-        if logits.ndim == 2
-        else at_once(chances, rest)
-    )
+    if logits.ndim != 2:
+        return at_once(chances, rest)
+    return by_platform(in_turn if len(logits) <= FEW_INDICES else by_groups, at_once, chances, rest)
 
 
 def squared_norms(lower: Array, offsets: Array, y: Array) -> Array:
