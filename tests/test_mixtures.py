@@ -13,6 +13,7 @@ import jaxcrm as crm
 from jaxcrm import mixtures
 from jaxcrm.backend import platforms
 from jaxcrm.distributions import TruncatedNCRM
+from jaxcrm.mixtures.latent import Prior
 from jaxcrm.mixtures.summary import diagnose
 
 from .partitions import LINE, Enumeration, eppf, normal_marginal, pitman_yor_eppf
@@ -187,7 +188,8 @@ def test_against_enumerated_partitions(family, prior, bits):
     spread_out = (
         family == "diagonal" or prior == "steep" or (family, prior) == ("plane", "pitman-yor")
     )
-    fit, exact = check(family, prior, split_merge=False, draws=40_000 if spread_out else 20_000)
+    level = 16 if prior in ("beta", "custom") else None  # each slot costs a quadrature
+    fit, exact = check(family, prior, False, 40_000 if spread_out else 20_000, level=level)
 
     def expected_variation(labels):
         def entropy(x):
@@ -220,11 +222,27 @@ def test_splits_and_merges_alone_keep_the_posterior(family, prior, bits, monkeyp
         jax.clear_caches()
 
 
+@pytest.mark.parametrize("prior", ["beta", extra("gamma"), extra("pitman-yor")])
+def test_a_split_has_the_odds_of_the_partitions(prior):
+    """Given the latent variable, and so for the partitions once that is summed out."""
+    process, chance = PRIORS[prior]
+    sampler, z = Prior.of(process()).subject, jnp.linspace(-12, 30, 200)
+
+    @jax.jit
+    @jax.vmap
+    def before_and_after(z):
+        before = sampler.log_joint(z, jnp.array([5.0, 1.0, 0.0]))
+        return before, before + sampler.log_split(z, 2.0, jnp.array([2.0, 3.0]))
+
+    before, after = map(special.logsumexp, before_and_after(z))
+    np.testing.assert_allclose(np.exp(after - before), chance([2, 3, 1]) / chance([5, 1]), 1e-4)
+
+
 @pytest.mark.exhaustive
 @single_precision
 def test_the_accelerators_path(bits):
     with platforms.assumed(platforms.ACCELERATOR):
-        check("plane", "pitman-yor", split_merge=True, draws=25_000)
+        check("plane", "pitman-yor", split_merge=True, draws=25_000, level=16)
 
 
 @pytest.mark.slow

@@ -208,9 +208,10 @@ class _ByQuadrature(Sampler):
         logs += z
         unseen = terms[-1] - 1 - logs[-1]  # exp(-Uθ) ν
         log_times = real(np.linspace(-5, 3.5, 18))
-        counts = jnp.exp(log_sum(unseen + log_hit(log_times[:, None] + logs[-1])))
-        chosen = jnp.maximum(jnp.sum(counts <= UNSEEN_SHARE * slots) - 1, 0)
-        log_time, count = log_times[chosen], counts[chosen]
+        # 1 - exp(-τθ) is at most min(τθ, 1), which is good enough to choose τ by.
+        most = jnp.sum(safe_exp(unseen + jnp.minimum(log_times[:, None] + logs[-1], 0)), axis=-1)
+        log_time = log_times[jnp.maximum(jnp.sum(most <= UNSEEN_SHARE * slots) - 1, 0)]
+        count = jnp.exp(log_sum(unseen + log_hit(log_time + logs[-1])))
 
         terms = terms[:-1] + jnp.where(
             sizes[:, None] > 0, 0.0, log_hit(log_time + logs[:-1]) - logs[:-1]
