@@ -1,4 +1,4 @@
-"""The command's store of compiled programs. The library itself never uses it.
+"""The command's folder of compiled programs. The library itself never uses it.
 
 An entry is machine code, so the folder must be the user's alone. JAX neither checks an entry nor
 replaces a damaged one, so each gets a checksum beside it.
@@ -7,9 +7,8 @@ replaces a damaged one, so each gets a checksum beside it.
 import hashlib
 import os
 import sys
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
 import jax
@@ -17,6 +16,7 @@ import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
 MOST_BYTES = 64 * 2**20
+SUFFIX = "-cache"  # as JAX names its entries
 
 
 def _own_folder() -> Path:
@@ -44,14 +44,14 @@ def _remove(entry: Path) -> None:
 
 
 def _remove_damaged(folder: Path) -> None:
-    for entry in folder.glob("*-cache"):
+    for entry in folder.glob(f"*{SUFFIX}"):
         if not _seal(entry).exists() or _seal(entry).read_bytes() != _digest(entry):
             _remove(entry)
 
 
 def _seal_and_trim(folder: Path) -> None:
     total = 0
-    for entry in sorted(folder.glob("*-cache"), key=lambda path: -path.stat().st_mtime):
+    for entry in sorted(folder.glob(f"*{SUFFIX}"), key=lambda path: -path.stat().st_mtime):
         total += entry.stat().st_size
         if total > MOST_BYTES:
             _remove(entry)
@@ -60,8 +60,10 @@ def _seal_and_trim(folder: Path) -> None:
 
 
 @contextmanager
-def kept_programs(wanted: bool) -> Iterator[None]:
-    """Use the store, unless the user has given JAX a cache already."""
+def kept_programs(
+    wanted: bool, way: Callable[[Path], AbstractContextManager[None]]
+) -> Iterator[None]:
+    """Use the folder in this way, unless the user has given JAX a cache already."""
     folder = None
     if wanted and jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
         try:
@@ -72,17 +74,23 @@ def kept_programs(wanted: bool) -> Iterator[None]:
     if folder is None:
         yield
         return
+    try:
+        with way(folder):
+            yield
+    finally:
+        with suppress(OSError):  # an entry that has no checksum is removed by the next run
+            _seal_and_trim(folder)
+
+
+@contextmanager
+def by_jax(folder: Path) -> Iterator[None]:
+    """JAX's own cache, which also serves NumPyro's programs."""
     least = jax.config.jax_persistent_cache_min_compile_time_secs  # type: ignore[attr-defined]
     _point_at(str(folder), 0.0)
     try:
-        with warnings.catch_warnings():
-            # One thread may read an entry while another writes it, and then compiles anew.
-            warnings.filterwarnings("ignore", "Error reading persistent compilation cache")
-            yield
+        yield
     finally:
         _point_at(None, least)
-        with suppress(OSError):  # an entry that has no checksum is removed by the next run
-            _seal_and_trim(folder)
 
 
 def _point_at(folder: str | None, least_seconds: float) -> None:

@@ -17,7 +17,8 @@ from tqdm import tqdm
 
 from . import __version__, plotting
 from ._arguments import whole
-from ._cache import kept_programs
+from ._cache import by_jax, kept_programs
+from ._programs import by_signature
 from .demo import report
 from .likelihoods import (
     Bernoulli,
@@ -83,7 +84,7 @@ def _parser() -> _Parser:
     fit.add_argument("--plot", type=Path, metavar="FILE", help="draw the fitted density to FILE")
     fit.add_argument("--draws", type=float, default=600, help="draws in each chain (default 600)")
     fit.add_argument("--seed", type=int, default=0, help="random seed (default 0)")
-    fit.set_defaults(run=_demo)
+    fit.set_defaults(run=_demo, way=by_jax)
 
     plan = commands.add_parser(
         "plan",
@@ -105,7 +106,7 @@ def _parser() -> _Parser:
     add("--max-level", type=float, default=MAX_LEVEL, help="largest level to try (default 1e6)")
     add("--json", action="store_true", help="print JSON in place of the table")
     add("--plot", type=Path, metavar="FILE", help="draw error against cost to FILE")
-    plan.set_defaults(run=_plan)
+    plan.set_defaults(run=_plan, way=by_signature)
     for command in (fit, plan):
         text = "do not keep compiled programs in your cache folder, nor use those kept"
         command.add_argument("--no-cache", action="store_true", help=text)
@@ -226,7 +227,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     if argv is None:
         _as_a_process_of_its_own()
     try:
-        with kept_programs(not options.no_cache):
+        with kept_programs(not options.no_cache, options.way):
             options.run(options)
     except (ValueError, ArithmeticError, OSError) as error:
         parser.error(str(error))

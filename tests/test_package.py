@@ -20,7 +20,7 @@ from .support import single_precision
 ROOT = Path(__file__).parent.parent
 # Imports point down this list, or stay within one entry.
 LAYERS = [
-    {"__init__", "__main__", "cli", "_cache", "plotting", "demo"},
+    {"__init__", "__main__", "cli", "_cache", "_programs", "plotting", "demo"},
     {"mixtures"},
     {"distributions"},
     {"posteriors"},

@@ -3,15 +3,32 @@
 import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
+from jax.stages import Compiled
 
 from .effort import USUAL, Effort, options_for
-from .platforms import CPU, assumed, known_platform, outermost
+from .platforms import CPU, assumed, outermost
+from .precision import dtype
 
 T = TypeVar("T")
+
+
+class Signature(NamedTuple):
+    """All that the program of an eager call depends on."""
+
+    function: Callable[..., Any]
+    static: tuple[Any, ...]
+    structure: Any
+    types: tuple[Any, ...]
+    precision: str
+    effort: Effort
+
+
+# The command sets this, to find a program by its signature, or else build it.
+store: Callable[[Signature, Callable[[], Compiled]], Compiled] | None = None
 
 
 @contextmanager
@@ -59,15 +76,23 @@ def compiled(
             return _on_automatic_axes(of_arrays, arrays)
 
     @functools.cache
-    def jitted(effort: Effort) -> Callable[..., T]:
+    def jitted(effort: Effort) -> Any:
         return jax.jit(traced, static_argnums=static, compiler_options=options_for(effort))
 
     @functools.wraps(function)
     def call(*arguments: Any) -> T:
         chosen: Effort = ()
-        if outermost() and jax.default_backend() == CPU:
+        eager = outermost() and jax.default_backend() == CPU
+        if eager:
             chosen = effort(*arguments) if callable(effort) else effort
-        with assumed(known_platform()):
-            return jitted(chosen)(*arguments)
+        with assumed(assumed.value or (CPU if eager else None)):
+            if store is None or not eager:
+                return jitted(chosen)(*arguments)
+            arrays = tuple(x for i, x in enumerate(arguments) if i not in static)
+            leaves, structure = jax.tree.flatten((arrays, {}))
+            types = tuple((x.shape, x.dtype.name, x.weak_type) for x in map(jax.typeof, leaves))
+            fixed = tuple(arguments[i] for i in static)
+            signature = Signature(call, fixed, structure, types, dtype().name, chosen)
+            return store(signature, lambda: jitted(chosen).lower(*arguments).compile())(*arrays)
 
     return call

@@ -52,8 +52,8 @@ class _OneOff(threading.local):
     value = False
 
     @contextmanager
-    def __call__(self) -> Iterator[None]:
-        before, self.value = self.value, True
+    def __call__(self, value: bool = True) -> Iterator[None]:
+        before, self.value = self.value, value
         try:
             yield
         finally:

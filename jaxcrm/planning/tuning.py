@@ -50,15 +50,15 @@ def _single(question: Question) -> Representation:
 
 
 def _tuned(goal: Goal, optimizer: Any, max_level: int) -> tuple[Representation, int]:
-    own = goal.question.subject
-    start = own._free_parameter()
+    given = goal.question.subject
+    start = given._free_parameter()
     if start is None:
-        return own, goal.smallest_level(max_level)
+        return given, goal.smallest_level(max_level)
     # With its default written out, it shares one compiled bound with the other values.
-    own = own._with_free_parameter(np.float64(start))
+    own = given._with_free_parameter(np.float64(start))
     goal = goal._replace(question=goal.at(0, own))
     if goal.excess(goal.at(0)) <= 0:
-        return own, 0
+        return given, 0
 
     def with_log(log_value: float) -> Representation:
         return own._with_free_parameter(np.exp(log_value))
@@ -109,10 +109,10 @@ def tune(
         True
     """
     goal = set_goal(representation, likelihood, n, tolerance)
-    _single(goal.question)
+    level_alone = _single(goal.question)._free_parameter() is None  # or hundreds of bounds follow
     optimizer = DEFAULT_OPTIMIZER if optimizer is None else optimizer
     arguments.instance("optimizer", optimizer, optax.GradientTransformation, "an optax optimizer")
-    with jax.core.eval_context(), one_off():
+    with jax.core.eval_context(), one_off(level_alone):
         tuned = _tuned(goal, optimizer, arguments.whole("max_level", max_level, least=1))
         return _plan(goal.question, *tuned)
 
