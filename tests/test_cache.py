@@ -1,5 +1,6 @@
 """The command's store of compiled programs."""
 
+import functools
 import os
 
 import jax
@@ -7,7 +8,9 @@ import numpy as np
 import platformdirs
 import pytest
 
-from jaxcrm import _cache
+import jaxcrm as crm
+from jaxcrm import _cache, _programs
+from jaxcrm.backend.compiling import compiled
 
 
 @pytest.fixture
@@ -31,7 +34,7 @@ def run(wanted=True, factor=2.0):
 
     jax.monitoring.register_event_listener(listen)
     try:
-        with _cache.kept_programs(wanted):
+        with _cache.kept_programs(wanted, _cache.by_jax):
             assert jax.jit(lambda x: factor * x)(np.float64(3)) == 3 * factor
     finally:
         jax.monitoring.unregister_event_listener(listen)
@@ -74,3 +77,51 @@ def test_an_unfit_folder_is_left_alone(folder, problem, capsys):
     assert [run(), run()] == [False, False]
     assert "without a cache" in capsys.readouterr().err
     assert folder.is_file() or not any(folder.iterdir())
+
+
+TRACED = []
+
+
+@functools.partial(compiled, static=(2,))
+def scaled(process, x, power):
+    TRACED.append(x)
+    return (process.mass * x) ** power + isinstance(process, crm.BetaProcess)
+
+
+def run_by_signature(kind=crm.GammaProcess, x=3.0, power=2):
+    """As a new process would. It says whether the program was traced."""
+    TRACED.clear()
+    jax.clear_caches()
+    with _cache.kept_programs(True, _programs.by_signature):
+        result = scaled(kind(2, 1), x, power)
+    np.testing.assert_array_equal(result, (2 * x) ** power + (kind is crm.BetaProcess))
+    assert result.dtype == jax.numpy.result_type(float)
+    return bool(TRACED)
+
+
+def test_a_program_is_found_by_its_types_and_not_its_numbers(folder):
+    assert [run_by_signature(), run_by_signature(x=5.0)] == [True, False]
+    for other in ({"kind": crm.BetaProcess}, {"x": np.ones(2)}, {"power": 3}):
+        assert [run_by_signature(**other), run_by_signature(**other)] == [True, False]
+    with jax.enable_x64(False):
+        assert run_by_signature()
+
+
+def test_a_program_of_other_source_or_libraries_is_not_used(folder, monkeypatch, tmp_path):
+    monkeypatch.setattr(_programs, "__file__", str(tmp_path / "own.py"))
+    (tmp_path / "own.py").write_text("one")
+    assert [run_by_signature(), run_by_signature()] == [True, False]
+    (tmp_path / "own.py").write_text("two")
+    assert run_by_signature()
+    monkeypatch.setattr(np, "__version__", "99")
+    assert run_by_signature()
+
+
+@pytest.mark.parametrize("sealed", [False, True])
+def test_a_program_that_cannot_be_loaded_is_compiled(folder, sealed):
+    run_by_signature()
+    (entry,) = folder.glob("*-cache")
+    entry.write_bytes(entry.read_bytes()[:-9])
+    if sealed:
+        _cache._seal(entry).write_bytes(_cache._digest(entry))
+    assert run_by_signature()

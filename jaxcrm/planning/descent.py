@@ -21,6 +21,8 @@ from .search import LOG_REACH
 
 STEPS = 100
 PENALTY = 2.0
+# At this slope the cost is within about 0.1% of the least, and whole levels are tried next.
+FLAT = 0.02
 # The early steps cross a factor of 1e6 in the parameter; the late ones settle within a percent.
 DEFAULT_OPTIMIZER = optax.adam(optax.cosine_decay_schedule(0.5, STEPS, alpha=0.02), b1=0.5, b2=0.9)
 
@@ -78,7 +80,7 @@ def descend(goal: Goal, value: float, level: float, optimizer: Any) -> tuple[flo
         merit, steepness = np.asarray(progress)
         if merit < least:
             best, least = point, merit
-        if not steepness > 2e-3:
+        if not steepness > FLAT:
             break
         point = np.asarray(moved, float)
     return float(best[0]), float(np.exp(best[1]))
