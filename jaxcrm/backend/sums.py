@@ -17,16 +17,24 @@ BLOCK = 10
 ONE_PRODUCT = 128
 
 
-def _by_products(x: Array, exclusive: bool) -> Array:
+def _in_blocks(x: Array, exclusive: bool) -> Array:
+    """The sums of the padded rows, with a row for each block."""
     *batch, size = x.shape
-    if size <= (ONE_PRODUCT if repeated.value else BLOCK):
-        return matmul(x, np.triu(np.ones((size, size)), int(exclusive)))
     count = -(-size // BLOCK)
     blocks = jnp.pad(x, [(0, 0)] * len(batch) + [(0, count * BLOCK - size)]).reshape(-1, BLOCK)
     within = _by_products(blocks, exclusive)
     totals = within[:, -1] + blocks[:, -1] if exclusive else within[:, -1]
-    before = _by_products(totals.reshape(*batch, count), exclusive=True)
-    return (within + before.reshape(-1, 1)).reshape(*batch, count * BLOCK)[..., :size]
+    return within + _by_products(totals.reshape(*batch, count), exclusive=True).reshape(-1, 1)
+
+
+def _by_products(x: Array, exclusive: bool, apart: bool = False) -> Array:
+    *batch, size = x.shape
+    if size <= (ONE_PRODUCT if repeated.value else BLOCK):
+        return matmul(x, np.triu(np.ones((size, size)), int(exclusive)))
+    # Fused with the reshape, the last addition would divide to find each number's block.
+    sums = functools.partial(_in_blocks, exclusive=exclusive)
+    blocks = staged(sums, x) if apart else sums(x)
+    return blocks.reshape(*batch, size + -size % BLOCK)[..., :size]
 
 
 def _by_xla(x: Array, exclusive: bool) -> Array:
@@ -39,7 +47,7 @@ def cumsum(x: Array, exclusive: bool = False) -> Array:
     """The cumulative sum of finite values; if `exclusive`, of the earlier ones."""
     if x.size < STAGED_FROM:
         return _by_products(x, exclusive)
-    on_a_cpu = functools.partial(staged, functools.partial(_by_products, exclusive=exclusive))
+    on_a_cpu = functools.partial(_by_products, exclusive=exclusive, apart=True)
     return by_platform(on_a_cpu, functools.partial(_by_xla, exclusive=exclusive), x)
 
 
