@@ -16,7 +16,7 @@ class Whole:
 
 
 def _is_whole(node: Any) -> bool:
-    return isinstance(node, Whole | Distribution)
+    return isinstance(node, (Whole, Distribution))
 
 
 def _shapes(tree: Any) -> list[tuple[int, ...]]:
@@ -26,6 +26,8 @@ def _shapes(tree: Any) -> list[tuple[int, ...]]:
 
 def batch_shape(*trees: Any) -> tuple[int, ...]:
     shapes = _shapes(trees)
+    if len(distinct := {*shapes} - {()}) < 2:
+        return max(distinct, default=())
     try:
         return np.broadcast_shapes(*shapes)
     except ValueError:

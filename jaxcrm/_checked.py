@@ -62,7 +62,7 @@ class Checked(eqx.Module):
     def __check_init__(self) -> None:
         batch_shape(self)
         for holds, message in self._conditions():
-            if not is_traced(holds) and not np.all(holds):
+            if holds is not np.True_ and not is_traced(holds) and not np.all(holds):
                 raise self._refuse(message())
         if self._needs_audit() and not is_traced(self):
             with jax.core.eval_context():

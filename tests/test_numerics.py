@@ -12,7 +12,7 @@ from jaxcrm.backend.precision import eps, real
 from jaxcrm.numerics import variates
 from jaxcrm.numerics.delay import Delay
 from jaxcrm.numerics.incomplete_gamma import log_gamma_cdf
-from jaxcrm.numerics.quadrature import Axis, integrate, integrate_quickly
+from jaxcrm.numerics.quadrature import Axis, Quick, integrate
 from jaxcrm.planning.search import first_success
 
 from .support import KEY, assert_mean, both_precisions
@@ -75,7 +75,7 @@ def test_gamma_cdf(shape):
     )
 
 
-@pytest.mark.parametrize("rule", [integrate, integrate_quickly])
+@pytest.mark.parametrize("rule", [integrate, Quick(), Quick(224)])
 def test_quadrature_is_right_or_says_that_it_is_not(rule):
     @jax.jit
     def gaussian(centre, width):
@@ -86,7 +86,7 @@ def test_quadrature_is_right_or_says_that_it_is_not(rule):
     centres[:60], widths[:60] = rng.normal(size=60), rng.uniform(1, 5, 60)  # the hint suits these
     errors = np.abs(jax.vmap(gaussian)(centres, widths) - np.log(widths * np.sqrt(2 * np.pi)))
     assert np.nanmax(errors) < 1e-6
-    assert not np.isnan(errors[: 60 if rule is integrate_quickly else None]).any()
+    assert not np.isnan(errors[: None if rule is integrate else 60]).any()
     assert np.isnan(rule(lambda x: -jnp.log1p(jnp.abs(x)), Axis(0.0, 4.0)).resolved())  # diverges
 
 

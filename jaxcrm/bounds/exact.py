@@ -20,7 +20,7 @@ from ..backend.members import each
 from ..backend.platforms import outermost
 from ..backend.precision import dtype, eps, nan_unless, pick
 from ..likelihoods import Likelihood
-from ..numerics.quadrature import QUICK_NODES, Axis, Integral, Rule, integrate, integrate_quickly
+from ..numerics.quadrature import Axis, Integral, Quick, Rule, integrate
 from ..numerics.special import safe_exp
 from ..processes.base import Process
 from ..representations.base import Representation
@@ -32,6 +32,8 @@ from .question import Question, Subject, ask
 
 # From this size on, a batch of plain bounds repays compiling a second rule.
 QUICK_FROM = sweeps.AT_A_TIME
+# The integrand has a plateau of length log n, with an edge at each end that the rule must resolve.
+FINE_ABOVE, FINE = 1e6, Quick(192)
 
 
 def race_axis(process: Process) -> Axis:
@@ -76,9 +78,8 @@ def _log_bound(rule: Rule, question: Question) -> Array:
     return nan_unless(question.is_valid(), value)
 
 
-@forward_differentiated
-def _quick_log_bound(question: Question) -> Array:
-    value = _log_bound(integrate_quickly, question)
+def _quick_log_bound(rule: Quick, question: Question) -> Array:
+    value = _log_bound(rule, question)
     return jnp.where(jnp.isnan(value), jnp.nan, value)  # a failure must not spoil the gradient
 
 
@@ -87,7 +88,7 @@ def _adaptive_log_bound(question: Question) -> Array:
     return _log_bound(integrate, question)
 
 
-def _effort(question: Question) -> Effort:
+def _effort(rule: Quick, question: Question) -> Effort:
     own, normalized = question.subject, question.normalized
     if batch_shape(question):
         return THOROUGH
@@ -96,21 +97,32 @@ def _effort(question: Question) -> Effort:
     return BRIEF if single_integral or rare else WIDE
 
 
-@functools.partial(compiled, effort=_effort)
 def compiled_log_bound(question: Question) -> Array:
     """log B, or NaN where it is invalid or unresolved."""
+    many = not is_traced(question.n) and np.max(question.n, initial=0) > FINE_ABOVE
+    return _compiled_log_bound(FINE if many and _goes_quickly(question) else Quick(), question)
+
+
+def _goes_quickly(question: Question) -> bool:
+    return not question.normalized and math.prod(batch_shape(question)) >= QUICK_FROM
+
+
+@functools.partial(compiled, static=(0,), effort=_effort)
+def _compiled_log_bound(rule: Quick, question: Question) -> Array:
     if question.normalized:  # B_K does not depend on n, so a batch of n shares one integral
         value = over_batch(_adaptive_log_bound, question._replace(n=jnp.ones(())))
         return nan_unless(question.n >= 0, value)
-    if math.prod(batch_shape(question)) < QUICK_FROM:
-        return over_batch(_adaptive_log_bound, question)
-    return _in_two_passes(question)
+    if _goes_quickly(question):
+        return _in_two_passes(rule, question)
+    return over_batch(_adaptive_log_bound, question)
 
 
-def _in_two_passes(question: Question) -> Array:
+def _in_two_passes(rule: Quick, question: Question) -> Array:
     """The quick rule for the whole batch, and then the adaptive one for each member that failed."""
-    nodes = QUICK_NODES ** (2 if question.subject._shrinks else 1)
-    quick = over_batch(_quick_log_bound, question, numbers=nodes)
+    nodes = rule.nodes ** (2 if question.subject._shrinks else 1)
+    quick = over_batch(
+        forward_differentiated(functools.partial(_quick_log_bound, rule)), question, numbers=nodes
+    )
 
     def mend(question: Question, value: Array) -> Array:
         return control.cond(jnp.isnan(value), _adaptive_log_bound, lambda _: value, question)

@@ -147,19 +147,23 @@ def integrate(integrand: Integrand, axis: Axis, tolerance: float | None = None) 
 Rule = Callable[[Integrand, Axis], Integral]
 
 # The quick rule covers this much of the axis: 45 widths to either side.
-QUICK_NODES, QUICK_REACH = 112, 0.83
+QUICK_REACH = 0.83
 
 
-def integrate_quickly(integrand: Integrand, axis: Axis) -> Integral:
-    """`integrate` by one trapezoid rule, a few times cheaper. It fails unless `axis` is good."""
-    w, step = np.linspace(-QUICK_REACH, QUICK_REACH, QUICK_NODES, retstep=True)
-    x, log_slope = axis(real(w))
-    result = _as_integral(integrand(x)).times(log_slope + np.log(step))
-    peak, terms = below_peak(result.log_value)
-    # The rule's error is the integrand's Fourier transform at a period of one step. Its size at
-    # 2.1 steps is over four times that at a kink, and far more where the integrand is smooth.
-    wave = np.exp(2j * np.pi * np.arange(QUICK_NODES) / 2.1)
-    total, cosine, sine = matmul(np.stack([wave**0, wave, wave * 1j]).real, terms)
-    error = jnp.hypot(cosine, sine) / 4 + 10 * (terms[0] + terms[-1])
-    log_error = jnp.logaddexp(peak + log(error), log_sum(result.log_error))
-    return Integral(peak + log(total), lax.stop_gradient(log_error))
+class Quick(NamedTuple):
+    """`integrate` by one trapezoid rule, a few times cheaper. It fails unless the axis is good."""
+
+    nodes: int = 112
+
+    def __call__(self, integrand: Integrand, axis: Axis) -> Integral:
+        w, step = np.linspace(-QUICK_REACH, QUICK_REACH, self.nodes, retstep=True)
+        x, log_slope = axis(real(w))
+        result = _as_integral(integrand(x)).times(log_slope + np.log(step))
+        peak, terms = below_peak(result.log_value)
+        # The rule's error is the integrand's Fourier transform at a period of one step. Its size
+        # at 2.1 steps is over four times that at a kink, and far more where all is smooth.
+        wave = np.exp(2j * np.pi * np.arange(self.nodes) / 2.1)
+        total, cosine, sine = matmul(np.stack([wave**0, wave, wave * 1j]).real, terms)
+        error = jnp.hypot(cosine, sine) / 4 + 10 * (terms[0] + terms[-1])
+        log_error = jnp.logaddexp(peak + log(error), log_sum(result.log_error))
+        return Integral(peak + log(total), lax.stop_gradient(log_error))

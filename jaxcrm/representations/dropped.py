@@ -19,7 +19,7 @@ from ..backend.precision import pick, real
 from ..likelihoods import Likelihood
 from ..numerics.cumulative import Function
 from ..numerics.delay import Delay
-from ..numerics.quadrature import Axis, Integral, Rule, integrate, integrate_quickly
+from ..numerics.quadrature import Axis, Integral, Quick, Rule, integrate
 from ..numerics.special import log_hit
 from ..processes.base import Process, log_laplace_factor
 
@@ -125,7 +125,7 @@ class Slice(NamedTuple):
         if probe.whole is not None and self.log_fraction is None and self.cut is None:
             return Integral.exact(probe.whole(real(self.shift)) + self.log_scale)
         axis = self.axis()
-        if rule is integrate_quickly:  # its fixed nodes must resolve both ends of a plateau
+        if isinstance(rule, Quick):  # its fixed nodes must resolve both ends of a plateau
             length = self._span(probe)[1]
             width = self.width + 0.4 * jnp.maximum(length - 8, 0.0)
             axis = Axis(-jnp.clip(length - 7, 0.0, 0.37 * length), width)
@@ -164,7 +164,7 @@ class Mixture(NamedTuple):
             return self.given(log_time).integrate(probe, rule)
 
         def log_f(log_time: Array) -> Integral:
-            adaptive = probe.whole is None and rule is not integrate_quickly
+            adaptive = probe.whole is None and not isinstance(rule, Quick)
             inner = each(given, log_time) if adaptive else jax.vmap(given)(log_time)
             return inner.times(self.log_density(log_time))
 
