@@ -30,12 +30,13 @@ check-notebooks: $(VENV)/test
 	$(BIN)/python notebooks/execute.py
 
 # Build the wheel, and use it from outside the checkout.
-check-wheel: $(VENV)/plot
+check-wheel: $(VENV)/test
 	target=$$(mktemp -d) && trap 'rm -rf "$$target"' EXIT && \
 	$(BIN)/pip wheel -q --no-deps -w "$$target" . && \
 	$(BIN)/pip install -q --no-deps --target "$$target" "$$target"/*.whl && \
 	test -f "$$target/jaxcrm/py.typed" && cd "$$target" && \
-	"$(abspath $(BIN))/python" -m jaxcrm demo --draws 30 --no-cache
+	"$(abspath $(BIN))/python" -c "from jaxcrm.demo import galaxies; assert len(galaxies()) == 82" && \
+	"$(abspath $(BIN))/python" -m jaxcrm plan pitman-yor -n 10 --no-cache
 
 # With an NVIDIA driver, the benchmarks get JAX's CUDA build, and so run on the GPU.
 benchmark: $(VENV)/notebooks
@@ -58,7 +59,9 @@ $(VENV)-cuda/ready: pyproject.toml
 docs: $(VENV)/plot
 	$(BIN)/python docs/build_reference.py
 
+# Most modules are never imported, so Python compiles them as it needs them, and pip does not.
+unexport PYTHONDONTWRITEBYTECODE
 $(VENV)/plot $(VENV)/notebooks $(VENV)/test: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install -q -e ".[$(@F)]"
+	$(BIN)/pip install -q --no-compile -e ".[$(@F)]"
 	touch $@

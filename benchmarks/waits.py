@@ -51,7 +51,9 @@ def _earlier() -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", EARLIER, "jaxcrm"], cwd=ROOT)
         subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
-        subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
+        subprocess.run(
+            [sys.executable, "-m", "compileall", "-q", folder, "jaxcrm"], cwd=ROOT, check=True
+        )
         yield folder
 
 

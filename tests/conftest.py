@@ -29,6 +29,7 @@ def compile_as_the_library_does():
 def pytest_configure(config):
     compile_as_the_library_does()
     gc.set_threshold(100_000)  # tracing makes many objects that last
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # lowering notes no source lines
     # Compiling is most of the run time, and many files compile the same functions.
     jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("compiled")))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
@@ -42,6 +43,10 @@ def pytest_collection_modifyitems(config, items):
             if not item.get_closest_marker("exhaustive")
             and bool(item.get_closest_marker("slow")) == config.getoption("--slow")
         ]
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

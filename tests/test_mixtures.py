@@ -188,7 +188,7 @@ def test_against_enumerated_partitions(family, prior, bits):
     spread_out = (
         family == "diagonal" or prior == "steep" or (family, prior) == ("plane", "pitman-yor")
     )
-    level = 16 if prior in ("beta", "custom") else None  # each slot costs a quadrature
+    level = None if prior in ("pitman-yor", "steep") else 16  # six points need few slots
     fit, exact = check(family, prior, False, 40_000 if spread_out else 20_000, level=level)
 
     def expected_variation(labels):
