@@ -4,7 +4,7 @@ import abc
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +24,8 @@ from ..numerics.interpolation import tabulate
 from ..numerics.inversion import Curve, invert, tail_curve
 from ..numerics.special import log_hit, safe_exp
 from . import coordinate
+
+T = TypeVar("T")
 
 
 class Process(Checked):
@@ -94,6 +96,10 @@ class Process(Checked):
 
     def _curve(self) -> Curve:
         return tail_curve(self._log_rate, self._edges(), self._knee(), self._closed_tail())
+
+    def _by_shape(self, function: Callable[["Process"], T]) -> T:
+        """`function(self)`. A process of several shapes computes only the one that applies."""
+        return function(self)
 
     def _invert(self, log_u: Array) -> Array:
         """The x whose tail is u."""

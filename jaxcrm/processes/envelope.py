@@ -38,8 +38,7 @@ class Envelope(Process):
     def _knee(self) -> Array:
         return self.bend
 
-    def by_shape(self, function: Callable[["Envelope"], T]) -> T:
-        """`function(self)`, at the cost of the one shape that applies."""
+    def _by_shape(self, function: Callable[[Process], T]) -> T:
         # Under vmap both are computed, so the pure shape must not see a discount of 0.
         pure = dataclasses.replace(self, pure=True, discount=self._pure_discount())
         bent = dataclasses.replace(self, pure=False)
@@ -62,7 +61,7 @@ class Envelope(Process):
 
     def _invert(self, log_u: Array) -> Array:
         if not isinstance(self.pure, bool):
-            return self.by_shape(lambda own: own._invert(log_u))
+            return self._by_shape(lambda own: own._invert(log_u))
         y, d = log_u - self.log_height, self._pure_discount()
         if self.pure:
             return self.bend - (y + jnp.log(d)) / d

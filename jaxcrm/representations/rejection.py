@@ -16,7 +16,6 @@ from ..numerics.quadrature import Integral
 from ..numerics.special import safe_log
 from ..processes.base import Process, as_process
 from ..processes.coordinate import audit_grid, log_stretch
-from ..processes.envelope import Envelope
 from ..processes.recipes import Dominated
 from .dropped import Slice, laplace_probes
 from .series import Marked, Series, accept, arrivals_of, ranked_slice
@@ -89,10 +88,7 @@ class Rejection(Series):
         """The proposed log-weights, and the log chance of keeping each."""
         if self.proposal is None and (shortcut := Dominated.of(self.process).atoms):
             return shortcut(arrivals)
-        proposal = self._proposal()
-        if isinstance(proposal, Envelope):
-            return proposal.by_shape(lambda own: self._propose_from(own, arrivals))
-        return self._propose_from(proposal, arrivals)
+        return self._proposal()._by_shape(lambda own: self._propose_from(own, arrivals))
 
     def _propose_from(self, proposal: Process, arrivals: Array) -> tuple[Array, Array]:
         @elementwise
