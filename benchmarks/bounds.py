@@ -55,6 +55,16 @@ def batches() -> None:
         ("levels alone, n = 1e9", 1e9, 1.0),
     ):
         _batch(f"InverseLevy, {name}", crm.InverseLevy, _quad_inverse_levy, 1000, n, mass, levels)
+    denser = rng.uniform(1, 100, 10_000)
+    _batch(
+        "InverseLevy, 10,000 levels alone",
+        crm.InverseLevy,
+        _quad_inverse_levy,
+        1000,
+        100,
+        1.0,
+        denser,
+    )
     _batch("Bondesson, levels and masses", crm.Bondesson, _quad_bondesson, 50, 100, masses, levels)
 
 
@@ -68,8 +78,8 @@ def _batch(
         return [quad(n, *pair) for pair in list(np.broadcast(mass, levels))[:count]]
 
     fast, slow = race(ours, theirs)
-    slow, gap = slow * 1000 / count, np.max(np.abs(ours()[:count] / np.array(theirs()) - 1))
-    label = duration(slow) + (f", scaled from {count}" if count < 1000 else "")
+    slow, gap = slow * len(levels) / count, np.max(np.abs(ours()[:count] / np.array(theirs()) - 1))
+    label = duration(slow) + (f", scaled from {count}" if count < len(levels) else "")
     row(name, duration(fast), label, times(slow / fast), f"{gap:.0e}")
 
 

@@ -60,7 +60,7 @@ def choose(logits: Array, uniforms: Array, last: Array | None = None) -> Array:
     def in_turn(chances: Array, rest: Array) -> Array:
         sums = list(itertools.accumulate(jnp.unstack(once(chances))))
         target = uniforms * (sums[-1] + rest)
-        return once(sum((part < target).astype(np.int32) for part in sums))
+        return once(functools.reduce(jnp.add, [(part < target).astype(np.int32) for part in sums]))
 
     def by_groups(chances: Array, rest: Array) -> Array:
         # A running sum over all the indices is slow, so a group is chosen, and then one within it.

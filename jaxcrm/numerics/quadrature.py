@@ -3,6 +3,7 @@
 The loop's length depends on the integrand, so derivatives are forward-mode only; see `autodiff`.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -150,7 +151,8 @@ Rule = Callable[[Integrand, Axis], Integral]
 QUICK_REACH = 0.83
 
 
-class Quick(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Quick:
     """`integrate` by one trapezoid rule, a few times cheaper. It fails unless the axis is good."""
 
     nodes: int = 112

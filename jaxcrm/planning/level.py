@@ -1,5 +1,6 @@
 """The smallest level that meets a tolerance."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -47,19 +48,24 @@ class Goal(NamedTuple):
         subject = self.question.subject if subject is None else subject
         return self.question._replace(subject=subject, level=np.float64(level))
 
-    def excess(self, question: Question) -> float:
-        """How far log B is above its target. At most 0 only if the error meets the tolerance."""
+    def _excess_and_error(self, question: Question) -> tuple[float, float]:
         log_bound = solve_log_bound(question)
         excess = max(float(np.max(np.asarray(log_bound) - self.log_target())), -1e30)
-        met = np.all(np.asarray(total_variation(question, log_bound), float) <= self.tolerance)
-        return excess if met else max(excess, 1e-12)
+        error = float(np.max(np.asarray(total_variation(question, log_bound))))
+        return excess if error <= self.tolerance else max(excess, 1e-12), error
 
-    def smallest_level(self, max_level: int) -> int:
-        level = first_success(lambda level: self.excess(self.at(level)), max_level)
+    def excess(self, question: Question) -> float:
+        """How far log B is above its target. At most 0 only if the error meets the tolerance."""
+        return self._excess_and_error(question)[0]
+
+    def smallest_level(self, max_level: int) -> tuple[int, float]:
+        """The level, and its error."""
+        measure = functools.cache(lambda level: self._excess_and_error(self.at(level)))
+        level = first_success(lambda level: measure(level)[0], max_level)
         if level is None:
-            reached = error_of(self.at(max_level))
+            reached = measure(max_level)[1]
             raise OutOfReach(self.question.subject, self.tolerance, max_level, reached)
-        return level
+        return level, measure(level)[1]
 
 
 def error_of(question: Question) -> float:
@@ -107,4 +113,4 @@ def choose_level(
     """
     goal = set_goal(representation, likelihood, n, tolerance)
     with jax.core.eval_context(), one_off():
-        return goal.smallest_level(arguments.whole("max_level", max_level, least=1))
+        return goal.smallest_level(arguments.whole("max_level", max_level, least=1))[0]

@@ -34,10 +34,14 @@ class Plan(NamedTuple):
     atoms: float
 
 
-def _plan(question: Question, representation: Representation, level: int) -> Plan:
-    error = error_of(question._replace(subject=representation, level=np.float64(level)))
+def _plan_with(representation: Representation, level: int, error: float) -> Plan:
     cost, atoms = expected_cost(representation, level), expected_atoms(representation, level)
     return Plan(representation, level, error, float(cost), float(atoms))
+
+
+def _plan(question: Question, representation: Representation, level: int) -> Plan:
+    error = error_of(question._replace(subject=representation, level=np.float64(level)))
+    return _plan_with(representation, level, error)
 
 
 def _single(question: Question) -> Representation:
@@ -49,22 +53,22 @@ def _single(question: Question) -> Representation:
     return question.subject
 
 
-def _tuned(goal: Goal, optimizer: Any, max_level: int) -> tuple[Representation, int]:
+def _tuned(goal: Goal, optimizer: Any, max_level: int) -> Plan:
     given = goal.question.subject
     start = given._free_parameter()
     if start is None:
-        return given, goal.smallest_level(max_level)
+        return _plan_with(given, *goal.smallest_level(max_level))
     # With its default written out, it shares one compiled bound with the other values.
     own = given._with_free_parameter(np.float64(start))
     goal = goal._replace(question=goal.at(0, own))
     if goal.excess(goal.at(0)) <= 0:
-        return given, 0
+        return _plan(goal.question, own, 0)._replace(representation=given)
 
     def with_log(log_value: float) -> Representation:
         return own._with_free_parameter(np.exp(log_value))
 
     try:
-        first_level = goal.smallest_level(max_level)
+        first_level = goal.smallest_level(max_level)[0]
     except OutOfReach:
         first_level = max_level
     log_value, real_level = descend(goal, float(start), first_level, optimizer)
@@ -79,8 +83,9 @@ def _tuned(goal: Goal, optimizer: Any, max_level: int) -> tuple[Representation, 
         return 1e300 / level if tuned is None else float(expected_cost(tuned, level))
 
     level = minimize(cost, round(real_level), 1, max_level)
-    tuned = cheapest_at(level)
-    return (own, goal.smallest_level(max_level)) if tuned is None else (tuned, level)
+    if (tuned := cheapest_at(level)) is None:
+        return _plan_with(own, *goal.smallest_level(max_level))
+    return _plan(goal.question, tuned, level)
 
 
 def tune(
@@ -113,8 +118,7 @@ def tune(
     optimizer = DEFAULT_OPTIMIZER if optimizer is None else optimizer
     arguments.instance("optimizer", optimizer, optax.GradientTransformation, "an optax optimizer")
     with jax.core.eval_context(), one_off(level_alone):
-        tuned = _tuned(goal, optimizer, arguments.whole("max_level", max_level, least=1))
-        return _plan(goal.question, *tuned)
+        return _tuned(goal, optimizer, arguments.whole("max_level", max_level, least=1))
 
 
 def _most_accurate(question: Question, budget: float, max_level: int) -> tuple[Representation, int]:
