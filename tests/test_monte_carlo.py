@@ -36,7 +36,9 @@ def test_reference_table_in_float32(name, bits):
         check(*row, jax.random.key(index))
 
 
-@pytest.mark.parametrize("name", cases(list(GROUPS), ["gamma-inverse_levy-poisson"]))
+@pytest.mark.parametrize(
+    "name", cases(list(GROUPS), ["gamma-inverse_levy-poisson", "gamma-bondesson-categorical"])
+)
 def test_intervals_cover_as_often_as_they_claim(name):
     question, exact = GROUPS[name][1]
     estimates = [

@@ -136,7 +136,6 @@ def dirichlet(concentration):
     return crm.Bondesson(crm.GammaProcess(concentration, 1))
 
 
-@pytest.mark.exhaustive
 def test_the_papers_normalized_hyperprior():
     prior = crm.Hyperprior(
         dirichlet,
@@ -165,7 +164,6 @@ def test_the_papers_plain_hyperprior():
     assert 0.99 * closed < crm.bound(prior, POISSON, 5, 30) < closed
 
 
-@pytest.mark.exhaustive
 def test_priors_on_two_parameters_by_quadrature_and_monte_carlo():
     prior = crm.Hyperprior(
         crm.GammaProcess, mass=dist.Gamma(2.0, 2.0), rate=1.0, discount=dist.Beta(2.0, 8.0)
