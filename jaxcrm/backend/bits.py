@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import ndtri
 
-from .fusion import STAGED_FROM, staged
+from .fusion import STAGED_FROM, once, staged
 from .platforms import repeated
 from .precision import dtype, eps, pick
 
@@ -51,6 +52,12 @@ def uniform(key: Array, shape: tuple[int, ...]) -> Array:
         return lax.bitcast_convert_type((bits >> (width - digits)) | one, dtype()) - (1 - eps() / 2)
 
     return staged(draw, key, least=_least()).reshape(shape)
+
+
+def normal_from(uniforms: Array) -> Array:
+    if repeated.value:  # longer to compile, but `erf_inv` does not vectorize on a CPU
+        return once(ndtri(uniforms.ravel())).reshape(uniforms.shape)
+    return math.sqrt(2) * lax.erf_inv(2 * uniforms - 1)
 
 
 def index(key: Array, size: Array | int, shape: tuple[int, ...]) -> Array:

@@ -10,7 +10,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jax.stages import Compiled
 
 from .effort import USUAL, Effort, options_for
-from .platforms import CPU, assumed, outermost
+from .platforms import CPU, assumed, known_platform, outermost
 from .precision import dtype
 
 T = TypeVar("T")
@@ -85,7 +85,7 @@ def compiled(
         eager = outermost() and jax.default_backend() == CPU
         if eager:
             chosen = effort(*arguments) if callable(effort) else effort
-        with assumed(assumed.value or (CPU if eager else None)):
+        with assumed(known_platform()):
             if store is None or not eager:
                 return jitted(chosen)(*arguments)
             arrays = tuple(x for i, x in enumerate(arguments) if i not in static)

@@ -8,13 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax import Array, lax
-from jax.scipy.special import ndtri
 
-from ..backend.bits import as_threefry, index, split, uniform
+from ..backend.bits import as_threefry, index, normal_from, split, uniform
 from ..backend.control import alike
 from ..backend.elementary import log, log1p
-from ..backend.fusion import elementwise, once
-from ..backend.platforms import repeated
+from ..backend.fusion import elementwise
 from ..backend.precision import dtype, eps, pick, real
 from ..backend.sums import cumsum
 from . import interpolation
@@ -27,7 +25,7 @@ from .special import exp_remainder, log_sum
 Shape = tuple[int, ...]
 
 
-__all__ = ["index", "split", "uniform"]  # these come straight from random bits
+__all__ = ["index", "normal_from", "split", "uniform"]  # these come straight from random bits
 
 
 def exponential(key: Array, shape: Shape) -> Array:
@@ -36,12 +34,6 @@ def exponential(key: Array, shape: Shape) -> Array:
 
 def logistic(key: Array, shape: Shape) -> Array:
     return elementwise(lambda u: log(u / (1 - u)))(uniform(key, shape))
-
-
-def normal_from(uniforms: Array) -> Array:
-    if repeated.value:  # longer to compile, but `erf_inv` does not vectorize on a CPU
-        return once(ndtri(uniforms.ravel())).reshape(uniforms.shape)
-    return math.sqrt(2) * lax.erf_inv(2 * uniforms - 1)
 
 
 def arrivals(key: Array, shape: Shape) -> Array:
