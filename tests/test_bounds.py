@@ -181,6 +181,8 @@ def test_a_large_batch_agrees_with_single_calls(name):
         [crm.bound(process, crm.Poisson(), size, level) for level in levels] for size in n[:, 0]
     ]
     np.testing.assert_allclose(batch, singles, rtol=1e-6)
+    coarse = crm.bound(process, crm.Poisson(), n[:2], levels)  # without 1e9, the usual rule
+    np.testing.assert_allclose(coarse, singles[:2], rtol=1e-6)
 
 
 @pytest.mark.parametrize("bits", [64, extra(32)], indirect=True)

@@ -9,6 +9,7 @@ from jaxcrm.backend import compiling, effort, elementary, platforms, sweeps
 from jaxcrm.backend.bits import random_bits
 from jaxcrm.backend.blocks import in_blocks
 from jaxcrm.backend.precision import eps, real
+from jaxcrm.bounds.exact import FINE
 from jaxcrm.numerics import variates
 from jaxcrm.numerics.delay import Delay
 from jaxcrm.numerics.incomplete_gamma import log_gamma_cdf
@@ -75,7 +76,7 @@ def test_gamma_cdf(shape):
     )
 
 
-@pytest.mark.parametrize("rule", [integrate, Quick(), Quick(224)])
+@pytest.mark.parametrize("rule", [integrate, Quick(), FINE])
 def test_quadrature_is_right_or_says_that_it_is_not(rule):
     @jax.jit
     def gaussian(centre, width):
