@@ -6,7 +6,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaln, logsumexp, xlogy
 from scipy import integrate, special, stats
 
 import jaxcrm as crm
@@ -231,11 +231,27 @@ def test_a_split_has_the_odds_of_the_partitions(prior):
     @jax.jit
     @jax.vmap
     def before_and_after(z):
-        before = sampler.log_joint(z, jnp.array([5.0, 1.0, 0.0]))
+        before = sampler.log_joint(z, jnp.array([5.0, 1.0, 0.0]), 6)
         return before, before + sampler.log_split(z, 2.0, jnp.array([2.0, 3.0]))
 
     before, after = map(special.logsumexp, before_and_after(z))
     np.testing.assert_allclose(np.exp(after - before), chance([2, 3, 1]) / chance([5, 1]), 1e-4)
+
+
+def test_quadrature_counts_every_cluster_of_a_repeated_size():
+    process, chance = PRIORS["beta"]
+    sampler, z = Prior.of(process()).subject, jnp.linspace(-12, 30, 200)
+    partitions = [[0, 2, 0, 3, 1, 0], [2, 0, 2, 0, 0, 2], [1, 1, 0, 2, 1, 1], [1, 1, 1, 1, 1, 1]]
+
+    @jax.jit
+    @jax.vmap
+    def log_chance(sizes):
+        left_out = jnp.sum(xlogy(sizes, sizes)) - 6 - gammaln(6)
+        values = jax.vmap(lambda z: sampler.log_joint(z, sizes, 6))(z)
+        return logsumexp(values, b=z[1] - z[0]) + left_out
+
+    expected = [chance([size for size in sizes if size]) for sizes in partitions]
+    np.testing.assert_allclose(np.exp(log_chance(np.array(partitions, float))), expected, 1e-4)
 
 
 @pytest.mark.exhaustive

@@ -68,14 +68,14 @@ class Prior(eqx.Module):
         middles = [rng.choice(z[len(z) // 8 : -len(z) // 8], chains) for z in draws]
         return np.stack([*middles, np.full(chains, math.log(n))], axis=-1)
 
-    def update(self, key: Array, point: Array, sizes: Array) -> Array:
+    def update(self, key: Array, point: Array, sizes: Array, n: int) -> Array:
         """Gibbs sampling of each coordinate, within a random window of a random lattice."""
         laws, example = self._laws(), self.sampler(point)
 
         @jax.vmap
         def log_density(point: Array) -> Array:
             log_prior = sum(law.log_prob(z) for law, z in zip(laws, point[:-1], strict=True))
-            value = log_prior + self.sampler(point).log_joint(point[-1], sizes)
+            value = log_prior + self.sampler(point).log_joint(point[-1], sizes, n)
             return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
         count, (low, high) = len(laws) + example.has_latent, np.log(SPACINGS)

@@ -102,7 +102,7 @@ def given_labels(
     if problem.split_merge and problem.n > 1:
         log_split = functools.partial(problem.prior.sampler(latent).log_split, latent[-1])
         now = split_or_merge(keys[0], problem.family, problem.y, now, log_split, hasty)
-    latent = problem.prior.update(keys[1], latent, now.sizes)
+    latent = problem.prior.update(keys[1], latent, now.sizes, problem.n)
     weights = problem.prior.sampler(latent).draw(keys[2], latent[-1], now.sizes)
     parameters = problem.family._draw(keys[3], now.sizes, now.totals)
     return Chain(now.labels, now.sizes, latent, *once((weights, parameters)))

@@ -7,11 +7,12 @@ posterior; a larger one takes more slots and mixes faster.
 """
 
 import abc
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from .._checked import Checked
@@ -74,8 +75,8 @@ class Sampler(Checked):
     window = 16
 
     @abc.abstractmethod
-    def log_joint(self, z: Array, sizes: Array) -> Array:
-        """The log density of z and the partition, up to a term that is free of the parameters."""
+    def log_joint(self, z: Array, sizes: Array, n: int) -> Array:
+        """The log density of z and a partition of n points, up to a term free of the parameters."""
 
     @abc.abstractmethod
     def log_split(self, z: Array, clusters: Array, parts: Array) -> Array:
@@ -102,10 +103,8 @@ class _ByHeight(Sampler):
         d = self.model.process.discount
         return jnp.sum(gammaln(jnp.maximum(sizes, 1) - d) - gammaln(1 - d))
 
-    def log_joint(self, z: Array, sizes: Array) -> Array:
-        return self._log_weight(z, jnp.sum(sizes), real(jnp.sum(sizes > 0))) + self._log_blocks(
-            sizes
-        )
+    def log_joint(self, z: Array, sizes: Array, n: int) -> Array:
+        return self._log_weight(z, real(n), real(jnp.sum(sizes > 0))) + self._log_blocks(sizes)
 
     def log_split(self, z: Array, clusters: Array, parts: Array) -> Array:
         d = self.model.process.discount
@@ -190,11 +189,14 @@ class _ByQuadrature(Sampler):
         x = mode + width * jnp.sinh(t)
         return process._log_weight(x), log_f(x, sizes[:, None]) + log(step * width * jnp.cosh(t))
 
-    def log_joint(self, z: Array, sizes: Array) -> Array:
-        masses = log_sum(self._grid(z, jnp.maximum(sizes, 1))[1])
-        return jnp.sum(jnp.where(sizes > 0, masses, 0)) - safe_exp(
-            self.model.process._log_laplace(z)
-        )
+    def log_joint(self, z: Array, sizes: Array, n: int) -> Array:
+        # Equal sizes share an integral, and k different ones hold at least k (k + 1) / 2 points.
+        kinds = min(len(sizes), (math.isqrt(8 * n + 1) - 1) // 2)
+        repeated_earlier = jnp.any(jnp.tril(sizes[:, None] == sizes, -1), axis=1)
+        distinct = lax.top_k(jnp.where(repeated_earlier, 0.0, sizes), kinds)[0]
+        masses = log_sum(self._grid(z, jnp.maximum(distinct, 1))[1])
+        used = jnp.where(distinct > 0, jnp.sum(distinct[:, None] == sizes, axis=1) * masses, 0)
+        return jnp.sum(used) - safe_exp(self.model.process._log_laplace(z))
 
     def log_split(self, z: Array, clusters: Array, parts: Array) -> Array:
         masses = log_sum(self._grid(z, jnp.append(parts, jnp.sum(parts)))[1])

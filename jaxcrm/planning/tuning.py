@@ -53,11 +53,8 @@ def _single(question: Question) -> Representation:
     return question.subject
 
 
-def _tuned(goal: Goal, optimizer: Any, max_level: int) -> Plan:
+def _tuned(goal: Goal, start: Any, optimizer: Any, max_level: int) -> Plan:
     given = goal.question.subject
-    start = given._free_parameter()
-    if start is None:
-        return _plan_with(given, *goal.smallest_level(max_level))
     # With its default written out, it shares one compiled bound with the other values.
     own = given._with_free_parameter(np.float64(start))
     goal = goal._replace(question=goal.at(0, own))
@@ -114,11 +111,15 @@ def tune(
         True
     """
     goal = set_goal(representation, likelihood, n, tolerance)
-    level_alone = _single(goal.question)._free_parameter() is None  # or hundreds of bounds follow
+    given = _single(goal.question)
     optimizer = DEFAULT_OPTIMIZER if optimizer is None else optimizer
     arguments.instance("optimizer", optimizer, optax.GradientTransformation, "an optax optimizer")
-    with jax.core.eval_context(), one_off(level_alone):
-        return _tuned(goal, optimizer, arguments.whole("max_level", max_level, least=1))
+    max_level = arguments.whole("max_level", max_level, least=1)
+    with jax.core.eval_context():
+        if (start := given._free_parameter()) is not None:
+            return _tuned(goal, start, optimizer, max_level)
+        with one_off():  # a level alone takes a few bounds, where ξ takes hundreds
+            return _plan_with(given, *goal.smallest_level(max_level))
 
 
 def _most_accurate(question: Question, budget: float, max_level: int) -> tuple[Representation, int]:
