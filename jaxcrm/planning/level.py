@@ -49,9 +49,8 @@ class Goal(NamedTuple):
         return self.question._replace(subject=subject, level=np.float64(level))
 
     def _excess_and_error(self, question: Question) -> tuple[float, float]:
-        log_bound = solve_log_bound(question)
-        excess = max(float(np.max(np.asarray(log_bound) - self.log_target())), -1e30)
-        error = float(np.max(np.asarray(total_variation(question, log_bound))))
+        log_bound, error = log_bound_and_error(question)
+        excess = max(float(np.max(log_bound - self.log_target())), -1e30)
         return excess if error <= self.tolerance else max(excess, 1e-12), error
 
     def excess(self, question: Question) -> float:
@@ -68,8 +67,10 @@ class Goal(NamedTuple):
         return level, measure(level)[1]
 
 
-def error_of(question: Question) -> float:
-    return float(np.max(total_variation(question, solve_log_bound(question))))
+def log_bound_and_error(question: Question) -> tuple[np.ndarray, float]:
+    """The error is the largest of the batch."""
+    log_bound = solve_log_bound(question)
+    return np.asarray(log_bound), float(np.max(np.asarray(total_variation(question, log_bound))))
 
 
 def ask_concretely(representation: Any, likelihood: Any, n: Any) -> Question:

@@ -19,7 +19,7 @@ from ..likelihoods import Likelihood
 from ..processes.base import Process
 from ..representations.base import Representation
 from .descent import DEFAULT_OPTIMIZER, descend
-from .level import MAX_LEVEL, Goal, OutOfReach, ask_concretely, error_of, set_goal
+from .level import MAX_LEVEL, Goal, OutOfReach, ask_concretely, log_bound_and_error, set_goal
 from .search import first_success, last_success, minimize
 
 
@@ -40,8 +40,8 @@ def _plan_with(representation: Representation, level: int, error: float) -> Plan
 
 
 def _plan(question: Question, representation: Representation, level: int) -> Plan:
-    error = error_of(question._replace(subject=representation, level=np.float64(level)))
-    return _plan_with(representation, level, error)
+    chosen = question._replace(subject=representation, level=np.float64(level))
+    return _plan_with(representation, level, log_bound_and_error(chosen)[1])
 
 
 def _single(question: Question) -> Representation:
