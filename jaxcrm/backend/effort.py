@@ -11,7 +11,8 @@ import jax
 Effort = tuple[tuple[str, Any], ...]
 
 # Each part of a split program takes memory maps of its own.
-_FEW_PARTS = ("xla_cpu_parallel_codegen_split_count", 2)
+_PARTS = "xla_cpu_parallel_codegen_split_count"
+_FEW_PARTS = (_PARTS, 2)
 # The older code generator takes three fifths of the time, but fails to vectorize very long loops.
 _OLDER = ("xla_cpu_use_fusion_emitters", False)
 # XLA stops at 256 bits unless it is asked.
@@ -19,8 +20,9 @@ _WIDEST = ("xla_cpu_prefer_vector_width", 512)
 # Level 1 vectorizes as well as the default does, and compiles about a tenth faster.
 _LEVEL = "xla_backend_optimization_level"
 
-# This halves the time to compile once more, and the code runs two to five times slower.
-BRIEF: Effort = (_FEW_PARTS, _OLDER, (_LEVEL, 0))
+# This halves the time to compile once more, and the code runs two to five times slower. So little
+# code generation is left that splitting it among threads costs more than it saves.
+BRIEF: Effort = ((_PARTS, 1), _OLDER, (_LEVEL, 0))
 USUAL: Effort = (_FEW_PARTS, _OLDER)
 WIDE: Effort = (_FEW_PARTS, _OLDER, _WIDEST, (_LEVEL, 1))
 THOROUGH: Effort = (_FEW_PARTS, (_OLDER[0], True), _WIDEST)
@@ -35,17 +37,19 @@ def by_size(*arguments: Any) -> Effort:
 
 
 @functools.cache
-def _offered(name: str, value: Any) -> bool:
+def _offered(effort: Effort) -> bool:
     """XLA does not promise to keep its options, and refuses those that it does not know."""
     try:
-        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
+        jax.jit(lambda: None, compiler_options=dict(effort)).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
 
 
 def options_for(effort: Effort) -> dict[str, Any] | None:
-    return dict(option for option in effort if _offered(*option)) or None
+    if effort and not _offered(effort):
+        effort = tuple(option for option in effort if _offered((option,)))
+    return dict(effort) or None
 
 
 class _OneOff(threading.local):

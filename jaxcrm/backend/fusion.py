@@ -47,28 +47,29 @@ def staged(function: Callable[..., T], *arguments: Any, least: int = STAGED_FROM
     return behind_a_boundary(function, *arguments)
 
 
-def _in_one_row(formula: Callable[..., T], arguments: Any, least: int) -> T:
-    """A CPU vectorizes the last axis alone, and does what is left of each row one by one."""
-    shape, *others = {jnp.shape(x) for x in arguments}
-    if others or len(shape) < 2 or math.prod(shape) < STAGED_FROM:
-        return staged(formula, *arguments, least=least)
-    results = staged(formula, *(x.ravel() for x in arguments), least=least)
-    return jax.tree.map(lambda x: x.reshape(shape), results)
-
-
 def elementwise(formula: Callable[..., T]) -> Callable[..., T]:
     """Declare a formula that applies to each entry of its arrays. It is computed in one pass."""
-    return functools.wraps(formula)(lambda *arguments: _in_one_row(formula, arguments, STAGED_FROM))
+
+    @functools.wraps(formula)
+    def in_one_row(*arguments: Any) -> T:
+        # A CPU vectorizes the last axis alone, and does what is left of each row one by one.
+        shape, *others = {jnp.shape(x) for x in arguments}
+        if others or len(shape) < 2 or math.prod(shape) < STAGED_FROM:
+            return staged(formula, *arguments)
+        results = staged(formula, *(x.ravel() for x in arguments))
+        return jax.tree.map(lambda x: x.reshape(shape), results)
+
+    return in_one_row
 
 
-def costly(formula: Callable[..., T]) -> Callable[..., T]:
-    """Declare an elementwise formula that is too dear to compute again for each of its uses."""
-    return lambda *arguments: _in_one_row(formula, arguments, VECTOR_FROM)
+def stored(tree: T) -> T:
+    """Values that are computed once, and not again in each loop that reads them."""
+    return behind_a_boundary(lambda tree: tree, tree)
 
 
 def once(tree: T) -> T:
-    """Values that `repeated` code computes once, and not again for each entry that reads them."""
-    return behind_a_boundary(lambda tree: tree, tree) if repeated.value else tree
+    """`stored`, for values that are worth it in `repeated` code alone."""
+    return stored(tree) if repeated.value else tree
 
 
 def settled(x: Array) -> Array:

@@ -16,7 +16,7 @@ from jax import Array, lax
 from ..backend.autodiff import partial_jvp
 from ..backend.compiling import broadcasting
 from ..backend.elementary import softplus
-from ..backend.fusion import elementwise
+from ..backend.fusion import elementwise, stored
 from ..backend.precision import eps, pick, real, tiny
 from ..backend.sums import leading
 from ..backend.tables import fit_or_solve, solve_many
@@ -99,6 +99,7 @@ def tail_curve(
         on_edges = log_tail(edges)
 
     def with_slope(x: Array, value: Array) -> tuple[Array, Array]:
+        value = stored(value)
         return value, -jnp.exp(log_f(x) - value)
 
     return Curve(

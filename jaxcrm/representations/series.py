@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..backend.blocks import draw_rows
-from ..backend.fusion import costly
+from ..backend.fusion import stored
 from ..backend.sums import cumsum
 from ..numerics import variates
 from ..numerics.delay import Delay
@@ -96,15 +96,15 @@ def arrivals_of(latents: Latents) -> Array:
 def ranked_slice(process: Process, level: Array, curve: Curve) -> Slice:
     """What is dropped when an atom at x has a Poisson(exp(curve(x))) number of atoms before it."""
     # The bound comes from arrivals earlier than the typical one, by a factor that the density sets.
-    log_level = jnp.log(level + 0.5)
-    log_density = process._log_rate(curve.guess(log_level))
+    log_level, guess = jnp.log(level + 0.5), jax.jit(curve.guess)  # traced once
+    log_density = process._log_rate(stored(guess(log_level)))
     early = jax.nn.log_sigmoid(lax.stop_gradient(log_density))
-    centre = curve.guess(log_level + early)
+    centre = stored(guess(log_level + early))
     width = KNEE_WIDTH + 3 * jnp.sqrt(level) * jax.nn.sigmoid(-log_density)
     # Far out, where float32 cannot tell the grid's points apart, the hints fail.
     centre, width = jnp.nan_to_num(centre, nan=curve.knee), jnp.nan_to_num(width, nan=KNEE_WIDTH)
 
     def log_fraction(x: Array) -> Array:
-        return log_gamma_cdf(level, costly(curve.function)(x)[0])
+        return log_gamma_cdf(level, curve.function(x)[0])
 
     return Slice(process, log_fraction, centre, width)
