@@ -9,10 +9,13 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 from .timing import duration, header, row, times
 
 ROOT = Path(__file__).parent.parent
 EARLIER = "6dc71e2"  # version 0.1
+ROUNDS = 2  # the versions take turns, and the best time of each counts
 PLANS = {
     "plain": (
         "gamma --mass 1 --rate 2 --discount 0.1 --likelihood poisson -n 1000",
@@ -64,18 +67,29 @@ def _run(folder: str | Path, *arguments: str, **variables: str) -> tuple[float, 
     return time.perf_counter() - start, output
 
 
+def _plan_times(earlier: str, first: str, second: str) -> list[float]:
+    with tempfile.TemporaryDirectory() as cache:
+        return [
+            _run(folder, "-m", "jaxcrm", "plan", *plan.split(), XDG_CACHE_HOME=cache)[0]
+            for folder, plan in ((earlier, first), (ROOT, first), (ROOT, second))
+        ]
+
+
 def plans() -> None:
     columns = ["version 0.1", "nothing cached", "share", "then other numbers", "share"]
     header("`jaxcrm plan`, from the shell", ["plan", *columns])
     with _earlier() as earlier:
-        for name, (first, second) in PLANS.items():
-            with tempfile.TemporaryDirectory() as cache:
-                before, cold, warm = (
-                    _run(folder, "-m", "jaxcrm", "plan", *plan.split(), XDG_CACHE_HOME=cache)[0]
-                    for folder, plan in ((earlier, first), (ROOT, first), (ROOT, second))
-                )
+        for name, pair in PLANS.items():
+            before, cold, warm = np.min([_plan_times(earlier, *pair) for _ in range(ROUNDS)], 0)
             shares = times(cold / before), times(warm / before)
             row(name, duration(before), duration(cold), shares[0], duration(warm), shares[1])
+
+
+def _first_calls(call: str, *folders: str | Path) -> np.ndarray:
+    """The seconds and the new memory maps, for each folder."""
+    script = ("-c", FIRST_CALL.format(call))
+    rounds = [[_run(folder, *script)[1].split() for folder in folders] for _ in range(ROUNDS)]
+    return np.array(rounds).astype(float).min(axis=0)
 
 
 def first_answers() -> None:
@@ -83,11 +97,10 @@ def first_answers() -> None:
     header("First calls in float32, imports apart", ["call", *columns])
     with _earlier() as earlier:
         for name, call in CALLS.items():
-            script = ("-c", FIRST_CALL.format(call))
-            seconds, maps = map(float, _run(ROOT, *script)[1].split())
             if name in NEW:
+                seconds, maps = _first_calls(call, ROOT)[0]
                 row(name, "", duration(seconds), "", "", f"{maps:,.0f}")
                 continue
-            before, old_maps = map(float, _run(earlier, *script)[1].split())
+            (seconds, maps), (before, old_maps) = _first_calls(call, ROOT, earlier)
             counts = f"{old_maps:,.0f}", f"{maps:,.0f}"
             row(name, duration(before), duration(seconds), times(seconds / before), *counts)
