@@ -33,6 +33,14 @@ def test_law(name):
     test_laws.check_law(TABLE[name])
 
 
+@pytest.mark.slow
+def test_marks_of_a_custom_process_are_bracketed_in_little_memory():
+    own = TABLE["custom-Bondesson"].representation()
+    draw = jax.jit(lambda key: crm.sample(key, own, 100, 10_000).log_weights)
+    memory = draw.lower(KEY).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 20 * memory.output_size_in_bytes
+
+
 @pytest.mark.parametrize("name", cases(list(GROUPS), [], ["gamma-bondesson-poisson"]))
 def test_reference_bounds(name):
     test_bounds.test_reference_table(name, 64)

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from ..backend import control
 from ..backend.precision import eps, pick
+from ..backend.sums import leading
 
 WithSlope = Callable[[Array], tuple[Array, Array]]
 
@@ -50,6 +51,6 @@ def solve(function: WithSlope, target: Array, low: Array, high: Array, start: Ar
 
 def solve_on_grid(function: WithSlope, target: Array, grid: Array) -> Array:
     """`solve`, bracketed between neighbours of an increasing grid."""
-    above = jnp.sum(function(grid)[0] > target[..., None], axis=-1)
+    above = leading(function(grid)[0] > target[..., None])
     low, high = grid[jnp.maximum(above - 1, 0)], grid[jnp.minimum(above, len(grid) - 1)]
     return solve(function, target, low, high, (low + high) / 2)
