@@ -54,8 +54,12 @@ def test_densities_integrate_to_one_and_match_the_sampler(name):
     law, step = WITH_DENSITY[name](2), 0.4
     axis = np.arange(-20, 22, step) if name == "beta" else np.arange(-20, 6, step)
     if name.startswith(("shuffled", "shares")):
-        axis, step = np.arange(-24, 24, 0.2), 0.2
-    z = np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2)
+        low = -24 if name.startswith("shuffled") else -32  # a stable process has very small shares
+        axis, step = np.arange(low, low + 48, 0.2), 0.2
+    # A bounded process puts a kink where two shares are equal. At this offset from the nodes, a
+    # root of the second Bernoulli polynomial, the rule's error of order step² vanishes.
+    offset = step * (3 - np.sqrt(3)) / 6
+    z = np.stack(np.meshgrid(axis, axis + offset), -1).reshape(-1, 2)
     transform = biject_to(law.support)
     values = transform(z)
     mass = np.exp(law.log_prob(values) + transform.log_abs_det_jacobian(z, values)) * step**2
