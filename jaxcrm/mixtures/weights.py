@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import gammaln
 
 from .._checked import Checked
@@ -192,10 +192,9 @@ class _ByQuadrature(Sampler):
     def log_joint(self, z: Array, sizes: Array, n: int) -> Array:
         # Equal sizes share an integral, and k different ones hold at least k (k + 1) / 2 points.
         kinds = min(len(sizes), (math.isqrt(8 * n + 1) - 1) // 2)
-        repeated_earlier = jnp.any(jnp.tril(sizes[:, None] == sizes, -1), axis=1)
-        distinct = lax.top_k(jnp.where(repeated_earlier, 0.0, sizes), kinds)[0]
-        masses = log_sum(self._grid(z, jnp.maximum(distinct, 1))[1])
-        used = jnp.where(distinct > 0, jnp.sum(distinct[:, None] == sizes, axis=1) * masses, 0)
+        negated, counts = jnp.unique(-sizes, return_counts=True, size=kinds, fill_value=0)
+        masses = log_sum(self._grid(z, jnp.maximum(-negated, 1))[1])
+        used = jnp.where(negated < 0, counts * masses, 0)
         return jnp.sum(used) - safe_exp(self.model.process._log_laplace(z))
 
     def log_split(self, z: Array, clusters: Array, parts: Array) -> Array:
