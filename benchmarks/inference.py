@@ -150,7 +150,7 @@ def methods() -> None:
             num_warmup=500,
             num_samples=1000,
             num_chains=4,
-            chain_method="vectorized",
+            chain_method=jax.vmap if discrete else "vectorized",
             progress_bar=False,
         )
         field, y = "hmc_state." * discrete + "diverging", jnp.asarray(galaxies())
