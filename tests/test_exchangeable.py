@@ -66,13 +66,13 @@ def test_inference_on_a_bare_process_warns_once(config):
     assert "Exchangeable(process)" in message and "InverseLevy(process)" in message
 
 
-def nuts(model, draws, kernel=lambda nuts: nuts, chains=4):
+def nuts(model, draws, gibbs=None, chains=4):
     mcmc = MCMC(
-        kernel(NUTS(model)),
+        gibbs(NUTS(model)) if gibbs else NUTS(model),
         num_warmup=500,
         num_samples=draws,
         num_chains=chains,
-        chain_method="vectorized",
+        chain_method="sequential" if gibbs else "vectorized",  # which Gibbs kernels refuse
         progress_bar=False,
     )
     mcmc.run(KEY)
@@ -180,8 +180,8 @@ def test_features_of_unequal_popularity_in_fixed_slots(bits):
 def test_the_galaxies_agree_with_the_swap_sampler_on_ranks(bits):
     y = galaxies()
 
-    def summaries(kind, draws, kernel=lambda nuts: nuts):
-        samples = nuts(lambda: mixture.model(TruncatedNCRM(kind(PROCESS), 85), y), draws, kernel)
+    def summaries(kind, draws, gibbs=None):
+        samples = nuts(lambda: mixture.model(TruncatedNCRM(kind(PROCESS), 85), y), draws, gibbs)
         return np.stack(list(mixture.label_free(KEY, samples, y).values()), axis=-1)
 
     plain = summaries(crm.Exchangeable, 1000)
