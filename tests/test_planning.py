@@ -93,6 +93,14 @@ def test_tuning_matches_an_exhaustive_search(likelihood, optimizer):
         )
 
 
+def test_tuning_keeps_nothing_if_that_is_enough():
+    rounds = crm.DecoupledBondesson(crm.GammaProcess(1e-4, 2))
+    plan = crm.tune(rounds, POISSON, 1, 0.01)
+    assert plan.representation is rounds
+    assert (plan.level, plan.cost, plan.atoms) == (0, 0, 0)
+    assert plan.error == pytest.approx(-math.expm1(-2e-4 * math.log(1.5)), rel=1e-3)
+
+
 def test_the_descent_itself_finds_the_optimum():
     from jaxcrm.planning.descent import DEFAULT_OPTIMIZER, descend
     from jaxcrm.planning.level import set_goal

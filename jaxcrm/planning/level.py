@@ -48,18 +48,18 @@ class Goal(NamedTuple):
         subject = self.question.subject if subject is None else subject
         return self.question._replace(subject=subject, level=np.float64(level))
 
-    def _excess_and_error(self, question: Question) -> tuple[float, float]:
+    def excess_and_error(self, question: Question) -> tuple[float, float]:
         log_bound, error = log_bound_and_error(question)
         excess = max(float(np.max(log_bound - self.log_target())), -1e30)
         return excess if error <= self.tolerance else max(excess, 1e-12), error
 
     def excess(self, question: Question) -> float:
         """How far log B is above its target. At most 0 only if the error meets the tolerance."""
-        return self._excess_and_error(question)[0]
+        return self.excess_and_error(question)[0]
 
     def smallest_level(self, max_level: int) -> tuple[int, float]:
         """The level, and its error."""
-        measure = functools.cache(lambda level: self._excess_and_error(self.at(level)))
+        measure = functools.cache(lambda level: self.excess_and_error(self.at(level)))
         level = first_success(lambda level: measure(level)[0], max_level)
         if level is None:
             reached = measure(max_level)[1]

@@ -58,8 +58,9 @@ def _tuned(goal: Goal, start: Any, optimizer: Any, max_level: int) -> Plan:
     # With its default written out, it shares one compiled bound with the other values.
     own = given._with_free_parameter(np.float64(start))
     goal = goal._replace(question=goal.at(0, own))
-    if goal.excess(goal.at(0)) <= 0:
-        return _plan(goal.question, own, 0)._replace(representation=given)
+    excess, error = goal.excess_and_error(goal.at(0))
+    if excess <= 0:
+        return _plan_with(given, 0, error)
 
     def with_log(log_value: float) -> Representation:
         return own._with_free_parameter(np.exp(log_value))
