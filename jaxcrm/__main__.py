@@ -1,5 +1,5 @@
 """`python -m jaxcrm`."""
 
-from .cli import main
+from .cli.commands import main
 
 main()

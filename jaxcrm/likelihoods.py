@@ -13,11 +13,11 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from ._arguments import instance, numbers
-from ._checked import Checked, Condition, positive
 from .backend.compiling import broadcasting, compiled
 from .backend.elementary import log, log1mexp, log_sigmoid, softplus
 from .backend.precision import pick, real, tiny
+from .inputs.arguments import instance, numbers
+from .inputs.checked import Checked, Condition, positive
 from .numerics import variates
 from .numerics.extension import extended
 from .numerics.special import linear_below, log_rising, log_softplus, safe_exp

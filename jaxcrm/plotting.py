@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jax.typing import ArrayLike
 
-from ._arguments import instance
 from .bounds.costs import expected_cost
 from .bounds.exact import truncation_error
+from .inputs.arguments import instance
 from .likelihoods import Likelihood
 from .mixtures import Fit
-from .mixtures.components import rows_of
 from .planning.search import first_success
 from .representations.base import Representation
 from .representations.resolve import Truncatable, as_representation
@@ -132,7 +131,7 @@ def plot_traits(traits: ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
 
 def plot_density(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the data and the mean density: with a 90% band, or for two columns as contours."""
-    y = rows_of(instance("fit", fit, Fit, "the Fit of jaxcrm.mixtures")._draws.y)
+    y = instance("fit", fit, Fit, "the Fit of jaxcrm.mixtures")._draws.y.rows
     if y.shape[1] > 2:
         raise ValueError(
             f"fit must have one or two columns, got {y.shape[1]}. Plot the data by fit.partition()."

@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
-from . import _arguments as arguments
-from ._batching import batch_shape, over_batch, over_events
-from ._checked import is_valid
 from .backend.compiling import compiled
 from .backend.effort import BRIEF, FEW, WIDE, Effort, by_size
 from .backend.platforms import outermost
 from .backend.precision import nan_unless, real
+from .inputs import arguments
+from .inputs.batching import batch_shape, over_batch, over_events
+from .inputs.checked import is_valid
 from .likelihoods import Categorical, Likelihood, as_likelihood
 from .numerics.special import log_shares
 from .numerics.variates import Shape

@@ -9,8 +9,8 @@ import platformdirs
 import pytest
 
 import jaxcrm as crm
-from jaxcrm import _cache, _programs
 from jaxcrm.backend.compiling import compiled
+from jaxcrm.cli import cache, programs
 
 
 @pytest.fixture
@@ -20,9 +20,9 @@ def folder(tmp_path, monkeypatch):
         jax.config.jax_compilation_cache_dir,
         jax.config.jax_persistent_cache_min_compile_time_secs,
     )
-    _cache._point_at(None, 1.0)
+    cache._point_at(None, 1.0)
     yield tmp_path / "jaxcrm"
-    _cache._point_at(*own)
+    cache._point_at(*own)
 
 
 def run(wanted=True, factor=2.0):
@@ -34,7 +34,7 @@ def run(wanted=True, factor=2.0):
 
     jax.monitoring.register_event_listener(listen)
     try:
-        with _cache.kept_programs(wanted, _cache.by_jax):
+        with cache.kept_programs(wanted, cache.by_jax):
             assert jax.jit(lambda x: factor * x)(np.float64(3)) == 3 * factor
     finally:
         jax.monitoring.unregister_event_listener(listen)
@@ -62,7 +62,7 @@ def test_the_oldest_entries_make_room(folder, monkeypatch):
     run()
     (entry,) = folder.glob("*-cache")
     os.utime(entry, (0, 0))
-    monkeypatch.setattr(_cache, "MOST_BYTES", 1.5 * entry.stat().st_size)
+    monkeypatch.setattr(cache, "MOST_BYTES", 1.5 * entry.stat().st_size)
     assert [run(factor=5.0), run(factor=5.0)] == [False, True]
     assert not entry.exists() and len(list(folder.iterdir())) == 2
 
@@ -92,7 +92,7 @@ def run_by_signature(kind=crm.GammaProcess, x=3.0, power=2):
     """As a new process would. It says whether the program was traced."""
     TRACED.clear()
     jax.clear_caches()
-    with _cache.kept_programs(True, _programs.by_signature):
+    with cache.kept_programs(True, programs.by_signature):
         result = scaled(kind(2, 1), x, power)
     np.testing.assert_array_equal(result, (2 * x) ** power + (kind is crm.BetaProcess))
     assert result.dtype == jax.numpy.result_type(float)
@@ -108,7 +108,7 @@ def test_a_program_is_found_by_its_types_and_not_its_numbers(folder):
 
 
 def test_a_program_of_other_source_or_libraries_is_not_used(folder, monkeypatch, tmp_path):
-    monkeypatch.setattr(_programs, "__file__", str(tmp_path / "own.py"))
+    monkeypatch.setattr(programs, "__file__", str(tmp_path / "cli" / "programs.py"))
     (tmp_path / "own.py").write_text("one")
     assert [run_by_signature(), run_by_signature()] == [True, False]
     (tmp_path / "own.py").write_text("two")
@@ -123,5 +123,5 @@ def test_a_program_that_cannot_be_loaded_is_compiled(folder, sealed):
     (entry,) = folder.glob("*-cache")
     entry.write_bytes(entry.read_bytes()[:-9])
     if sealed:
-        _cache._seal(entry).write_bytes(_cache._digest(entry))
+        cache._seal(entry).write_bytes(cache._digest(entry))
     assert run_by_signature()

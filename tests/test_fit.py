@@ -13,7 +13,7 @@ from scipy import stats
 
 import jaxcrm as crm
 from jaxcrm import mixtures, plotting
-from jaxcrm.mixtures.partitions import best_partition
+from jaxcrm.mixtures.summaries.partitions import best_partition
 
 from .support import KEY, single_precision
 from .test_mixtures import Waiting

@@ -13,8 +13,8 @@ import jaxcrm as crm
 from jaxcrm import mixtures
 from jaxcrm.backend import platforms
 from jaxcrm.distributions import TruncatedNCRM
-from jaxcrm.mixtures.latent import Prior
-from jaxcrm.mixtures.summary import diagnose
+from jaxcrm.mixtures.sampler.latent import Prior
+from jaxcrm.mixtures.summaries.diagnostics import diagnose
 
 from .partitions import LINE, Enumeration, eppf, normal_marginal, pitman_yor_eppf
 from .support import KEY, Z, assert_posterior_mean, extra, single_precision, slow

@@ -20,7 +20,7 @@ from .support import single_precision
 ROOT = Path(__file__).parent.parent
 # Imports point down this list, or stay within one entry.
 LAYERS = [
-    {"__init__", "__main__", "cli", "_cache", "_programs", "plotting", "demo"},
+    {"__init__", "__main__", "_released", "cli", "plotting", "demo"},
     {"mixtures"},
     {"distributions"},
     {"posteriors"},
@@ -29,7 +29,7 @@ LAYERS = [
     {"sampling"},
     {"representations"},
     {"processes", "likelihoods"},
-    {"_arguments", "_batching", "_checked", "_tables"},
+    {"inputs"},
     {"numerics"},
     {"backend"},
 ]

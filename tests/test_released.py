@@ -1,5 +1,7 @@
-"""What users stored with the first release still opens, and still gives the same answers."""
+"""What users stored with a release still opens, and still gives the same answers."""
 
+import functools
+import gzip
 import pickle
 from pathlib import Path
 
@@ -10,7 +12,9 @@ import pytest
 from numpyro.infer import Predictive
 
 import jaxcrm as crm
+from jaxcrm.mixtures.sampler.problem import problem_of
 
+from .partitions import LINE
 from .support import KEY, cases
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Exchangeable")
@@ -52,3 +56,47 @@ def test_numpyro_fits_go_on(stored):
     mcmc.post_warmup_state = mcmc.last_state
     mcmc.run(KEY, stored["laws"][0][0])
     assert np.all(np.diff(mcmc.get_samples()["log_w"]) <= 0)
+
+
+@pytest.fixture
+def fits():
+    """See `released_fits.py`."""
+    with gzip.open(Path(__file__).parent / "data" / "fits.pickle.gz") as file:
+        return pickle.load(file)
+
+
+FITS = ["line", "plane", "diagonal", "counts", "words", "categories", "custom"]
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_fits_and_states_keep_their_answers(fits, name):
+    (fit, given, density), (state, shown) = fits["fits"][name], fits["states"][name]
+    np.testing.assert_allclose(pickle.loads(pickle.dumps(fit)).density(given[0]), density, 1e-9)
+    now = state.parameters, state.log_weights
+    jax.tree.map(functools.partial(np.testing.assert_allclose, atol=1e-9), now, shown)
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_stored_components_keep_their_fixed_defaults(fits, name):
+    fit, given, _ = fits["fits"][name]
+    problem = problem_of(*given, None)[0]
+    assert not problem.family.shared_fields()
+    np.testing.assert_allclose(problem.log_predictive, fit._draws.problem.log_predictive, 1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:The chains disagree")
+@pytest.mark.parametrize("name", cases(FITS, [], ["plane"]))
+def test_fits_and_states_go_on(fits, name):
+    (fit, (y, *_), density), state = fits["fits"][name], fits["states"][name][0]
+    assert fit.predict(y).shape == fit.partition().shape == (6,)
+    longer = fit.resume(KEY, 30, progress=False)
+    np.testing.assert_allclose(longer.density(y)[:, :10], density, 1e-9)
+    assert longer.clusters.shape == (2, 40) and longer.partition().shape == (6,)
+    assert crm.mixtures.sweep(KEY, state).clusters >= 1
+
+
+def test_summaries_and_posteriors_keep_their_answers(fits):
+    summary, density = fits["summary"]
+    np.testing.assert_allclose(summary.density(LINE), density, 1e-9)
+    for own, expected in fits["posteriors"]:
+        assert own.expected_new(10) == pytest.approx(expected, rel=1e-9)

@@ -1,17 +1,19 @@
 """`jax.jit` for the library's entry points, whatever settings and mesh the caller has."""
 
 import functools
+import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
-from jax.stages import Compiled
+from jax.stages import Compiled, Lowered
 
 from .effort import USUAL, Effort, options_for
 from .platforms import CPU, assumed, known_platform, outermost
 from .precision import dtype
+from .threads import side_by_side
 
 T = TypeVar("T")
 
@@ -79,14 +81,20 @@ def compiled(
     def jitted(effort: Effort) -> Any:
         return jax.jit(traced, static_argnums=static, compiler_options=options_for(effort))
 
+    def effort_for(arguments: Any) -> Effort:
+        if not (outermost() and jax.default_backend() == CPU):
+            return ()
+        return effort(*arguments) if callable(effort) else effort
+
+    def lower(*arguments: Any) -> Lowered:
+        with assumed(known_platform()):
+            return jitted(effort_for(arguments)).lower(*arguments)
+
     @functools.wraps(function)
     def call(*arguments: Any) -> T:
-        chosen: Effort = ()
-        eager = outermost() and jax.default_backend() == CPU
-        if eager:
-            chosen = effort(*arguments) if callable(effort) else effort
+        chosen = effort_for(arguments)
         with assumed(known_platform()):
-            if store is None or not eager:
+            if store is None or not chosen:
                 return jitted(chosen)(*arguments)
             arrays = tuple(x for i, x in enumerate(arguments) if i not in static)
             leaves, structure = jax.tree.flatten((arrays, {}))
@@ -95,4 +103,17 @@ def compiled(
             signature = Signature(call, fixed, structure, types, dtype().name, chosen)
             return store(signature, lambda: jitted(chosen).lower(*arguments).compile())(*arrays)
 
+    call.lower = lower  # type: ignore[attr-defined]
     return call
+
+
+def program_of(function: Any, *arguments: Any) -> Compiled:
+    """A `compiled` function's program, which any thread can run. Ctrl-C stops the wait for it."""
+    collecting = gc.isenabled()
+    gc.disable()  # tracing makes many objects that last, and searching them takes a quarter of it
+    try:
+        lowered = function.lower(*arguments)
+    finally:
+        if collecting:
+            gc.enable()
+    return side_by_side([lowered.compile])[0]

@@ -1,8 +1,11 @@
 """Work that is shared among the devices of a mesh, and the memory that a device has."""
 
+import functools
 import math
 import os
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -11,6 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from .platforms import CPU
 
 
 def on_every_device(mesh: Mesh, function: Callable[..., Array], *arguments: Any) -> Array:
@@ -48,10 +53,34 @@ def fetch(tree: Any) -> Any:
 
 
 def memory() -> float:
-    """The bytes that the first device has."""
+    """The bytes that the first device has, or that a limit on this process leaves."""
     statistics = jax.local_devices()[0].memory_stats() or {}
     if "bytes_limit" in statistics:
         return statistics["bytes_limit"]
     if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        return min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_limits())
     return math.inf
+
+
+def _limits() -> list[float]:
+    """Those of `ulimit -v` and `ulimit -d`, and of a container."""
+    import resource  # Windows has neither this nor `sysconf`
+
+    limits = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    return [_container_limit(), *(limit for limit in limits if limit != resource.RLIM_INFINITY)]
+
+
+@functools.cache
+def _container_limit() -> float:
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):  # there is no such file, or it says "max"
+            return int(Path("/sys/fs/cgroup", name).read_text())
+    return math.inf
+
+
+def teams(chains: int, mesh: Mesh | None) -> int:
+    """Into how many equal teams to divide chains, each for a thread. A CPU runs a program of small
+    kernels on one core. The number is the same on every CPU, and so are the draws."""
+    if mesh is not None or jax.default_backend() != CPU:
+        return 1
+    return next(count for count in (4, 3, 2, 1) if chains % count == 0)

@@ -25,6 +25,14 @@ _LEVEL = "xla_backend_optimization_level"
 BRIEF: Effort = ((_PARTS, 1), _OLDER, (_LEVEL, 0))
 USUAL: Effort = (_FEW_PARTS, _OLDER)
 WIDE: Effort = (_FEW_PARTS, _OLDER, _WIDEST, (_LEVEL, 1))
+# For a long loop over small kernels, which lose more than they gain by the YNNPACK library and by
+# being handed to other threads.
+LOOPED: Effort = (
+    *WIDE,
+    ("xla_cpu_experimental_ynn_fusion_type", ""),
+    ("xla_cpu_multi_thread_eigen", False),
+    ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),
+)
 THOROUGH: Effort = (_FEW_PARTS, (_OLDER[0], True), _WIDEST)
 
 # Work on up to this many numbers ends within a few milliseconds at any effort.

@@ -72,6 +72,16 @@ def once(tree: T) -> T:
     return stored(tree) if repeated.value else tree
 
 
+def only_if(wanted: Array | bool, function: Callable[[], T], otherwise: T) -> T:
+    """A CPU skips work that is not wanted. An accelerator does it all the same, and never waits."""
+    if isinstance(wanted, bool):
+        return function() if wanted else otherwise
+    return by_platform(
+        lambda: control.cond(wanted, function, lambda: otherwise),
+        lambda: jax.tree.map(functools.partial(jnp.where, wanted), function(), otherwise),
+    )
+
+
 def settled(x: Array) -> Array:
     """`x`, with the same rounding for all its uses.
 

@@ -24,6 +24,14 @@ def each(function: Callable[[Any], T], members: Any) -> T:
     return by_platform(lambda x: lax.map(function, x), jax.vmap(function), members)
 
 
+def mapped(function: Callable[..., T], members: Any, *others: Any) -> T:
+    """`vmap` over the first argument. One member alone is quicker to trace without it."""
+    if len(jax.tree.leaves(members)[0]) > 1:
+        return jax.vmap(lambda member: function(member, *others))(members)
+    result = function(jax.tree.map(lambda x: x[0], members), *others)
+    return jax.tree.map(lambda x: x[None], result)
+
+
 def _in_chunks(function: Callable[[Any], T], members: Any, size: int, most: int) -> T:
     """The last chunk is padded, where `lax.map` would compile `function` again for it."""
     if size <= most:

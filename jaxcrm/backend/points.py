@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from . import control
 from .fusion import STAGED_FROM, once
-from .members import in_parts
+from .members import CACHED, WIDE, in_parts
 from .platforms import by_platform
 from .precision import matmul, real
 
@@ -21,14 +22,24 @@ ROWS_IN_A_SUM = 2048
 UNROLLED = 8
 # Up to this many indices a running sum is unrolled.
 FEW_INDICES = 32
+# A CPU works on sums of outer products in arrays of about this many numbers.
+SQUARES_AT_ONCE = 2**21
+# Matrix products need this many points at a time to run at speed.
+FEWEST_IN_A_PART = 256
 
 
 def over_points(function: Callable[[Any], Array], points: Any, slots: int, shared: bool) -> Array:
-    """A function that holds a number for each slot and point. A CPU takes the points in parts that
-    stay in its cache, unless they are `shared` among devices."""
+    """A function that holds a number for each slot and point, and in wide rows for each column too.
+    The points go in parts that stay in a CPU's cache, unless they are `shared` among devices."""
     if shared:
         return function(points)
-    return by_platform(lambda points: in_parts(function, points, 2 * slots), function, points)
+    columns = max(x.size // len(x) for x in jax.tree.leaves(points))
+    numbers = slots * (2 if columns <= UNROLLED else columns)
+    return by_platform(
+        lambda points: in_parts(function, points, min(numbers, CACHED // FEWEST_IN_A_PART)),
+        lambda points: in_parts(function, points, numbers),
+        points,
+    )
 
 
 def group_sums(rows: Array, labels: Array, slots: int) -> Array:
@@ -36,6 +47,8 @@ def group_sums(rows: Array, labels: Array, slots: int) -> Array:
 
     def scattered(rows: Array, labels: Array) -> Array:
         parts = -(-len(rows) // ROWS_IN_A_SUM)
+        if parts == 1:
+            return jax.ops.segment_sum(rows, labels, slots)
         places = labels * parts + jnp.arange(len(rows), dtype=labels.dtype) % parts
         sums = jax.ops.segment_sum(rows, places, slots * parts)
         return sums.reshape(slots, parts, *rows.shape[1:]).sum(1)
@@ -44,7 +57,37 @@ def group_sums(rows: Array, labels: Array, slots: int) -> Array:
         sums = matmul(labels == jnp.arange(slots)[:, None], rows.reshape(len(rows), -1))
         return sums.reshape(slots, *rows.shape[1:])
 
+    if slots <= 2 and len(rows) <= ROWS_IN_A_SUM:
+        return multiplied(real(rows), labels)
     return by_platform(scattered, multiplied, real(rows), labels)
+
+
+def group_squares(rows: Array, labels: Array, slots: int) -> Array:
+    """`group_sums` of each row's outer product with itself, without holding them all."""
+    size = rows.shape[1]
+
+    def at_once(rows: Array, labels: Array) -> Array:
+        if size <= UNROLLED:
+            return group_sums(rows[:, :, None] * rows[:, None], labels, slots)
+        own = jnp.where(labels == jnp.arange(slots)[:, None, None], rows.T, 0.0)
+        return matmul(own.reshape(-1, len(rows)), rows).reshape(slots, size, size)
+
+    def in_turns(most: int, rows: Array, labels: Array) -> Array:
+        parts = -(-len(rows) * size * (size if size <= UNROLLED else slots) // most)
+        if parts == 1:
+            return at_once(rows, labels)
+        # A part takes every so many rows, and so has a share on each device of a mesh.
+        spare = -len(rows) % parts
+        rows = jnp.pad(rows, [(0, spare), (0, 0)]).reshape(-1, parts, size)
+        labels = jnp.pad(labels, (0, spare)).reshape(-1, parts)
+        return control.fori_loop(
+            parts,
+            lambda part, sums: sums + at_once(rows[:, part], labels[:, part]),
+            jnp.zeros((slots, size, size), rows.dtype),
+        )
+
+    ways = [functools.partial(in_turns, most) for most in (SQUARES_AT_ONCE, WIDE)]
+    return by_platform(*ways, rows, labels)
 
 
 def choose(logits: Array, uniforms: Array, last: Array | None = None) -> Array:

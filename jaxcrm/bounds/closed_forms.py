@@ -9,12 +9,12 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from .._arguments import is_traced
-from .._batching import over_batch
 from ..backend.autodiff import forward_differentiated
 from ..backend.compiling import compiled
 from ..backend.elementary import softplus
 from ..backend.precision import nan_unless, real
+from ..inputs.arguments import is_traced
+from ..inputs.batching import over_batch
 from ..likelihoods import (
     Bernoulli,
     Categorical,

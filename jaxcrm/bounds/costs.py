@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._arguments import USE_FLOAT64, at_least_zero, is_traced
-from .._batching import batch_shape, over_batch
-from .._checked import is_valid
 from ..backend.autodiff import forward_differentiated
 from ..backend.compiling import compiled
 from ..backend.effort import BRIEF, USUAL
 from ..backend.precision import nan_unless, real
+from ..inputs.arguments import USE_FLOAT64, at_least_zero, is_traced
+from ..inputs.batching import batch_shape, over_batch
+from ..inputs.checked import is_valid
 from ..representations.base import Representation
 from ..representations.resolve import Truncatable, as_representation
 

@@ -9,8 +9,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._arguments import is_traced
-from .._batching import batch_shape, over_batch
 from ..backend import control, sweeps
 from ..backend.autodiff import forward_differentiated
 from ..backend.compiling import compiled
@@ -19,6 +17,8 @@ from ..backend.elementary import log1mexp
 from ..backend.members import each
 from ..backend.platforms import outermost
 from ..backend.precision import dtype, eps, nan_unless, pick
+from ..inputs.arguments import is_traced
+from ..inputs.batching import batch_shape, over_batch
 from ..likelihoods import Likelihood
 from ..numerics.quadrature import Axis, Integral, Quick, Rule, integrate
 from ..numerics.special import safe_exp

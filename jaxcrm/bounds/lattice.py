@@ -15,11 +15,11 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp
 
-from .._arguments import concrete, show
-from .._batching import batch_shape, members
-from .._checked import is_valid
 from ..backend.compiling import compiled
 from ..backend.precision import pick, real
+from ..inputs.arguments import concrete, show
+from ..inputs.batching import batch_shape, members
+from ..inputs.checked import is_valid
 from .hyperprior import Hyperprior
 from .question import Question
 

@@ -13,15 +13,15 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from tqdm.auto import tqdm
 
-from .. import _arguments as arguments
-from .._batching import batch_shape, over_batch
-from .._checked import is_valid
 from ..backend.autodiff import forward_differentiated
 from ..backend.compiling import broadcasting, compiled
 from ..backend.devices import on_every_device
 from ..backend.fusion import settled
 from ..backend.members import reduce_terms, static_bound
 from ..backend.precision import nan_unless, real, tiny
+from ..inputs import arguments
+from ..inputs.batching import batch_shape, over_batch
+from ..inputs.checked import is_valid
 from ..likelihoods import Likelihood
 from ..numerics.importance import Histogram, fitted
 from ..numerics.quadrature import Axis

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _arguments as arguments
-from .._batching import batch_shape
-from .._checked import is_valid
 from ..backend.precision import pick
+from ..inputs import arguments
+from ..inputs.batching import batch_shape
+from ..inputs.checked import is_valid
 from ..likelihoods import Categorical, Likelihood, as_likelihood
 from ..representations.resolve import Truncatable, as_representation
 from .hyperprior import Hyperprior

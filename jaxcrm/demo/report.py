@@ -10,7 +10,7 @@ from numpyro.infer import MCMC, NUTS
 
 from .. import mixtures
 from ..distributions import TruncatedNCRM
-from ..mixtures.summary import diagnose
+from ..mixtures.summaries.diagnostics import diagnose
 from ..processes.gamma import GammaProcess
 from ..representations.exchangeable import Exchangeable
 from . import galaxies

@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 from numpyro.distributions.batch_util import promote_batch_shape
 
-from .. import _arguments as arguments
 from ..backend.compiling import broadcasting
+from ..inputs import arguments
 from ..numerics.variates import Shape
 
 

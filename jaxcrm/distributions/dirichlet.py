@@ -10,8 +10,6 @@ from jax.scipy.special import digamma, polygamma
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
-from .. import _arguments as arguments
-from .._checked import positive, positive_numbers
 from ..backend.blocks import draw_rows
 from ..backend.compiling import compiled
 from ..backend.elementary import log1mexp
@@ -19,6 +17,8 @@ from ..backend.precision import nan_unless, real
 from ..backend.sums import cumsum, suffix_log_sums
 from ..bounds.exact import truncation_error
 from ..bounds.hyperprior import Hyperprior
+from ..inputs import arguments
+from ..inputs.checked import positive, positive_numbers
 from ..likelihoods import Categorical
 from ..numerics import variates
 from ..numerics.variates import Shape

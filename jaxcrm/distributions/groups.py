@@ -19,12 +19,12 @@ from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.transforms import Transform
 from numpyro.util import find_stack_level
 
-from .. import _arguments as arguments
-from .._checked import positive, positive_numbers
 from ..backend.bits import as_threefry
 from ..backend.compiling import broadcasting, compiled
 from ..backend.elementary import log_sigmoid, softplus
 from ..backend.precision import dtype, nan_unless, real
+from ..inputs import arguments
+from ..inputs.checked import positive, positive_numbers
 from ..numerics import variates
 from ..numerics.gammas import log_gamma
 from ..numerics.roots import solve

@@ -9,11 +9,11 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from .._batching import batch_shape, over_events
-from .._checked import is_valid
 from ..backend.compiling import compiled
 from ..backend.effort import by_size
 from ..backend.precision import nan_unless, real
+from ..inputs.batching import batch_shape, over_events
+from ..inputs.checked import is_valid
 from ..likelihoods import Categorical, Likelihood, as_likelihood
 from ..numerics.variates import Shape
 from ..sampling import refuse_failed_counts, refuse_heavy_weights, sample_rows

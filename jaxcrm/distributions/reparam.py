@@ -12,11 +12,11 @@ from jax import Array
 from numpyro.distributions import Distribution, constraints
 from numpyro.infer.reparam import Reparam
 
-from .._arguments import is_traced
-from .._batching import over_batch, over_events
-from .._checked import is_valid
 from ..backend.compiling import broadcasting, compiled
 from ..backend.precision import nan_unless, real
+from ..inputs.arguments import is_traced
+from ..inputs.batching import over_batch, over_events
+from ..inputs.checked import is_valid
 from ..numerics.incomplete_gamma import log_gamma_cdf
 from ..numerics.variates import Shape
 from ..representations.base import Representation

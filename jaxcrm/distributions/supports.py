@@ -14,12 +14,12 @@ from jax import Array
 from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.transforms import Transform
 
-from .._arguments import numbers, show
 from ..backend.compiling import broadcasting, compiled
 from ..backend.effort import by_size
 from ..backend.elementary import log1mexp, log_sigmoid
 from ..backend.precision import eps, real, tiny
 from ..backend.sums import cumsum, suffix_log_sums
+from ..inputs.arguments import numbers, show
 from ..numerics.special import log_add, log_hit, log_softplus, log_sum
 from ..numerics.variates import Shape
 from ..processes.coordinate import from_log_weight, log_stretch, to_log_weight

@@ -11,12 +11,12 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 from numpyro.util import find_stack_level
 
-from .. import _arguments as arguments
-from .._batching import batch_shape, over_events
-from .._checked import Checked, is_valid
 from ..backend.compiling import compiled
 from ..backend.precision import nan_unless, real
 from ..bounds.exact import truncation_error
+from ..inputs import arguments
+from ..inputs.batching import batch_shape, over_events
+from ..inputs.checked import Checked, is_valid
 from ..likelihoods import Categorical, Likelihood
 from ..numerics.variates import Shape
 from ..planning.level import choose_level

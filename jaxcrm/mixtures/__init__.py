@@ -1,12 +1,13 @@
 """Mixtures of conjugate components, fitted by Gibbs sampling, and summaries of any mixture fit."""
 
-from .components import Components
-from .discrete import Multinomial, Poisson
+from .families.base import Components
+from .families.gaussian import DiagonalGaussian, Gaussian
+from .families.multinomial import Multinomial
+from .families.poisson import Poisson
 from .fitting import fit
-from .from_numpyro import summarize
-from .gaussian import DiagonalGaussian, Gaussian
-from .summary import Fit
-from .sweeps import State, start, sweep
+from .sampler.state import State, start, sweep
+from .summaries.fit import Fit
+from .summaries.from_numpyro import summarize
 
 __all__ = [
     "Components",

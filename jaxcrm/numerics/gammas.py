@@ -57,6 +57,11 @@ def log_gamma(key: Array, shapes: Array, leading: variates.Shape = ()) -> Array:
     return log_gamma_from(uniforms, shapes)
 
 
+def log_gamma_for_chains(key: Array, shapes: Array) -> Array:
+    """log Gamma(shapes), to the accuracy that a Markov chain needs."""
+    return log_gamma_from(variates.uniform(key, (QUICK_UNIFORMS, *shapes.shape)), shapes)
+
+
 def log_gamma_with_moments(uniforms: Array, log_mean: Array, log_variance: Array) -> Array:
     """The log of a draw from the gamma law that has this mean and variance."""
     log_shape = jnp.clip(2 * log_mean - log_variance, -30.0, 30.0)

@@ -133,13 +133,16 @@ def inverse_log_box_cox(y: Array, power: Array) -> Array:
     return jnp.where(small, y, log_expm1(elementwise(jnp.multiply)(value, log1prel(power * value))))
 
 
+def _stirling_series(a: Array) -> Array:
+    return horner([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], a**-2) / a
+
+
 def stirling_error(a: Array) -> Array:
     """log Γ(a) minus Stirling's formula, (a - 1/2) log a - a + log(2π) / 2."""
     large = a > pick(12.0, 3.0)
     high, low = jnp.where(large, a, 1.0), jnp.where(large, 1.0, a)
-    series = horner([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], high**-2) / high
     direct = gammaln(low + 1) - (low + 0.5) * log(low) + low - HALF_LOG_TWO_PI
-    return jnp.where(large, series, direct)
+    return jnp.where(large, _stirling_series(high), direct)
 
 
 def log_rising(a: Array, step: ArrayLike) -> Array:
@@ -153,6 +156,22 @@ def log_beta(a: Array, b: Array) -> Array:
     """log B(a, b), accurate when one argument is far larger than the other."""
     small, large = jnp.where(a < b, a, b), jnp.where(a < b, b, a)
     return gammaln(small) - log_rising(large, small)
+
+
+def log_multisets(a: Array, count: Array) -> Array:
+    """log(Γ(a + count) / (Γ(a) count!)), which stays small when the count is huge."""
+    return -log_beta(a, count + 1) - log(a + count)
+
+
+def log_wishart_constant(df: Array, size: int) -> Array:
+    """log Γ_size(df / 2) - size (df / 2) log(df / 2e), less a constant. No large terms cancel."""
+    # Stirling's series, from shapes that are raised to where it holds.
+    half, shift = df[..., None] / 2, pick(8, 3)
+    shapes = half - np.arange(size) / 2
+    raised, steps = shapes + shift, shift - np.arange(size) / 2
+    lowering = math.prod((shapes + j) / raised for j in range(shift))
+    terms = half * log1p(steps / half) + (steps - shift - 0.5) * log(raised) - log(lowering)
+    return jnp.sum(terms + _stirling_series(raised), axis=-1)
 
 
 def log_gamma_slope(d: Array) -> Array:

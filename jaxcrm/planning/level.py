@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from .. import _arguments as arguments
 from ..backend.effort import one_off
 from ..bounds.exact import solve_log_bound, total_variation
 from ..bounds.question import Question, Subject, ask
+from ..inputs import arguments
 from ..likelihoods import Likelihood
 from .search import first_success
 

@@ -60,21 +60,21 @@ def last_success(excess: Callable[[float], float], start: float) -> float | None
         if abs(other) > LOG_REACH:
             return other if direction > 0 else None
         x, step = other, min(3 * step, 6.0)
+    success = min(x, other)
     x, step = brentq(excess, x, other, xtol=1e-7), 1e-7
-    while excess(x) > 0:  # the root may lie a rounding error on the wrong side
+    while x > success and excess(x) > 0:  # the root may lie a rounding error on the wrong side
         x, step = x - step, 4 * step
-    return x
+    return max(x, success)
 
 
 def minimize(function: Callable[[int], float], start: int, low: int, high: int) -> int:
     """The best integer in [low, high] for a function with one valley."""
     function = functools.cache(function)
     best, step = min(max(start, low), high), 1
-    while True:
+    while step:  # each value is computed once, so each move is to a better one, and none recurs
         other = min((min(best + step, high), max(best - step, low)), key=function)
         if function(other) < function(best):
             best, step = other, 2 * step
-        elif step > 1:
-            step //= 2
         else:
-            return best
+            step //= 2
+    return best

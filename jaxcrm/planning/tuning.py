@@ -8,13 +8,13 @@ import jax
 import numpy as np
 import optax
 
-from .. import _arguments as arguments
-from .._batching import batch_shape
 from ..backend.effort import one_off
 from ..bounds.costs import expected_atoms, expected_cost
 from ..bounds.exact import solve_log_bound
 from ..bounds.hyperprior import Hyperprior
 from ..bounds.question import Question
+from ..inputs import arguments
+from ..inputs.batching import batch_shape
 from ..likelihoods import Likelihood
 from ..processes.base import Process
 from ..representations.base import Representation

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _arguments as arguments
-from .._batching import Whole
-from .._tables import Table, read
+from ..inputs import arguments
+from ..inputs.batching import Whole
+from ..inputs.tables import Table, read
 from ..likelihoods import Categorical, Likelihood
 
 

@@ -11,12 +11,12 @@ from jax import Array
 from jax.typing import ArrayLike
 from scipy.optimize import brentq
 
-from .. import _arguments as arguments
-from .._batching import batch_shape, over_batch
-from .._checked import is_valid, positive_numbers
 from ..backend.autodiff import forward_differentiated
 from ..backend.compiling import compiled
 from ..backend.precision import nan_unless, pick, real
+from ..inputs import arguments
+from ..inputs.batching import batch_shape, over_batch
+from ..inputs.checked import is_valid, positive_numbers
 from ..likelihoods import Categorical, Likelihood
 from ..processes.base import Process
 from ..processes.pitman_yor import PitmanYor, as_prior

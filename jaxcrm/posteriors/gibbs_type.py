@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from .. import _arguments as arguments
 from ..backend import control
 from ..backend.elementary import softplus
 from ..backend.members import together
 from ..backend.precision import real
 from ..backend.sums import cumsum
+from ..inputs import arguments
 from ..numerics.delay import Delay
 from ..numerics.gammas import log_gamma
 from ..numerics.incomplete_gamma import log_gamma_survival, log_poisson

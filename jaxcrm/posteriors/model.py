@@ -5,8 +5,8 @@ import abc
 import jax.numpy as jnp
 from jax import Array
 
-from .._checked import Checked
 from ..backend.precision import nan_unless, pick
+from ..inputs.checked import Checked
 from ..numerics.quadrature import Integral
 from ..numerics.variates import Shape
 from .counts import Counts

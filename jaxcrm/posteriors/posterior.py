@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .. import _arguments as arguments
-from .._batching import batch_shape, over_batch
-from .._checked import is_valid
 from ..backend.autodiff import forward_differentiated
 from ..backend.compiling import broadcasting, compiled
 from ..backend.precision import nan_unless, pick
+from ..inputs import arguments
+from ..inputs.batching import batch_shape, over_batch
+from ..inputs.checked import is_valid
 from ..likelihoods import Categorical, Likelihood, as_likelihood, mismatch
 from ..numerics.variates import Shape
 from ..planning.level import MAX_LEVEL, OutOfReach, as_tolerance

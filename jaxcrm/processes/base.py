@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._arguments import at_least_zero, instance, numbers
-from .._batching import batch_shape, over_batch
-from .._checked import Checked, Condition, is_valid, require
 from ..backend.compiling import compiled
 from ..backend.effort import by_size
 from ..backend.precision import nan_unless, real
+from ..inputs.arguments import at_least_zero, instance, numbers
+from ..inputs.batching import batch_shape, over_batch
+from ..inputs.checked import Checked, Condition, is_valid, require
 from ..likelihoods import Bernoulli, Likelihood, Poisson
 from ..numerics import cumulative
 from ..numerics.cumulative import Function

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._checked import require
 from ..backend.elementary import log1mexp
 from ..backend.fusion import elementwise
 from ..backend.precision import real, tiny
+from ..inputs.checked import require
 from ..likelihoods import Bernoulli, Likelihood, NegativeBinomial
 from ..numerics.special import log1prel, safe_exp
 from .base import Process, no_discount

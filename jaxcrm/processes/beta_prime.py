@@ -2,8 +2,8 @@
 
 import math
 
-from .._checked import require
 from ..backend.precision import real
+from ..inputs.checked import require
 from ..likelihoods import Likelihood, OddsBernoulli
 from ..numerics.special import log_expm1
 from .base import no_discount

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._arguments import concrete_if_possible, numbers, scalar, show
-from .._batching import Whole
-from .._checked import Condition
 from ..backend.compiling import broadcasting, compiled
 from ..backend.precision import dtype, pick, real
+from ..inputs.arguments import concrete_if_possible, numbers, scalar, show
+from ..inputs.batching import Whole
+from ..inputs.checked import Condition
 from ..numerics import cumulative
 from ..numerics.cumulative import FINE_OFFSETS, Function, value_and_slope
 from ..numerics.extension import end_slopes, extended, trusted_range

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._arguments import numbers
-from .._checked import Checked, Condition
 from ..backend.precision import real
+from ..inputs.arguments import numbers
+from ..inputs.checked import Checked, Condition
 from ..likelihoods import Categorical, Likelihood
 from ..numerics.gammas import Standardized
 from .base import Process, above_minus_discount, as_process, discount_range

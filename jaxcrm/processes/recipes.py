@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self, TypeVar
 
 from jax import Array
 
-from .._checked import Condition
+from ..inputs.checked import Condition
 from ..numerics.cumulative import Function
 from ..numerics.variates import Shape
 from .base import Process

@@ -10,8 +10,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._checked import Checked
 from ..backend.precision import real
+from ..inputs.checked import Checked
 from ..likelihoods import Likelihood, mismatch
 from ..numerics.quadrature import Integral
 from ..numerics.variates import Shape

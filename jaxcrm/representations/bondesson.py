@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arguments import instance
-from .._checked import Condition
 from ..backend.fusion import elementwise
 from ..backend.precision import pick, real
+from ..inputs.arguments import instance
+from ..inputs.checked import Condition
 from ..likelihoods import Likelihood
 from ..numerics import variates
 from ..numerics.delay import Delay

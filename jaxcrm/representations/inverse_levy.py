@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._checked import Condition, require
 from ..backend.elementary import log
+from ..inputs.checked import Condition, require
 from ..numerics.delay import Delay
 from ..numerics.quadrature import Axis, Integral
 from ..processes.base import Process

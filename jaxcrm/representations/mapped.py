@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import Distribution
 
-from .._arguments import instance, numbers, scalar, scalar_distribution, show
-from .._batching import Whole
-from .._checked import Checked
 from ..backend.precision import pick
+from ..inputs.arguments import instance, numbers, scalar, scalar_distribution, show
+from ..inputs.batching import Whole
+from ..inputs.checked import Checked
 from ..likelihoods import Categorical, Likelihood
 from ..numerics.extension import extended
 from ..numerics.interpolation import tabulate

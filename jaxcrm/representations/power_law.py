@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 from jax import Array
 
-from .._checked import Condition
 from ..backend.precision import real
+from ..inputs.checked import Condition
 from ..numerics import variates
 from ..numerics.delay import Delay
 from ..numerics.variates import Shape

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from numpyro.distributions import Distribution
 
-from .._checked import Condition
 from ..backend.precision import pick, real
+from ..inputs.checked import Condition
 from ..numerics import cumulative
 from ..numerics.cumulative import FINE_OFFSETS, Function, value_and_slope
 from ..numerics.extension import extended, trusted_range

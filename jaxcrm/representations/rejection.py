@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._checked import Condition
 from ..backend.elementary import expm1, log
 from ..backend.fusion import elementwise
 from ..backend.precision import eps, pick, real, tiny
+from ..inputs.checked import Condition
 from ..numerics.cumulative import Function, Tails, with_knee
 from ..numerics.incomplete_gamma import log_gamma_cdf, log_gamma_survival
 from ..numerics.quadrature import Integral

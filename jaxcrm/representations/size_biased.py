@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._checked import Condition
 from ..backend.elementary import expm1, log1p
 from ..backend.fusion import elementwise
 from ..backend.precision import real
+from ..inputs.checked import Condition
 from ..likelihoods import Categorical, Likelihood, as_likelihood, mismatch
 from ..numerics import cumulative, variates
 from ..numerics.cumulative import Function

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from numpyro.distributions import Distribution
 
-from .._arguments import scalar_distribution
-from .._checked import Condition
 from ..backend.elementary import log1mexp
 from ..backend.fusion import elementwise
 from ..backend.precision import eps, nan_unless, real, tiny
+from ..inputs.arguments import scalar_distribution
+from ..inputs.checked import Condition
 from ..numerics import cumulative, variates
 from ..numerics.cumulative import Function, Tails
 from ..numerics.incomplete_gamma import log_gamma_cdf, log_gamma_shortfall, log_gamma_survival

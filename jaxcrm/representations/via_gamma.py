@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 
-from .._arguments import is_traced, show
-from .._batching import batch_shape
 from ..backend.elementary import log_sigmoid
+from ..inputs.arguments import is_traced, show
+from ..inputs.batching import batch_shape
 from ..numerics.special import HALF_LOG_TWO_PI, safe_exp, stirling_error
 from ..numerics.variates import Shape, log_gamma_over_shape
 from ..processes.base import Process

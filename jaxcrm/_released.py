@@ -1,0 +1,111 @@
+"""What lets the pickles of version 0.2 open: the names that they use, and the meanings they had."""
+
+import abc
+import sys
+import types
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .inputs.tables import Table
+from .mixtures import Components, DiagonalGaussian, Fit, Gaussian, Multinomial, Poisson, State
+from .mixtures.families.diagonal_normal import DiagonalNormal
+from .mixtures.families.full_normal import FullNormal
+from .mixtures.families.multinomial import DirichletMultinomial
+from .mixtures.families.poisson import GammaPoisson
+from .mixtures.families.units import Units, in_parts
+from .mixtures.sampler import latent, weights
+from .mixtures.sampler.chains import Record
+from .mixtures.sampler.problem import Problem
+from .mixtures.sampler.running import Kept
+from .mixtures.sampler.sweep import Chain, Position
+from .mixtures.summaries import from_gibbs, from_numpyro
+
+
+class FixedGaussian(Gaussian):
+    """Its prior's mean is the data's, and a cluster has a tenth of each column's variance."""
+
+    def for_table(self, table: Table) -> Components:
+        y = table.rows
+        variances = np.where(np.ptp(y, axis=0) > 0, y.var(0), 1.0)
+        size = 1 if self._diagonal else len(self._kept_columns(y))
+        mean, df, scale = (
+            default if given is None else given
+            for given, default in [
+                (self.mean, y.mean(0)),
+                (self.df, size + 2),
+                (self.scale, variances / 10),
+            ]
+        )
+        whole = (DiagonalGaussian if self._diagonal else Gaussian)(mean, self.strength, df, scale)
+        return whole._for_columns(table, self._kept_columns(y))
+
+
+class FixedDiagonalGaussian(FixedGaussian, DiagonalGaussian):
+    pass
+
+
+class FixedPoisson(Poisson):
+    """Its prior has each column's own mean, plus 1 / n."""
+
+    def for_table(self, table: Table) -> Components:
+        own: Any = super().for_table(table)
+        return GammaPoisson(own.shape, own.rate * (1 if own.size is None else own.shape), None, ())
+
+
+def _normal(kind: type, old: dict[str, Any]) -> Any:
+    units = Units(in_parts(np.asarray(old["centre"], float)), old["spread"], old["kept"])
+    excess = old["df"] - (len(old["mean"]) if kind is FullNormal else 1)
+    return kind(units, old["mean"], old["strength"], excess, old["scale"], None, ())
+
+
+def _problem(old: dict[str, Any]) -> Problem:
+    family = old["family"]
+    if isinstance(family, Poisson):
+        family = GammaPoisson(family.shape, family.rate, None, ())
+    elif isinstance(family, Multinomial):
+        family = DirichletMultinomial(family.concentration, None, family.categories, False)
+    others = (old[name] for name in ("y", "log_predictive", "n", "split_merge"))
+    return Problem(old["prior"], family, *others)
+
+
+def _draws(old: dict[str, Any]) -> Any:
+    kept, others = Kept(old["record"], None, None, None), ("position", "seed", "tolerance")
+    return from_gibbs.GibbsDraws(old["y"], old["problem"], kept, *(old[name] for name in others))
+
+
+def _becoming(convert: Callable[[dict[str, Any]], Any], base: type = eqx.Module) -> type:
+    """A class whose instances, as they are unpickled, turn into what `convert` makes of them."""
+
+    def restore(self: Any, old: dict[str, Any]) -> None:
+        new = convert(old)
+        vars(self).update(vars(new))
+        object.__setattr__(self, "__class__", type(new))
+
+    return type(base)("Stored", (base,), {"__setstate__": restore})
+
+
+_NAMES: dict[str, dict[str, Any]] = {
+    "_tables": {"Table": Table},
+    "mixtures.chains": {"Position": Position, "Record": Record},
+    "mixtures.components": {"Components": Components},
+    "mixtures.discrete": {"Multinomial": Multinomial, "Poisson": FixedPoisson},
+    "mixtures.fitting": {"GibbsDraws": _becoming(_draws, abc.ABC), "_terms": None},
+    "mixtures.from_numpyro": vars(from_numpyro),
+    "mixtures.gaussian": {
+        "DiagonalGaussian": FixedDiagonalGaussian,
+        "Gaussian": FixedGaussian,
+        "_Diagonal": _becoming(lambda old: _normal(DiagonalNormal, old)),
+        "_Full": _becoming(lambda old: _normal(FullNormal, old)),
+    },
+    "mixtures.latent": vars(latent),
+    "mixtures.summary": {"Fit": Fit},
+    "mixtures.sweeps": {"Chain": Chain, "Problem": _becoming(_problem), "State": State},
+    "mixtures.weights": vars(weights),
+}
+
+for _path, _names in _NAMES.items():
+    _module = sys.modules.setdefault(f"jaxcrm.{_path}", types.ModuleType(f"jaxcrm.{_path}"))
+    vars(_module).update({name: x for name, x in _names.items() if not name.startswith("__")})

@@ -1,0 +1,235 @@
+"""The `jaxcrm` command."""
+
+import argparse
+import atexit
+import gc
+import inspect
+import json
+import os
+import sys
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import jax
+from tqdm import tqdm
+
+from .. import __version__, plotting
+from ..demo import report
+from ..inputs.arguments import whole
+from ..likelihoods import (
+    Bernoulli,
+    Categorical,
+    Likelihood,
+    NegativeBinomial,
+    OddsBernoulli,
+    Poisson,
+)
+from ..planning.comparison import Comparison, compare_by
+from ..planning.level import MAX_LEVEL
+from ..processes.base import Process
+from ..processes.beta import BetaProcess
+from ..processes.beta_prime import BetaPrimeProcess
+from ..processes.gamma import GammaProcess
+from ..processes.lomax import LomaxProcess
+from ..processes.pitman_yor import PitmanYor
+from ..processes.stable import StableProcess
+from .cache import by_jax, kept_programs
+from .programs import by_signature
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Each process, with the name of its middle parameter.
+PROCESSES: dict[str, tuple[Callable[..., Process | PitmanYor], str | None]] = {
+    "gamma": (GammaProcess, "rate"),
+    "beta": (BetaProcess, "concentration"),
+    "beta-prime": (BetaPrimeProcess, "concentration"),
+    "lomax": (LomaxProcess, "rate"),
+    "stable": (StableProcess, None),
+    "pitman-yor": (PitmanYor, "concentration"),
+}
+LIKELIHOODS: dict[str, Callable[..., Likelihood]] = {
+    "poisson": Poisson,
+    "bernoulli": Bernoulli,
+    "negative-binomial": NegativeBinomial,
+    "odds-bernoulli": OddsBernoulli,
+    "categorical": Categorical,
+}
+THREADS = 4
+PLAN_HELP = """\
+Rank every representation of a process by its cost at the smallest level that keeps the
+total-variation error within a tolerance. The cost is the expected number of random variables
+in one draw. Runs in float64."""
+PLAN_EXAMPLES = """\
+examples:
+  jaxcrm plan gamma --mass 1 --rate 2 --discount 0.1 --likelihood poisson -n 1000 --tolerance 0.01
+  jaxcrm plan gamma --mass 5 --likelihood categorical -n 1e4     (a Dirichlet process mixture)
+  jaxcrm plan beta --mass 3 --concentration 2 -n 500 --json      (an Indian buffet)"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {' '.join(message.split())}\n")
+
+
+def _parser() -> _Parser:
+    parser = _Parser(prog="jaxcrm", description="Truncated completely random measures on JAX.")
+    parser.add_argument("--version", action="version", version=f"jaxcrm {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    text = "Choose a level, and fit a normalized gamma mixture to 82 galaxy velocities by NUTS."
+    fit = commands.add_parser("demo", help="fit a mixture to the galaxy data", description=text)
+    fit.add_argument("--plot", type=Path, metavar="FILE", help="draw the fitted density to FILE")
+    fit.add_argument("--draws", type=float, default=600, help="draws in each chain (default 600)")
+    fit.add_argument("--seed", type=int, default=0, help="random seed (default 0)")
+    fit.set_defaults(run=_demo, way=by_jax)
+
+    plan = commands.add_parser(
+        "plan",
+        help="choose a representation and a level",
+        description=PLAN_HELP,
+        epilog=PLAN_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = plan.add_argument
+    add("process", choices=PROCESSES, help="the process")
+    add("--mass", type=float, help="mass, above 0; not for pitman-yor (default 1)")
+    add("--rate", type=float, help="rate of gamma and lomax, above 0 (default 1)")
+    add("--concentration", type=float, help="of beta, beta-prime, pitman-yor (default 1)")
+    add("--discount", type=float, default=0.0, help="in [0, 1); above 0 for stable (default 0)")
+    add("--likelihood", choices=LIKELIHOODS, help="categorical normalizes (default: the usual one)")
+    add("--failures", type=float, help="failures of negative-binomial, above 0")
+    add("-n", type=float, required=True, help="number of observations")
+    add("--tolerance", type=float, default=0.01, help="largest error, in (0, 1) (default 0.01)")
+    add("--max-level", type=float, default=MAX_LEVEL, help="largest level to try (default 1e6)")
+    add("--json", action="store_true", help="print JSON in place of the table")
+    add("--plot", type=Path, metavar="FILE", help="draw error against cost to FILE")
+    plan.set_defaults(run=_plan, way=by_signature)
+    for command in (fit, plan):
+        text = "do not keep compiled programs in your cache folder, nor use those kept"
+        command.add_argument("--no-cache", action="store_true", help=text)
+    return parser
+
+
+def _canvas(path: Path | None) -> "Axes | None":
+    """Axes for a plot. What could stop it from being saved is checked now, before the work."""
+    if path is None:
+        return None
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise ValueError("--plot needs matplotlib. Run: pip install matplotlib") from None
+    figure = Figure(figsize=(7, 4.5), dpi=150, layout="constrained")
+    if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+        raise ValueError(f"--plot must name a .png, .pdf or .svg file, got {path}.")
+    if not path.parent.is_dir() or path.is_dir():
+        raise ValueError(f"--plot must name a file in a folder that exists, got {path}.")
+    return figure.subplots()
+
+
+def _save(ax: Any, path: Path) -> None:
+    ax.figure.savefig(path)
+    print(f"Wrote {path}", file=sys.stderr)
+
+
+def _demo(options: argparse.Namespace) -> None:
+    draws, ax = whole("--draws", options.draws, least=20), _canvas(options.plot)
+    fit = report.run(whole("--seed", options.seed) % 2**32, draws)
+    if ax is not None:
+        plotting.plot_density(fit, ax=ax).set(xlabel="velocity (1000 km/s)", title="82 galaxies")
+        _save(ax, options.plot)
+
+
+def _process(options: argparse.Namespace) -> Process | PitmanYor:
+    kind, middle = PROCESSES[options.process]
+    names = [name for name in ("mass", middle) if name in inspect.signature(kind).parameters]
+    given = {name: getattr(options, name) for name in ("mass", "rate", "concentration")}
+    for name, value in given.items():
+        if value is not None and name not in names:
+            remedy = f"Use --{middle}." if middle else "Leave it out."
+            raise ValueError(f"--{name} does not apply to {options.process}. {remedy}")
+    own = {name: 1.0 if value is None else value for name, value in given.items() if name in names}
+    return kind(discount=options.discount, **own)
+
+
+def _likelihood(options: argparse.Namespace, process: Process | PitmanYor) -> Likelihood:
+    if (options.likelihood == "negative-binomial") != (options.failures is not None):
+        raise ValueError("--failures and --likelihood negative-binomial must be given together.")
+    if options.likelihood is None:
+        return process._partner()
+    return LIKELIHOODS[options.likelihood](*[options.failures] * (options.failures is not None))
+
+
+def _as_json(plans: Comparison) -> dict[str, Any]:
+    rows = []
+    for plan in plans:
+        own = plan.representation
+        settings = {name: getattr(own, name) for name in ("xi", "split") if hasattr(own, name)}
+        rows.append({**plan._asdict(), "representation": own._name(), **settings})
+    return {"plans": rows, "excluded": plans.excluded}
+
+
+def _side_by_side(function: Callable[[Any], Any], representations: list[Any]) -> list[Any]:
+    """Map in threads, as compiling leaves Python free, with a progress bar on a terminal."""
+
+    def in_float64(representation: Any) -> Any:
+        with jax.enable_x64():  # each thread has its own setting
+            return function(representation)
+
+    pool = ThreadPoolExecutor(THREADS)
+    try:
+        jobs = [pool.submit(in_float64, own) for own in representations]
+        for _ in tqdm(as_completed(jobs), "representations", len(jobs), leave=False, disable=None):
+            pass
+        return [job.result() for job in jobs]
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _plan(options: argparse.Namespace) -> None:
+    process = _process(options)
+    likelihood, n = _likelihood(options, process), whole("-n", options.n, least=1)
+    max_level, ax = whole("--max-level", options.max_level, least=1), _canvas(options.plot)
+    with jax.enable_x64():
+        plans = compare_by(_side_by_side, process, likelihood, n, options.tolerance, max_level)
+        heading = f"{process!r}, {likelihood!r}, n={n:,}"
+        if options.json:
+            asked = {"process": repr(process), "likelihood": repr(likelihood), "n": n}
+            print(
+                json.dumps({**asked, "tolerance": options.tolerance, **_as_json(plans)}, indent=2)
+            )
+        else:
+            print(f"{heading}, tolerance={options.tolerance:g}\n\n{plans}")
+        if ax is not None:
+            shown: list[Any] = [plan.representation for plan in plans] or [process]
+            reach = 3 * max([100.0, *(plan.cost for plan in plans)])
+            floor = options.tolerance / 1000
+            plotting.plot_error(shown, likelihood, n, max_cost=reach, min_error=floor, ax=ax)
+            ax.plot([plan.cost for plan in plans], [plan.error for plan in plans], "k.")
+            ax.axhline(options.tolerance, color="0.6", linewidth=0.8)
+            ax.set_title(heading, fontsize="medium")
+            _save(ax, options.plot)
+
+
+def _as_a_process_of_its_own() -> None:
+    """Tracing makes millions of objects that last. Python would search them again and again, and
+    once more as it exits; and JAX would note the source line of each."""
+    gc.set_threshold(1_000_000)
+    atexit.register(gc.freeze)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = _parser()
+    options = parser.parse_args(argv)
+    if argv is None:
+        _as_a_process_of_its_own()
+    try:
+        with kept_programs(not options.no_cache, options.way):
+            options.run(options)
+    except (ValueError, ArithmeticError, OSError) as error:
+        parser.error(str(error))
+    except KeyboardInterrupt:
+        os._exit(130)  # a plain exit would wait for the threads that are compiling

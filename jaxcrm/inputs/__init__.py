@@ -1,0 +1,1 @@
+"""Arguments, checks and tables: users' objects in, arrays and names out."""

@@ -1,0 +1,80 @@
+"""Data as people have them, read into float64, or into an error that names the entry."""
+
+from collections.abc import Mapping, ValuesView
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from .arguments import show
+
+
+class Table(NamedTuple):
+    """Numbers, with NaN where one is missing, and the labels along each axis that has any."""
+
+    name: str
+    values: np.ndarray
+    labels: tuple[Any, ...]
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The values, with two axes."""
+        return self.values.reshape(len(self.values), -1)
+
+    def entry(self, index: Any) -> str:
+        keys = [
+            self.labels[axis][i] if axis < len(self.labels) else int(i)
+            for axis, i in enumerate(index)
+        ]
+        return f"{self.name}[{', '.join(show(key) for key in keys)}]"
+
+    def require(self, holds: np.ndarray, wanted: str, remedy: str = "") -> None:
+        if not np.all(holds):
+            index = tuple(np.argwhere(~holds)[0])
+            found = "missing" if np.isnan(self.values[index]) else f"{self.values[index]:.12g}"
+            raise ValueError(
+                f"{self.entry(index)} is {found}, and must be {wanted}. {remedy}".strip()
+            )
+
+    def require_counts(self) -> None:
+        x = self.values
+        self.require((x >= 0) & (x == np.floor(x)) & (x < np.inf), "a whole number of at least 0")
+
+
+def read(name: str, data: Any, remedy: str) -> Table:
+    """From lists, arrays, pandas objects and mappings. `remedy` is for what holds no numbers."""
+    labels, given = tuple(getattr(data, "axes", ())), data
+    if isinstance(data, Mapping):
+        labels, data = (list(data),), data.values()
+    if isinstance(data, ValuesView):
+        data = list(data)
+    if scipy.sparse.issparse(data):
+        data = data.toarray()
+    try:
+        if hasattr(data, "isna"):  # pandas has several marks for a missing value
+            data = np.where(np.asarray(data.isna()), np.nan, np.asarray(data))
+        elif np.ma.isMaskedArray(data):
+            data = np.ma.filled(data.astype(float), np.nan)
+        values = np.asarray(data)
+        if (
+            values.dtype.kind in "biuf"
+            or values.dtype == object
+            and not any(isinstance(x, str) for x in values.flat)
+        ):
+            return Table(name, values.astype(np.float64), labels)
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(f"{name} must hold numbers, in rows of one length, got {show(given)}. {remedy}")
+
+
+def read_points(name: str, data: Any, columns: int | None = None) -> Table:
+    """A row for each point. With `columns`, one point may come without its axis."""
+    table = read(name, data, "Encode categories as whole numbers from 0.")
+    x = table.values
+    if columns is not None and (x.ndim == 0 or x.ndim == 1 and columns == len(x) > 1):
+        table = Table(name, x := x.reshape(1, -1), ())
+    if x.ndim not in (1, 2) or not x.size or columns not in (None, x.size // len(x)):
+        wanted = "(n,) or (n, columns)" if columns is None else f"(points, {columns})"
+        raise ValueError(f"{name} must have the shape {wanted} and not be empty, got {x.shape}.")
+    table.require(np.isfinite(x), "a finite number", "Drop that row, or fill it in.")
+    return table

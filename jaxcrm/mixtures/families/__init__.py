@@ -1,0 +1,1 @@
+"""Families of components, all on the protocol of `Components`."""

@@ -1,0 +1,1 @@
+"""The Gibbs sampler. It knows no family."""

@@ -1,0 +1,180 @@
+"""Several chains of the Gibbs sampler, run in stretches, with slots added as they need them."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from ...backend.compiling import broadcasting, compiled, program_of
+from ...backend.devices import fetch, share_rows, teams
+from ...backend.effort import LOOPED, WIDE, Effort
+from ...backend.members import mapped
+from ...backend.platforms import repeated
+from ...backend.threads import side_by_side
+from ...inputs import arguments
+from ...numerics import variates
+from .problem import Problem
+from .sweep import KEYS, Position, given_labels, log_shares_of, relabel
+
+# A stretch between two looks at the chains has about this much `work`, and at most so many sweeps.
+STRETCH, MOST_SWEEPS = 4e8, 100
+# The label of a row that only fills up a device's share of the points.
+PADDING = 2**20
+# With more numbers than this, a sweep's time goes to a few large kernels.
+LARGE = 100_000
+
+
+class Record(NamedTuple):
+    """What is kept of each sweep. Nothing here grows with the number of points."""
+
+    clusters: Any
+    log_shares: Any
+    parameters: Any
+    hyperparameters: dict[str, Any]
+    exhausted: Any
+    shared: dict[str, Any] = {}
+
+
+def _effort(key: Array, call: Array, problem: Problem, *_: Any) -> Effort:
+    return WIDE if problem.y.size > LARGE else LOOPED
+
+
+@functools.partial(compiled, static=(5, 6), effort=_effort)
+def run_stretch(
+    key: Array,
+    call: Array,
+    problem: Problem,
+    position: Position,
+    stages: Array,
+    slots: int,
+    length: int,
+) -> tuple[Position, Record, Array]:
+    """`stages` has how many of the first sweeps are hasty, and settling, for warm-up alone. The
+    last result is every sweep's labels."""
+
+    def step(own: tuple[Position, Array], index: Array) -> tuple[Position, Any]:
+        position, keys = own
+        hasty, settling = index < stages
+        chain = given_labels(keys, problem, position, slots, hasty, settling)
+        labels, exhausted = relabel(keys[-1], problem, chain)
+        labels = jnp.where(settling, chain.labels, labels)
+        record = Record(
+            jnp.sum(chain.sizes > 0),
+            log_shares_of(chain.weights),
+            chain.parameters,
+            problem.prior.values(chain.latent),
+            exhausted,
+            chain.shared,
+        )
+        return chain.position._replace(labels=labels), (record, chain.labels)
+
+    with repeated(True):
+        key = jax.random.fold_in(key, call)
+        keys = variates.split(key, length * len(position.labels) * KEYS).reshape(length, -1, KEYS)
+        position, (records, labels) = lax.scan(
+            lambda position, given: mapped(step, (position, given[0]), given[1]),
+            position,
+            (keys, jnp.arange(length)),
+        )
+    return position, records, labels
+
+
+def round_level(slots: float) -> int:
+    """The next of 16, 24, 32, 48, 64, ..., so that other fits reuse the compiled code."""
+    power = 2 ** math.ceil(math.log2(max(slots, 16)))
+    return 3 * power // 4 if 16 < slots <= 3 * power // 4 else power
+
+
+def component_size(problem: Problem) -> int:
+    """About how many numbers a component has: as many as a cluster's total."""
+    y, labels = np.zeros((1, *problem.y.shape[1:]), problem.y.dtype), np.zeros(1, np.int32)
+    family = problem.family
+    with broadcasting():
+        totals = jax.eval_shape(type(family).cluster_totals, family, y, labels, np.ones(1))
+    return sum(x.size for x in jax.tree.leaves(totals))
+
+
+class Chains:
+    """A running sampler."""
+
+    def __init__(
+        self, key: Array, problem: Problem, position: Position, slots: int, mesh: Mesh | None = None
+    ) -> None:
+        self.key, self.calls, self.devices = key, 0, 1 if mesh is None else mesh.size
+        self.count, self.numbers = len(position.labels), component_size(problem)
+
+        def placed(x: Any, axis: int, **fill: Any) -> Any:
+            padding = [(0, -problem.n % self.devices * (i == axis)) for i in range(x.ndim)]
+            return share_rows(mesh, np.pad(x, padding, **fill) if mesh else x, axis)
+
+        points = problem.y, problem.log_predictive
+        y, log_predictive = jax.tree.map(lambda x: placed(x, 0, mode="edge"), points)
+        self.problem = dataclasses.replace(
+            problem, y=y, log_predictive=log_predictive, on_mesh=self.devices > 1
+        )
+        # A fit that was stored in one precision may go on in the other.
+        reals = jax.tree.map(lambda x: np.asarray(x, float), position[1:])
+        self._teams = [
+            Position(
+                placed(position.labels[own], 1, constant_values=PADDING),
+                *jax.tree.map(lambda x, own=own: x[own], reals),
+            )
+            for own in np.split(np.arange(self.count), teams(self.count, mesh))
+        ]
+        self.resize(slots)
+
+    def resize(self, slots: int) -> None:
+        remedy = "Use fewer chains or points, a mesh, or a prior that expects fewer clusters."
+        rows = self.problem.n // self.devices
+        arguments.allocatable((self.count, rows, slots + self.problem.y[:1].size // 2), remedy)
+        self.slots, self._program = slots, None
+
+    @property
+    def work(self) -> float:
+        """The cost of a sweep of all the chains, in about the time of a multiplication."""
+        return self.count * self.slots * (self.problem.n + 100) * (self.numbers + 20)
+
+    def next_key(self) -> Array:
+        self.calls += 1
+        return jax.random.fold_in(self.key, self.calls)
+
+    @property
+    def position(self) -> Position:
+        labels, *others = jax.tree.map(lambda *x: np.concatenate(x), *fetch(self._teams))
+        return Position(labels[:, : self.problem.n], *others)
+
+    def stretch(self, hasty: int = 0, settling: int = 0) -> tuple[Record, np.ndarray]:
+        """The records and labels of some more sweeps, by sweep and chain."""
+        length = int(np.clip(STRETCH // self.work, 1, MOST_SWEEPS))
+        stages = np.array([hasty, settling], np.int32)
+        given = [
+            (self.key, np.uint32(self.calls + index), self.problem, position, stages)
+            for index, position in enumerate(self._teams, 1)
+        ]
+        self.calls += len(given)
+        if self._program is None:
+            self._program = program_of(run_stretch, *given[0], self.slots, length)
+        results = side_by_side([functools.partial(self._program, *own) for own in given])
+        self._teams = [result[0] for result in results]
+        parts = fetch([result[1:] for result in results])
+        records, labels = jax.tree.map(lambda *x: np.concatenate(x, axis=1), *parts)
+        if any(np.isnan(x).any() for x in jax.tree.leaves(records)):
+            raise ArithmeticError(
+                "The sampler met a cluster whose density is not finite. Rescale the data "
+                f"or the prior, or call {arguments.USE_FLOAT64}."
+            )
+        return records, labels[..., : self.problem.n]
+
+    def labels(self, sweeps: int) -> Iterator[np.ndarray]:
+        """The labels of this many more sweeps, a (draws, points) array at a time."""
+        while sweeps > 0:
+            labels = self.stretch()[1][:sweeps]
+            sweeps -= len(labels)
+            yield labels.reshape(-1, self.problem.n)

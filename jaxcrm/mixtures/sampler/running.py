@@ -1,0 +1,133 @@
+"""A run of the chains: its warm-up, the draws that it keeps, and the slots that it adds."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from ...backend.threads import interruptible
+from ...inputs import arguments
+from .chains import Chains, Record, round_level
+from .sweep import SETTLING
+
+# All the points' labels are kept for evenly spaced draws: about this many numbers, or else this
+# many draws. The labels of WATCHED points, evenly spaced in the data, are kept for every draw.
+LABELS, FEWEST_LABELLED, WATCHED = 3_000_000, 20, 200
+# A run that is free to go on doubles its length at most this often, and within this much work.
+DOUBLINGS, MOST_WORK = 4, 4e10
+# The level grows at most this often, each time by at least 30%.
+GROWTHS = 40
+
+
+class Kept(NamedTuple):
+    """Arrays by chain and draw. `labels` belong to the draws at the places `labelled`."""
+
+    record: Record
+    watched: Any
+    labels: Any
+    labelled: Any
+    stride: int = 1  # sweeps from one draw to the next
+
+
+class _Keeper:
+    """Fills arrays with every `stride`th sweep from `first` on, and holds on to nothing else."""
+
+    def __init__(self, chains: Chains, first: int, draws: int, stride: int) -> None:
+        self.first, self.draws, self.stride, n = first, draws, stride, chains.problem.n
+        arguments.allocatable(
+            (chains.count, draws, chains.slots, chains.numbers), "Lower draws or chains."
+        )
+        self.step = min(-(-chains.count * draws // max(LABELS // n, FEWEST_LABELLED)), draws)
+        self.label_type, self.gap = np.min_scalar_type(chains.slots), -(-n // WATCHED)
+        self.arrays: Any = None
+        self.labels = np.zeros((chains.count, -(-draws // self.step), n), self.label_type)
+        self.failures = 0
+
+    @property
+    def stop(self) -> int:
+        return self.first + self.draws * self.stride
+
+    def add(self, start: int, records: Record, labels: np.ndarray) -> None:
+        """Take the sweeps from `start` on, which are on the first axis."""
+        places, left = np.divmod(start + np.arange(len(labels)) - self.first, self.stride)
+        rows = np.flatnonzero((left == 0) & (places >= 0) & (places < self.draws))
+        places, new = places[rows], (records, labels[..., :: self.gap].astype(self.label_type))
+        if self.arrays is None:
+            self.arrays = jax.tree.map(
+                lambda x: np.zeros((x.shape[1], self.draws, *x.shape[2:]), x.dtype), new
+            )
+        for whole, part in zip(*map(jax.tree.leaves, (self.arrays, new)), strict=True):
+            whole[:, places] = part[rows].swapaxes(0, 1)
+        labelled = places % self.step == 0
+        self.labels[:, places[labelled] // self.step] = labels[rows[labelled]].swapaxes(0, 1)
+        self.failures += np.sum(records.exhausted[rows])
+
+    def double(self, done: int) -> None:
+        """The first half of the draws become warm-up, and every other one of the rest is kept."""
+        self.first += done - self.stop  # as if the sweeps past the last draw had come first
+        dropped = self.draws // 2 // self.step
+        moves = [(x, dropped * self.step) for x in jax.tree.leaves(self.arrays)]
+        for whole, first in [*moves, (self.labels, dropped)]:
+            rest = whole[:, first::2].copy()
+            whole[:] = 0
+            whole[:, : rest.shape[1]] = rest
+        self.first, self.stride = self.first + dropped * self.step * self.stride, 2 * self.stride
+        self.failures = np.sum(self.arrays[0].exhausted)
+
+    def result(self) -> Kept:
+        return Kept(*self.arrays, self.labels, np.arange(0, self.draws, self.step), self.stride)
+
+
+class Run:
+    """At most a share `tolerance` of the draws that it keeps have run out of slots."""
+
+    def __init__(
+        self, chains: Chains, warmup: int, draws: int, tolerance: float, stride: int = 1
+    ) -> None:
+        self.chains, self.warmup, self.tolerance = chains, warmup, tolerance
+        self.keeper, self.done, self.growths = _Keeper(chains, warmup, draws, stride), 0, 0
+
+    def _grow(self, share: float) -> None:
+        """The draws so far become warm-up."""
+        if (growths := self.growths + 1) > GROWTHS:
+            raise ArithmeticError("The slots run out at every level. Raise tolerance.")
+        old, self.growths = self.keeper, growths
+        self.chains.resize(round_level(self.chains.slots * (2 if share > 0.3 else 1.3)))
+        first, old.arrays = max(old.first, self.done + self.warmup // 4), None
+        self.keeper = _Keeper(self.chains, first, old.draws, old.stride)
+
+    def _stretch(self) -> None:
+        chains, keeper, learns = (
+            self.chains,
+            self.keeper,
+            self.chains.problem.family.shared_fields(),
+        )
+        settling = min(SETTLING, self.warmup // 4) if learns else 0
+        records, labels = chains.stretch(self.warmup // 2 - self.done, settling - self.done)
+        keeper.add(self.done, records, labels)
+        self.done, share = self.done + len(labels), float(np.mean(records.exhausted))
+        short = keeper.failures > self.tolerance * chains.count * keeper.draws
+        if self.done <= keeper.first:  # in warm-up, allow for the bursts of a bad start
+            short = share > max(3 * self.tolerance, 0.01)
+        if short:
+            self._grow(share)
+
+    def finish(self, progress: bool, settled: Callable[[Kept], bool] | None = None) -> Kept:
+        """With `settled`, it runs longer until that holds, or its work is spent."""
+        with (
+            interruptible(),
+            tqdm(total=self.keeper.stop, unit="sweep", disable=not progress) as bar,
+        ):
+            for doubling in range(DOUBLINGS + 1):
+                while self.done < self.keeper.stop:
+                    self._stretch()
+                    bar.total = self.keeper.stop
+                    bar.set_postfix(level=self.chains.slots, refresh=False)
+                    bar.update(min(self.done, bar.total) - bar.n)
+                spent = doubling == DOUBLINGS or 2 * self.done * self.chains.work > MOST_WORK
+                if settled is None or spent or settled(self.keeper.result()):
+                    break
+                self.keeper.double(self.done)
+        return self.keeper.result()

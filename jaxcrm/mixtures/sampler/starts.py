@@ -1,0 +1,44 @@
+"""Where chains start. This is NumPy, which saves a compilation."""
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..families.units import squared_distances
+from .problem import Problem
+from .shared import first_values
+from .sweep import Position
+
+# Each chain starts from k-means, with a number of clusters in this range.
+FEWEST_SEEDS, MOST_SEEDS = 3, 12
+# It takes this many steps, on at most this many rows.
+LLOYD_STEPS, LLOYD_ROWS = 8, 2000
+
+
+def _centres(rng: np.random.Generator, y: np.ndarray, count: int) -> np.ndarray:
+    """From seeds that tend to lie far from each other (Arthur and Vassilvitskii 2007)."""
+    seeds, distances = [], np.ones(len(y))
+    for index in range(count):
+        if distances.any():
+            seeds.append(y[rng.choice(len(y), p=distances / distances.sum())])
+            new = np.sum((y - seeds[-1]) ** 2, axis=1)
+            distances = np.minimum(new, distances) if index else new
+    centres = np.array(seeds)
+    for _ in range(LLOYD_STEPS):
+        nearest = squared_distances(y, centres).argmin(1)
+        members = nearest == np.unique(nearest)[:, None]
+        centres = members @ y / members.sum(1, keepdims=True)
+    return centres
+
+
+def first_position(key: Array, problem: Problem, chains: int, slots: int) -> Position:
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    y, labels = np.reshape(problem.y, (problem.n, -1)), np.zeros((chains, problem.n), np.int32)
+    for own in labels:
+        rows = y[rng.permutation(problem.n)[:LLOYD_ROWS]].astype(float)
+        count = rng.integers(FEWEST_SEEDS, min(slots // 2, MOST_SEEDS), endpoint=True)
+        centres = _centres(rng, rows, count)
+        parts = np.array_split(y, -(-problem.n // LLOYD_ROWS))
+        own[:] = np.concatenate([squared_distances(part, centres).argmin(1) for part in parts])
+    shared = {name: np.stack([x] * chains) for name, x in first_values(problem.family).items()}
+    return Position(labels, problem.prior.first_points(rng, chains, problem.n), shared)

@@ -1,0 +1,113 @@
+"""The Gibbs sweep, in which all the points move at once.
+
+Given the active atoms of `weights.py`, a point joins one of them, or takes an inactive atom of its
+own, whose weight and parameters are summed out. Points that share an inactive atom stay. That is
+their exact conditional law, and it makes the points independent. A sweep that would need more slots
+than there are leaves the labels alone, which keeps the posterior, given that its clusters fit.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...backend.fusion import once
+from ...backend.points import choose, over_points
+from ...backend.precision import real
+from ...backend.sums import cumsum
+from ...numerics import variates
+from ...numerics.special import log_shares
+from ..families.base import log_probs, with_fields
+from .problem import Problem
+from .shared import move_shared
+from .split_merge import Clustering, split_or_merge
+from .weights import Weights
+
+FEWEST_SLOTS = 8
+# `given_labels` takes all but the last of a sweep's keys.
+KEYS = 8
+# In this many first sweeps the labels stand still, while the shared parameters adapt to them.
+SETTLING = 8
+
+
+class Position(NamedTuple):
+    """Where a chain stands. All else is drawn again at the start of a sweep."""
+
+    labels: Any
+    latent: Any
+    shared: dict[str, Any] = {}
+
+
+class Chain(NamedTuple):
+    """The weights and parameters are a draw given the labels."""
+
+    labels: Array
+    sizes: Array
+    latent: Array
+    weights: Weights
+    parameters: Any
+    shared: dict[str, Array] = {}
+
+    @property
+    def position(self) -> Position:
+        return Position(self.labels, self.latent, self.shared)
+
+
+def given_labels(
+    keys: Array,
+    problem: Problem,
+    position: Position,
+    slots: int,
+    hasty: Array | bool = False,
+    settling: Array | bool = False,
+) -> Chain:
+    """Try a split or a merge, and then draw all but the labels."""
+    labels, latent, shared = position
+    family = with_fields(problem.family, shared)
+    now = Clustering.of(family, problem.y, labels, slots)
+    if problem.split_merge and problem.n > 1:
+        log_split = functools.partial(problem.prior.sampler(latent).log_split, latent[-1])
+        now = split_or_merge(keys[:3], family, problem.y, now, log_split, hasty, settling)
+    latent = problem.prior.update(keys[3], latent, now.sizes, problem.n)
+    weights = problem.prior.sampler(latent).draw(keys[4], latent[-1], now.sizes)
+    shared = shared | move_shared(keys[5], family, now.sizes, now.totals)
+    drawn, parameters = with_fields(family, shared).resample(keys[6], now.sizes, now.totals)
+    return Chain(now.labels, now.sizes, latent, *once((weights, parameters, shared | drawn)))
+
+
+def relabel(key: Array, problem: Problem, chain: Chain) -> tuple[Array, Array]:
+    """New labels, and whether the slots ran out."""
+    weights, slots = chain.weights, len(chain.sizes)
+    family = with_fields(problem.family, chain.shared)
+    log_active = jnp.where(weights.active, weights.logs, -jnp.inf)
+
+    def pick(points: tuple[Array, Array, Array]) -> Array:
+        y, log_predictive, uniforms = points
+        if log_predictive is None:
+            log_predictive = once(family.log_prior_predictive(y))
+        logits = log_active[:, None] + log_probs(family, chain.parameters, y)
+        return choose(logits, uniforms, weights.log_dust + log_predictive)
+
+    points = problem.y, problem.log_predictive, variates.uniform(key, chain.labels.shape)
+    chosen = over_points(pick, points, slots, problem.on_mesh)
+
+    held = ~weights.active & (chain.sizes > 1)
+    stays = held.at[chain.labels].get(mode="fill", fill_value=True)
+    alone, spare = ~stays & (chosen == slots), ~weights.active & ~held
+    ranks = cumsum(real(spare), exclusive=True).astype(np.int32)
+    by_rank = (
+        jnp.zeros_like(ranks)
+        .at[jnp.where(spare, ranks, slots)]
+        .set(jnp.arange(slots, dtype=np.int32), mode="drop")
+    )
+    own = by_rank.at[cumsum(real(alone), exclusive=True).astype(np.int32)].get(mode="clip")
+    exhausted = weights.overflowed | (jnp.sum(alone) > jnp.sum(spare))
+    labels = jnp.where(stays | exhausted, chain.labels, jnp.where(alone, own, chosen))
+    return labels, exhausted | jnp.all(chain.sizes > 0)  # with no spare slot, no split was possible
+
+
+def log_shares_of(weights: Weights) -> Array:
+    """Each slot's share of the whole measure, and last that of all the other atoms."""
+    return log_shares(jnp.append(weights.logs, weights.log_rest))

@@ -1,0 +1,1 @@
+"""What a fit says: densities, partitions and diagnostics."""
