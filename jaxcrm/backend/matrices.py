@@ -1,33 +1,66 @@
 """Batches of small matrices."""
 
+import functools
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .members import in_chunks
+from .platforms import by_platform
 from .points import UNROLLED
 from .precision import matmul
+
+# From this cost, in matrices times their size cubed, JAX 0.10 hands a batch for LAPACK to its pool
+# of threads and waits. If every thread of the pool does that at once, they wait for ever.
+HANDED_OVER = 200_000
 
 
 def product(left: Array, right: Array) -> Array:
     """`matmul`. A library's call for each tiny matrix costs a CPU more than the arithmetic."""
-    if (size := left.shape[-1]) > UNROLLED:
+    if left.shape[-1] > UNROLLED:
         return matmul(left, right)
     return jnp.sum(left[..., None] * right[..., None, :, :], axis=-2)
+
+
+def _by_lapack(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """A function from matrices to matrices. A CPU takes few at a time, under `vmap` too."""
+
+    @jax.custom_batching.custom_vmap
+    def in_small_batches(matrices: Array) -> Array:
+        size = matrices.shape[-1]
+        count, most = matrices.size // size**2, (HANDED_OVER - 1) // size**3
+        if count <= max(most, 1):
+            return function(matrices)
+        flat = matrices.reshape(count, size, size)
+        if most < 2:
+            return lax.map(function, flat).reshape(matrices.shape)
+        return in_chunks(function, flat, count, min(most - most % 2, 1024)).reshape(matrices.shape)
+
+    in_small_batches.def_vmap(lambda _, batched, matrices: (in_small_batches(matrices), True))
+    return functools.wraps(function)(lambda x: by_platform(in_small_batches, function, x))
 
 
 def _cholesky(matrices: Array) -> Array:
     return lax.linalg.cholesky(matrices, symmetrize_input=False)
 
 
-def log_determinant(matrices: Array) -> Array:
-    """Of positive definite matrices."""
-    return 2 * jnp.sum(jnp.log(jnp.diagonal(_cholesky(matrices), axis1=-2, axis2=-1)), axis=-1)
-
-
-def lower_inverse(lower: Array) -> Array:
+def _lower_inverse(lower: Array) -> Array:
     identity = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
     return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
 
 
+lower_inverse = _by_lapack(_lower_inverse)
+
+
+def log_determinant(matrices: Array) -> Array:
+    """Of positive definite matrices."""
+    lower = _by_lapack(_cholesky)(matrices)
+    return 2 * jnp.sum(jnp.log(jnp.diagonal(lower, axis1=-2, axis2=-1)), axis=-1)
+
+
+@_by_lapack
 def inverse_factor(matrices: Array) -> Array:
     """The inverses of the lower Cholesky factors."""
-    return lower_inverse(_cholesky(matrices))
+    return _lower_inverse(_cholesky(matrices))

@@ -32,7 +32,7 @@ def mapped(function: Callable[..., T], members: Any, *others: Any) -> T:
     return jax.tree.map(lambda x: x[None], result)
 
 
-def _in_chunks(function: Callable[[Any], T], members: Any, size: int, most: int) -> T:
+def in_chunks(function: Callable[[Any], T], members: Any, size: int, most: int) -> T:
     """The last chunk is padded, where `lax.map` would compile `function` again for it."""
     if size <= most:
         return function(members)
@@ -60,8 +60,8 @@ def in_parts(function: Callable[[Any], T], members: Any, numbers: int) -> T:
     if size * numbers <= CACHED:
         return function(members)
     return by_platform(
-        lambda x: _in_chunks(function, x, size, CACHED // numbers),
-        lambda x: _in_chunks(function, x, size, WIDE // numbers),
+        lambda x: in_chunks(function, x, size, CACHED // numbers),
+        lambda x: in_chunks(function, x, size, WIDE // numbers),
         members,
     )
 

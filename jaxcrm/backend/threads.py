@@ -48,7 +48,7 @@ def _interrupt_again(earlier: Callable[[Any], Any], lost: Any) -> None:
 
 @contextmanager
 def interruptible() -> Iterator[None]:
-    """Python drops a Ctrl-C that arrives during JAX's garbage-collection callback. This repeats it."""
+    """Python drops a Ctrl-C that arrives in JAX's garbage-collection callback. This repeats it."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return

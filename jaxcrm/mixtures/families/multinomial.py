@@ -86,7 +86,7 @@ def _counts(table: Table, categories: tuple[int, ...] | None) -> np.ndarray:
 
 
 class DirichletMultinomial(Components):
-    """Parameters are the logs of the chances. A `concentration` multiplies `base`, and is learned."""
+    """Parameters are the logs of the chances. A learned `concentration` multiplies `base`."""
 
     base: Any
     concentration: Any

@@ -120,7 +120,7 @@ class Normal(Components):
         return self.blur is not None
 
     def _new_strength(self, log_gamma: Array, squares: Array) -> Array:
-        """Given the squared distances of the means from the prior's, each in its cluster's units."""
+        """Given the means' squared distances from the prior's, each in its cluster's units."""
         if "strength" not in self.learned:
             return self.strength
         return jnp.exp(log_gamma) / (self.STRENGTH_PRIOR[1] + squares / 2)

@@ -1,4 +1,4 @@
-"""The coordinates in which real columns are fitted. They change no posterior, and keep its digits."""
+"""The coordinates of real columns in a fit. They change no posterior, and keep its digits."""
 
 from typing import Any, NamedTuple
 

@@ -79,7 +79,7 @@ def _joined(first: Any, second: Any) -> Any:
 
 
 def _appeal(sizes: Array) -> Array:
-    """A cluster is chosen in proportion to this. Small ones come and go by the sweep's own moves."""
+    """A cluster is chosen in proportion to this. Small ones come and go by other moves."""
     return jnp.sqrt(sizes)
 
 
