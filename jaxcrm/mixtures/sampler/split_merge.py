@@ -4,7 +4,6 @@ After Dahl and Newcomb's sequential allocation, but the points choose their side
 growing size, each given the blocks before it. So the move has no loop over the points.
 """
 
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,7 +23,7 @@ from ...numerics import variates
 from ..families.base import Components, log_marginals
 
 # There are this many blocks. Of more than MOST_POINTS, they hold a sample, and one more the rest.
-BLOCKS, MOST_POINTS, SAMPLE = int(os.environ.get("LS", 8)), 1024, 512
+BLOCKS, MOST_POINTS, SAMPLE = 8, 1024, 512
 
 
 class Clustering(NamedTuple):
