@@ -64,23 +64,27 @@ def normal_marginal(mean, strength, df, scale):
 
 
 class Enumeration:
-    """`chance(sizes)` is the prior, and `log_marginal(rows)` the evidence of one cluster."""
+    """`chance(sizes)` is the prior, and `log_marginal(rows)` the evidence of one cluster. That may
+    be an array, over equally likely values of the parameters that the clusters share."""
 
     def __init__(self, y, chance, log_marginal):
         self.y, self.chance, self.log_marginal = np.asarray(y), chance, log_marginal
         self.partitions = list(partitions(list(range(len(y)))))
-        self.joint = self._joint(self.y, self.partitions)
+        self.joint, self.by_value = self._joint(self.y, self.partitions)
         self.posterior = self.joint / self.joint.sum()
 
     def _joint(self, y, every):
-        evidence = functools.cache(lambda block: self.log_marginal(y[list(block)]))
-        prior = functools.cache(self.chance)
-        return np.array(
-            [
-                prior(tuple(sorted(map(len, p)))) * math.exp(sum(evidence(tuple(b)) for b in p))
-                for p in every
-            ]
-        )
+        evidence = functools.cache(lambda block: np.exp(self.log_marginal(y[list(block)])))
+        prior, by_partition, by_value = functools.cache(self.chance), [], 0
+        for p in every:
+            joint = prior(tuple(sorted(map(len, p)))) * math.prod(evidence(tuple(b)) for b in p)
+            by_partition.append(np.mean(joint))
+            by_value += joint
+        return np.array(by_partition), by_value
+
+    def mean_of(self, values):
+        """The posterior mean of a function of the shared parameters."""
+        return np.average(values, weights=self.by_value)
 
     def labels(self):
         points = range(len(self.y))
@@ -98,5 +102,5 @@ class Enumeration:
     def density(self, points):
         """The predictive density: the evidence with one more point, over that without."""
         every = list(partitions(list(range(len(self.y) + 1))))
-        more = [self._joint(np.concatenate([self.y, [x]]), every).sum() for x in points]
+        more = [self._joint(np.concatenate([self.y, [x]]), every)[0].sum() for x in points]
         return np.array(more) / self.joint.sum()

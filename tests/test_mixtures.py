@@ -13,6 +13,7 @@ import jaxcrm as crm
 from jaxcrm import mixtures
 from jaxcrm.backend import platforms
 from jaxcrm.distributions import TruncatedNCRM
+from jaxcrm.mixtures.sampler import chains, split_merge
 from jaxcrm.mixtures.sampler.latent import Prior
 from jaxcrm.mixtures.summaries.diagnostics import diagnose
 
@@ -145,7 +146,7 @@ PRIORS = {
 }
 
 
-def check(family, prior, split_merge, draws=20_000, **options):
+def check(family, prior, splits, draws=20_000, **options):
     (components, y, log_marginal), (process, chance) = FAMILIES[family], PRIORS[prior]
     exact = Enumeration(y, chance, log_marginal)
     fit = mixtures.fit(
@@ -156,7 +157,7 @@ def check(family, prior, split_merge, draws=20_000, **options):
         draws=draws,
         warmup=200,
         chains=32,
-        split_merge=split_merge,
+        split_merge=splits,
         progress=False,
         **options,
     )
@@ -202,22 +203,26 @@ def test_against_enumerated_partitions(family, prior, bits):
 
 @single_precision
 @pytest.mark.parametrize(
-    ("family", "prior"),
+    ("family", "prior", "sampled"),
     [
-        extra("line", "pitman-yor"),
-        extra("plane", "gamma"),
-        extra("counts", "beta"),
-        extra("words", "dirichlet"),
+        extra("line", "pitman-yor", False),
+        slow("line", "dirichlet", True),
+        extra("plane", "gamma", False),
+        extra("diagonal", "dirichlet", False),
+        extra("counts", "beta", False),
+        extra("words", "dirichlet", False),
+        extra("custom", "dirichlet", True),
     ],
 )
-def test_splits_and_merges_alone_keep_the_posterior(family, prior, bits, monkeypatch):
+def test_splits_and_merges_alone_keep_the_posterior(family, prior, sampled, bits, monkeypatch):
     """With no other move to hide behind, a wrong ratio shows in full."""
     jax.clear_caches()
-    monkeypatch.setattr(
-        mixtures.chains, "relabel", lambda key, problem, chain: (chain.labels, jnp.bool_(False))
-    )
+    monkeypatch.setattr(chains, "relabel", lambda _, __, chain: (chain.labels, jnp.bool_(False)))
+    if sampled:  # as a large cluster is split
+        monkeypatch.setattr(split_merge, "MOST_POINTS", 4)
+        monkeypatch.setattr(split_merge, "SAMPLE", 4)
     try:
-        check(family, prior, split_merge=True, draws=30_000, level=16)
+        check(family, prior, splits=True, draws=30_000, level=16)
     finally:
         jax.clear_caches()
 
@@ -258,7 +263,7 @@ def test_quadrature_counts_every_cluster_of_a_repeated_size():
 @single_precision
 def test_the_accelerators_path(bits):
     with platforms.assumed(platforms.ACCELERATOR):
-        check("plane", "pitman-yor", split_merge=True, draws=25_000, level=16)
+        check("plane", "pitman-yor", splits=True, draws=25_000, level=16)
 
 
 @pytest.mark.slow

@@ -127,10 +127,9 @@ class Components(Family):
         """Draws of the shared fields, on leading axes, as `Fit.learned` shows them."""
         return shared
 
-    def moments_to_join(self, parameters: Any) -> tuple[np.ndarray, np.ndarray] | None:
-        """The means, and the covariances or variances, of components that `Fit.partition` is to
-        join where they overlap. None keeps them apart."""
-        return None
+    def joined(self, y: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """The training points' labels for `Fit.partition`, if several clusters make one group."""
+        return labels
 
 
 def with_fields(family: Components, values: Mapping[str, Any]) -> Any:

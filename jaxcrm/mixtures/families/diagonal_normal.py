@@ -97,7 +97,3 @@ class DiagonalNormal(Normal):
     def _moments(self, parameters: Any) -> tuple[Array, Array]:
         widths = jnp.exp(-parameters[1])
         return parameters[0] * widths, jax.vmap(jnp.diag)(widths**2)
-
-    def moments_to_join(self, parameters: Any) -> tuple[np.ndarray, np.ndarray] | None:
-        widths = np.exp(-parameters[1].astype(float))
-        return (parameters[0] * widths, widths**2) if "scale" in self.learned else None

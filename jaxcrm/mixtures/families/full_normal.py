@@ -183,9 +183,3 @@ class FullNormal(Normal):
     def _moments(self, parameters: Any) -> tuple[Array, Array]:
         root = matmul(self._basis(), lower_inverse(parameters[0]))
         return _times(root, parameters[1]), matmul(root, root.mT)
-
-    def moments_to_join(self, parameters: Any) -> tuple[np.ndarray, np.ndarray] | None:
-        if "scale" not in self.learned:
-            return None
-        root = np.linalg.inv(parameters[0].astype(float))
-        return (root @ parameters[1][..., None])[..., 0], root @ root.mT

@@ -21,7 +21,7 @@ class Gaussian(Family):
 
     What is given is fixed. What is left out is learned by all the clusters together, whatever the
     columns' units. With a learned scale, rounded and repeated values give no spikes, and
-    `Fit.partition` joins components that overlap. A constant column then says nothing of the
+    `Fit.partition` joins the pieces of a skewed group. A constant column then says nothing of the
     clusters: it gets one standard normal density about its value, which they all share.
 
     Args:

@@ -22,6 +22,7 @@ from ...inputs.arguments import is_traced
 from ...inputs.tables import Table
 from ...numerics.special import log_rising
 from .base import Components, with_fields
+from .joining import join_pieces
 from .rounding import without_heaps
 from .units import Units
 
@@ -91,6 +92,14 @@ class Normal(Components):
 
     def for_new_points(self) -> Self:
         return with_fields(self, {"blur": None})
+
+    def joined(self, y: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        if not self._blurred:
+            return labels
+        if self.units.basis is None:
+            return join_pieces(y, labels, self.blur)
+        root = solve_triangular(self.units.basis, np.diag(np.sqrt(self.blur)), lower=True)
+        return join_pieces(y, labels, root @ root.T)
 
     def statistics(self, y: Array) -> tuple[Array, Array]:
         return y, self._square(0.0, y)

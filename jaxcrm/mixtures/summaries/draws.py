@@ -69,8 +69,8 @@ class Draws(abc.ABC):
     def labelled(self, most: int) -> tuple[Any, np.ndarray]:
         """At most so many mixtures, along one axis, and the data's labels in each."""
 
-    def joined(self, mixtures: Any, labels: np.ndarray) -> np.ndarray:
-        """Those labels, with one for all the components that make up a group."""
+    def joined(self, labels: np.ndarray) -> np.ndarray:
+        """A partition of the data, with one label for all the clusters that make up a group."""
         return labels
 
     def learned(self) -> dict[str, np.ndarray]:

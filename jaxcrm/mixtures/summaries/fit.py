@@ -15,7 +15,7 @@ from ...inputs.tables import Table, read_points
 from . import membership
 from .diagnostics import diagnose, disagreement
 from .draws import Draws
-from .partitions import best_partition
+from .partitions import best_partition, by_size
 
 # The log likelihood that is monitored is that of this many points, evenly spaced in the data.
 MONITORED = 200
@@ -110,12 +110,12 @@ class Fit:
 
     def partition(self) -> np.ndarray:
         """A label for each point, from 0 for the largest cluster: the partition of least expected
-        variation of information that a local search finds. Gaussians that have learned their scale
-        count as one cluster where they make up one hill."""
+        variation of information that a local search finds. If Gaussians have learned their scale,
+        clusters that lie as close as the halves of one are then joined."""
         if self._partition is None:
             own = self._draws
             most = int(np.clip(PARTITION_LABELS // len(own.y.values), 20, PARTITION_DRAWS))
-            self._partition = best_partition(own.joined(*own.labelled(most)))
+            self._partition = by_size(own.joined(best_partition(own.labelled(most)[1])))
         return self._partition.copy()
 
     def predict(self, x: Any) -> np.ndarray:

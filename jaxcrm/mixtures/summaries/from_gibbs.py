@@ -17,7 +17,6 @@ from ..sampler.running import Kept, Run
 from ..sampler.sweep import Position
 from .diagnostics import disagreement
 from .draws import Draws, evenly
-from .joining import hills
 from .partitions import distances
 
 # Chains that may run on do so above this R-hat. It is under the limit at which a fit warns, as the
@@ -131,15 +130,8 @@ class GibbsDraws(Draws):
         chosen = jax.tree.map(lambda x: x[chains, kept.labelled[places]], mixtures)
         return chosen, kept.labels[chains, places].astype(int)
 
-    def joined(self, mixtures: Any, labels: np.ndarray) -> np.ndarray:
-        groups = labels.copy()
-        for index, own in enumerate(labels):
-            slots, places, sizes = np.unique(own, return_inverse=True, return_counts=True)
-            parameters = jax.tree.map(lambda x, rows=(index, slots): x[rows], mixtures[1])
-            if (moments := self.problem.family.moments_to_join(parameters)) is None:
-                return labels
-            groups[index] = hills(sizes, *moments)[places]
-        return groups
+    def joined(self, labels: np.ndarray) -> np.ndarray:
+        return self.problem.family.joined(self.problem.y, labels)
 
     def resume(self, key: Array, draws: int, mesh: Mesh | None, progress: bool) -> Draws:
         # The stored seed keeps the new draws from repeating the old, whatever the key.

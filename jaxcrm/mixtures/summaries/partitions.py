@@ -102,10 +102,14 @@ def distances(draws: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
 
 def best_partition(draws: np.ndarray) -> np.ndarray:
-    """From the labels of some draws, by local search. The largest cluster gets the label 0."""
+    """From the labels of some draws, by local search."""
     draws = np.array([_compact(draw) for draw in draws])
     candidates = draws[:: int(len(draws) * draws.size // SCORED_LABELS) + 1]
     losses = [_loss(_table(labels, draws)) for labels in candidates]
     found = [_descend(candidates[i], draws) for i in np.argsort(losses)[:STARTS]]
-    labels = min(found, key=lambda pair: pair[0])[1]
+    return by_size(min(found, key=lambda pair: pair[0])[1])
+
+
+def by_size(labels: np.ndarray) -> np.ndarray:
+    """The same partition, with the label 0 for its largest cluster."""
     return np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]
