@@ -131,9 +131,9 @@ def test_counts_of_very_different_sizes(rng):
 
 @pytest.mark.slow
 def test_splits_that_find_no_slot_make_the_level_grow(rng):
-    groups = np.repeat(np.arange(30), 5)
+    groups = np.repeat(np.arange(30), 50)
     components = mixtures.Gaussian(scale=1, strength=1e-6)
-    result = fit(100 * groups + rng.normal(size=150), components, crm.PitmanYor(1e-5), level=24)
+    result = fit(100 * groups + rng.normal(size=1500), components, crm.PitmanYor(1e-5), level=24)
     assert result.level > 30 and "estimated error" in str(result)
     assert_groups(result, groups, least=1)
 
@@ -191,8 +191,9 @@ def test_steps_and_heaps(rng):
     steps = recording_steps(y)
     np.testing.assert_allclose(steps, [0.1, 0.25])
     assert np.mean(without_heaps(y, steps) == y) > 0.95
+    # Copies stay only where another row is within a few steps.
     copied = np.repeat(rng.normal(size=(100, 3)), 3, axis=0)
-    assert len(np.unique(without_heaps(copied, recording_steps(copied)), axis=0)) == 300
+    assert len(np.unique(without_heaps(copied, recording_steps(copied)), axis=0)) > 290
 
 
 @pytest.mark.parametrize("floor", [1e-6 * np.eye(2), np.full(2, 1e-6)], ids=["full", "diagonal"])

@@ -11,17 +11,12 @@ import numpy as np
 NEAR, FLAT = 2.5, 12**0.5
 # Two clusters cross if each is this many times as wide as the other in some direction.
 CROSSING = 3.0
-# A cluster's covariance leans on the pooled one by this many points.
-LEANING = 3
 
 
 class _Group(NamedTuple):
     size: int
     mean: np.ndarray
-    squares: np.ndarray  # a matrix, or its diagonal
-
-    def covariance(self, pooled: np.ndarray) -> np.ndarray:
-        return (self.squares + LEANING * pooled) / (self.size - 1 + LEANING)
+    covariance: np.ndarray  # a matrix, or its diagonal
 
 
 def _whitened(covariance: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -41,7 +36,7 @@ def _cross(first: np.ndarray, second: np.ndarray) -> bool:
 
 def _distance(first: _Group, second: _Group, pooled: np.ndarray) -> float:
     """In their own covariance. It is infinite for two that are to stay apart."""
-    gap, a, b = first.mean - second.mean, first.covariance(pooled), second.covariance(pooled)
+    gap, a, b = first.mean - second.mean, first.covariance, second.covariance
     own = float(np.linalg.norm(_whitened((a + b) / 2, gap)))
     near = own < NEAR or (own < FLAT and np.linalg.norm(_whitened(pooled, gap)) < NEAR)
     return own if near and not _cross(a, b) else np.inf
@@ -55,10 +50,11 @@ def join_pieces(y: np.ndarray, labels: np.ndarray, floor: np.ndarray) -> np.ndar
     def group(pieces: tuple[int, ...]) -> _Group:
         rows = y[np.isin(labels, pieces)].astype(float)
         gaps = rows - (mean := rows.mean(0))
-        return _Group(len(rows), mean, gaps.T @ gaps if floor.ndim == 2 else np.sum(gaps**2, 0))
+        squares = gaps.T @ gaps if floor.ndim == 2 else np.sum(gaps**2, axis=0)
+        return _Group(len(rows), mean, squares / len(rows) + floor)
 
     groups: list[tuple[int, ...]] = [(label,) for label in range(labels.max() + 1)]
-    pooled = sum(group(pieces).squares for pieces in groups) / len(y) + floor
+    pooled = np.sum([own.size / len(y) * own.covariance for own in map(group, groups)], axis=0)
     distance = functools.cache(lambda pair: _distance(*map(group, pair), pooled))
     for _ in range(len(groups) - 1):
         pair = min(itertools.combinations(groups, 2), key=distance)

@@ -21,6 +21,11 @@ def _distinct(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return ordered[starts], np.diff(starts, append=len(column))
 
 
+def _nearest_first(distances: np.ndarray) -> np.ndarray:
+    """Ties stay in order, whatever a change of units does to their last digits."""
+    return np.argsort(distances.astype(np.float32), kind="stable")
+
+
 def recording_steps(y: np.ndarray) -> np.ndarray:
     """For each standardized column, the usual gap from a value to the nearest other one.
 
@@ -44,9 +49,9 @@ def _spread_heaps(column: np.ndarray, step: float, rng: np.random.Generator) -> 
     for index in np.flatnonzero((counts > HEAP * beside + 2) & (counts < len(column))):
         count, end = counts[index], ends[index]
         others = np.append(ordered[max(end - 2 * count, 0) : end - count], ordered[end:][:count])
-        near = others[np.argsort(np.abs(others - values[index]), kind="stable")[:count]]
+        near = others[_nearest_first(np.abs(others - values[index]))[:count]]
         width = min(np.subtract(*np.quantile(near, [0.84, 0.16])) / 2, WIDEST_HEAP)
-        if width > step / 2:
+        if width > 0.501 * step:
             rows = np.flatnonzero((column >= values[index]) & (column <= ordered[end - 1]))
             column[rows] += width * rng.normal(size=len(rows))
 
@@ -63,7 +68,7 @@ def _spread_copies(y: np.ndarray, steps: np.ndarray, rng: np.random.Generator) -
     count = min(y.shape[1] + 2, MOST_NEIGHBOURS, len(searched) - 1)
     members = np.split(np.argsort(which, kind="stable"), np.cumsum(counts)[:-1])
     for part in np.array_split(np.flatnonzero(counts > 1), 1 + len(first) // SEARCHED_ROWS):
-        ranks = np.argsort(squared_distances(y[first[part]], searched), axis=1)
+        ranks = _nearest_first(squared_distances(y[first[part]], searched))
         for index, near in zip(part, searched[ranks[:, 1 : count + 1]], strict=True):
             if np.any(np.abs(near[0] - y[first[index]]) > 2.5 * steps):
                 noise = rng.normal(size=(counts[index] - 1, count)) / np.sqrt(count)

@@ -177,12 +177,8 @@ def split_or_merge(
     gain = marginals[0] + marginals[1] - marginals[2] - marginals[3]
     ratio = gain + log_split(real(clusters - ~splitting), parts) + log_choice - log_sides
     # Where rounding could tip the decision, the move is given up in both directions.
-    terms = (
-        jnp.sum(jnp.abs(marginals))
-        + size * jnp.log(size)
-        + sum(jnp.abs(x).sum() for x in jax.tree.leaves(together) if family.is_discrete)
-    )
-    rounding = 4 * eps() * terms
+    counted = sum(jnp.abs(x).sum() for x in jax.tree.leaves(together) if family.is_discrete) + size
+    rounding = 4 * eps() * (jnp.sum(jnp.abs(marginals)) + counted * jnp.log(counted))
     sure = hasty | (rounding < 0.05) | (jnp.abs(ratio) > rounding + 12)
     accepted = possible & sure & (jnp.log(u[7]) < jnp.where(splitting, ratio, -ratio))
 
