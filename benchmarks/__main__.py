@@ -8,7 +8,7 @@ import jax
 import numpy
 import scipy
 
-from . import bounds, inference, mixtures, posteriors, samplers, waits
+from . import bounds, clusters, inference, mixtures, posteriors, samplers, waits
 
 SECTIONS = {
     "plans": waits.plans,
@@ -24,12 +24,14 @@ SECTIONS = {
     "evidence": posteriors.evidence,
     "methods": inference.methods,
     "nuts-growth": inference.growth,
+    "partitions": clusters.partitions,
+    "densities": clusters.densities,
     "galaxies": mixtures.small,
     "large": mixtures.large,
     "sweeps": mixtures.growth,
 }
 # These run in JAX's default precision, and the others in float64.
-IN_FLOAT32 = {"methods", "nuts-growth", "galaxies", "large", "sweeps"}
+IN_FLOAT32 = {"methods", "nuts-growth", "partitions", "densities", "galaxies", "large", "sweeps"}
 
 
 def main() -> None:

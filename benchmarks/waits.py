@@ -50,9 +50,9 @@ print(time.perf_counter() - start, maps() - before)
 
 
 @contextlib.contextmanager
-def _earlier() -> Iterator[str]:
+def checked_out(commit: str) -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", EARLIER, "jaxcrm"], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", commit, "jaxcrm"], cwd=ROOT)
         subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
         subprocess.run(
             [sys.executable, "-m", "compileall", "-q", folder, "jaxcrm"], cwd=ROOT, check=True
@@ -60,7 +60,7 @@ def _earlier() -> Iterator[str]:
         yield folder
 
 
-def _run(folder: str | Path, *arguments: str, **variables: str) -> tuple[float, bytes]:
+def run_in(folder: str | Path, *arguments: str, **variables: str) -> tuple[float, bytes]:
     """Python imports the package that is in `folder`."""
     start, command = time.perf_counter(), [sys.executable, *arguments]
     output = subprocess.check_output(command, cwd=folder, env=os.environ | variables)
@@ -70,7 +70,7 @@ def _run(folder: str | Path, *arguments: str, **variables: str) -> tuple[float, 
 def _plan_times(earlier: str, first: str, second: str) -> list[float]:
     with tempfile.TemporaryDirectory() as cache:
         return [
-            _run(folder, "-m", "jaxcrm", "plan", *plan.split(), XDG_CACHE_HOME=cache)[0]
+            run_in(folder, "-m", "jaxcrm", "plan", *plan.split(), XDG_CACHE_HOME=cache)[0]
             for folder, plan in ((earlier, first), (ROOT, first), (ROOT, second))
         ]
 
@@ -78,7 +78,7 @@ def _plan_times(earlier: str, first: str, second: str) -> list[float]:
 def plans() -> None:
     columns = ["version 0.1", "nothing cached", "share", "then other numbers", "share"]
     header("`jaxcrm plan`, from the shell", ["plan", *columns])
-    with _earlier() as earlier:
+    with checked_out(EARLIER) as earlier:
         for name, pair in PLANS.items():
             before, cold, warm = np.min([_plan_times(earlier, *pair) for _ in range(ROUNDS)], 0)
             shares = times(cold / before), times(warm / before)
@@ -88,14 +88,14 @@ def plans() -> None:
 def _first_calls(call: str, *folders: str | Path) -> np.ndarray:
     """The seconds and the new memory maps, for each folder."""
     script = ("-c", FIRST_CALL.format(call))
-    rounds = [[_run(folder, *script)[1].split() for folder in folders] for _ in range(ROUNDS)]
+    rounds = [[run_in(folder, *script)[1].split() for folder in folders] for _ in range(ROUNDS)]
     return np.array(rounds).astype(float).min(axis=0)
 
 
 def first_answers() -> None:
     columns = ["version 0.1", "now", "share", "memory maps: version 0.1", "now"]
     header("First calls in float32, imports apart", ["call", *columns])
-    with _earlier() as earlier:
+    with checked_out(EARLIER) as earlier:
         for name, call in CALLS.items():
             if name in NEW:
                 seconds, maps = _first_calls(call, ROOT)[0]

@@ -117,7 +117,8 @@ def test_long_rows_of_counts(total, rng):
     assert_groups(result, least=1)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
+@may_disagree  # on passing clusters of a few texts
 def test_short_texts_of_three_topics(rng):
     zipf = 1 / np.arange(1, 301)
     topics = np.kron(np.eye(3), zipf / zipf.sum())

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -14,14 +14,16 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, LogNormal
 
 from ...backend.elementary import log
+from ...backend.fusion import once
 from ...backend.precision import matmul
+from ...backend.sums import cumsum
 from ...inputs.arguments import numbers, per_column, shape_of, show
 from ...inputs.checked import Condition, positive
 from ...inputs.tables import Table
 from ...numerics.gammas import log_gamma_for_chains
 from ...numerics.incomplete_gamma import log_poisson
 from ...numerics.special import log_multisets, log_rising
-from .base import Components, Family
+from .base import Components, Family, with_fields
 
 # In a row of more words than this, float32 loses over 0.001 from a plain sum of count × log chance.
 LONG_ROW = 1e4
@@ -70,7 +72,10 @@ class Multinomial(Family):
             return DirichletMultinomial(base, None, sizes, long_rows)
         vectors = np.split(y.sum(0) + 1, np.cumsum(sizes or [columns])[:-1])
         base = np.concatenate([counts / counts.mean() for counts in vectors])
-        return DirichletMultinomial(base, np.float64(0.1 if sizes is None else 1), sizes, long_rows)
+        first = np.float64(0.1 if sizes is None else 1)
+        table_size = 2 ** int(y.max()).bit_length()
+        tabled = sizes is None and not long_rows and table_size < len(y) / 2
+        return DirichletMultinomial(base, first, sizes, long_rows, table_size if tabled else None)
 
 
 def _counts(table: Table, categories: tuple[int, ...] | None) -> np.ndarray:
@@ -86,12 +91,16 @@ def _counts(table: Table, categories: tuple[int, ...] | None) -> np.ndarray:
 
 
 class DirichletMultinomial(Components):
-    """Parameters are the logs of the chances. A learned `concentration` multiplies `base`."""
+    """Parameters are the logs of the chances. A learned `concentration` multiplies `base`.
+
+    If the data's counts are all under `table_size`, a sweep looks their terms up in a table.
+    """
 
     base: Any
     concentration: Any
     categories: tuple[int, ...] | None = eqx.field(static=True)
     long_rows: bool = eqx.field(static=True)
+    table_size: int | None = eqx.field(static=True, default=None)
     vectorized = is_discrete = True
 
     def _prior(self) -> Array:
@@ -107,6 +116,9 @@ class DirichletMultinomial(Components):
         if self.long_rows or self.categories is not None:
             return y, np.zeros(len(y))
         return y, scipy.special.gammaln(y.sum(-1) + 1) - scipy.special.gammaln(y + 1).sum(-1)
+
+    def for_new_points(self) -> Self:
+        return with_fields(self, {"table_size": None})
 
     def _vectors(self) -> np.ndarray:
         """The vector of chances to which each entry of a row belongs."""
@@ -140,7 +152,12 @@ class DirichletMultinomial(Components):
     def log_prior_predictive(self, y: Array) -> Array:
         if self.categories is not None:
             return matmul(y, self._log_shares(self.base))
-        return self._ratio(log_multisets if self.long_rows else log_rising, y)
+        if self.table_size is None:
+            return self._ratio(log_multisets if self.long_rows else log_rising, y)
+        a = self._prior()
+        terms = once(cumsum(log(a[:, None] + jnp.arange(self.table_size)), exclusive=True))
+        own = terms.at[jnp.arange(len(a)), y.astype(int)].get(mode="promise_in_bounds")
+        return jnp.sum(own, axis=-1) - log_rising(jnp.sum(a), jnp.sum(y, axis=-1))
 
     def sample(self, key: Array, count: Array, total: Array) -> Array:
         logs, vectors = log_gamma_for_chains(key, self._prior() + total), self._vectors()

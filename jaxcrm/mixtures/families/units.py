@@ -74,6 +74,6 @@ def local_covariance(y: np.ndarray, floor: np.ndarray, diagonal: bool) -> np.nda
     lengths = distances[np.arange(len(rows)), near].clip(0)
     gaps = (rows - rows[near])[lengths <= 25 * np.median(lengths)]  # not those of stray rows
     variances = np.mean(gaps**2, axis=0) / 2
-    if diagonal or len(gaps) < 3 * y.shape[1]:  # too few rows to tell thin directions from chance
+    if diagonal or len(gaps) < 10 * y.shape[1]:  # too few rows to tell thin directions from chance
         return variances + floor if diagonal else np.diag(variances + floor)
     return gaps.T @ gaps / (2 * len(gaps)) + np.diag(floor + 1e-13 * variances)
