@@ -118,7 +118,18 @@ def check_fit():
     )
 
 
-OTHERS = {"shared": check_estimates, "fit": check_fit}
+def check_learning():
+    groups = np.repeat([0, 1, 2], [60, 30, 11])
+    y = 10 * np.eye(3)[groups] + np.random.default_rng(0).normal(size=(101, 3))
+    mesh = jax.make_mesh((jax.device_count(),), ("a",))
+    fit = crm.mixtures.fit(
+        jax.random.key(0), y, draws=100, warmup=200, chains=2, mesh=mesh, progress=False
+    )
+    np.testing.assert_array_equal(fit.partition(), groups)
+    np.testing.assert_allclose(np.median(fit.learned["width"], axis=(0, 1)), 1, atol=0.2)
+
+
+OTHERS = {"shared": check_estimates, "fit": check_fit, "learning": check_learning}
 
 if __name__ == "__main__":
     names = sys.argv[1:]

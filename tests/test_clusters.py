@@ -62,7 +62,9 @@ def test_points_far_from_every_group(rng):
     assert np.all(result.novelty([-20, 45]) > 0.99) and np.all(result.novelty([0, 10]) < 0.01)
 
 
-@pytest.mark.parametrize("columns", [slow(10), extra(30)])
+@pytest.mark.parametrize(
+    "columns", [slow(10), pytest.param(30, marks=[pytest.mark.exhaustive, may_disagree])]
+)
 def test_far_groups_in_many_columns(columns, rng):
     assert_groups(fit(8 / 2**0.5 * np.eye(columns)[GROUPS] + rng.normal(size=(150, columns))))
 
