@@ -58,7 +58,8 @@ def fit(
         key: A JAX random key.
         y: The points, of shape (n,) or (n, columns): a list, an array or a pandas object.
         process: Any process, which is normalized; `PitmanYor`; or a `Hyperprior`, whose parameters
-            are sampled too. The default is the Dirichlet process `PitmanYor(0.2)`.
+            are sampled too. The default is a Dirichlet process whose concentration is 2 to the
+            power of minus the number of columns, kept between 0.0001 and 0.2.
         components: Their family and prior. The default is `Gaussian()`, which learns its prior.
         draws: How many to keep from each chain.
         warmup: The sweeps before those. The default is half of `draws`, and at least 200. By
@@ -89,6 +90,6 @@ def fit(
     running = Chains(key, problem, first_position(key, problem, chains, level), level, mesh)
     # A prior that is learned slows the chains by an amount that no one can tell beforehand.
     patient &= bool(problem.family.shared_fields())
-    settled = functools.partial(from_gibbs.have_settled, problem) if patient else None
-    kept = Run(running, warmup, draws, tolerance).finish(progress, settled)
+    r_hat = functools.partial(from_gibbs.worst_r_hat, problem) if patient else None
+    kept = Run(running, warmup, draws, tolerance).finish(progress, r_hat)
     return Fit(from_gibbs.GibbsDraws.of(table, problem, running, kept, tolerance))

@@ -20,8 +20,9 @@ from .latent import Prior
 # Under a fixed prior, with no more numbers than this, single points move freely, and splits do not
 # repay their cost.
 SPLITS_ABOVE = 200
-# That of the default process. At 1, passing clusters of a point or two slow the chains.
-CONCENTRATION = 0.2
+# The default process's concentration halves with each column, within this range. Each column is
+# one more way for a few rows of a real group to look like a cluster.
+CONCENTRATIONS = (1e-4, 0.2)
 
 
 class Problem(eqx.Module):
@@ -56,14 +57,14 @@ def problem_of(
     y: Any, process: Any, components: Any, split_merge: bool | None
 ) -> tuple[Problem, Table]:
     arguments.concrete("y", (y, components), "the data are checked and scaled on the host")
-    table, prior = (
-        read_points("y", y),
-        Prior.of(PitmanYor(CONCENTRATION) if process is None else process),
-    )
+    table = read_points("y", y)
     example = "a family of jaxcrm.mixtures, such as mixtures.Gaussian() or mixtures.Poisson()"
     chosen = Gaussian() if components is None else components
     family = arguments.instance("components", chosen, Family, example).for_table(table)
     points, learns = family.training_points(table), bool(family.shared_fields())
+    if process is None:
+        process = PitmanYor(float(np.clip(0.5 ** points[0].size, *CONCENTRATIONS)))
+    prior = Prior.of(process)
     if split_merge is None:
         split_merge = learns or points.size > SPLITS_ABOVE
     arguments.instance("split_merge", split_merge, bool, "True, False or None")

@@ -15,8 +15,11 @@ from .sweep import SETTLING
 # All the points' labels are kept for evenly spaced draws: about this many numbers, or else this
 # many draws. The labels of WATCHED points, evenly spaced in the data, are kept for every draw.
 LABELS, FEWEST_LABELLED, WATCHED = 3_000_000, 20, 200
-# A run that is free to go on doubles its length at most this often, and within this much work.
-DOUBLINGS, MOST_WORK = 4, 4e10
+# A run that is free to go on doubles its length while R-hat is above SETTLED. That is under the
+# limit at which a fit warns, as the first value to pass a test is a lucky one.
+SETTLED, DOUBLINGS = 1.03, 5
+# It keeps within this much work, or the second figure if R-hat is under NEARLY.
+MOST_WORK, NEARLY = (4e10, 1e11), 1.25
 # The level grows at most this often, each time by at least 30%.
 GROWTHS = 40
 
@@ -114,8 +117,8 @@ class Run:
         if short:
             self._grow(share)
 
-    def finish(self, progress: bool, settled: Callable[[Kept], bool] | None = None) -> Kept:
-        """With `settled`, it runs longer until that holds, or its work is spent."""
+    def finish(self, progress: bool, r_hat: Callable[[Kept], float] | None = None) -> Kept:
+        """With `r_hat`, it runs longer until that is low, or its work is spent."""
         with (
             interruptible(),
             tqdm(total=self.keeper.stop, unit="sweep", disable=not progress) as bar,
@@ -126,8 +129,9 @@ class Run:
                     bar.total = self.keeper.stop
                     bar.set_postfix(level=self.chains.slots, refresh=False)
                     bar.update(min(self.done, bar.total) - bar.n)
-                spent = doubling == DOUBLINGS or 2 * self.done * self.chains.work > MOST_WORK
-                if settled is None or spent or settled(self.keeper.result()):
+                worst = 1.0 if r_hat is None else r_hat(self.keeper.result())
+                spent = 2 * self.done * self.chains.work > MOST_WORK[worst < NEARLY]
+                if spent or doubling == DOUBLINGS or not worst > SETTLED:
                     break
                 self.keeper.double(self.done)
         return self.keeper.result()

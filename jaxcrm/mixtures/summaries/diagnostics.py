@@ -24,9 +24,9 @@ def diagnose(x: np.ndarray) -> tuple[float, float]:
         return float(effective_sample_size(np.asarray(x, float)) if np.ptp(x) else x.size), r_hat(x)
 
 
-def disagreement(quantities: dict[str, np.ndarray], limit: float = R_HAT_LIMIT) -> str | None:
+def disagreement(quantities: dict[str, np.ndarray]) -> str | None:
     r_hats = {name: r_hat(x) for name, x in quantities.items()}
-    if not (names := [name for name, value in r_hats.items() if value > limit]):
+    if not (names := [name for name, value in r_hats.items() if value > R_HAT_LIMIT]):
         return None
     return (
         f"The chains disagree on {', '.join(names)} (R-hat {max(r_hats[x] for x in names):.2f}), "

@@ -15,13 +15,10 @@ from ..sampler.chains import Chains
 from ..sampler.problem import Problem
 from ..sampler.running import Kept, Run
 from ..sampler.sweep import Position
-from .diagnostics import disagreement
+from .diagnostics import r_hat
 from .draws import Draws, evenly
 from .partitions import distances
 
-# Chains that may run on do so above this R-hat. It is under the limit at which a fit warns, as the
-# first value to pass a test is a lucky one.
-SETTLED = 1.03
 # With this many draws' labels in hand, no more are drawn.
 ENOUGH_LABELLED = 1000
 
@@ -55,8 +52,8 @@ def _monitored(problem: Problem, kept: Kept) -> dict[str, np.ndarray]:
     return quantities
 
 
-def have_settled(problem: Problem, kept: Kept) -> bool:
-    return not disagreement(_monitored(problem, kept) | kept.record.hyperparameters, SETTLED)
+def worst_r_hat(problem: Problem, kept: Kept) -> float:
+    return max(map(r_hat, (_monitored(problem, kept) | kept.record.hyperparameters).values()))
 
 
 def _end_to_end(old: Kept, new: Kept) -> Kept:
