@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..families.units import squared_distances
+from ..families.units import some_rows, squared_distances
 from .problem import Problem
 from .shared import first_values
 from .sweep import Position
@@ -13,6 +13,19 @@ from .sweep import Position
 FEWEST_SEEDS, MOST_SEEDS = 3, 12
 # It takes this many steps, on at most this many rows.
 LLOYD_STEPS, LLOYD_ROWS = 8, 2000
+# A column that shows groups by itself is stretched by at most this factor.
+MOST_STRETCH = 4.0
+
+
+def _stretches(rows: np.ndarray) -> np.ndarray:
+    """Each column's variance over that of a normal law with its entropy, by Vasicek's estimate.
+    Without this, many columns of noise hide the few that hold the groups."""
+    gap, ordered = 1 + int(len(rows) ** 0.5 / 2), np.sort(rows, axis=0)
+    if len(rows) <= gap:
+        return np.ones(rows.shape[1])
+    spacings = (ordered[gap:] - ordered[:-gap]) / (rows.std(0) + 1e-300)
+    logs = -2 * np.mean(np.log(spacings + 1e-6), axis=0)
+    return np.exp(np.minimum(logs - logs.min(), np.log(MOST_STRETCH)))
 
 
 def _centres(rng: np.random.Generator, y: np.ndarray, count: int) -> np.ndarray:
@@ -34,11 +47,12 @@ def _centres(rng: np.random.Generator, y: np.ndarray, count: int) -> np.ndarray:
 def first_position(key: Array, problem: Problem, chains: int, slots: int) -> Position:
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     y, labels = np.reshape(problem.y, (problem.n, -1)), np.zeros((chains, problem.n), np.int32)
+    stretches = 1 if problem.family.is_discrete else _stretches(some_rows(y).astype(float))
     for own in labels:
-        rows = y[rng.permutation(problem.n)[:LLOYD_ROWS]].astype(float)
+        rows = y[rng.permutation(problem.n)[:LLOYD_ROWS]].astype(float) * stretches
         count = rng.integers(FEWEST_SEEDS, min(slots // 2, MOST_SEEDS), endpoint=True)
         centres = _centres(rng, rows, count)
-        parts = np.array_split(y, -(-problem.n // LLOYD_ROWS))
+        parts = (part * stretches for part in np.array_split(y, -(-problem.n // LLOYD_ROWS)))
         own[:] = np.concatenate([squared_distances(part, centres).argmin(1) for part in parts])
     shared = {name: np.stack([x] * chains) for name, x in first_values(problem.family).items()}
     return Position(labels, problem.prior.first_points(rng, chains, problem.n), shared)
