@@ -62,9 +62,7 @@ def test_points_far_from_every_group(rng):
     assert np.all(result.novelty([-20, 45]) > 0.99) and np.all(result.novelty([0, 10]) < 0.01)
 
 
-@pytest.mark.parametrize(
-    "columns", [slow(10), pytest.param(30, marks=[pytest.mark.exhaustive, may_disagree])]
-)
+@pytest.mark.parametrize("columns", [slow(10), extra(30)])
 def test_far_groups_in_many_columns(columns, rng):
     assert_groups(fit(8 / 2**0.5 * np.eye(columns)[GROUPS] + rng.normal(size=(150, columns))))
 
@@ -120,7 +118,6 @@ def test_long_rows_of_counts(total, rng):
 
 
 @pytest.mark.exhaustive
-@may_disagree  # on passing clusters of a few texts
 def test_short_texts_of_three_topics(rng):
     zipf = 1 / np.arange(1, 301)
     topics = np.kron(np.eye(3), zipf / zipf.sum())

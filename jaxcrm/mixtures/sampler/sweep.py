@@ -29,7 +29,7 @@ FEWEST_SLOTS = 8
 # `given_labels` takes all but the last of a sweep's keys.
 KEYS = 8
 # In this many first sweeps the labels stand still, while the shared parameters adapt to them.
-SETTLING = 8
+SETTLING = 50
 
 
 class Position(NamedTuple):
