@@ -58,8 +58,8 @@ def fit(
         key: A JAX random key.
         y: The points, of shape (n,) or (n, columns): a list, an array or a pandas object.
         process: Any process, which is normalized; `PitmanYor`; or a `Hyperprior`, whose parameters
-            are sampled too. The default is a Dirichlet process whose concentration is 2 to the
-            power of minus the number of columns, kept between 0.0001 and 0.2.
+            are sampled too. The default is a Dirichlet process whose concentration is
+            4 / 2**columns, kept between 0.0001 and 0.2.
         components: Their family and prior. The default is `Gaussian()`, which learns its prior.
         draws: How many to keep from each chain.
         warmup: The sweeps before those. The default is half of `draws`, and at least 200. By

@@ -63,7 +63,7 @@ def problem_of(
     family = arguments.instance("components", chosen, Family, example).for_table(table)
     points, learns = family.training_points(table), bool(family.shared_fields())
     if process is None:
-        process = PitmanYor(float(np.clip(0.5 ** points[0].size, *CONCENTRATIONS)))
+        process = PitmanYor(float(np.clip(4 * 0.5 ** points[0].size, *CONCENTRATIONS)))
     prior = Prior.of(process)
     if split_merge is None:
         split_merge = learns or points.size > SPLITS_ABOVE
