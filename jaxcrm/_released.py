@@ -30,7 +30,7 @@ class FixedGaussian(Gaussian):
     def for_table(self, table: Table) -> Components:
         y = table.rows
         variances = np.where(np.ptp(y, axis=0) > 0, y.var(0), 1.0)
-        size = 1 if self._diagonal else len(self._kept_columns(y))
+        size: Any = 1 if self._diagonal else len(self._kept_columns(y))
         mean, df, scale = (
             default if given is None else given
             for given, default in [

@@ -62,7 +62,7 @@ class FullNormal(Normal):
     def _sums_of_squares(self, gaps: Array, labels: Array, slots: int) -> Array:
         return group_squares(gaps, labels, slots)
 
-    def _rounding_variance(self) -> Array | float:
+    def _rounding_variance(self) -> Any:
         if not self._blurred:
             return 0.0
         root = lower_inverse(self._basis()) * jnp.sqrt(self.blur)

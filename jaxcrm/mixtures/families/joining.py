@@ -55,7 +55,7 @@ def join_pieces(y: np.ndarray, labels: np.ndarray, floor: np.ndarray) -> np.ndar
 
     groups: list[tuple[int, ...]] = [(label,) for label in range(labels.max() + 1)]
     pooled = np.sum([own.size / len(y) * own.covariance for own in map(group, groups)], axis=0)
-    distance = functools.cache(lambda pair: _distance(*map(group, pair), pooled))
+    distance = functools.cache(lambda pair: _distance(group(pair[0]), group(pair[1]), pooled))
     for _ in range(len(groups) - 1):
         pair = min(itertools.combinations(groups, 2), key=distance)
         if distance(pair) == np.inf:

@@ -144,8 +144,8 @@ class Normal(Components):
         """The density of each point under each of these laws of a cluster's parameters."""
 
     def log_prior_predictive(self, y: Array) -> Array:
-        prior = self.mean, self.strength, self.df, self.prior_scale
-        return self._log_predictive(*(x[None] for x in prior), y)[0]
+        prior = self.mean[None], self.strength[None], self.df[None], self.prior_scale[None]
+        return self._log_predictive(*prior, y)[0]
 
     def log_proposal(self, key: Array, counts: Array, totals: Any, y: Array) -> Array:
         return self._log_predictive(*self._posterior(counts, totals), y)

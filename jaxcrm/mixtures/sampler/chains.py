@@ -134,7 +134,8 @@ class Chains:
         remedy = "Use fewer chains or points, a mesh, or a prior that expects fewer clusters."
         rows = self.problem.n // self.devices
         arguments.allocatable((self.count, rows, slots + self.problem.y[:1].size // 2), remedy)
-        self.slots, self._program = slots, None
+        self.slots = slots
+        self._program: Any = None
 
     @property
     def work(self) -> float:

@@ -80,7 +80,8 @@ class _Keeper:
         self.failures = np.sum(self.arrays[0].exhausted)
 
     def result(self) -> Kept:
-        return Kept(*self.arrays, self.labels, np.arange(0, self.draws, self.step), self.stride)
+        (record, watched), labelled = self.arrays, np.arange(0, self.draws, self.step)
+        return Kept(record, watched, self.labels, labelled, self.stride)
 
 
 class Run:
@@ -102,11 +103,8 @@ class Run:
         self.keeper = _Keeper(self.chains, first, old.draws, old.stride)
 
     def _stretch(self) -> None:
-        chains, keeper, learns = (
-            self.chains,
-            self.keeper,
-            self.chains.problem.family.shared_fields(),
-        )
+        chains, keeper = self.chains, self.keeper
+        learns = chains.problem.family.shared_fields()
         settling = min(SETTLING, self.warmup // 4) if learns else 0
         records, labels = chains.stretch(self.warmup // 2 - self.done, settling - self.done)
         keeper.add(self.done, records, labels)

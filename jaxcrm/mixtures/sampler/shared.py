@@ -20,8 +20,8 @@ STEPS = (0.1, 2.0)
 
 def first_values(family: Components) -> dict[str, np.ndarray]:
     """Each shared field's own value, which must suit its prior."""
-    values = {name: getattr(family, name, None) for name in family.shared_fields()}
-    values = {name: arguments.numbers(f"components.{name}", x) for name, x in values.items()}
+    given = {name: getattr(family, name, None) for name in family.shared_fields()}
+    values = {name: arguments.numbers(f"components.{name}", x) for name, x in given.items()}
     for name, prior in family.shared_priors().items():
         support = arguments.scalar_distribution(f"The prior of components.{name}", prior).support
         if values[name].shape or not support(values[name]):
@@ -34,9 +34,9 @@ def first_values(family: Components) -> dict[str, np.ndarray]:
 
 def move_shared(key: Array, family: Components, sizes: Array, totals: Any) -> dict[str, Array]:
     """A Metropolis step for each field that has a prior, in turn."""
-    priors, moved = family.shared_priors(), {}
-    if not priors:
-        return {}
+    moved: dict[str, Array] = {}
+    if not (priors := family.shared_priors()):
+        return moved
     uniforms = variates.uniform(key, (len(priors), 2))
     clusters = jax.tree.map(lambda x: jnp.append(x, jnp.zeros_like(x[:1]), 0), (sizes, totals))
     for (name, prior), (place, coin) in zip(priors.items(), uniforms, strict=True):

@@ -136,7 +136,7 @@ def split_or_merge(
         logs = family.log_proposal(key, sizes, totals, y) + jnp.log(sizes)[:, None]
         return once(jnp.clip(jnp.nan_to_num(logs[1] - logs[0]), -1e4, 1e4))
 
-    seen = y, first, free, known
+    seen: tuple[Any, ...] = y, first, free, known
     if sampled:  # evenly through the union, and each point at most once
         place = np.arange(count, dtype=np.int32)
         edges = jnp.floor(np.arange(count + 1) * (jnp.maximum(size, count) / count))
@@ -168,14 +168,14 @@ def split_or_merge(
     together = apart.pooled(family, np.array([0]), np.array([1]))
 
     both = _joined(apart[1:], together)
-    marginals, parts = log_marginals(family, *both), jnp.maximum(apart.sizes, 1)
+    marginals, sizes = log_marginals(family, *both), jnp.maximum(apart.sizes, 1)
     # The chance of choosing these anchors for the merge, over that for the split.
     rest = jnp.sum(jnp.where((slots == pair[0]) | (slots == pair[1]), 0.0, appeal))
-    one, other, whole = *_appeal(parts), _appeal(size)
-    to_merge = one / (rest + one + other) * other / (rest + other) / (parts[0] * parts[1])
+    one, other, whole = *_appeal(sizes), _appeal(size)
+    to_merge = one / (rest + one + other) * other / (rest + other) / (sizes[0] * sizes[1])
     log_choice = jnp.log(to_merge * (rest + whole) / whole * size * (size - 1))
     gain = marginals[0] + marginals[1] - marginals[2] - marginals[3]
-    ratio = gain + log_split(real(clusters - ~splitting), parts) + log_choice - log_sides
+    ratio = gain + log_split(real(clusters - ~splitting), sizes) + log_choice - log_sides
     # Where rounding could tip the decision, the move is given up in both directions.
     counted = sum(jnp.abs(x).sum() for x in jax.tree.leaves(together) if family.is_discrete) + size
     rounding = 4 * eps() * (jnp.sum(jnp.abs(marginals)) + counted * jnp.log(counted))

@@ -51,7 +51,7 @@ def first_position(key: Array, problem: Problem, chains: int, slots: int) -> Pos
     for own in labels:
         rows = y[rng.permutation(problem.n)[:LLOYD_ROWS]].astype(float) * stretches
         count = rng.integers(FEWEST_SEEDS, min(slots // 2, MOST_SEEDS), endpoint=True)
-        centres = _centres(rng, rows, count)
+        centres = _centres(rng, rows, int(count))
         parts = (part * stretches for part in np.array_split(y, -(-problem.n // LLOYD_ROWS)))
         own[:] = np.concatenate([squared_distances(part, centres).argmin(1) for part in parts])
     shared = {name: np.stack([x] * chains) for name, x in first_values(problem.family).items()}

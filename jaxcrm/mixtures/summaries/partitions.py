@@ -72,7 +72,7 @@ def _moves(
 def _better(labels: np.ndarray, draws: np.ndarray) -> np.ndarray | None:
     table = _table(labels, draws)
     loss, (best, movers) = _loss(table), _moves(labels, draws, table)
-    wanted = loss - LEAST_GAIN * (1 + _x_log_x(np.float64(len(labels))))
+    wanted = loss - LEAST_GAIN * (1 + len(labels) * np.log(len(labels)))
     for halvings in range(len(movers).bit_length()):  # all at once if that helps, and else fewer
         moved, some = labels.copy(), movers[: len(movers) >> halvings]
         moved[some] = best[some]
