@@ -10,10 +10,11 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from scipy import stats
+from sklearn.metrics import mutual_info_score
 
 import jaxcrm as crm
 from jaxcrm import mixtures, plotting
-from jaxcrm.mixtures.summaries.partitions import best_partition
+from jaxcrm.mixtures.summaries.partitions import best_partition, distances
 
 from .support import KEY, single_precision
 from .test_mixtures import Waiting
@@ -111,6 +112,15 @@ def test_the_best_partition_need_not_be_a_draw():
     draws = np.where(rng.random((200, 60)) < 0.15, rng.integers(5, size=(200, 60)), truth)
     assert not np.all(draws == truth, axis=1).any()
     np.testing.assert_array_equal(best_partition(draws), truth)
+
+
+def test_distances_between_partitions():
+    draws = np.random.default_rng(0).integers(200, size=(40, 60), dtype=np.uint8)
+    information, first = mutual_info_score, draws[0]
+    expected = [
+        information(x, x) + information(first, first) - 2 * information(x, first) for x in draws
+    ]
+    np.testing.assert_allclose(distances(draws, first), expected, atol=1e-8)
 
 
 class Careless(Waiting):

@@ -7,6 +7,8 @@ from scipy.special import xlogy
 STARTS, SCORED_LABELS = 3, 3e7
 # A step must gain this share of the loss, far more than rounding can. Searches take tens of steps.
 LEAST_GAIN, MOST_STEPS = 1e-10, 1000
+# Distances are found from tables of about this size, which stay in a processor's cache.
+CACHED_CELLS = 100_000
 
 
 def _x_log_x(counts: np.ndarray) -> np.ndarray:
@@ -90,15 +92,22 @@ def _descend(labels: np.ndarray, draws: np.ndarray) -> tuple[float, np.ndarray]:
     return _loss(_table(labels, draws)), labels
 
 
+def _mean_log_sizes(draws: np.ndarray) -> np.ndarray:
+    """For each draw, the mean over the points of the log of their cluster's size."""
+    cells = draws + (int(draws.max()) + 1) * np.arange(len(draws))[:, None]
+    return np.log(np.bincount(cells.ravel())[cells]).mean(1)
+
+
 def distances(draws: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """Each draw's variation of information from `labels`, in nats."""
-    labels, terms = _compact(labels), _x_log_x(np.arange(len(labels) + 1))
-    cells = (int(draws.max()) + 1) * (labels.max() + 2)
-    parts = []
-    for part in np.array_split(draws, min(1 + int(len(draws) * cells // 4e6), len(draws))):
-        table = _table(labels, part.astype(int))
-        parts.append(terms[table.sum(2)].sum(1) - 2 * terms[table].sum((1, 2)))
-    return (np.concatenate(parts) + terms[np.bincount(labels)].sum()).round(9) / len(labels)
+    labels = _compact(labels)
+    count = int(labels.max()) + 1
+    rows = max(CACHED_CELLS // max((int(draws.max()) + 1) * count, len(labels)), 1)
+    parts = [
+        _mean_log_sizes(part) - 2 * _mean_log_sizes(part.astype(int) * count + labels)
+        for part in np.split(draws, range(rows, len(draws), rows))
+    ]
+    return (np.concatenate(parts) + _mean_log_sizes(labels[None])).round(9)
 
 
 def best_partition(draws: np.ndarray) -> np.ndarray:
