@@ -30,15 +30,10 @@ class FixedGaussian(Gaussian):
     def for_table(self, table: Table) -> Components:
         y = table.rows
         variances = np.where(np.ptp(y, axis=0) > 0, y.var(0), 1.0)
-        size: Any = 1 if self._diagonal else len(self._kept_columns(y))
-        mean, df, scale = (
-            default if given is None else given
-            for given, default in [
-                (self.mean, y.mean(0)),
-                (self.df, size + 2),
-                (self.scale, variances / 10),
-            ]
-        )
+        size = 1 if self._diagonal else len(self._kept_columns(y))
+        mean = y.mean(0) if self.mean is None else self.mean
+        df = size + 2 if self.df is None else self.df
+        scale = variances / 10 if self.scale is None else self.scale
         whole = (DiagonalGaussian if self._diagonal else Gaussian)(mean, self.strength, df, scale)
         return whole._for_columns(table, self._kept_columns(y))
 
