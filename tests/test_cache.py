@@ -2,6 +2,8 @@
 
 import functools
 import os
+import pathlib
+import pwd
 
 import jax
 import numpy as np
@@ -21,6 +23,7 @@ def folder(tmp_path, monkeypatch):
         jax.config.jax_persistent_cache_min_compile_time_secs,
     )
     cache._point_at(None, 1.0)
+    run(wanted=False)  # so that its comparison is compiled already, and is no entry
     yield tmp_path / "jaxcrm"
     cache._point_at(*own)
 
@@ -125,3 +128,47 @@ def test_a_program_that_cannot_be_loaded_is_compiled(folder, sealed):
     if sealed:
         cache._seal(entry).write_bytes(cache._digest(entry))
     assert run_by_signature()
+
+
+def test_a_write_that_is_cut_short_is_compiled_again_once(folder, monkeypatch):
+    def half(path, data, write=pathlib.Path.write_bytes):
+        if not path.name.endswith("-cache"):
+            return write(path, data)
+        write(path, data[: len(data) // 2])
+        raise OSError("No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(pathlib.Path, "write_bytes", half)
+        assert not run()
+    assert [run(), run()] == [False, True]
+
+
+def test_a_broken_entry_that_has_a_checksum_does_not_stay(folder):
+    run()
+    (entry,) = folder.glob("*-cache")
+    entry.write_bytes(entry.read_bytes()[:-9])
+    cache._seal(entry).write_bytes(cache._digest(entry))
+    assert [run(), run(), run()] == [False, False, True]
+
+
+def test_it_runs_with_no_home_folder(monkeypatch, tmp_path):
+    def unknown(_):
+        raise KeyError("uid not found")
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(pwd, "getpwuid", unknown)
+    for name in ("HOME", "XDG_CACHE_HOME"):
+        monkeypatch.delenv(name, raising=False)
+    with pytest.raises(FileNotFoundError, match="no home folder"):
+        cache._own_folder()
+    assert not any(tmp_path.iterdir())
+
+
+def test_it_writes_nothing_if_jax_is_told_not_to(folder):
+    jax.config.update("jax_enable_compilation_cache", False)
+    try:
+        with cache.kept_programs(True, programs.by_signature):
+            compiled(lambda x: x + 1)(np.float64(1))
+    finally:
+        jax.config.update("jax_enable_compilation_cache", True)
+    assert not folder.exists()

@@ -6,10 +6,13 @@ replaces a damaged one, so each gets a checksum beside it.
 
 import hashlib
 import os
+import re
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import jax
 import platformdirs
@@ -17,10 +20,17 @@ from jax.experimental.compilation_cache import compilation_cache
 
 MOST_BYTES = 64 * 2**20
 SUFFIX = "-cache"  # as JAX names its entries
+# JAX leaves what it wrote of an entry in place, and says so only in this warning.
+FAILURE = re.compile(r"Error (?:reading|writing) persistent compilation cache entry for '(.*?)'")
 
 
 def _own_folder() -> Path:
-    folder = platformdirs.user_cache_path("jaxcrm", appauthor=False)
+    try:
+        folder = platformdirs.user_cache_path("jaxcrm", appauthor=False)
+    except (RuntimeError, KeyError):
+        folder = Path("~")
+    if not folder.is_absolute():
+        raise FileNotFoundError("there is no home folder")
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     status = folder.stat()
     if os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o077):
@@ -63,9 +73,10 @@ def _seal_and_trim(folder: Path) -> None:
 def kept_programs(
     wanted: bool, way: Callable[[Path], AbstractContextManager[None]]
 ) -> Iterator[None]:
-    """Use the folder in this way, unless the user has given JAX a cache already."""
-    folder = None
-    if wanted and jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+    """Use the folder in this way, unless the user has given JAX a cache, or turned it off."""
+    folder, settings = None, jax.config.values
+    wanted = wanted and settings["jax_enable_compilation_cache"]
+    if wanted and settings["jax_compilation_cache_dir"] is None:
         try:
             _remove_damaged(checked := _own_folder())
             folder = checked
@@ -86,10 +97,25 @@ def kept_programs(
 def by_jax(folder: Path) -> Iterator[None]:
     """JAX's own cache, which also serves NumPyro's programs."""
     least = jax.config.jax_persistent_cache_min_compile_time_secs  # type: ignore[attr-defined]
+    show, failed = warnings.showwarning, set()
+
+    def notice(message: Warning | str, *where: Any, **options: Any) -> None:
+        if found := FAILURE.match(str(message)):
+            failed.add(found[1])
+        else:
+            show(message, *where, **options)
+
     _point_at(str(folder), 0.0)
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.filterwarnings("always", FAILURE.pattern)
+            warnings.showwarning = notice
+            yield
     finally:
+        with suppress(OSError):
+            for entry in folder.glob(f"*{SUFFIX}"):
+                if entry.name.startswith(tuple(f"{name}-" for name in failed)):
+                    _remove(entry)
         _point_at(None, least)
 
 
