@@ -29,6 +29,7 @@ from .processes.lomax import LomaxProcess
 from .processes.pitman_yor import PitmanYor
 from .processes.stable import StableProcess
 from .representations.bondesson import Bondesson
+from .representations.compensated import Compensated
 from .representations.decoupled_bondesson import DecoupledBondesson
 from .representations.exchangeable import Exchangeable
 from .representations.inverse_levy import InverseLevy
@@ -49,6 +50,7 @@ __all__ = [
     "BetaProcess",
     "Bondesson",
     "Categorical",
+    "Compensated",
     "CustomProcess",
     "DecoupledBondesson",
     "Estimate",

@@ -25,6 +25,7 @@ __all__ = ["plot_coclustering", "plot_density", "plot_error", "plot_measure", "p
 _STYLES = {
     "InverseLevy": ("C0", "-"),
     "Exchangeable": ("C0", ":"),
+    "Compensated": ("C9", "-"),
     "Bondesson": ("C1", "-"),
     "Thinning": ("C2", "-"),
     "Rejection": ("C3", "--"),

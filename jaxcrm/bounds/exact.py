@@ -26,6 +26,7 @@ from ..processes.base import Process
 from ..representations.base import Representation
 from ..representations.dropped import KNEE_WIDTH
 from ..representations.superposition import Superposition
+from .compensated import log_majorant
 from .hyperprior import Hyperprior
 from .lattice import log_prior_mean
 from .question import Question, Subject, ask
@@ -66,7 +67,9 @@ def _log_share(representation: Representation, level: Array) -> Array:
 
 def _log_bound(rule: Rule, question: Question) -> Array:
     representation, likelihood, n, level = question
-    if representation._of_shares:
+    if representation._keeps_mass:
+        value = log_majorant(question)
+    elif representation._of_shares:
         share = representation._dropped(level).integrate(representation._probe(likelihood, n))
         value = jnp.where(level == 0, 0.0, jnp.minimum(share.resolved(), 0.0))
     elif question.normalized:
@@ -104,11 +107,14 @@ def compiled_log_bound(question: Question) -> Array:
 
 
 def _goes_quickly(question: Question) -> bool:
-    return not question.normalized and math.prod(batch_shape(question)) >= QUICK_FROM
+    plain = not (question.normalized or question.bounds_the_error)
+    return plain and math.prod(batch_shape(question)) >= QUICK_FROM
 
 
 @functools.partial(compiled, static=(0,), effort=_effort)
 def _compiled_log_bound(rule: Quick, question: Question) -> Array:
+    if question.bounds_the_error:  # each member holds many numbers, and has loops of its own
+        return over_batch(_adaptive_log_bound, question, branches=True)
     if question.normalized:  # B_K does not depend on n, so a batch of n shares one integral
         value = over_batch(_adaptive_log_bound, question._replace(n=jnp.ones(())))
         return nan_unless(question.n >= 0, value)
@@ -146,9 +152,8 @@ def _swept(question: Question) -> Array | None:
     if values is None:
         return None
     # As a share, B is at most 1.
-    return jax.device_put(
-        (np.minimum(values, 0) if question.normalized else values).astype(dtype())
-    )
+    share = question.normalized and not question.bounds_the_error
+    return jax.device_put((np.minimum(values, 0) if share else values).astype(dtype()))
 
 
 def solve_log_bound(question: Question) -> Array:
@@ -161,6 +166,8 @@ def solve_log_bound(question: Question) -> Array:
 @functools.partial(compiled, effort=by_size)
 def total_variation(question: Question, log_bound: Array) -> Array:
     """The theorems' bound on the total-variation error, from log B."""
+    if question.bounds_the_error:
+        return jnp.exp(jnp.minimum(log_bound, 0.0))
     if not question.normalized:
         return -jnp.expm1(-jnp.exp(log_bound))
     certain = log_bound >= 0
@@ -180,6 +187,8 @@ def bound(representation: Subject, likelihood: Likelihood, n: ArrayLike, level: 
 
     For `Categorical` it is B_K, the expected share of the total mass that the truncation drops,
     which does not depend on n. The relative error is under 1e-6 in float64, and 1e-3 in float32.
+
+    For `Compensated` it is a bound on the total-variation error itself, and may exceed 1.
 
     Args:
         representation: A representation, a process for its inverse-Lévy series, or a `Hyperprior`.
@@ -202,7 +211,8 @@ def truncation_error(
 ) -> Array:
     """A bound on the total-variation distance between the data's laws with and without truncation.
 
-    It is 1 - exp(-B), or 1 - (1 - B)^n for `Categorical`, with B and the arguments of `bound`.
+    It is 1 - exp(-B), or 1 - (1 - B)^n for `Categorical`, with B and the arguments of `bound`. For
+    `Compensated` it is min(1, B).
     """
     question = ask(representation, likelihood, n, level)
     return total_variation(question, solve_log_bound(question))

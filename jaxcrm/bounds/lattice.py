@@ -92,6 +92,8 @@ def _log_mean(log_bound: LogBound, question: Question) -> float:
         if total == previous or abs(total - previous) < change:
             # A point that failed must not matter even if its B were as large as B can be.
             ceiling = 0.0 if question.normalized else max(total, 0.0) + math.log1p(question.n)
+            if question.bounds_the_error:  # the error at that point is at most 1
+                ceiling = 0.0
             harmless = max(failed, default=-math.inf) + ceiling < total - depth + 4
             return total if harmless else math.nan
         known = {tuple(2 * i for i in point): value for point, value in known.items()}

@@ -28,6 +28,7 @@ from ..numerics.quadrature import Axis
 from ..numerics.special import below_peak
 from ..numerics.unconstrained import Unconstrained
 from ..numerics.variates import RADIX
+from .compensated import compensated_draws
 from .hyperprior import Hyperprior
 from .normalized_draws import race_draws
 from .plain_draws import Draws, bound_draws, miss_draws
@@ -55,6 +56,8 @@ class _Job(NamedTuple):
 def _draws(question: Question, job: _Job, tuned: bool = True) -> Draws:
     if isinstance(question.subject, Hyperprior):
         return _hyperprior_draws(question, job)
+    if question.bounds_the_error:
+        return compensated_draws(question, job.largest)
     if question.subject._of_shares:
         return _draws_by_height(question, job) if job.miss else bound_draws(question, tuned)
     if question.normalized:
@@ -131,7 +134,7 @@ def _sums(job: _Job, key: Array, question: Question, blocks: Array) -> Array:
 
     def checked(question: Question) -> Array:
         sums = member(key, question, blocks)
-        if job.miss or not question.normalized:  # no data use no atoms
+        if job.miss or question.bounds_the_error or not question.normalized:  # no data use no atoms
             sums = jnp.where(question.n == 0, 0.0, sums)
         return nan_unless(question.is_valid(), sums)
 
@@ -147,15 +150,19 @@ def _summarize(sums: Array, draws: float) -> Estimate:
 
 
 def _largest_level(question: Question) -> int:
-    if not question.normalized:
+    level, every_atom = question.level, question.bounds_the_error
+    if not (question.normalized or every_atom):
         return 0
-    level = question.level
-    if arguments.is_traced(level):
+    if every_atom:
+        arguments.concrete("level", level, "the kept atoms of Compensated are all simulated")
+    elif arguments.is_traced(level):
         return RADIX**2 - 1
     if np.any(level != np.round(level)):
         raise ValueError(
             f"level must be a whole number to simulate kept atoms, got {arguments.show(level)}."
         )
+    if every_atom:  # nearby levels share one compiled program
+        return math.ceil(2 ** (math.ceil(2 * math.log2(max(np.max(level), 16))) / 2))
     return next(RADIX**digits - 1 for digits in range(2, 200) if RADIX**digits > np.max(level))
 
 
@@ -206,6 +213,9 @@ def estimate_bound(
 
     For `Categorical` it simulates the kept atoms, so the level must be a whole number.
 
+    For `Compensated` it simulates them too, and the level may not be traced. It estimates the bound
+    of which `bound` is a majorant, so it is somewhat lower, and as valid.
+
     Args:
         key: A JAX random key. The next four arguments are those of `bound`.
         draws: The number of draws. Memory does not depend on it.
@@ -238,6 +248,9 @@ def miss_probability(
     It also bounds the total-variation error, and is at most `truncation_error`. For a superposition
     that is not normalized the two are equal, and nothing is random. The arguments are those of
     `estimate_bound`.
+
+    `Compensated` keeps the dropped mass, so for it this is `estimate_bound`: a bound on the chance
+    that its observations differ from those of the whole measure.
     """
     key = arguments.random_key(key)
     return _estimate(True, key, ask(representation, likelihood, n, level), draws, mesh, progress)

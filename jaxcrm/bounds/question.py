@@ -29,6 +29,12 @@ class Question(NamedTuple):
     def normalized(self) -> bool:
         return isinstance(self.likelihood, Categorical)
 
+    @property
+    def bounds_the_error(self) -> bool:
+        """Whether B is a bound on the total-variation error itself."""
+        own = self.subject
+        return (own._example() if isinstance(own, Hyperprior) else own)._keeps_mass
+
     def is_valid(self) -> Array:
         sizes = jnp.stack([self.n, self.level])
         return is_valid(self.subject, self.likelihood) & jnp.all((sizes >= 0) & (sizes < jnp.inf))

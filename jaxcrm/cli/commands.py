@@ -28,6 +28,7 @@ from ..likelihoods import (
 )
 from ..planning.comparison import Comparison, compare_by
 from ..planning.level import MAX_LEVEL
+from ..planning.tuning import Plan
 from ..processes.base import Process
 from ..processes.beta import BetaProcess
 from ..processes.beta_prime import BetaPrimeProcess
@@ -163,12 +164,16 @@ def _likelihood(options: argparse.Namespace, process: Process | PitmanYor) -> Li
 
 
 def _as_json(plans: Comparison) -> dict[str, Any]:
-    rows = []
-    for plan in plans:
+    def row(plan: Plan) -> dict[str, Any]:
         own = plan.representation
         settings = {name: getattr(own, name) for name in ("xi", "split") if hasattr(own, name)}
-        rows.append({**plan._asdict(), "representation": own._name(), **settings})
-    return {"plans": rows, "excluded": plans.excluded}
+        return {**plan._asdict(), "representation": own._name(), **settings}
+
+    return {
+        "plans": [row(plan) for plan in plans],
+        "excluded": plans.excluded,
+        "compensated": plans.compensated and row(plans.compensated),
+    }
 
 
 def _side_by_side(function: Callable[[Any], Any], representations: list[Any]) -> list[Any]:
@@ -203,11 +208,12 @@ def _plan(options: argparse.Namespace) -> None:
         else:
             print(f"{heading}, tolerance={options.tolerance:g}\n\n{plans}")
         if ax is not None:
-            shown: list[Any] = [plan.representation for plan in plans] or [process]
-            reach = 3 * max([100.0, *(plan.cost for plan in plans)])
+            every = plans._every_plan()
+            shown: list[Any] = [plan.representation for plan in every] or [process]
+            reach = 3 * max([100.0, *(plan.cost for plan in every)])
             floor = options.tolerance / 1000
             plotting.plot_error(shown, likelihood, n, max_cost=reach, min_error=floor, ax=ax)
-            ax.plot([plan.cost for plan in plans], [plan.error for plan in plans], "k.")
+            ax.plot([plan.cost for plan in every], [plan.error for plan in every], "k.")
             ax.axhline(options.tolerance, color="0.6", linewidth=0.8)
             ax.set_title(heading, fontsize="medium")
             _save(ax, options.plot)

@@ -9,10 +9,10 @@ import numpyro.distributions as dist
 from numpyro.infer import MCMC, NUTS
 
 from .. import mixtures
-from ..distributions import TruncatedNCRM
+from ..distributions import CRMReparam, TruncatedNCRM
 from ..mixtures.summaries.diagnostics import diagnose
 from ..processes.gamma import GammaProcess
-from ..representations.exchangeable import Exchangeable
+from ..representations.compensated import Compensated
 from . import galaxies
 from .mixture import LANDMARKS
 
@@ -22,6 +22,7 @@ TOLERANCE = 0.01
 CHAINS = 2
 
 
+@numpyro.handlers.reparam(config={"log_w": CRMReparam()})
 def model(prior: dist.Distribution, y: np.ndarray) -> None:
     log_w = numpyro.sample("log_w", prior)
     mu = numpyro.sample("mu", dist.Normal(20, 5).expand(log_w.shape).to_event(1))
@@ -33,9 +34,9 @@ def model(prior: dist.Distribution, y: np.ndarray) -> None:
 def run(seed: int, draws: int) -> mixtures.Fit:
     """Choose the level, fit the mixture and print a report."""
     y = galaxies()
-    prior = TruncatedNCRM.from_tolerance(Exchangeable(PROCESS), len(y), TOLERANCE)
+    prior = TruncatedNCRM.from_tolerance(Compensated(PROCESS), len(y), TOLERANCE)
     print(f"Data: {len(y)} galaxy velocities ({CREDIT})")
-    print(f"Prior: normalized {PROCESS!r}, with exchangeable slots")
+    print(f"Prior: normalized {PROCESS!r}, with compensated weights")
     error = float(prior.truncation_error(len(y)))
     print(
         f"Level: {prior.level} atoms, with an error bound of {error:.5f} <= {TOLERANCE}", flush=True

@@ -27,7 +27,7 @@ from ..processes.gamma import GammaProcess
 from ..representations.bondesson import Bondesson
 from .base import static_argument
 from .supports import LogWeights
-from .truncated import LogWeightLaw
+from .truncated import LogWeightLaw, warn_of_ranks
 
 SUPPORT = LogWeights(ranked=False, normalized=True, upper=1.0)
 
@@ -68,8 +68,9 @@ class DirichletProcess(LogWeightLaw):
     The last of the `level` entries takes what is left of the stick, so the error is that of the
     Bondesson series at `level - 1`. `log_prob` is the density of all the entries but the last.
 
-    Earlier slots are larger on average, and NUTS and SVI cannot move a cluster between slots. For a
-    mixture of separate groups, use `TruncatedNCRM(Exchangeable(GammaProcess(α, 1)), level)`.
+    Earlier slots are larger on average, and NUTS and SVI cannot move a cluster between slots, so
+    inference on it warns once. For a mixture of separate groups, use
+    `TruncatedNCRM(Exchangeable(GammaProcess(α, 1)), level)`.
 
     Args:
         concentration: α > 0. Each break takes a Beta(1, α) share of the rest.
@@ -127,6 +128,10 @@ class DirichletProcess(LogWeightLaw):
         return _sample(key, self.concentration, shape, self.level)
 
     def _log_prob(self, value: Array) -> Array:
+        warn_of_ranks(
+            "DirichletProcess gives weights that are ranked on average",
+            "For separate groups, use TruncatedNCRM(Exchangeable(PitmanYor(concentration)), level)",
+        )
         return _log_prob(self.concentration, value)
 
     def _moments(self) -> tuple[Array, Array]:

@@ -6,7 +6,6 @@ tiny, and then log G_k is about -Exp(1) / a_k, so everything here starts from lo
 
 import functools
 import math
-import warnings
 from typing import Any, ClassVar
 
 import jax
@@ -17,13 +16,13 @@ from jax.scipy.special import digamma, gammaln, polygamma
 from jax.typing import ArrayLike
 from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.transforms import Transform
-from numpyro.util import find_stack_level
 
 from ..backend.bits import as_threefry
 from ..backend.compiling import broadcasting, compiled
 from ..backend.elementary import log_sigmoid, softplus
 from ..backend.precision import dtype, nan_unless, real
 from ..inputs import arguments
+from ..inputs.caller import warn
 from ..inputs.checked import positive, positive_numbers
 from ..numerics import variates
 from ..numerics.gammas import log_gamma
@@ -60,11 +59,10 @@ class _Ratios(ToLogWeights):
 
 @biject_to.register(GroupShares)
 def _transform(support: GroupShares) -> Transform:
-    warnings.warn(
+    warn(
         "A bare GroupWeights site diverges under NUTS, and misleads SVI. Put this line above the "
         "model function, with your site's name:\n"
-        '    @numpyro.handlers.reparam(config={"group": CRMReparam()})',
-        stacklevel=find_stack_level(),
+        '    @numpyro.handlers.reparam(config={"group": CRMReparam()})'
     )
     return _Ratios(support)
 
@@ -173,22 +171,39 @@ class GroupWeights(_Group, LogWeightLaw):
 
 @compiled
 def _log_mass(log_shapes: Array, total: Array, counts: Array) -> Array:
+    # Above 2^24, only integers add up exactly in 32 bits.
+    whole = jnp.all((counts >= 0) & (counts % 1 == 0), -1)
+    possible = whole & (jnp.sum(counts.astype(int), -1) == total)
     a, counts, total = jnp.exp(log_shapes), real(counts), real(total)
     used = log_shapes + log_rising(a + 1, jnp.maximum(counts, 1) - 1) - gammaln(counts + 1)
     mass = jnp.sum(jnp.where(counts > 0, used, 0.0), -1) + gammaln(total + 1)
-    possible = jnp.all((counts >= 0) & (counts % 1 == 0), -1) & (jnp.sum(counts, -1) == total)
     return jnp.where(possible, mass - log_rising(jnp.sum(a, -1), total), -jnp.inf)
 
 
 @functools.partial(compiled, static=(3,))
 def _sample_counts(key: Array, log_shapes: Array, total: Array, shape: Shape) -> Array:
     weight_key, count_key = jax.random.split(key)
-    log_shapes, total = jnp.broadcast_arrays(log_shapes, real(total)[..., None])
+    log_shapes, total = jnp.broadcast_arrays(log_shapes, total[..., None])
     weights = jnp.exp(_sample(weight_key, log_shapes, shape))
     totals = jnp.broadcast_to(total[..., 0], weights.shape[:-1])
-    return jax.random.multinomial(as_threefry(count_key), totals, weights, dtype=dtype()).astype(
-        int
-    )
+    counts = jax.random.multinomial(as_threefry(count_key), real(totals), weights, dtype=dtype())
+    counts = counts.astype(int)
+    # The draw counts in floats. What their rounding lost goes to the largest count.
+    largest = jnp.arange(counts.shape[-1]) == jnp.argmax(counts, axis=-1, keepdims=True)
+    return counts + largest * (totals.astype(int) - jnp.sum(counts, axis=-1))[..., None]
+
+
+def _exact_total(total_count: ArrayLike) -> Any:
+    """In integers wherever it is whole, as float32 rounds a total above 2^24."""
+    if arguments.is_traced(total_count):
+        return jnp.asarray(total_count)
+    total = arguments.at_least_zero("total_count", total_count)
+    if np.max(total, initial=0) > np.iinfo(jnp.result_type(int)).max:
+        raise ValueError(
+            f"total_count must fit in an integer, got {arguments.show(total_count)}. Call "
+            f"{arguments.USE_FLOAT64} first."
+        )
+    return total.astype(np.int64) if np.all(total % 1 == 0) else total
 
 
 class GroupCounts(_Group):
@@ -214,7 +229,7 @@ class GroupCounts(_Group):
         validate_args: bool | None = None,
     ) -> None:
         self._read(concentration, log_weights)
-        self.total_count = arguments.at_least_zero("total_count", total_count)
+        self.total_count = _exact_total(total_count)
         shapes = self.concentration.shape, self.log_weights.shape, self.total_count.shape
         super().__init__(*self.infer_shapes(*shapes), validate_args)
 

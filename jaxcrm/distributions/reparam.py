@@ -1,8 +1,7 @@
 """Inference through a representation's own latent variables."""
 
 import functools
-import warnings
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from ..backend.compiling import broadcasting, compiled
 from ..backend.precision import nan_unless, real
 from ..inputs.arguments import is_traced
 from ..inputs.batching import over_batch, over_events
+from ..inputs.caller import warn
 from ..inputs.checked import is_valid
 from ..numerics.incomplete_gamma import log_gamma_cdf
 from ..numerics.variates import Shape
@@ -131,12 +131,18 @@ class _Latent(Stackable):
         return jnp.sum(terms, axis=tuple(range(-self.joined, 0)))
 
 
+def truncation_behind(law: object, slots: int) -> Representation | None:
+    """The representation of so many slots that a site's law is a latent variable of, if any."""
+    found = isinstance(law, _Latent) and law.representation._slots(*law.sizes) == slots
+    return cast(_Latent, law).representation if found else None
+
+
 class CRMReparam(Reparam):
     """Sample the latent variables of a truncation or of `GroupWeights`, in place of its weights.
 
     The site becomes deterministic, and gains sites whose names start with its own. `Exchangeable`,
-    `InverseLevy` and `Bondesson` have continuous ones alone, and run under NUTS and SVI. The others
-    have acceptances or a count too, and run under `DiscreteHMCGibbs`.
+    `Compensated`, `InverseLevy` and `Bondesson` have continuous ones alone, and run under NUTS and
+    SVI. The others have acceptances or a count too, and run under `DiscreteHMCGibbs`.
 
     A count is conditioned on fitting in `capacity`. The site `<name>_overflow` records the prior
     chance that it would not: check that it stays small.
@@ -170,10 +176,9 @@ class CRMReparam(Reparam):
         if own._has_capacity:
             chance = numpyro.deterministic(f"{name}_overflow", _overflow_chance(sizes, own))
             if not is_traced(chance) and np.max(chance) > NOTABLE_OVERFLOW:
-                warnings.warn(
+                warn(
                     f"capacity {source.capacity} cuts {np.max(chance):.2g} of the prior of the "
-                    f"site {name!r}. Raise it.",
-                    stacklevel=2,
+                    f"site {name!r}. Raise it."
                 )
         with broadcasting():
             return None, source._finish(_assemble(sizes, own, latents))

@@ -2,20 +2,19 @@
 
 import functools
 import math
-import warnings
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
-from numpyro.util import find_stack_level
 
 from ..backend.compiling import compiled
 from ..backend.precision import nan_unless, real
 from ..bounds.exact import truncation_error
 from ..inputs import arguments
 from ..inputs.batching import batch_shape, over_events
+from ..inputs.caller import warn
 from ..inputs.checked import Checked, is_valid
 from ..likelihoods import Categorical, Likelihood
 from ..numerics.variates import Shape
@@ -45,12 +44,13 @@ class LogWeightLaw(Stackable):
 
 
 @functools.cache  # once is enough
-def warn_of_ranks() -> None:
-    warnings.warn(
-        "A bare process gives ranked weights. NUTS and SVI cannot move a cluster or a feature "
-        "between ranks, so the posterior may be wrong with no other sign. Pass "
-        "Exchangeable(process), or InverseLevy(process) to ask for ranks on purpose.",
-        stacklevel=find_stack_level(),
+def warn_of_ranks(
+    source: str = "A bare process gives ranked weights",
+    remedy: str = "Pass Exchangeable(process), or InverseLevy(process) to ask for ranks on purpose",
+) -> None:
+    warn(
+        f"{source}. NUTS and SVI cannot move a cluster or a feature between ranks, so the "
+        f"posterior may be wrong with no other sign. {remedy}."
     )
 
 
@@ -134,7 +134,7 @@ class Truncated(LogWeightLaw):
     def _checked(self, value: ArrayLike) -> Array:
         if self.representation._order is None:
             raise NotImplementedError(
-                f"The weights of {type(self.representation).__name__} have no density. Sample its "
+                f"The weights of {self.representation._name()} have no density. Sample its "
                 "latent variables instead: put this line above the model function, with your "
                 'site\'s name:\n    @numpyro.handlers.reparam(config={"log_w": CRMReparam()})'
             )
@@ -150,7 +150,7 @@ class TruncatedCRM(Truncated):
     """The log-weights of Θ_K, with -inf in empty slots.
 
     With `Exchangeable` or `InverseLevy` they have a density, so a bare `numpyro.sample` works under
-    NUTS and SVI. Other representations need `CRMReparam` for inference.
+    NUTS and SVI. `Compensated` and the others need `CRMReparam` for inference.
 
     Args:
         representation: A representation. A process stands for its inverse-Lévy series, and

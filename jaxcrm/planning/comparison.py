@@ -7,6 +7,8 @@ from ..likelihoods import Likelihood
 from ..processes.base import Process
 from ..processes.pitman_yor import PitmanYor, as_prior
 from ..representations.base import Representation, survey
+from ..representations.compensated import Compensated
+from ..representations.resolve import as_representation
 from .level import MAX_LEVEL, OutOfReach, set_goal
 from .tuning import Plan, tune
 
@@ -16,25 +18,36 @@ class Comparison(list[Plan]):
 
     Attributes:
         excluded: The reason for each representation that has no plan, by name.
+        compensated: The plan of `Compensated(process)`, or None if it has none. It stands apart
+            because its level is too low for a plain cut, and its site needs `CRMReparam`.
     """
+
+    compensated: Plan | None = None
+    _no_compensated = ""  # the reason
 
     def __init__(self, plans: Iterable[Plan], excluded: dict[str, str]) -> None:
         super().__init__(sorted(plans, key=lambda plan: plan.cost))
         self.excluded = excluded
 
+    def _every_plan(self) -> list[Plan]:
+        others = [plan for plan in self if plan is not self.compensated]
+        return sorted(filter(None, [*others, self.compensated]), key=lambda plan: plan.cost)
+
     def __repr__(self) -> str:
-        width = max([14, *(len(plan.representation._label()) for plan in self)])
+        plans = self._every_plan()
+        excluded = self.excluded | ({"Compensated": why} if (why := self._no_compensated) else {})
+        width = max([14, *(len(plan.representation._label()) for plan in plans)])
         lines = [
             f"{'representation':<{width}} {'level':>9} {'error':>9} {'cost':>13} {'atoms':>10}"
         ]
         lines += [
             f"{own._label():<{width}} {level:>9,} {error:>9.3g} {cost:>13,.1f} {atoms:>10,.1f}"
-            for own, level, error, cost, atoms in self
+            for own, level, error, cost, atoms in plans
         ]
-        lines = lines if self else ["No representation meets the tolerance."]
-        if self.excluded:
+        lines = lines if plans else ["No representation meets the tolerance."]
+        if excluded:
             lines += ["", "Left out:"]
-        for name, reason in self.excluded.items():
+        for name, reason in excluded.items():
             lines += textwrap.wrap(
                 f"{name}: {reason}", 96, initial_indent="  ", subsequent_indent=" " * 6
             )
@@ -42,7 +55,7 @@ class Comparison(list[Plan]):
 
 
 def compare(
-    process: Process | PitmanYor,
+    process: Process | PitmanYor | Compensated,
     likelihood: Likelihood,
     n: float,
     tolerance: float,
@@ -52,13 +65,15 @@ def compare(
     """`tune` each representation that applies to a process, with its default proposal or rounds.
 
     One that cannot meet the tolerance by `max_level` is left out, with the error that it reaches.
+    The plan of `Compensated` is in the result's `compensated`, and in its table. Pass
+    `Compensated(process)` to have it in the list as well.
     """
     return compare_by(map, process, likelihood, n, tolerance, max_level)
 
 
 def compare_by(
     run: Callable[..., Iterable[Plan | str]],
-    process: Process | PitmanYor,
+    process: Process | PitmanYor | Compensated,
     likelihood: Likelihood,
     n: float,
     tolerance: float,
@@ -74,8 +89,19 @@ def compare_by(
         except ArithmeticError:
             return "its bound cannot be resolved at this precision."
 
-    set_goal(as_prior(process), likelihood, n, tolerance)
-    found, excluded = survey(process, likelihood)
-    results = dict(zip(found, run(plan_or_reason, list(found.values())), strict=True))
+    prior = process.process if isinstance(process, Compensated) else as_prior(process)
+    set_goal(prior, likelihood, n, tolerance)
+    (found, excluded), own = survey(prior, likelihood), as_representation(Compensated(prior))
+    refusal = own._why_not(likelihood)
+    tried = found if refusal else {own._name(): own, **found}
+    results = dict(zip(tried, run(plan_or_reason, list(tried.values())), strict=True))
+    compensated = refusal or results[own._name()]
+    if not isinstance(process, Compensated):
+        results.pop(own._name(), None)
     excluded |= {name: result for name, result in results.items() if isinstance(result, str)}
-    return Comparison((plan for plan in results.values() if isinstance(plan, Plan)), excluded)
+    plans = Comparison((plan for plan in results.values() if isinstance(plan, Plan)), excluded)
+    if isinstance(compensated, Plan):
+        plans.compensated = compensated
+    else:
+        plans._no_compensated = compensated
+    return plans

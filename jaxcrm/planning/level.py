@@ -39,6 +39,8 @@ class Goal(NamedTuple):
 
     def log_target(self) -> Any:
         """The log B at which the error equals the tolerance."""
+        if self.question.bounds_the_error:
+            return math.log(self.tolerance)
         allowed = -math.log1p(-self.tolerance)
         if not self.question.normalized:
             return math.log(allowed)

@@ -87,11 +87,14 @@ class Posterior(eqx.Module):
 
     def miss_probability(self, level: ArrayLike) -> Array:
         """The chance, given the data, that an atom which they use is not among the `level` largest.
-        `level` broadcasts."""
+        `level` broadcasts.
+
+        It judges a plain cut, such as `Exchangeable`. It is not the error of `Compensated`, whose
+        slots stand in for the atoms below them: for that, see `truncation_error`."""
         return self._ask("miss_probability", arguments.at_least_zero("level", level))
 
     def choose_level(self, tolerance: float, *, max_level: int = MAX_LEVEL) -> int:
-        """The smallest level whose `miss_probability` is at most `tolerance`."""
+        """The smallest level whose `miss_probability` is at most `tolerance`, for a plain cut."""
         arguments.concrete("The posterior", self, "a level sets the size of an array")
         tolerance, max_level = (
             as_tolerance(tolerance),

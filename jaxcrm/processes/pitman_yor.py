@@ -18,8 +18,8 @@ class PitmanYor(Checked):
     """The random probability measure whose k-th stick takes a Beta(1 - d, α + kd) share.
 
     It stands wherever a normalized process does. It is no CRM, so it goes with `Categorical` and
-    `TruncatedNCRM` alone, and `sample` gives weights that sum to 1. Truncations are ranked or
-    `Exchangeable`, and need α >= 0.
+    `TruncatedNCRM` alone, and `sample` gives weights that sum to 1. Truncations are ranked,
+    `Exchangeable` or `Compensated`, and need α >= 0.
 
     Args:
         concentration: α > -d.
@@ -29,8 +29,8 @@ class PitmanYor(Checked):
     concentration: Array
     discount: Array
     _as_an_argument = (
-        "PitmanYor is no CRM: pass it alone, or as InverseLevy(process) or Exchangeable(process). "
-        "A GammaProcess with the same discount has the same power law."
+        "PitmanYor is no CRM: pass it alone, or as InverseLevy(process), Exchangeable(process) or "
+        "Compensated(process). A GammaProcess with the same discount has the same power law."
     )
 
     def __init__(self, concentration: ArrayLike, discount: ArrayLike = 0.0) -> None:

@@ -1,6 +1,7 @@
 """The largest weights, in an order that favours no slot."""
 
 import math
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -23,12 +24,26 @@ from .sites import Latents, Site, logistic_site
 CENTRE = 3.0
 
 
+def shuffled(key: Array, ranked: Draw, count: int) -> Draw:
+    """The first `count` slots of each draw in random order, and the last after them."""
+    *shape, level = ranked.log_weights.shape
+    keys = jax.random.split(key, math.prod(shape))
+    order = jax.vmap(lambda key: jax.random.permutation(key, jnp.arange(count, dtype="int32")))(
+        keys
+    )
+    order = jnp.pad(order, [(0, 0), (0, level - count)], constant_values=count)
+    order = order.reshape(*shape, level)
+    log_weights = jnp.take_along_axis(ranked.log_weights, order, -1, mode="promise_in_bounds")
+    return Draw(log_weights, order + 1, ranked.overflowed)
+
+
 class Exchangeable(InverseLevy):
     """The `level` largest weights: the smallest last, and the others in random order.
 
     Use it for inference. A cluster or a feature fits equally well in any slot, so a chain need not
     move one between slots, which NUTS and SVI cannot do. As a measure it is `InverseLevy`, and has
-    the same bounds and costs. `Atoms.levels` gives each slot's rank.
+    the same bounds and costs. `Atoms.levels` gives each slot's rank. Under a discount,
+    `Compensated` needs far fewer slots.
 
     Example:
         >>> atoms = crm.sample(jax.random.key(0), crm.Exchangeable(crm.GammaProcess(1, 1)), 5)
@@ -37,7 +52,7 @@ class Exchangeable(InverseLevy):
     """
 
     __init__ = InverseLevy.__init__  # stated for type checkers
-    _order = Order.SMALLEST_LAST
+    _order: ClassVar[Order | None] = Order.SMALLEST_LAST
 
     @classmethod
     def _makers(cls, process: Process, likelihood: Likelihood | None) -> dict[str, Maker]:
@@ -47,14 +62,7 @@ class Exchangeable(InverseLevy):
         # Shuffling, and not drawing each arrival as a uniform share of the last, keeps the digits
         # of the earliest ones.
         weight_key, order_key = jax.random.split(key)
-        ranked = super()._sample(weight_key, level, shape, room)
-        keys = jax.random.split(order_key, math.prod(shape))
-        order = jax.vmap(
-            lambda key: jax.random.permutation(key, jnp.arange(level - 1, dtype="int32"))
-        )(keys)
-        order = jnp.pad(order, [(0, 0), (0, 1)], constant_values=level - 1).reshape(*shape, level)
-        log_weights = jnp.take_along_axis(ranked.log_weights, order, -1, mode="promise_in_bounds")
-        return Draw(log_weights, order + 1, ranked.overflowed)
+        return shuffled(order_key, super()._sample(weight_key, level, shape, room), level - 1)
 
     def _arrival_sites(self, level: int) -> list[Site]:
         # The last arrival is Γ_K = K exp(z / √K). Given it, the others are uniform before it.

@@ -1,7 +1,7 @@
 """The inverse-Lévy series."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -27,7 +27,7 @@ class InverseLevy(Series):
     """
 
     _draws_per_slot = 2
-    _order = Order.FALLING
+    _order: ClassVar[Order | None] = Order.FALLING
     _inverts = True
     _place_in_lists = 0
     _needs_a_crm = False

@@ -89,6 +89,11 @@ class Mapped(Representation):
         as_process("representation", self.representation.process)
         if isinstance(representation, Mapped):
             raise ValueError("representation is mapped already. Write both maps as one Kernel.")
+        if self.representation._keeps_mass:
+            raise ValueError(
+                "representation must not be Compensated, as a map would lose the mass that it "
+                "keeps. Compensate the mapped process itself, or map Exchangeable(process)."
+            )
         self.kernel = instance("kernel", kernel, Kernel, "a Kernel(transform, noise)")
 
     @property  # type: ignore[misc]

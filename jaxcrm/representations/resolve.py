@@ -4,13 +4,18 @@ from ..inputs.arguments import instance
 from ..processes.base import Process
 from ..processes.pitman_yor import PitmanYor
 from .base import Representation
+from .compensated import Compensated, CompensatedShares
 from .exchangeable import Exchangeable
 from .inverse_levy import InverseLevy
 from .shares import ExchangeableShares, RankedShares
 
 Truncatable = Representation | Process | PitmanYor
 
-_FOR_SHARES = {InverseLevy: RankedShares, Exchangeable: ExchangeableShares}
+_FOR_SHARES = {
+    InverseLevy: RankedShares,
+    Exchangeable: ExchangeableShares,
+    Compensated: CompensatedShares,
+}
 
 
 def as_representation(value: object) -> Representation:

@@ -60,12 +60,12 @@ class RankedShares(InverseLevy):
         z = self.process._height_law(1).sample(z_key, shape)
         return self._log_height(z, variates.exponential(shrink_key, shape), floor)
 
-    def _shares_at(self, log_arrivals: Array) -> Array:
-        return log_shares(unit_gamma(self.process.discount)._invert(log_arrivals))
+    def _shares_at(self, log_arrivals: Array, log_height: Array) -> Array:
+        return log_shares(unit_gamma(self.process.discount)._invert(log_arrivals - log_height))
 
     def _mark(self, key: Array, arrivals: Array) -> Marked:
         log_height = self._draw_log_height(key, (*arrivals.shape[:-1], 1), eps())
-        return Marked(self._shares_at(log(arrivals) - log_height))
+        return Marked(self._shares_at(log(arrivals), log_height))
 
     def _sites(self, level: int, capacity: int) -> list[Site]:
         height = Site(
@@ -78,7 +78,7 @@ class RankedShares(InverseLevy):
 
     def _assemble(self, latents: Latents, level: int, capacity: int) -> Array:
         log_height = self._log_height(latents["height"], jnp.exp(latents["shrink"]), eps())
-        return self._shares_at(self._log_arrivals(latents, level) - log_height)
+        return self._shares_at(self._log_arrivals(latents, level), log_height)
 
     def _draw_series(self, key: Array) -> InverseLevy:
         """A series that has this one's law when it is normalized."""

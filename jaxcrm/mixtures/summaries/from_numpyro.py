@@ -1,7 +1,6 @@
 """The same summaries for a mixture that NumPyro has fitted."""
 
 import functools
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -9,23 +8,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro import handlers
-from numpyro.distributions import ExpandedDistribution, MixtureSameFamily
+from numpyro.distributions import MixtureSameFamily
 from numpyro.infer import MCMC
 
 from ...backend.compiling import compiled
 from ...backend.members import together
 from ...backend.points import choose, group_sums
-from ...distributions import DirichletProcess, TruncatedNCRM
+from ...backend.precision import tiny
 from ...inputs.arguments import show
-from ...inputs.tables import Table, read_points
+from ...inputs.caller import warn
+from ...inputs.tables import Table
 from ...numerics import variates
 from .draws import AT_A_TIME, Draws
 from .fit import Fit
+from .traces import Traced, mixture_at, rows_at, truncation_in
 
 
 def _terms(_: None, mixture: MixtureSameFamily, x: Array) -> Array:
-    return mixture.component_log_probs(x).T
+    # Outside its support, a law's formula may give NaN or a plausible number. Its ends are inside.
+    law = mixture.component_distribution
+    places = jnp.expand_dims(x, -1 - law.event_dim)
+    inside = law.support(places) | law.support(places + tiny())
+    logs = mixture.component_log_probs(x)
+    return jnp.where(inside & ~(jnp.isnan(logs) & ~law.support(places)), logs, -jnp.inf).T
 
 
 @functools.partial(compiled, static=(3,))
@@ -71,27 +76,16 @@ class NumPyroDraws(Draws):
         return mixtures, np.asarray(_assign(jax.random.key(0), mixtures, y, self.level)[0])
 
 
-def _mixture_at(site: dict[str, Any]) -> Any:
-    law = site.get("fn")
-    law = law.base_dist if isinstance(law, ExpandedDistribution) else law
-    return law if isinstance(law, MixtureSameFamily) and site["is_observed"] else None
-
-
-def _tracer(model: Callable[..., Any], args: Any, kwargs: Any) -> Callable[[Any], Any]:
-    """values ↦ the model's trace, with every point in a plate that would take a minibatch."""
-
-    def trace(values: Mapping[str, Array]) -> Any:
-        def substitute(site: dict[str, Any]) -> Any:
-            return (
-                jnp.arange(site["args"][0]) if site["type"] == "plate" else values.get(site["name"])
-            )
-
-        fixed = handlers.substitute(handlers.seed(model, 0), substitute_fn=substitute)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "subsample_size does not match")
-            return handlers.trace(fixed).get_trace(*args, **kwargs)
-
-    return trace
+def _check_slots(draws: NumPyroDraws, truncation: str | None) -> None:
+    if truncation == "plain" and draws.last_in_use > 0.5:
+        warn(
+            f"The last slot holds data in {draws.last_in_use:.0%} of a chain's draws. The level is "
+            "too low, or a group is stuck there. Raise the level, or start elsewhere."
+        )
+    # Compensated slots are all alike, and all are meant to be used.
+    full = np.mean(draws.monitored["clusters"] == draws.level, axis=1).max()
+    if truncation == "compensated" and full > 0.05:
+        warn(f"Every slot holds data in {full:.0%} of a chain's draws. Raise the level.")
 
 
 def summarize(
@@ -103,13 +97,16 @@ def summarize(
 ) -> Fit:
     """The `Fit` of a NumPyro model that observes a `MixtureSameFamily`.
 
+    Rows under a false mask are left out, and a row that is scaled by a whole number is repeated.
+
     Args:
         posterior: An `MCMC` that has run, or a dict of draws of every latent site, by draw or by
-            chain and draw.
+            chain and draw. If the model has a `numpyro.param`, add its fitted value to the dict.
         *args: The model's arguments; keywords are passed on too. An `MCMC` knows its own.
         model: The model, which a dict of draws needs.
         site: The name of the mixture's site, if there are several.
     """
+    sampled = isinstance(posterior, MCMC)
     if isinstance(posterior, MCMC):
         model = model or posterior.sampler.model
         if not args and not kwargs:
@@ -119,10 +116,10 @@ def summarize(
         raise TypeError(
             f"posterior must be an MCMC, or a dict of draws with model=, got {show(posterior)}."
         )
-    trace = _tracer(model, args, kwargs)
-    sites = trace({})
-    names = [name for name in sites if _mixture_at(sites[name]) and site in (None, name)]
-    if len(names) != 1 or _mixture_at(sites[names[0]]).batch_shape:
+    trace, parameters = Traced(model, args, kwargs), list[str]()
+    sites = trace({}, parameters)
+    names = [name for name in sites if mixture_at(sites[name]) and site in (None, name)]
+    if len(names) != 1 or mixture_at(sites[names[0]]).batch_shape:
         raise ValueError(
             f"site must name one observed MixtureSameFamily that all the points share, got "
             f"{site!r}; the observed mixtures are {names}. Pass the data to the model."
@@ -133,25 +130,30 @@ def summarize(
     if missing := [name for name in latent if name not in posterior]:
         raise ValueError(f"posterior has no draws of {', '.join(missing)}. Pass every latent site.")
 
-    def by_chain(name: str) -> np.ndarray:
-        x = np.asarray(posterior[name])
-        return x[None] if x.ndim == np.ndim(sites[name]["value"]) + 1 else x
+    if not sampled and (missing := [name for name in parameters if name not in posterior]):
+        raise ValueError(
+            f"posterior has no value of the parameter {', '.join(missing)}. Pass the fitted values "
+            "with the draws, as in summarize(draws | result.params, ...)."
+        )
+
+    def extra_axes(name: str) -> int:
+        return np.ndim(jax.tree.leaves(posterior[name])[0]) - np.ndim(
+            jax.tree.leaves(sites[name]["value"])[0]
+        )
 
     def mixture(values: Mapping[str, Array]) -> Any:
-        return _mixture_at(trace(values)[names[0]])
+        return mixture_at(trace({**fitted, **values})[names[0]])
 
-    values = {name: by_chain(name) for name in latent}
+    given = [name for name in parameters if name in posterior]
+    fitted = {name: posterior[name] for name in given if not extra_axes(name)}
+    values = {
+        name: np.asarray(posterior[name])[(None,) * (extra_axes(name) == 1)]
+        for name in latent + given
+        if name not in fitted
+    }
     mixtures = jax.device_get(jax.jit(jax.vmap(jax.vmap(mixture)))(values))
-    scalars = {name: x for name, x in values.items() if x.ndim == 2}
-    y = read_points(names[0], sites[names[0]]["value"])
-    draws = NumPyroDraws(y, _mixture_at(sites[names[0]]), mixtures, scalars)
-    truncated = any(
-        isinstance(own.get("fn"), TruncatedNCRM | DirichletProcess) for own in sites.values()
-    )
-    if truncated and draws.last_in_use > 0.5:
-        warnings.warn(
-            f"The last slot holds data in {draws.last_in_use:.0%} of a chain's draws. The level is "
-            "too low, or a group is stuck there. Raise the level, or start elsewhere.",
-            stacklevel=2,
-        )
+    scalars = {name: values[name] for name in latent if values[name].ndim == 2}
+    observed = sites[names[0]]
+    draws = NumPyroDraws(rows_at(observed), mixture_at(observed), mixtures, scalars)
+    _check_slots(draws, truncation_in(sites, draws.level))
     return Fit(draws)

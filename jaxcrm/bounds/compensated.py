@@ -1,0 +1,252 @@
+"""The error of compensated weights: a majorant by quadrature, and unbiased draws of the bound.
+
+Both condition on the smallest kept atom ε. The other kept atoms are then independent, and the
+dropped ones have a total of mean μ and variance v. `docs/formulas.md` has the proof.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..backend.blocks import draw_rows
+from ..backend.elementary import log, log1p, softplus
+from ..backend.members import each
+from ..backend.precision import pick, real, tiny
+from ..numerics import variates
+from ..numerics.cumulative import Function
+from ..numerics.delay import Delay
+from ..numerics.importance import broad
+from ..numerics.quadrature import Axis, Integral, integrate
+from ..numerics.special import (
+    exp_remainder,
+    exprel,
+    log1prel,
+    log_add,
+    log_exprel,
+    log_sum,
+    safe_exp,
+    safe_log,
+)
+from ..processes.gamma import unit_gamma
+from ..representations.compensated import Sizes, likeness, log_lift, log_moment_below, raised
+from ..representations.dropped import KNEE_WIDTH, LOG_START
+from .plain_draws import Draws
+from .question import Question
+
+# A kept atom is rounded up to the edge of its cell, in nats above ε. That adds about 3% to c².
+CELLS = 1.5 * np.sinh(np.linspace(0, 3.7, 129))
+# P(c > x) is bounded at this many x, with Chernoff's tilt at these multiples of 1 / width.
+STEPS, TILTS = 24, np.append(0.0, 2.0 ** np.arange(-2, 10))
+# Each tilt gives a bound, and so does any mean of them. Unlike the least, this one is smooth.
+SOFTNESS = 0.2
+# A gamma variate of shape 1 or more exceeds this many times its mean with a chance under e^-41.
+MOST_HEIGHT = 41.0
+# The quadrature's error may be this many times what the exact bounds allow.
+LEEWAY = 100.0
+
+
+class Cut(NamedTuple):
+    """The smallest kept atom: its coordinate, its log tail, and the log mean height given it."""
+
+    x: Array
+    log_tail: Array
+    log_height: Array
+
+
+class Terms(NamedTuple):
+    """The bound is K c² (`lift` · (1/W², 1/W)) + v (`variance` · (1/W², 1/W)), where W is the total
+    mass if the measure is normalized, and else 1."""
+
+    lift: Array
+    variance: Array
+
+    @staticmethod
+    def of(question: Question) -> "Terms":
+        own, likelihood, n, _ = question
+        like = likeness(likelihood, math.inf if own._of_shares else own._upper)
+        assert like is not None
+        m = like.rate * jnp.where(n == 0, 1.0, n)
+        pairs = m * jnp.maximum(m - 1, 0.0) / 2 if question.normalized else m * m / 2
+        return Terms(jnp.stack([pairs, like.bend * m / 2]), jnp.stack([m * m, like.bend * m / 2]))
+
+    def log_bound(self, log_squares: Array, log_variance: Array, log_total: Array) -> Array:
+        """From the logs of K c², of v and of W."""
+        parts = [log_squares - 2 * log_total, log_squares - log_total]
+        parts += [log_variance - 2 * log_total, log_variance - log_total]
+        logs = jnp.stack(jnp.broadcast_arrays(*parts), axis=-1)
+        return log_sum(logs + safe_log(jnp.concatenate(self)))
+
+
+class Cuts:
+    """The law of the smallest kept atom, through a time T.
+
+    For a CRM, T is its tail. Pitman-Yor is a gamma process of a random height M: there T is
+    log(1 + d · tail) / d, and M given T is a gamma variate of relative variance `spread`.
+    """
+
+    def __init__(self, question: Question) -> None:
+        own, self.level = question.subject, jnp.maximum(question.level, 1.0)
+        self.process, self.time, self.spread = own.process, Delay.gamma(self.level), real(0.0)
+        self.random_height = own._of_shares
+        if self.random_height:
+            d = real(own.process.discount)
+            a = own.process.concentration + pick(1e-8, 1e-5) * d  # at 0, T would be infinite
+            self.process, self.time = unit_gamma(d), Delay(self.level, a, d)
+            self.spread = d / (a + self.level * d)
+        self.sizes = sizes = Sizes(self.process)
+        self.size_moments = self.weight_moments = self._moments(sizes.at)
+        if question.normalized and self.process._upper < math.inf:
+            self.weight_moments = self._moments(self.process._log_weight)
+
+    def _moments(self, log_size: Function) -> list[Function]:
+        return [log_moment_below(self.process, f) for f in (log_size, lambda x: 2 * log_size(x))]
+
+    def at(self, log_time: Array) -> Cut:
+        log_tail, log_height = jnp.clip(log_time, LOG_START, pick(60.0, 30.0)), 0 * log_time
+        if self.random_height:
+            # Later than this, the shares are those of the stable process.
+            level, a, d, _ = self.time
+            latest = log(log(level) + pick(18.0, 10.0)) - log(d + tiny())
+            log_time = jnp.where(log_tail < latest, log_tail, latest)
+            growth = d * jnp.exp(log_time)
+            log_tail, log_height = log_time + log_exprel(growth), log(a + level * d) - growth
+        return Cut(self.process._invert(log_tail), log_tail, log_height)
+
+    def log_moments(self, cut: Cut, of_weights: bool = False) -> list[Array]:
+        """log μ and log v, at the mean height."""
+        moments = self.weight_moments if of_weights else self.size_moments
+        return [cut.log_height + moment(cut.x) for moment in moments]
+
+
+def _cells(cuts: Cuts, log_least: Array) -> tuple[Array, Array]:
+    """The log chance that another kept atom lies in each cell, or lastly above them all, and the
+    log sizes of the cells' upper edges."""
+    middles, ends = log_least + real((CELLS[1:] + CELLS[:-1]) / 2), log_least + real(CELLS[1:])
+    x, log_slopes = cuts.sizes.coordinate(middles)
+    inside = cuts.process._log_rate(x) + log_slopes + real(np.log(np.diff(CELLS)))
+    above = cuts.process._log_tail()(cuts.sizes.coordinate(ends[-1:])[0])
+    return jax.nn.log_softmax(jnp.maximum(jnp.concatenate([inside, above]), -1e20)), ends
+
+
+def _gains(log_sizes: Array, log_c: Array) -> Array:
+    """√(θ² + c²) - θ, by c and θ."""
+    return jnp.exp(2 * log_c[..., None] - log_add(raised(log_sizes, log_c), log_sizes))
+
+
+def _log_mean_square(cuts: Cuts, log_least: Array, log_mass: Array) -> Array:
+    """A majorant of log E c², given the logs of ε and of the mean of μ.
+
+    c > x only if the gains at x sum to under μ. Chernoff's inequality bounds the chance of that.
+    """
+    others, spread = cuts.level - 1, cuts.spread
+    log_chances, log_sizes = _cells(cuts, log_least)
+    chances = jnp.exp(log_chances)
+    log_sizes = jnp.append(log_least, log_sizes) - log_mass  # from here on, in units of μ
+
+    def gains_at(log_c: Array) -> tuple[Array, Array]:
+        """That of the smallest atom, and that of an atom in each cell."""
+        gains = _gains(log_sizes, log_c)
+        return gains[..., 0], jnp.concatenate([gains[..., 1:], 0 * gains[..., :1]], axis=-1)
+
+    typical = log_lift(log_sizes, jnp.append(1.0, others * chances[:-1]), real(0.0))
+    gains = gains_at(typical)[1]
+    variance = jnp.sum(chances * (gains - jnp.sum(chances * gains)) ** 2)
+    width = jnp.sqrt(others * variance + spread + 1e-8)
+
+    most = math.log(MOST_HEIGHT) if cuts.random_height else 0.0
+    reach = (most + log_add(real(most), math.log(2) + log_sizes[0])) / 2 - typical + width
+    growth, places = log1p(reach / width), real(np.linspace(0, 1, STEPS + 1))
+    log_x = typical + reach * places * exprel(growth * places) / exprel(growth)
+
+    (least, gains), tilts = gains_at(log_x[:-1]), real(TILTS[:, None]) / width
+    tilts = tilts / (1 + 1.01 * tilts * spread)  # beyond 1 / spread, μ has no exponential moment
+    exponents = -tilts[..., None] * gains
+    lost = -jnp.sum(chances * jnp.expm1(exponents), axis=-1)
+    near_one = log1p(-jnp.where(lost < 0.5, lost, 0.0))
+    log_means = jnp.where(lost < 0.5, near_one, log_sum(log_chances + exponents))
+    logs = tilts * (log1prel(-tilts * spread) - least) + others * log_means
+    logs = jnp.clip(logs, -1e4, 1e4)  # the rounding of larger ones could overflow the softmax
+    log_exceeds = jnp.sum(jax.nn.softmax(-logs / SOFTNESS, axis=0) * logs, axis=0)
+
+    rises = 2 * log_x[:-1] + log(jnp.expm1(2 * jnp.diff(log_x)) + tiny())
+    return 2 * log_mass + log_sum(jnp.append(2 * typical, rises + log_exceeds))
+
+
+def _log_laplace_of_total(cuts: Cuts, table: Function, cut: Cut, log_z: Array) -> Array:
+    """A majorant of log E exp(-t W) at z = t ε, where W is the kept total plus μ."""
+    log_least = cuts.process._log_weight(cut.x)
+    log_mass, log_variance = cuts.log_moments(cut._replace(log_height=real(0.0)), of_weights=True)
+    z = safe_exp(log_z)
+    # μ and v pin down the dropped atoms' part of ψ up to t = 1 / ε. Beyond, no atom is below ε.
+    log_near = -log_add(-2 * log_z, real(0.0)) / 2
+    near, log_t = jnp.exp(log_near), log_near - log_least
+    concave = near * exp_remainder(-near, 2) * jnp.exp(log_variance - log_mass - log_least)
+    dropped = safe_exp(log_t + log_mass - cut.log_tail) * (1 - concave)
+    lost = jnp.clip(safe_exp(table(log_t) - cut.log_tail) - dropped, 0.0, 1 - pick(1e-12, 1e-5))
+    dust = safe_exp(log_z - log_least + log_mass + cut.log_height)
+    kept = (cuts.level - 1) * (log1p(-lost) - (z - near)) - z
+    return kept - dust * log1prel(dust * cuts.spread)
+
+
+def log_majorant(question: Question) -> Array:
+    """The log of a bound on the total-variation error, which is at least the mean of the draws."""
+    cuts, terms = Cuts(question), Terms.of(question)
+    table = cuts.process._laplace_table() if question.normalized else None
+
+    def given(parts: tuple[Cut, Array, Array]) -> Integral:
+        cut, log_mass, log_variance = parts
+        log_squares = log(cuts.level) + _log_mean_square(cuts, cuts.sizes.at(cut.x), log_mass)
+        if table is None:
+            log_bound = terms.log_bound(log_squares, log_variance, real(0.0))
+            return Integral.exact(jnp.minimum(log_bound, 0.0))
+        log_least = cuts.process._log_weight(cut.x)
+
+        # 1 / W^k is the integral of t^k exp(-t W) over log t, for k = 1 and 2.
+        def log_f(log_z: Array) -> Array:
+            numerator = terms.log_bound(log_squares, log_variance, log_least - log_z)
+            return numerator + _log_laplace_of_total(cuts, table, cut, log_z)
+
+        latest = -log_add(log(cuts.level), log_mass - log_least)
+        centre = jnp.clip(log_least - cuts.process._knee(), latest - cuts.level / 2, latest)
+        return integrate(log_f, Axis(centre, KNEE_WIDTH))
+
+    def log_f(log_time: Array) -> Integral:
+        cut = cuts.at(log_time)
+        return each(given, (cut, *cuts.log_moments(cut))).times(cuts.time.log_density(log_time))
+
+    # A majorant can afford to include the quadrature's own error, where rounding keeps that large.
+    total = integrate(log_f, cuts.time.axis())
+    excess = jax.lax.stop_gradient(total.log_error - total.log_value)
+    value = total._replace(log_error=total.log_error - math.log(LEEWAY)).resolved()
+    value += softplus(excess)
+    return jnp.where(question.n == 0, -jnp.inf, jnp.where(question.level < 1, 0.0, value))
+
+
+def compensated_draws(question: Question, slots: int) -> Draws:
+    """Each draw simulates the kept atoms, in this many slots, and gives the bound given them."""
+    cuts, terms = Cuts(question), Terms.of(question)
+    proposal, kept = broad(cuts.time.axis()), jnp.arange(slots) < cuts.level
+
+    def draw(key: Array, rows: int) -> Array:
+        time_key, height_key, atom_key = jax.random.split(key, 3)
+        log_time, log_proposal = proposal.sample(time_key, (rows,))
+        cut = cuts.at(log_time)
+        if cuts.random_height:
+            shift = variates.log_gamma_over_shape(height_key, cuts.spread, (rows,))
+            cut = cut._replace(log_height=cut.log_height + shift)
+        earlier = variates.exponential(atom_key, (rows, slots)) * (kept & (jnp.arange(slots) > 0))
+        x = cuts.process._invert(cut.log_tail[:, None] - earlier)
+        (log_mass, log_variance), log_total = cuts.log_moments(cut), real(0.0)
+        log_squares = log(cuts.level) + 2 * log_lift(cuts.sizes.at(x), real(kept), log_mass)
+        if question.normalized:
+            log_kept = log_sum(cuts.process._log_weight(x), kept)
+            log_total = log_add(log_kept, cuts.log_moments(cut, of_weights=True)[0])
+        log_bound = jnp.minimum(terms.log_bound(log_squares, log_variance, log_total), 0.0)
+        value = log_bound + cuts.time.log_density(log_time) - log_proposal
+        return jnp.where(question.level < 1, 0.0, value)
+
+    return lambda key, count: draw_rows(draw, key, (count,), slots, inverts=True)

@@ -1,0 +1,98 @@
+"""What a NumPyro model's trace says: its observed mixture, the rows that count, its truncation."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import handlers
+from numpyro.distributions import (
+    ExpandedDistribution,
+    Independent,
+    MaskedDistribution,
+    MixtureSameFamily,
+)
+
+from ...distributions import DirichletProcess, TruncatedNCRM
+from ...distributions.reparam import truncation_behind
+from ...inputs.arguments import allocatable
+from ...inputs.caller import warn
+from ...inputs.tables import Table, read_points
+
+Site = Mapping[str, Any]
+
+
+class Traced(NamedTuple):
+    """A model with its arguments. Every point is in a plate that would take a minibatch."""
+
+    model: Callable[..., Any]
+    args: Any
+    kwargs: Any
+
+    def __call__(self, values: Mapping[str, Array], unset: list[str] | None = None) -> Any:
+        """The trace at these values. `unset` collects the parameters that nothing has set."""
+
+        def substitute(site: Site) -> Any:
+            if site["type"] == "plate":
+                return jnp.arange(site["args"][0])
+            if unset is not None and site["type"] == "param" and site["value"] is None:
+                unset.append(site["name"])
+            return values.get(site["name"])
+
+        fixed = handlers.substitute(handlers.seed(self.model, 0), substitute_fn=substitute)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "subsample_size does not match")
+            return handlers.trace(fixed).get_trace(*self.args, **self.kwargs)
+
+
+def _unwrapped(site: Site) -> tuple[Any, list[tuple[Any, int]]]:
+    """The site's own law, and its masks and scale, each with the event axes that follow it."""
+    law: Any = site.get("fn")
+    scale = site.get("scale")
+    factors = [] if scale is None or site["type"] != "sample" else [(scale, law.event_dim)]
+    while isinstance(law, ExpandedDistribution | Independent | MaskedDistribution):
+        if isinstance(law, MaskedDistribution):
+            factors.append((law._mask, law.event_dim))
+        law = law.base_dist
+    return law, factors
+
+
+def mixture_at(site: Site) -> Any:
+    law = _unwrapped(site)[0]
+    return law if isinstance(law, MixtureSameFamily) and site["is_observed"] else None
+
+
+def rows_at(site: Site) -> Table:
+    """The observed rows, each as many times as its mask and its scale say."""
+    (law, factors), name, value = _unwrapped(site), site["name"], site["value"]
+    if not factors:
+        return read_points(name, value)
+    value = np.asarray(value)
+    times: np.ndarray = np.ones(value.shape[: value.ndim - law.event_dim])
+    for factor, event_dim in factors:
+        times *= np.reshape(factor, np.shape(factor) + (1,) * (event_dim - law.event_dim))
+    if not np.allclose(times, np.round(times), rtol=1e-5, atol=0):
+        warn(
+            f"The site {name!r} is scaled by numbers that are not whole, which count no rows. The "
+            "densities allow for them, and the clusters and the partition take each row once."
+        )
+        times = times > 0
+    repeats = np.round(times).astype(np.int64).ravel()
+    allocatable((int(repeats.sum()), *law.event_shape), "Scale the counts down.")
+    return read_points(name, np.repeat(value.reshape(-1, *law.event_shape), repeats, axis=0))
+
+
+def truncation_in(sites: Mapping[str, Site], slots: int) -> str | None:
+    """Whether the mixture's weights come from a "plain" cut or a "compensated" one, if either."""
+    for site in sites.values():
+        law = _unwrapped(site)[0]
+        if isinstance(law, DirichletProcess):
+            return "plain"
+        own = (
+            law.representation if isinstance(law, TruncatedNCRM) else truncation_behind(law, slots)
+        )
+        if own is not None:
+            return "compensated" if own._keeps_mass else "plain"
+    return None

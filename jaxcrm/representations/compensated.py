@@ -1,0 +1,203 @@
+"""The largest weights, each raised so that together they carry the mass that was dropped."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..backend import control
+from ..backend.autodiff import partial_jvp
+from ..backend.compiling import broadcasting
+from ..backend.elementary import log
+from ..backend.fusion import stored
+from ..backend.precision import pick, real
+from ..likelihoods import (
+    Bernoulli,
+    Categorical,
+    Likelihood,
+    NegativeBinomial,
+    OddsBernoulli,
+    Poisson,
+)
+from ..numerics.cumulative import Function, Tails
+from ..numerics.special import log_add, log_exprel, log_hit, log_shares, log_softplus, safe_exp
+from ..numerics.variates import Shape
+from ..processes.base import Process
+from ..processes.gamma import unit_gamma
+from .counts import Draw, Room
+from .exchangeable import Exchangeable, shuffled
+from .inverse_levy import InverseLevy
+from .shares import RankedShares
+from .sites import Latents, Site
+
+# An atom this many nats above the others takes no share of the mass, and its square still fits.
+FAR_ABOVE = 40.0
+
+
+class Sizes(NamedTuple):
+    """The scale on which atoms are raised: θ itself, or -U log(1 - θ / U) for weights below U."""
+
+    process: Process
+
+    def at(self, x: Array) -> Array:
+        """The log size of the atom at a coordinate."""
+        upper = self.process._upper
+        return x if upper == math.inf else math.log(upper) + log_softplus(x)
+
+    def coordinate(self, log_size: Array) -> tuple[Array, Array]:
+        """The inverse of `at`, and the log of its slope."""
+        if (upper := self.process._upper) == math.inf:
+            return log_size, jnp.zeros_like(log_size)
+        relative = log_size - math.log(upper)
+        return relative + log_exprel(safe_exp(relative)), -log_exprel(-safe_exp(relative))
+
+    def log_weight(self, log_size: Array) -> Array:
+        if (upper := self.process._upper) == math.inf:
+            return log_size
+        return math.log(upper) + log_hit(log_size - math.log(upper))
+
+
+def log_moment_below(process: Process, log_power: Function) -> Function:
+    """x ↦ the log integral of exp(log_power) against ν, over the atoms below x."""
+    return Tails(lambda x: process._log_rate(x) + log_power(x), process._edges()).below
+
+
+def _in_units(log_sizes: Array, log_mass: Array) -> tuple[Array, Array]:
+    """The log of a unit near the lift, and the sizes in it."""
+    even_share = log_mass - math.log(log_sizes.shape[-1])
+    log_unit = jax.lax.stop_gradient(jnp.maximum(jnp.min(log_sizes, axis=-1), even_share))
+    return log_unit, jnp.exp(jnp.minimum(log_sizes - log_unit[..., None], FAR_ABOVE))
+
+
+def _log_gain(sizes: Array, repeats: Array, log_c: Array) -> tuple[Array, Array]:
+    """log Σ (√(θ² + c²) - θ), and its slope in log c, which lies between 1 and 2."""
+    raised = jnp.sqrt(sizes * sizes + jnp.exp(2 * log_c)[..., None])
+    gain = jnp.sum(repeats / (raised + sizes), axis=-1)
+    return 2 * log_c + log(gain), jnp.sum(repeats / raised, axis=-1) / gain
+
+
+@jax.custom_jvp
+def log_lift(log_sizes: Array, repeats: Array, log_mass: Array) -> Array:
+    """log c, where Σ repeats · (√(θ² + c²) - θ) is the mass. The sum is over the last axis."""
+    log_unit, sizes = _in_units(log_sizes, log_mass)
+    sizes, target = stored(sizes), log_mass - log_unit
+
+    def newton(_: Array, log_c: Array) -> Array:
+        value, slope = _log_gain(sizes, repeats, log_c)
+        return log_c + (target - value) / slope
+
+    # The start is the root if all the atoms were as small as the smallest.
+    each = target - log(jnp.sum(jnp.broadcast_to(repeats, sizes.shape), axis=-1))
+    start = (each + log_add(each, math.log(2) + jnp.min(log_sizes, axis=-1) - log_unit)) / 2
+    return log_unit + control.fori_loop(pick(5, 4), newton, start)
+
+
+@functools.partial(log_lift.defjvp, symbolic_zeros=True)
+@broadcasting()
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    log_c = log_lift(*primals)
+
+    def gap(log_sizes: Array, repeats: Array, log_mass: Array) -> tuple[Array, Array]:
+        log_unit, sizes = _in_units(log_sizes, log_mass)
+        value, slope = _log_gain(sizes, repeats, log_c - log_unit)
+        return value + log_unit - log_mass, slope
+
+    (_, slope), (change, _) = partial_jvp(gap, primals, tangents)
+    return log_c, -change / slope
+
+
+def raised(log_sizes: Array, log_c: Array) -> Array:
+    """log √(θ² + c²)."""
+    return log_add(2 * log_sizes, 2 * log_c[..., None]) / 2
+
+
+def _compensated(process: Process, log_arrivals: Array, log_height: Array | float) -> Array:
+    """The raised log-weights, for a rate measure of exp(log_height) times the process's."""
+    sizes, x = Sizes(process), process._invert(log_arrivals - log_height)
+    log_mass = log_moment_below(process, sizes.at)(jnp.min(x, axis=-1, keepdims=True)) + log_height
+    log_sizes = sizes.at(x)
+    return sizes.log_weight(raised(log_sizes, log_lift(log_sizes, real(1.0), log_mass[..., 0])))
+
+
+class Likeness(NamedTuple):
+    """How a likelihood uses an atom of size λ: like a Poisson process of `rate` · λ events, but for
+    a share of at most `bend` · λ of those that a further bit of size adds."""
+
+    rate: Array | float
+    bend: float
+
+
+def likeness(likelihood: Any, upper: float) -> Likeness | None:
+    """None for a likelihood of which nothing is known."""
+    weight, chance = 1 / upper, 0.0 if upper == 1 else 1 / upper
+    bends = {Poisson: weight, Categorical: weight, OddsBernoulli: weight + 1, Bernoulli: chance}
+    if type(likelihood) is NegativeBinomial:
+        return Likeness(likelihood.failures, chance + 1)
+    return Likeness(1.0, bends[type(likelihood)]) if type(likelihood) in bends else None
+
+
+class Compensated(Exchangeable):
+    """The `level` largest weights in random order, raised to carry the mean mass of all the others.
+
+    Use it for inference under a discount d. Its error falls like level^(1 - 2/d), where that of a
+    plain cut falls like level^(1 - 1/d). Each weight θ becomes √(θ² + c²), with one c for the draw.
+    Weights that are chances are raised as -log(1 - θ). In NumPyro, list its site in `CRMReparam`.
+
+    Its slots are no subset of the true atoms, so `bound` is not the paper's B: it bounds the
+    total-variation error itself. Any built-in likelihood has that bound.
+
+    Example:
+        >>> process = crm.Compensated(crm.PitmanYor(1.0, 0.5))
+        >>> crm.choose_level(process, crm.Categorical(), n=82, tolerance=0.01)
+        279
+    """
+
+    __init__ = InverseLevy.__init__  # stated for type checkers
+    _order = None
+    _keeps_mass = True
+    _as_an_argument = (
+        "Pass its .process for the measure itself. For the error of compensated weights, use "
+        "truncation_error or choose_level."
+    )
+
+    def _sample(self, key: Array, level: int, shape: Shape, room: Room) -> Draw:
+        weight_key, order_key = jax.random.split(key)
+        return shuffled(order_key, InverseLevy._sample(self, weight_key, level, shape, room), level)
+
+    def _weights_at(self, log_arrivals: Array) -> Array:
+        return _compensated(self.process, log_arrivals, 0.0)
+
+    # The slots are uniform before the next arrival, which has none. So no slot must hold the
+    # smallest weight, and a large group can grow in any.
+
+    def _arrival_sites(self, level: int) -> list[Site]:
+        return super()._arrival_sites(level + 1)
+
+    def _log_arrivals(self, latents: Latents, level: int) -> Array:
+        return super()._log_arrivals(latents, level + 1)[:-1]
+
+    def _why_not(self, likelihood: Likelihood) -> str | None:
+        if likeness(likelihood, self._upper) is None:
+            return (
+                f"likelihood must be a built-in one for Compensated, got {likelihood!r}: its bound "
+                "needs to know how small atoms are used. Use Exchangeable(process)."
+            )
+        return super()._why_not(likelihood)
+
+
+class CompensatedShares(RankedShares, Compensated):
+    """`Compensated(PitmanYor(...))`."""
+
+    __init__ = InverseLevy.__init__  # stated for type checkers
+
+    def _name(self) -> str:
+        return "Compensated"
+
+    def _why_not(self, likelihood: Likelihood) -> str | None:
+        return super()._why_not(likelihood) or Compensated._why_not(self, likelihood)
+
+    def _shares_at(self, log_arrivals: Array, log_height: Array) -> Array:
+        return log_shares(_compensated(unit_gamma(self.process.discount), log_arrivals, log_height))
