@@ -15,6 +15,7 @@ SECTIONS = {
     "first-answers": waits.first_answers,
     "headline": samplers.headline,
     "samplers": samplers.every_sampler,
+    "compensated-draws": samplers.compensated,
     "scaling": samplers.scaling,
     "single": samplers.single_draws,
     "first-calls": samplers.first_calls,
@@ -24,6 +25,7 @@ SECTIONS = {
     "evidence": posteriors.evidence,
     "methods": inference.methods,
     "nuts-growth": inference.growth,
+    "compensated": inference.compensated,
     "partitions": clusters.partitions,
     "densities": clusters.densities,
     "galaxies": mixtures.small,
@@ -31,7 +33,16 @@ SECTIONS = {
     "sweeps": mixtures.growth,
 }
 # These run in JAX's default precision, and the others in float64.
-IN_FLOAT32 = {"methods", "nuts-growth", "partitions", "densities", "galaxies", "large", "sweeps"}
+IN_FLOAT32 = {
+    "methods",
+    "compensated",
+    "nuts-growth",
+    "partitions",
+    "densities",
+    "galaxies",
+    "large",
+    "sweeps",
+}
 
 
 def main() -> None:

@@ -190,3 +190,40 @@ def growth() -> None:
         seconds = once(lambda: steps.append(np.asarray(program(y))))  # noqa: B023
         late = steps[0][-30:].mean()
         row(f"{n:,}", f"{late:.0f}", duration(seconds / steps[0].sum() * late * 1500))
+
+
+def _effective_draws(kind: Callable, discount: float, warmup: int, draws: int) -> tuple:
+    """The level, the seconds that a step takes, the steps of a draw, and the worst ESS of one."""
+    y, process = jnp.asarray(galaxies()), kind(crm.PitmanYor(1.0, discount))
+    prior = TruncatedNCRM.from_tolerance(process, len(y), 0.01)
+    model = functools.partial(_readme, _reparametrized(lambda: numpyro.sample("log_w", prior)))
+    mcmc = MCMC(NUTS(model), num_warmup=warmup, num_samples=draws, progress_bar=False)
+    mcmc.warmup(jax.random.key(0), y)
+
+    def run(key: jax.Array) -> tuple:
+        mcmc.run(key, y, extra_fields=["num_steps"])
+        return mcmc.get_samples(), mcmc.get_extra_fields()["num_steps"]
+
+    program, results = jax.jit(run).lower(key := jax.random.key(1)).compile(), []
+    seconds = once(lambda: results.append(jax.block_until_ready(program(key))))
+    samples, steps = results[0]
+    with warnings.catch_warnings(action="ignore"):
+        fit = mixtures.summarize(samples, y, model=model)
+    quantities = (*np.moveaxis(fit.density(mixture.LANDMARKS), -1, 0), fit.clusters)
+    size = min(min(diagnose(x)[0] for x in quantities), draws)
+    return prior.level, seconds / steps.sum(), steps.mean(), size / draws
+
+
+def compensated() -> None:
+    columns = ["discount", "weights", "level", "a step", "steps a draw", "effective draws a second"]
+    header("NUTS on the galaxies, at a stated error of 1%", [*columns, "speed-up"])
+    for discount in (0.25, 0.5):
+        rates = []
+        for kind in (crm.Exchangeable, crm.Compensated):
+            short = kind is crm.Exchangeable and discount == 0.5
+            lengths = (40, 10) if short else (500, 3000)
+            level, step, steps, share = _effective_draws(kind, discount, *lengths)
+            # So short a run tells nothing of the ESS, so each of its draws counts as effective.
+            rates.append((1 if short else share) / (step * steps))
+            cells = f"{level:,}", duration(step), f"{steps:.0f}", f"{rates[-1]:.3g}"
+            row(discount, f"`{kind.__name__}`", *cells, times(rates[-1] / rates[0]))

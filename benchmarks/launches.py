@@ -76,7 +76,7 @@ def _plain_estimate(key: jax.Array, c: jax.Array) -> jax.Array:
 def _representations(family: type) -> Iterator[Any]:
     plain, discounted = family(1, 2), family(1, 2, 0.25)
     yield from (crm.Bondesson(plain), crm.DecoupledBondesson(plain))
-    kinds = crm.InverseLevy, crm.Exchangeable, crm.Thinning, crm.Rejection
+    kinds = crm.InverseLevy, crm.Exchangeable, crm.Compensated, crm.Thinning, crm.Rejection
     yield from (kind(discounted) for kind in (*kinds, crm.SizeBiased, crm.PowerLaw))
 
 
@@ -102,7 +102,7 @@ def estimates() -> Iterator[Case]:
     yield Case("plain JAX: the mean of a closed form", _plain_estimate, (key, 2.0))
     for likelihood in (crm.Poisson(), crm.Categorical()):
         for own in _representations(crm.GammaProcess):
-            if isinstance(own, crm.Exchangeable):
+            if type(own) is crm.Exchangeable:
                 continue
             for kind in (crm.estimate_bound, crm.miss_probability):
                 run = functools.partial(kind, likelihood=likelihood, n=5, level=20, draws=DRAWS)
@@ -133,12 +133,16 @@ def batches() -> Iterator[Case]:
         )
 
     def gradient(z: dict[str, jax.Array], prior: dist.Distribution) -> Any:
-        return jax.grad(lambda z: potential_energy(report.model, (prior, galaxies()), {}, z))(z)
+        model = report.model if "log_w_last" in z else report.model.fn  # the second has a bare site
+        return jax.grad(lambda z: potential_energy(model, (prior, galaxies()), {}, z))(z)
 
     z = {"log_w": np.zeros(84), "mu": np.zeros(85), "sigma": 0.0}
     exchangeable = TruncatedNCRM(crm.Exchangeable(crm.GammaProcess(1, 1, 0.25)), 85)
     yield Case("NUTS gradient, Exchangeable", gradient, (z, exchangeable))
     yield Case("NUTS gradient, DirichletProcess", gradient, (z, DirichletProcess(1.0, 85)))
+    z = {"log_w_last": 0.0, "log_w_arrivals": np.zeros(45), "mu": np.zeros(45), "sigma": 0.0}
+    compensated = TruncatedNCRM(crm.Compensated(crm.GammaProcess(1, 1, 0.25)), 45)
+    yield Case("NUTS gradient, Compensated", gradient, (z, compensated))
 
 
 def sweeps() -> Iterator[Case]:

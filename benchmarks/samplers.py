@@ -199,3 +199,20 @@ def first_calls() -> None:
         calls = (reference, case.ours(), *bounds)
         firsts = np.min([[_cold(call) for call in calls] for _ in range(2)], axis=0)
         row(case.name, *map(duration, firsts), times(max(firsts[1:]) / firsts[0]))
+
+
+def compensated() -> None:
+    header("`Compensated` over `Exchangeable`", ["process", "1e5 draws of 10", "1e4 draws of 100"])
+    key = jax.random.key(0)
+    for process in (crm.GammaProcess(1, 2, 0.5), crm.BetaProcess(1, 2, 0.5), crm.PitmanYor(1, 0.5)):
+        ratios = []
+        for level in (10, 100):
+            plain, raised = race(
+                *(
+                    functools.partial(crm.sample, key, kind(process), level, 10**6 // level)
+                    for kind in (crm.Exchangeable, crm.Compensated)
+                ),
+                seconds=2,
+            )
+            ratios.append(times(raised / plain))
+        row(f"`{type(process).__name__}`", *ratios)
