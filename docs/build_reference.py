@@ -10,9 +10,17 @@ from typing import Any
 import jaxcrm
 import jaxcrm.demo
 import jaxcrm.plotting
+import jaxcrm.sklearn
 from jaxcrm.processes.base import Process
 
-MODULES = (jaxcrm, jaxcrm.distributions, jaxcrm.mixtures, jaxcrm.plotting, jaxcrm.demo)
+MODULES = (
+    jaxcrm,
+    jaxcrm.distributions,
+    jaxcrm.mixtures,
+    jaxcrm.sklearn,
+    jaxcrm.plotting,
+    jaxcrm.demo,
+)
 # Users get these from functions, and do not make them.
 RESULTS = (jaxcrm.Posterior, jaxcrm.mixtures.Fit, jaxcrm.mixtures.State)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from .inputs.tables import Table
 from .mixtures import Components, DiagonalGaussian, Fit, Gaussian, Multinomial, Poisson, State
+from .mixtures.data import Data
 from .mixtures.families.diagonal_normal import DiagonalNormal
 from .mixtures.families.full_normal import FullNormal
 from .mixtures.families.multinomial import DirichletMultinomial
@@ -68,7 +69,8 @@ def _problem(old: dict[str, Any]) -> Problem:
 
 def _draws(old: dict[str, Any]) -> Any:
     kept, others = Kept(old["record"], None, None, None), ("position", "seed", "tolerance")
-    return from_gibbs.GibbsDraws(old["y"], old["problem"], kept, *(old[name] for name in others))
+    data = Data.plain(old["y"])
+    return from_gibbs.GibbsDraws(data, old["problem"], kept, *(old[name] for name in others))
 
 
 def _becoming(convert: Callable[[dict[str, Any]], Any], base: type = eqx.Module) -> type:

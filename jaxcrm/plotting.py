@@ -8,9 +8,12 @@ from jax.typing import ArrayLike
 
 from .bounds.costs import expected_cost
 from .bounds.exact import truncation_error
-from .inputs.arguments import instance
+from .inputs.arguments import instance, scalar
+from .inputs.columns import REAL
 from .likelihoods import Likelihood
 from .mixtures import Fit
+from .mixtures.families.gaps import from_neighbours
+from .mixtures.summaries.view import view_of
 from .planning.search import first_success
 from .representations.base import Representation
 from .representations.resolve import Truncatable, as_representation
@@ -19,7 +22,14 @@ from .sampling import Atoms
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["plot_coclustering", "plot_density", "plot_error", "plot_measure", "plot_traits"]
+__all__ = [
+    "plot_clusters",
+    "plot_coclustering",
+    "plot_density",
+    "plot_error",
+    "plot_measure",
+    "plot_traits",
+]
 
 # A representation has one style in every plot. Curves often coincide, hence the dashes.
 _STYLES = {
@@ -34,6 +44,8 @@ _STYLES = {
     "PowerLaw": ("C6", "-."),
 }
 _POINTS = 32
+# Matplotlib has this many colours before it repeats them.
+_COLOURS = 10
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -44,6 +56,11 @@ def _axes(ax: "Axes | None") -> "Axes":
     except ImportError:
         raise ImportError("Plots need matplotlib. Run: pip install matplotlib") from None
     return pyplot.subplots(layout="constrained")[1]
+
+
+def _as_text(name: object) -> str:
+    """Matplotlib would read what is between two dollar signs as a formula."""
+    return str(name).replace("$", r"\$")
 
 
 def _levels(representation: Representation, max_cost: float) -> np.ndarray:
@@ -132,11 +149,14 @@ def plot_traits(traits: ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
 
 def plot_density(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the data and the mean density: with a 90% band, or for two columns as contours."""
-    y = instance("fit", fit, Fit, "the Fit of jaxcrm.mixtures")._draws.y.rows
-    if y.shape[1] > 2:
+    data = instance("fit", fit, Fit, "the Fit of jaxcrm.mixtures")._draws.data
+    columns, y = data.schema.columns, data.schema.in_data_units(data.table.rows)
+    if len(columns) > 2 or data.schema.unused or any(own.kind != REAL for own in columns):
         raise ValueError(
-            f"fit must have one or two columns, got {y.shape[1]}. Plot the data by fit.partition()."
+            f"fit must have one or two columns of numbers, got {len(columns)} columns. Use "
+            "plot_clusters."
         )
+    y = y[~np.isnan(y).any(1)] if not np.isnan(y).any(1).all() else from_neighbours(y)
     ax, margin, whole = (
         _axes(ax),
         0.12 * np.where(np.ptp(y, axis=0) > 0, np.ptp(y, axis=0), 10),
@@ -147,6 +167,10 @@ def plot_density(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
         np.unique(np.round(grid).clip(x.min(), x.max())) if whole else grid
         for grid, x in zip(grids, y.T, strict=True)
     ]
+    if data.schema.named:
+        ax.set(
+            **{f"{axis}label": _as_text(own.name) for axis, own in zip("xy", columns, strict=False)}
+        )
     if y.shape[1] == 2:
         plane = np.stack(np.meshgrid(*axes), axis=-1)
         heights = np.exp(fit.log_density(plane.reshape(-1, 2))).reshape(plane.shape[:2])
@@ -162,6 +186,39 @@ def plot_density(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     ax.plot(axes[0], mean, label="posterior mean")
     ax.set(ylabel="density")
     ax.legend()
+    return ax
+
+
+def plot_clusters(fit: Fit, *, doubt: float = 0.2, ax: "Axes | None" = None) -> "Axes":
+    """Draw the rows of a table of any width, coloured by `Fit.partition`, with gaps filled in.
+
+    Unless it has just one or two real columns, the axes are the two blends of standardized columns
+    that part the clusters best, and are named by their largest terms.
+
+    Args:
+        doubt: A row is ringed if its chance of another cluster is above this.
+    """
+    view = view_of(instance("fit", fit, Fit, "the Fit of jaxcrm.mixtures"))
+    ax, sizes = _axes(ax), np.bincount(view.labels)
+    x, y = view.points.T
+    for label, size in enumerate(sizes[:_COLOURS]):
+        own = view.labels == label
+        ax.scatter(x[own], y[own], s=12, label=f"{label}: {size:,} rows")
+    if (rest := view.labels >= _COLOURS).any():
+        name = f"{len(sizes) - _COLOURS} smaller"
+        ax.scatter(x[rest], y[rest], s=12, color="0.2", marker="x", label=name)
+    ringed = 1 - view.chances > scalar("doubt", doubt, "it picks points")
+    ax.scatter(
+        x[ringed],
+        y[ringed],
+        s=55,
+        facecolors="none",
+        edgecolors="k",
+        linewidths=0.7,
+        label="in doubt",
+    )
+    ax.set(xlabel=_as_text(view.names[0]), ylabel=_as_text(view.names[1]))
+    ax.legend(fontsize="small")
     return ax
 
 

@@ -129,14 +129,14 @@ class Careless(Waiting):
 
 
 BAD = [
-    (lambda: fit([1, None, 3]), r"y\[1\] is missing.*Drop that row"),
+    (lambda: fit([1, None, 3], components=Waiting(2.0, 1.0)), r"y\[1\] is missing.*given_cells"),
     (
-        lambda: fit(pd.DataFrame({"a": [1, 2], "b": [1, np.nan]}, ["p", "q"])),
-        r"y\['q', 'b'\] is missing",
+        lambda: fit(pd.DataFrame({"a": [1, 2], "b": [1, np.inf]}, ["p", "q"])),
+        r"y\['q', 'b'\] is inf",
     ),
     (lambda: fit([1, np.inf]), r"y\[1\] is inf"),
     (lambda: fit([]), "not be empty"),
-    (lambda: fit(["a", "b"]), "must hold numbers"),
+    (lambda: fit(["a", "b"], components=mixtures.Gaussian()), "must hold numbers"),
     (lambda: fit([1, 2.5], components=mixtures.Poisson()), r"y\[1\] is 2.5"),
     (lambda: fit([0, 2], components=mixtures.Multinomial(categories=2)), "under categories"),
     (lambda: fit([0, 2], components=mixtures.Multinomial()), r"pass Multinomial\(categories"),

@@ -217,7 +217,7 @@ def test_against_enumerated_partitions(family, prior, bits):
 def test_splits_and_merges_alone_keep_the_posterior(family, prior, sampled, bits, monkeypatch):
     """With no other move to hide behind, a wrong ratio shows in full."""
     jax.clear_caches()
-    monkeypatch.setattr(chains, "relabel", lambda _, __, chain: (chain.labels, jnp.bool_(False)))
+    monkeypatch.setattr(chains, "move_points", lambda *given: (given[2].position, jnp.bool_(False)))
     if sampled:  # as a large cluster is split
         monkeypatch.setattr(split_merge, "MOST_POINTS", 4)
         monkeypatch.setattr(split_merge, "SAMPLE", 4)

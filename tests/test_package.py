@@ -20,7 +20,7 @@ from .support import single_precision
 ROOT = Path(__file__).parent.parent
 # Imports point down this list, or stay within one entry.
 LAYERS = [
-    {"__init__", "__main__", "_released", "cli", "plotting", "demo"},
+    {"__init__", "__main__", "_released", "cli", "plotting", "demo", "sklearn"},
     {"mixtures"},
     {"distributions"},
     {"posteriors"},
@@ -50,7 +50,8 @@ def test_importing_starts_no_back_end_and_no_plotting_library():
 import sys, jax, jaxcrm, jaxcrm.plotting
 jaxcrm.Bondesson(jaxcrm.GammaProcess(1, 1))
 jax.config.update("jax_num_cpu_devices", 3)  # raises once a back end has started
-print("matplotlib" in sys.modules, jax.config.jax_enable_x64)
+heavy = {"matplotlib", "pandas", "polars", "pyarrow", "sklearn"}
+print(bool(heavy & {*sys.modules}), jax.config.jax_enable_x64)
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "False False\n"
 

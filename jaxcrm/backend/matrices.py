@@ -51,12 +51,12 @@ def _lower_inverse(lower: Array) -> Array:
     return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
 
 
-lower_inverse = _by_lapack(_lower_inverse)
+lower_inverse, _lower_factor = _by_lapack(_lower_inverse), _by_lapack(_cholesky)
 
 
 def log_determinant(matrices: Array) -> Array:
     """Of positive definite matrices."""
-    lower = _by_lapack(_cholesky)(matrices)
+    lower = _lower_factor(matrices)
     return 2 * jnp.sum(jnp.log(jnp.diagonal(lower, axis1=-2, axis2=-1)), axis=-1)
 
 

@@ -1,6 +1,6 @@
 """Data as people have them, read into float64, or into an error that names the entry."""
 
-from collections.abc import Mapping, ValuesView
+from collections.abc import Mapping, Sequence, ValuesView
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,19 @@ class Table(NamedTuple):
         """The values, with two axes."""
         return self.values.reshape(len(self.values), -1)
 
+    @property
+    def has_gaps(self) -> bool:
+        return bool(np.isnan(self.values).any())
+
+    def only(self, columns: Sequence[int]) -> "Table":
+        """Some of the columns. One alone has no axis of its own."""
+        names = self.labels[1] if len(self.labels) > 1 else range(self.rows.shape[1])
+        if len(columns) == 1:
+            name = f"{self.name}[{show(names[columns[0]])}]"
+            return Table(name, self.rows[:, columns[0]], self.labels[:1])
+        labels = (self.labels[0], [names[j] for j in columns]) if self.labels else ()
+        return Table(self.name, self.rows[:, columns], labels)
+
     def entry(self, index: Any) -> str:
         keys = [
             self.labels[axis][i] if axis < len(self.labels) else int(i)
@@ -36,20 +49,21 @@ class Table(NamedTuple):
                 f"{self.entry(index)} is {found}, and must be {wanted}. {remedy}".strip()
             )
 
-    def require_counts(self) -> None:
+    def require_counts(self, gaps: bool = False) -> None:
         x = self.values
-        self.require((x >= 0) & (x == np.floor(x)) & (x < np.inf), "a whole number of at least 0")
+        whole = (x >= 0) & (x == np.floor(x)) & (x < np.inf)
+        self.require(whole | gaps & np.isnan(x), "a whole number of at least 0")
 
 
 def read(name: str, data: Any, remedy: str) -> Table:
     """From lists, arrays, pandas objects and mappings. `remedy` is for what holds no numbers."""
+    if scipy.sparse.issparse(data):  # one kind is a dict too
+        data = data.toarray()
     labels, given = tuple(getattr(data, "axes", ())), data
     if isinstance(data, Mapping):
         labels, data = (list(data),), data.values()
     if isinstance(data, ValuesView):
         data = list(data)
-    if scipy.sparse.issparse(data):
-        data = data.toarray()
     try:
         if hasattr(data, "isna"):  # pandas has several marks for a missing value
             data = np.where(np.asarray(data.isna()), np.nan, np.asarray(data))

@@ -6,7 +6,7 @@ from .families.multinomial import Multinomial
 from .families.poisson import Poisson
 from .fitting import fit
 from .sampler.state import State, start, sweep
-from .summaries.fit import Fit
+from .summaries.fit import Fit, load
 from .summaries.from_numpyro import summarize
 
 __all__ = [
@@ -18,6 +18,7 @@ __all__ = [
     "Poisson",
     "State",
     "fit",
+    "load",
     "start",
     "summarize",
     "sweep",

@@ -43,6 +43,8 @@ def fit(
     process: Any = None,
     components: Any = None,
     *,
+    counts: Any = None,
+    log_scale: Any = None,
     draws: int = 1000,
     warmup: int | None = None,
     chains: int = 4,
@@ -56,11 +58,18 @@ def fit(
 
     Args:
         key: A JAX random key.
-        y: The points, of shape (n,) or (n, columns): a list, an array or a pandas object.
+        y: The points, of shape (n,) or (n, columns): a pandas, Polars or Arrow table, a dict of
+            columns, an array or a list. Any cell may be missing.
         process: Any process, which is normalized; `PitmanYor`; or a `Hyperprior`, whose parameters
             are sampled too. The default is a Dirichlet process whose concentration is
             4 / 2**columns, kept between 0.0001 and 0.2.
-        components: Their family and prior. The default is `Gaussian()`, which learns its prior.
+        components: Their family and prior. By default real columns share a `Gaussian()`, and text,
+            category and true-or-false columns are categorical. A dict from a column's name, or a
+            tuple of names, to a family overrides that for those columns.
+        counts: How many times each row occurs, as in a histogram: whole numbers, or the name of the
+            column that has them. The posterior is that of the repeated rows.
+        log_scale: The names of positive columns to fit by their logarithms, or True for all the
+            real ones. Densities and draws are still in the data's units.
         draws: How many to keep from each chain.
         warmup: The sweeps before those. The default is half of `draws`, and at least 200. By
             default, too, chains that learn a prior and disagree run on, within a limit on their
@@ -81,7 +90,7 @@ def fit(
     patient = warmup is None
     warmup = max(draws // 2, 200) if warmup is None else arguments.whole("warmup", warmup)
     mesh = None if mesh is None else arguments.mesh_of(mesh)
-    problem, table = problem_of(y, process, components, split_merge)
+    problem, data = problem_of(y, process, components, split_merge, counts, log_scale)
     level = (
         _first_level(problem)
         if level is None
@@ -92,4 +101,4 @@ def fit(
     patient &= bool(problem.family.shared_fields())
     r_hat = functools.partial(from_gibbs.worst_r_hat, problem) if patient else None
     kept = Run(running, warmup, draws, tolerance).finish(progress, r_hat)
-    return Fit(from_gibbs.GibbsDraws.of(table, problem, running, kept, tolerance))
+    return Fit(from_gibbs.GibbsDraws.of(data, problem, running, kept, tolerance))

@@ -17,6 +17,8 @@ from ...inputs.batching import Whole
 from ...inputs.checked import Checked
 from ...inputs.tables import Table
 from ...numerics.special import log_sum
+from .features import Feature, by_entry
+from .gaps import Completion
 
 
 class Family(Checked, Whole):
@@ -35,6 +37,9 @@ class Components(Family):
     which may be 0, and the `total` of their statistics. With `vectorized = True` they see all the
     points and clusters at once, on first axes, and `log_prob` gives a (clusters, points) array.
     The built-in families are such subclasses.
+
+    To take missing cells, and for `Fit.impute` and `Fit.sample`, add `given_cells` and
+    `log_prior_of_cells`. They always see all the points at once.
     """
 
     vectorized: ClassVar[bool] = False
@@ -80,18 +85,44 @@ class Components(Family):
     def for_table(self, table: Table) -> "Components":
         """These components, with defaults and units taken from the data, which `table.values`
         holds in float64. By default it checks that the required methods agree."""
-        gap, stderr = map(float, _disagreement(self, self.encode_points(table)[0][0]))
+        first = int(np.isnan(table.rows).sum(1).argmin())
+        gap, stderr = map(float, _disagreement(self, self.encode_points(table)[0][first]))
         if not abs(gap) < 0.01 + 6 * stderr and not stderr > 0.1:
             raise ValueError(
                 f"components has a log_marginal that is off by {gap:.3g} from its log_prob and "
-                f"sample, at {table.entry([0])}. Check that it has every factor of the density."
+                f"sample, at {table.entry([first])}. Check that it has every factor of the density."
             )
         return self
 
     def encode_points(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
         """The points as the other methods see them, and the part of each one's log density that
-        those leave out. It runs in NumPy, and refuses what the family cannot hold."""
-        return table.values, np.zeros(len(table.values))
+        those leave out. It runs in NumPy, and refuses what the family cannot hold. A gap is
+        NaN in the table, and may be any finite value in the points."""
+        return np.nan_to_num(table.values) if table.has_gaps else table.values, np.zeros(
+            len(table.values)
+        )
+
+    def decode_points(self, y: np.ndarray) -> np.ndarray:
+        """The inverse of `encode_points`. From a mean of encoded points it gives the best guess."""
+        return y
+
+    def encode_gaps(self, table: Table) -> Any:
+        """Which cells are missing, as `given_cells` sees it: arrays with a row for each point."""
+        return np.isnan(table.values)
+
+    def given_cells(
+        self, key: Array, parameters: Any, slots: Array, y: Array, gaps: Any
+    ) -> Completion:
+        """For each point, under the parameters of its own slot: the log density of the cells that
+        it has, and the point with its gaps at their mean, and at a draw. A tuple will do."""
+        raise TypeError(
+            f"{type(self).__name__} cannot draw or fill in cells. Give it the methods given_cells "
+            "and log_prior_of_cells."
+        )
+
+    def log_prior_of_cells(self, y: Array, gaps: Any) -> Array:
+        """`log_prior_predictive`, of the cells that each point has."""
+        raise TypeError(f"{type(self).__name__} needs log_prior_of_cells for rows that have gaps.")
 
     def training_points(self, table: Table) -> np.ndarray:
         """The encoded points that the sampler fits."""
@@ -103,7 +134,7 @@ class Components(Family):
 
     def cluster_totals(self, y: Array, labels: Array, counts: Array) -> Any:
         """Each slot's total. Points whose labels are past the slots are in none."""
-        return jax.tree.map(lambda x: group_sums(x, labels, len(counts)), _statistics(self, y))
+        return jax.tree.map(lambda x: group_sums(x, labels, len(counts)), statistics(self, y))
 
     def pool_totals(self, counts: Array, totals: Any, other_counts: Array, others: Any) -> Any:
         """The totals of pairs of clusters, each pair taken as one."""
@@ -112,7 +143,7 @@ class Components(Family):
     def log_prior_predictive(self, y: Array) -> Array:
         """The log density of each point, alone in a new cluster. If this is overridden,
         `log_marginal` may leave out a constant, and a fixed term for each point."""
-        return log_marginals(self, jnp.ones(len(y)), _statistics(self, y))
+        return log_marginals(self, jnp.ones(len(y)), statistics(self, y))
 
     def log_proposal(self, key: Array, counts: Array, totals: Any, y: Array) -> Array:
         """How well each point fits each cluster, by which splits are proposed. Any guess keeps the
@@ -131,16 +162,34 @@ class Components(Family):
         """The training points' labels for `Fit.partition`, if several clusters make one group."""
         return labels
 
+    def features(self, parameters: Any) -> list[Feature]:
+        """What `Fit.describe` shows of each slot. By default, every entry of `in_data_units`."""
+        return by_entry(self.in_data_units(parameters))
+
+    def _with_fields(self, values: Mapping[str, Any]) -> Self:
+        result = copy.copy(self)
+        for name, value in values.items():
+            object.__setattr__(result, name, value)
+        return result
+
+    def _owners(self) -> dict[str, "Components"]:
+        """The families that hold the shared fields, by what those fields' names start with."""
+        return {"": self}
+
 
 def with_fields(family: Components, values: Mapping[str, Any]) -> Any:
     """A copy with other values. The constructor may take other arguments, so it is not called."""
-    result = copy.copy(family)
-    for name, value in values.items():
-        object.__setattr__(result, name, value)
-    return result
+    return family._with_fields(values)
 
 
-def _statistics(family: Components, y: Array) -> Any:
+def prepared(family: Family, table: Table) -> Components:
+    if isinstance(family, Components) and type(family).given_cells is Components.given_cells:
+        remedy = f"Fill it in, or give {type(family).__name__} the method given_cells."
+        table.require(~np.isnan(table.values), "a number", remedy)
+    return family.for_table(table)
+
+
+def statistics(family: Components, y: Array) -> Any:
     return family.statistics(y) if family.vectorized else jax.vmap(family.statistics)(y)
 
 

@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ...backend.elementary import log, log1p
@@ -12,6 +13,7 @@ from ...numerics import variates
 from ...numerics.gammas import QUICK_UNIFORMS, log_gamma_from
 from ...numerics.special import HALF_LOG_TWO_PI, log_wishart_constant
 from .base import with_fields
+from .gaps import Completion
 from .normal import Normal
 
 
@@ -43,12 +45,29 @@ class DiagonalNormal(Normal):
         return len(self.mean) * each - df / 2 * jnp.sum(log(scale / df[:, None]), axis=-1)
 
     def _log_predictive(
-        self, mean: Array, strength: Array, df: Array, scale: Array, y: Array
+        self, mean: Array, strength: Array, df: Array, scale: Array, y: Array, gaps: Any = None
     ) -> Array:
         blurred, strength, df = scale + self._rounding_variance(), strength[:, None], df[:, None]
         heights = self._log_height(strength, df, log(scale), log(blurred))
         squares = (y.T - mean[..., None]) ** 2 / (blurred * (1 + 1 / strength))[..., None]
+        if gaps is not None:
+            logs = heights[..., None] - (df[..., None] + 1) / 2 * log1p(squares)
+            return jnp.sum(jnp.where(gaps.T, 0.0, logs), axis=1)
         return jnp.sum(heights, -1, keepdims=True) - (df + 1) / 2 * jnp.sum(log1p(squares), axis=1)
+
+    def log_prior_of_cells(self, y: Array, gaps: Array) -> Array:
+        return self._log_predictive(*self._prior(), y, gaps)[0]
+
+    def given_cells(
+        self, key: Array, parameters: Any, slots: Array, y: Array, gaps: Array
+    ) -> Completion:
+        offset, log_root = (x[slots] for x in parameters)
+        root = jnp.exp(log_root)
+        logs = jnp.where(gaps, 0.0, log_root - HALF_LOG_TWO_PI - (root * y - offset) ** 2 / 2)
+        logs -= root**2 * self._rounding_variance() / 2
+        noise = variates.normal_from(variates.uniform(key, y.shape))
+        means, draws = (jnp.where(gaps, x / root, y) for x in (offset, offset + noise))
+        return Completion(jnp.sum(logs, axis=-1), means, draws)
 
     def _from_noise(self, counts: Array, totals: Any, log_gammas: Array, normals: Array) -> Any:
         mean, strength, _, scale = self._posterior(counts, totals)
@@ -96,3 +115,7 @@ class DiagonalNormal(Normal):
     def _moments(self, parameters: Any) -> tuple[Array, Array]:
         widths = jnp.exp(-parameters[1])
         return parameters[0] * widths, jax.vmap(jnp.diag)(widths**2)
+
+    def _means_and_widths(self, parameters: Any) -> tuple[np.ndarray, np.ndarray]:
+        widths = np.exp(-parameters[1])
+        return parameters[0] * widths, widths

@@ -13,9 +13,11 @@ from ...backend.elementary import log1p
 from ...backend.matrices import inverse_factor, log_determinant, lower_inverse, product
 from ...backend.points import choose, group_squares, squared_norms
 from ...backend.precision import eps, matmul, real
+from ...inputs.tables import Table
 from ...numerics import variates
 from ...numerics.gammas import QUICK_UNIFORMS, log_gamma_from
-from ...numerics.special import HALF_LOG_TWO_PI, log_wishart_constant
+from ...numerics.special import HALF_LOG_TWO_PI, log_rising, log_wishart_constant
+from .gaps import Completion, Normals, places_of_gaps
 from .normal import Normal
 
 # The degrees of freedom of a learned scale take one of this many values.
@@ -173,13 +175,43 @@ class FullNormal(Normal):
         pairs = zip(drawn, unused, strict=True)
         return new, tuple(jnp.where(used.reshape(-1, *[1] * (x.ndim - 1)), x, z) for x, z in pairs)
 
-    def log_prob(self, parameters: Any, y: Array) -> Array:
-        whitener, offset, log_det = parameters
+    def _log_heights(self, parameters: Any) -> Array:
+        whitener, _, log_det = parameters
         heights = log_det - self.dimension * HALF_LOG_TWO_PI
         if self._blurred:
             heights -= jnp.sum(product(whitener, self._rounding_variance()) * whitener, (1, 2)) / 2
-        return heights[:, None] - squared_norms(whitener, offset, y) / 2
+        return heights
+
+    def log_prob(self, parameters: Any, y: Array) -> Array:
+        whitener, offset, _ = parameters
+        return self._log_heights(parameters)[:, None] - squared_norms(whitener, offset, y) / 2
+
+    def encode_gaps(self, table: Table) -> np.ndarray:
+        return places_of_gaps(super().encode_gaps(table))
+
+    def given_cells(
+        self, key: Array, parameters: Any, slots: Array, y: Array, gaps: Array
+    ) -> Completion:
+        normals = Normals(parameters[0], parameters[1], self._log_heights(parameters))
+        return normals.given_cells(key, lower_inverse(self._basis()), slots, y, gaps)
+
+    def log_prior_of_cells(self, y: Array, gaps: Array) -> Array:
+        # Student's law of some cells has the same degrees of freedom, and their part of the scale.
+        mean, strength, df, scale = self._prior()
+        whitener = inverse_factor(self._sturdy(scale * (1 + 1 / strength)))
+        normals = Normals(whitener, _times(whitener, mean), _log_diagonal(whitener))
+        slots, axes = jnp.zeros(len(y), np.int32), lower_inverse(self._basis())
+        found = normals.project(axes, slots, y, gaps, jnp.zeros(gaps.shape))
+        free, seen = df - self.dimension + 1, self.dimension - jnp.sum(gaps < self.dimension, -1)
+        heights = log_rising(free / 2, seen / 2) - seen / 2 * math.log(math.pi)
+        falls = (free + seen) / 2 * log1p(found.squares)
+        return heights + normals.log_heights - found.log_volume - falls
 
     def _moments(self, parameters: Any) -> tuple[Array, Array]:
         root = matmul(self._basis(), lower_inverse(parameters[0]))
         return _times(root, parameters[1]), matmul(root, root.mT)
+
+    def _means_and_widths(self, parameters: Any) -> tuple[np.ndarray, np.ndarray]:
+        root = np.linalg.inv(parameters[0])
+        basis = np.eye(self.dimension) if self.units.basis is None else self.units.basis
+        return np.sum(root * parameters[1][:, None], -1), np.linalg.norm(basis @ root, axis=-1)

@@ -12,6 +12,7 @@ from ...inputs.tables import Table
 from .base import Components, Family
 from .diagonal_normal import DiagonalNormal
 from .full_normal import FullNormal
+from .gaps import from_neighbours
 from .rounding import recording_steps
 from .units import Units, local_covariance
 
@@ -78,14 +79,14 @@ class Gaussian(Family):
         return variances / spread**2
 
     def _kept_columns(self, y: np.ndarray) -> np.ndarray:
-        varies = np.ptp(y, axis=0) > 0
+        varies = np.nanmax(y, axis=0) > np.nanmin(y, axis=0)
         return np.flatnonzero(varies | (self.scale is not None) | ~varies.any())
 
     def for_table(self, table: Table) -> Components:
         return self._for_columns(table, self._kept_columns(table.rows))
 
     def _for_columns(self, table: Table, kept: np.ndarray) -> Components:
-        y = table.rows
+        gaps, y = np.isnan(table.rows), from_neighbours(table.rows)
         if np.shape(self.mean) not in ((), y.shape[1:]):
             raise ValueError(
                 f"mean must be a number or {y.shape[1]} of them, got {show(self.mean)}."
@@ -100,8 +101,11 @@ class Gaussian(Family):
         blur = None
         if self.scale is None:
             standard = units.encode(y)[0]
-            blur = recording_steps(standard) ** 2 / 12  # the variance of a rounding error
-            scale = local_covariance(standard, blur, diagonal)
+            known = np.where(gaps[:, kept], np.nan, standard) if gaps.any() else standard
+            blur = recording_steps(known) ** 2 / 12  # the variance of a rounding error
+            whole = ~gaps.any(1)  # guessed cells would hide a close relation among the columns
+            enough = gaps.any() and whole.sum() >= max(10 * size, len(y) / 10)
+            scale = local_covariance(standard[whole] if enough else standard, blur, diagonal)
             if not diagonal:  # in these coordinates float32 resolves the thinnest directions
                 units, scale = units._replace(basis=np.linalg.cholesky(scale)), np.eye(size)
         else:

@@ -14,16 +14,19 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, LogNormal
 
 from ...backend.elementary import log
-from ...backend.fusion import once
+from ...backend.fusion import once, settled
 from ...backend.precision import matmul
 from ...backend.sums import cumsum
 from ...inputs.arguments import numbers, per_column, shape_of, show
 from ...inputs.checked import Condition, positive
 from ...inputs.tables import Table
+from ...numerics import variates
 from ...numerics.gammas import log_gamma_for_chains
 from ...numerics.incomplete_gamma import log_poisson
-from ...numerics.special import log_multisets, log_rising
+from ...numerics.special import log_multisets, log_rising, log_sum, safe_exp
 from .base import Components, Family, with_fields
+from .features import CHANCE, Feature
+from .gaps import Completion, from_neighbours, poisson_counts
 
 # In a row of more words than this, float32 loses over 0.001 from a plain sum of count × log chance.
 LONG_ROW = 1e4
@@ -36,8 +39,8 @@ class Multinomial(Family):
         concentration: That of the Dirichlet prior on each vector of chances: a number, or one for
             each word, or for each category of each column in turn. If it is left out, the prior
             is centred on the shares in all the data, and its mean concentration is learned.
-        categories: How many values each column can take, coded from 0: one number, or one for each
-            column. Pass 2 for binary rows.
+        categories: How many values each column can take, coded from 0 or from 1: one number, or
+            one for each column. Columns of text need none. Pass 2 for binary rows.
     """
 
     concentration: Any
@@ -65,28 +68,36 @@ class Multinomial(Family):
                 "y has one column, which is no row of word counts. For one category in each row, "
                 "pass Multinomial(categories=...); for counts, Poisson()."
             )
-        y = _counts(table, sizes)
+        # Codes that reach the number of categories, and have no 0, start at 1.
+        rows, ones = table.rows, None
+        if sizes is not None and np.any(shifted := np.nanmax(rows, axis=0) == sizes):
+            everywhere = np.nanmin(rows) >= 1
+            ones = 1.0 * (np.nanmin(rows, axis=0) >= 1) * (shifted | everywhere)
+        y = _counts(table, sizes, ones)
         long_rows = sizes is None and bool(y.sum(1).max() > LONG_ROW)
         if self.concentration is not None:
             base = per_column("concentration", self.concentration, y.shape[1])
-            return DirichletMultinomial(base, None, sizes, long_rows)
+            return DirichletMultinomial(base, None, sizes, long_rows, None, ones)
         vectors = np.split(y.sum(0) + 1, np.cumsum(sizes or [columns])[:-1])
         base = np.concatenate([counts / counts.mean() for counts in vectors])
         first = np.float64(0.1 if sizes is None else 1)
         table_size = 2 ** int(y.max()).bit_length()
         tabled = sizes is None and not long_rows and table_size < len(y) / 2
-        return DirichletMultinomial(base, first, sizes, long_rows, table_size if tabled else None)
+        tabled &= not table.has_gaps  # a filled count may be of any size
+        size = table_size if tabled else None
+        return DirichletMultinomial(base, first, sizes, long_rows, size, ones)
 
 
-def _counts(table: Table, categories: tuple[int, ...] | None) -> np.ndarray:
-    """How often each row has each word, or each category of each column."""
-    table.require_counts()
+def _counts(table: Table, categories: tuple[int, ...] | None, first: Any) -> np.ndarray:
+    """How often each row has each word, or each category of each column. A gap has none."""
+    table.require_counts(gaps=True)
     if categories is None:
-        return table.rows
-    y, sizes = table.rows, np.array(categories)
-    table.require((y < sizes).reshape(table.values.shape), f"under categories={show(sizes)}")
-    flags = np.zeros((len(y), sizes.sum()))
-    np.put_along_axis(flags, y.astype(int) + np.cumsum(sizes) - sizes, 1, axis=1)
+        return np.nan_to_num(table.rows) if table.has_gaps else table.rows
+    y, sizes = table.rows - (0 if first is None else first), np.array(categories)
+    wanted = f"under categories={show(sizes)}" if first is None else "a code from 1, as in the data"
+    table.require(~((y < 0) | (y >= sizes)).reshape(table.values.shape), wanted)
+    flags, codes = np.zeros((len(y), sizes.sum())), np.nan_to_num(y).astype(int)
+    np.put_along_axis(flags, codes + np.cumsum(sizes) - sizes, ~np.isnan(y), axis=1)
     return flags
 
 
@@ -94,6 +105,7 @@ class DirichletMultinomial(Components):
     """Parameters are the logs of the chances. A learned `concentration` multiplies `base`.
 
     If the data's counts are all under `table_size`, a sweep looks their terms up in a table.
+    `first_codes` has each column's least code, if any is not 0.
     """
 
     base: Any
@@ -101,6 +113,7 @@ class DirichletMultinomial(Components):
     categories: tuple[int, ...] | None = eqx.field(static=True)
     long_rows: bool = eqx.field(static=True)
     table_size: int | None = eqx.field(static=True, default=None)
+    first_codes: Any = None
     vectorized = is_discrete = True
 
     def _prior(self) -> Array:
@@ -112,10 +125,72 @@ class DirichletMultinomial(Components):
         return {"concentration": LogNormal(math.log(0.5), 1.5)} if learned else {}
 
     def encode_points(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
-        y = _counts(table, self.categories)
+        y = _counts(table, self.categories, self.first_codes)
         if self.long_rows or self.categories is not None:
             return y, np.zeros(len(y))
         return y, scipy.special.gammaln(y.sum(-1) + 1) - scipy.special.gammaln(y + 1).sum(-1)
+
+    def training_points(self, table: Table) -> np.ndarray:
+        if self.categories is not None:
+            table = table._replace(values=from_neighbours(table.rows))
+        return self.encode_points(table)[0]
+
+    def decode_points(self, y: np.ndarray) -> np.ndarray:
+        if self.categories is None:
+            return y
+        vectors = np.split(y, np.cumsum(self.categories)[:-1], axis=1)
+        codes = np.stack([flags.argmax(1) for flags in vectors], axis=1)
+        return codes + (0.0 if self.first_codes is None else self.first_codes)
+
+    def encode_gaps(self, table: Table) -> np.ndarray:
+        return np.isnan(table.rows).repeat(self.categories or 1, axis=1)
+
+    def given_cells(
+        self, key: Array, parameters: Array, slots: Array, y: Array, gaps: Array
+    ) -> Completion:
+        logs = parameters[slots]
+        if self.categories is None:
+            return self._given_words(key, logs, y, gaps)
+        race = settled(logs - log(variates.exponential(key, y.shape)))
+        won = race == self._by_vector(race, largest=True)[:, self._vectors()]
+        log_prob = jnp.sum(jnp.where(gaps, 0.0, y * logs), axis=-1)
+        return Completion(log_prob, jnp.where(gaps, jnp.exp(logs), y), jnp.where(gaps, won, y))
+
+    def _given_words(self, key: Array, logs: Array, y: Array, gaps: Array) -> Completion:
+        """The counts that a row has are multinomial given their own sum, and the others are then
+        negative multinomial. A row that has none is about as long as its guess in `y`."""
+        length_key, count_key = jax.random.split(key)
+        seen, empty = jnp.where(gaps, 0.0, y), jnp.all(gaps, axis=-1, keepdims=True)
+        logs -= jnp.where(empty, 0.0, log_sum(jnp.where(gaps, -jnp.inf, logs))[:, None])
+        length = jnp.sum(jnp.where(empty, y, seen), axis=-1, keepdims=True)
+        if self.long_rows:
+            log_length = log(jnp.maximum(length, 1e-20))
+            terms = jnp.where(gaps, 0.0, log_poisson(seen, logs + log_length))
+            log_prob = (
+                jnp.sum(terms, -1) - jnp.where(empty, 0.0, log_poisson(length, log_length))[:, 0]
+            )
+        else:
+            log_prob = jnp.sum(seen * logs, axis=-1)
+        odds = jnp.where(gaps & (length > 0), safe_exp(logs), 0.0)
+        scale = jnp.exp(log_gamma_for_chains(length_key, jnp.maximum(length, 1.0)))
+        draws = poisson_counts(count_key, odds * jnp.where(empty, length, scale))
+        return Completion(log_prob, seen + odds * length, seen + draws)
+
+    def log_prior_of_cells(self, y: Array, gaps: Array) -> Array:
+        y = jnp.where(gaps, 0.0, y)
+        if self.categories is not None:
+            return self.log_prior_predictive(y)
+        a, term = self._prior(), log_multisets if self.long_rows else log_rising
+        whole = jnp.where(jnp.all(gaps, axis=-1), 1.0, jnp.sum(jnp.where(gaps, 0.0, a), axis=-1))
+        return jnp.sum(term(a, y), axis=-1) - term(whole, jnp.sum(y, axis=-1))
+
+    def features(self, parameters: Array) -> list[Feature]:
+        chances, sizes = np.exp(np.asarray(parameters, float)).T, self.categories
+        if sizes is None:
+            return [Feature(CHANCE, x, column) for column, x in enumerate(chances)]
+        first = np.zeros(len(sizes)) if self.first_codes is None else self.first_codes
+        places = [(j, int(first[j]) + code) for j, size in enumerate(sizes) for code in range(size)]
+        return [Feature(CHANCE, x, *place) for x, place in zip(chances, places, strict=True)]
 
     def for_new_points(self) -> Self:
         return with_fields(self, {"table_size": None})

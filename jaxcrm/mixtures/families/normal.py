@@ -10,6 +10,7 @@ import math
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,6 +23,8 @@ from ...inputs.arguments import is_traced
 from ...inputs.tables import Table
 from ...numerics.special import log_rising
 from .base import Components, with_fields
+from .features import Feature, by_column
+from .gaps import from_neighbours
 from .joining import join_pieces
 from .rounding import without_heaps
 from .units import Units
@@ -85,10 +88,27 @@ class Normal(Components):
 
     def training_points(self, table: Table) -> np.ndarray:
         y = self.units._replace(basis=None).encode(table.rows)[0]
+        y[np.isnan(table.rows)[:, self.units.kept]] = np.nan
         if self.blur is not None:
             y = without_heaps(y, np.sqrt(12 * self.blur))
-        basis = self.units.basis
+        y, basis = from_neighbours(y), self.units.basis
         return y if basis is None else solve_triangular(basis, y.T, lower=True, overwrite_b=True).T
+
+    def decode_points(self, y: np.ndarray) -> np.ndarray:
+        return self.units.decode(y)
+
+    def encode_gaps(self, table: Table) -> Any:
+        return np.isnan(table.rows)[:, self.units.kept]
+
+    def features(self, parameters: Any) -> list[Feature]:
+        means, widths = self._means_and_widths(jax.tree.map(np.float64, parameters))
+        whole = np.zeros((len(means), len(self.units.spread)))
+        whole[:, self.units.kept] = widths
+        return by_column(self.units.decode(means), whole * self.units.spread)
+
+    @abc.abstractmethod
+    def _means_and_widths(self, parameters: Any) -> tuple[np.ndarray, np.ndarray]:
+        """In NumPy: each slot's encoded mean, and its width in each standardized column."""
 
     def for_new_points(self) -> Self:
         return with_fields(self, {"blur": None})
@@ -144,8 +164,11 @@ class Normal(Components):
         """The density of each point under each of these laws of a cluster's parameters."""
 
     def log_prior_predictive(self, y: Array) -> Array:
-        prior = self.mean[None], self.strength[None], self.df[None], self.prior_scale[None]
-        return self._log_predictive(*prior, y)[0]
+        return self._log_predictive(*self._prior(), y)[0]
+
+    def _prior(self) -> tuple[Array, Array, Array, Array]:
+        """As the one slot of a `_posterior`."""
+        return self.mean[None], self.strength[None], self.df[None], self.prior_scale[None]
 
     def log_proposal(self, key: Array, counts: Array, totals: Any, y: Array) -> Array:
         return self._log_predictive(*self._posterior(counts, totals), y)

@@ -17,6 +17,8 @@ from ...numerics.gammas import log_gamma_for_chains
 from ...numerics.incomplete_gamma import log_poisson
 from ...numerics.special import log_multisets, log_rising
 from .base import Components, Family
+from .features import Feature, by_column
+from .gaps import Completion, from_neighbours, poisson_counts
 
 
 class Poisson(Family):
@@ -43,13 +45,15 @@ class Poisson(Family):
                 yield positive(name, value)
 
     def for_table(self, table: Table) -> Components:
-        table.require_counts()
-        n, columns = table.rows.shape
+        table.require_counts(gaps=True)
+        n, columns = np.sum(~np.isnan(table.rows), axis=0), table.rows.shape[1]
         shape = np.float64(1) if self.shape is None else per_column("shape", self.shape, columns)
         learned: tuple[str, ...] = ("shape",) * (self.shape is None)
         if self.rate is not None:
             return GammaPoisson(shape, per_column("rate", self.rate, columns), None, learned)
-        return GammaPoisson(shape, n / (table.rows.sum(0) + 1), np.float64(1), (*learned, "size"))
+        return GammaPoisson(
+            shape, n / (np.nansum(table.rows, 0) + 1), np.float64(1), (*learned, "size")
+        )
 
 
 class GammaPoisson(Components):
@@ -71,8 +75,25 @@ class GammaPoisson(Components):
         return {name: LogNormal(0.0, {"shape": 1.5, "size": 1.0}[name]) for name in self.learned}
 
     def encode_points(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
-        table.require_counts()
-        return table.rows, np.zeros(len(table.values))
+        table.require_counts(gaps=True)
+        return np.nan_to_num(table.rows), np.zeros(len(table.values))
+
+    def training_points(self, table: Table) -> np.ndarray:
+        return from_neighbours(table.rows)
+
+    def encode_gaps(self, table: Table) -> np.ndarray:
+        return np.isnan(table.rows)
+
+    def given_cells(
+        self, key: Array, parameters: Array, slots: Array, y: Array, gaps: Array
+    ) -> Completion:
+        means = jnp.exp(log_means := parameters[slots])
+        logs = jnp.sum(jnp.where(gaps, 0.0, log_poisson(y, log_means)), axis=-1)
+        draws = poisson_counts(key, jnp.where(gaps, means, 0.0))
+        return Completion(logs, jnp.where(gaps, means, y), jnp.where(gaps, draws, y))
+
+    def log_prior_of_cells(self, y: Array, gaps: Array) -> Array:
+        return jnp.sum(jnp.where(gaps, 0.0, self._log_chances(1.0, y)), axis=-1)
 
     def statistics(self, y: Array) -> Array:
         return y
@@ -84,16 +105,14 @@ class GammaPoisson(Components):
     def _log_chances(self, n: Array | float, totals: Array) -> Array:
         """Of the totals of n points: negative binomial, in a form that suits large counts."""
         a, b = self._prior()
-        return jnp.sum(
-            log_multisets(a, totals) - a * jnp.log1p(n / b) - totals * jnp.log1p(b / n), -1
-        )
+        return log_multisets(a, totals) - a * jnp.log1p(n / b) - totals * jnp.log1p(b / n)
 
     def shared_log_likelihood(self, counts: Array, totals: Array) -> Array:
         logs = self._log_chances(jnp.maximum(counts, 1)[:, None], totals)
-        return jnp.sum(jnp.where(counts > 0, logs, 0.0))
+        return jnp.sum(jnp.where(counts > 0, jnp.sum(logs, axis=-1), 0.0))
 
     def log_prior_predictive(self, y: Array) -> Array:
-        return self._log_chances(1.0, y)
+        return jnp.sum(self._log_chances(1.0, y), axis=-1)
 
     def sample(self, key: Array, count: Array, total: Array) -> Array:
         a, b = self._prior()
@@ -108,6 +127,9 @@ class GammaPoisson(Components):
 
     def in_data_units(self, parameters: Array) -> dict[str, Array]:
         return {"mean": jnp.exp(parameters)}
+
+    def features(self, parameters: Array) -> list[Feature]:
+        return by_column(np.exp(parameters))
 
     def shared_in_data_units(self, shared: dict[str, Any]) -> dict[str, Any]:
         shown = {name: x for name, x in shared.items() if name == "shape"}

@@ -34,7 +34,7 @@ def recording_steps(y: np.ndarray) -> np.ndarray:
     """
     steps = np.ones(y.shape[1])
     for index, column in enumerate(y.T):
-        if len(gaps := np.diff(_distinct(column)[0])):
+        if len(gaps := np.diff(_distinct(column[~np.isnan(column)])[0])):
             nearest = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
             steps[index] = np.quantile(nearest, 0.5, method="lower")
     return steps
@@ -79,8 +79,12 @@ def without_heaps(y: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """Standardized rows, with the repeats that their `steps` do not explain spread out. The same
     rows always give the same result."""
     rng, spread = np.random.default_rng(0), y.copy()
-    if y.shape[1] > 1:
-        _spread_copies(spread, steps, rng)
-    for column, step in zip(spread.T, steps, strict=True):
-        _spread_heaps(column, step, rng)
+    known = ~np.isnan(y)
+    if y.shape[1] > 1 and (whole := known.all(1)).any():
+        rows = spread if whole.all() else spread[whole]
+        _spread_copies(rows, steps, rng)
+        spread[whole] = rows
+    for column, has, step in zip(spread.T, known.T, steps, strict=True):
+        _spread_heaps(cells := column[has], step, rng)
+        column[has] = cells
     return spread

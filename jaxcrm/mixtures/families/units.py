@@ -52,16 +52,24 @@ class Units(NamedTuple):
         return np.asarray(self.centre_parts, float).sum(-2)
 
     def encode(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """z, and what its density leaves out: the Jacobian, and the other columns."""
+        """z, and what its density leaves out: the Jacobian, and the other columns. A gap is
+        put at the centre."""
         z = y - self.centre
         z /= self.spread
         others = np.delete(z, self.kept, axis=1)
-        left_out = np.sum(-(others**2) / 2 - HALF_LOG_TWO_PI, -1) - np.log(self.spread).sum()
+        left_out = np.nansum(-(others**2) / 2 - HALF_LOG_TWO_PI, -1) - np.log(self.spread).sum()
+        if (gaps := np.isnan(z)).any():
+            z[gaps], left_out = 0, left_out + gaps @ np.log(self.spread)
         z = z[:, self.kept] if others.size else z
         if self.basis is None:
             return z, left_out
         z = solve_triangular(self.basis, z.T, lower=True, overwrite_b=True).T
         return z, left_out - np.log(np.diag(self.basis)).sum()
+
+    def decode(self, z: np.ndarray) -> np.ndarray:
+        y = np.tile(self.centre, (len(z), 1))
+        y[:, self.kept] += self.spread[self.kept] * (z if self.basis is None else z @ self.basis.T)
+        return y
 
 
 def local_covariance(y: np.ndarray, floor: np.ndarray, diagonal: bool) -> np.ndarray:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from ...backend.bands import band
 from ...backend.compiling import broadcasting, compiled, program_of
 from ...backend.devices import fetch, share_rows, teams
 from ...backend.effort import LOOPED, WIDE, Effort
@@ -21,11 +22,11 @@ from ...backend.threads import side_by_side
 from ...inputs import arguments
 from ...numerics import variates
 from .problem import Problem
-from .sweep import KEYS, Position, given_labels, log_shares_of, relabel
+from .sweep import KEYS, Position, given_labels, log_shares_of, move_points
 
 # A stretch between two looks at the chains has about this much `work`, and at most so many sweeps.
 STRETCH, MOST_SWEEPS = 4e8, 100
-# The label of a row that only fills up a device's share of the points.
+# The label of a row that only pads the points.
 PADDING = 2**20
 # With more numbers than this, a sweep's time goes to a few large kernels.
 LARGE = 100_000
@@ -63,8 +64,7 @@ def run_stretch(
         position, keys = own
         hasty, settling = index < stages
         chain = given_labels(keys, problem, position, slots, hasty, settling)
-        labels, exhausted = relabel(keys[-1], problem, chain)
-        labels = jnp.where(settling, chain.labels, labels)
+        position, exhausted = move_points(keys[-1], problem, chain, settling)
         record = Record(
             jnp.sum(chain.sizes > 0),
             log_shares_of(chain.weights),
@@ -73,7 +73,7 @@ def run_stretch(
             exhausted,
             chain.shared,
         )
-        return chain.position._replace(labels=labels), (record, chain.labels)
+        return position, (record, chain.labels)
 
     with repeated(True):
         key = jax.random.fold_in(key, call)
@@ -110,14 +110,17 @@ class Chains:
         self.key, self.calls, self.devices = key, 0, 1 if mesh is None else mesh.size
         self.count, self.numbers = len(position.labels), component_size(problem)
 
+        # Padding changes no law, and lets tables of about one size share their program.
+        self.n, rows = problem.n, -(-band(problem.n) // self.devices) * self.devices
+
         def placed(x: Any, axis: int, **fill: Any) -> Any:
-            padding = [(0, -problem.n % self.devices * (i == axis)) for i in range(x.ndim)]
-            return share_rows(mesh, np.pad(x, padding, **fill) if mesh else x, axis)
+            padding = [(0, (rows - self.n) * (i == axis)) for i in range(x.ndim)]
+            return share_rows(mesh, np.pad(x, padding, **fill), axis)
 
         points = problem.y, problem.log_predictive
         y, log_predictive = jax.tree.map(lambda x: placed(x, 0, mode="edge"), points)
         self.problem = dataclasses.replace(
-            problem, y=y, log_predictive=log_predictive, on_mesh=self.devices > 1
+            problem, y=y, log_predictive=log_predictive, n=rows, on_mesh=self.devices > 1
         )
         # A fit that was stored in one precision may go on in the other.
         reals = jax.tree.map(lambda x: np.asarray(x, float), position[1:])
@@ -149,7 +152,7 @@ class Chains:
     @property
     def position(self) -> Position:
         labels, *others = jax.tree.map(lambda *x: np.concatenate(x), *fetch(self._teams))
-        return Position(labels[:, : self.problem.n], *others)
+        return Position(labels[:, : self.n], *others)
 
     def stretch(self, hasty: int = 0, settling: int = 0) -> tuple[Record, np.ndarray]:
         """The records and labels of some more sweeps, by sweep and chain."""
@@ -171,11 +174,11 @@ class Chains:
                 "The sampler met a cluster whose density is not finite. Rescale the data "
                 f"or the prior, or call {arguments.USE_FLOAT64}."
             )
-        return records, labels[..., : self.problem.n]
+        return records, labels[..., : self.n]
 
     def labels(self, sweeps: int) -> Iterator[np.ndarray]:
         """The labels of this many more sweeps, a (draws, points) array at a time."""
         while sweeps > 0:
             labels = self.stretch()[1][:sweeps]
             sweeps -= len(labels)
-            yield labels.reshape(-1, self.problem.n)
+            yield labels.reshape(-1, self.n)

@@ -8,14 +8,16 @@ import jax
 import numpy as np
 from jax import Array
 
+from ...backend.bands import band, rows_of
 from ...backend.compiling import compiled
 from ...backend.effort import by_size
 from ...inputs import arguments
-from ...inputs.tables import Table, read_points
+from ...inputs.tables import Table
 from ...processes.pitman_yor import PitmanYor
-from ..families.base import Components, Family
-from ..families.gaussian import Gaussian
+from ..data import Data, read_data
+from ..families.base import Components
 from .latent import Prior
+from .refill import Gaps
 
 # Under a fixed prior, with no more numbers than this, single points move freely, and splits do not
 # repay their cost.
@@ -26,9 +28,9 @@ CONCENTRATIONS = (1e-4, 0.2)
 
 
 class Problem(eqx.Module):
-    """What all chains share. The first `n` rows of `y` are data.
+    """What all chains share. `y` has `n` rows, with a first guess in any gaps.
 
-    `log_predictive` is None if the family learns, as it then changes with each sweep.
+    `log_predictive` is None if the family learns or there are gaps, as it then keeps changing.
     """
 
     prior: Prior
@@ -38,6 +40,7 @@ class Problem(eqx.Module):
     n: int = eqx.field(static=True)
     split_merge: bool = eqx.field(static=True)
     on_mesh: bool = eqx.field(static=True, default=False)
+    gaps: Gaps | None = None
 
 
 @functools.partial(compiled, effort=by_size)
@@ -46,28 +49,43 @@ def _log_predictive(family: Components, y: Array) -> Array:
 
 
 def _fixed_predictive(family: Components, points: np.ndarray, table: Table) -> np.ndarray:
-    logs = np.asarray(_log_predictive(family, points))
+    logs = np.asarray(_log_predictive(family, rows_of(points, 0, band(len(points)))))[: len(points)]
     if not np.isfinite(logs).all():
         row = table.entry([np.argmin(np.isfinite(logs))])
         raise ValueError(f"{row} has no density under the components' prior. Check that row.")
     return logs
 
 
+def _gaps(family: Components, table: Table, points: np.ndarray) -> Gaps | None:
+    if not len(rows := np.flatnonzero(np.isnan(table.rows).any(1))):
+        return None
+    cells = family.encode_gaps(table._replace(values=table.values[rows]))
+    padding = np.full(band(len(rows)) - len(rows), np.iinfo(np.int32).max)
+    places = np.append(rows, padding).astype(np.int32)
+    return Gaps(places, *rows_of((points[rows], cells), 0, len(places)))
+
+
 def problem_of(
-    y: Any, process: Any, components: Any, split_merge: bool | None
-) -> tuple[Problem, Table]:
+    y: Any,
+    process: Any,
+    components: Any,
+    split_merge: bool | None,
+    counts: Any = None,
+    log_scale: Any = None,
+) -> tuple[Problem, Data]:
     arguments.concrete("y", (y, components), "the data are checked and scaled on the host")
-    table = read_points("y", y)
-    example = "a family of jaxcrm.mixtures, such as mixtures.Gaussian() or mixtures.Poisson()"
-    chosen = Gaussian() if components is None else components
-    family = arguments.instance("components", chosen, Family, example).for_table(table)
-    points, learns = family.training_points(table), bool(family.shared_fields())
-    if process is None:
-        process = PitmanYor(float(np.clip(4 * 0.5 ** points[0].size, *CONCENTRATIONS)))
-    prior = Prior.of(process)
+    prior = None if process is None else Prior.of(process)
+    family, data = read_data(y, components, counts, log_scale)
+    table, learns = data.table, bool(family.shared_fields())
+    if prior is None:
+        concentration = np.clip(4 * 0.5 ** table.rows.shape[1], *CONCENTRATIONS)
+        prior = Prior.of(PitmanYor(float(concentration)))
+    points = family.training_points(table)
     if split_merge is None:
         split_merge = learns or points.size > SPLITS_ABOVE
     arguments.instance("split_merge", split_merge, bool, "True, False or None")
-    log_predictive = None if learns else _fixed_predictive(family, points, table)
+    fixed = not (learns or table.has_gaps)
+    log_predictive = _fixed_predictive(family, points, table) if fixed else None
     points = points.astype(jax.dtypes.canonicalize_dtype(points.dtype), copy=False)
-    return Problem(prior, family, points, log_predictive, len(points), split_merge), table
+    gaps = _gaps(family, table, points)
+    return Problem(prior, family, points, log_predictive, len(points), split_merge, gaps=gaps), data

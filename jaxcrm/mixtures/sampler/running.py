@@ -38,7 +38,7 @@ class _Keeper:
     """Fills arrays with every `stride`th sweep from `first` on, and holds on to nothing else."""
 
     def __init__(self, chains: Chains, first: int, draws: int, stride: int) -> None:
-        self.first, self.draws, self.stride, n = first, draws, stride, chains.problem.n
+        self.first, self.draws, self.stride, n = first, draws, stride, chains.n
         arguments.allocatable(
             (chains.count, draws, chains.slots, chains.numbers), "Lower draws or chains."
         )
@@ -127,9 +127,11 @@ class Run:
                     bar.total = self.keeper.stop
                     bar.set_postfix(level=self.chains.slots, refresh=False)
                     bar.update(min(self.done, bar.total) - bar.n)
-                worst = 1.0 if r_hat is None else r_hat(self.keeper.result())
-                spent = 2 * self.done * self.chains.work > MOST_WORK[worst < NEARLY]
-                if spent or doubling == DOUBLINGS or not worst > SETTLED:
+                work = 2 * self.done * self.chains.work
+                if r_hat is None or doubling == DOUBLINGS or work > max(MOST_WORK):
+                    break
+                worst = r_hat(self.keeper.result())
+                if work > MOST_WORK[worst < NEARLY] or not worst > SETTLED:
                     break
                 self.keeper.double(self.done)
         return self.keeper.result()

@@ -4,9 +4,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..families.shared import first_values
 from ..families.units import some_rows, squared_distances
 from .problem import Problem
-from .shared import first_values
 from .sweep import Position
 
 # Each chain starts from k-means, with a number of clusters in this range.
@@ -55,4 +55,5 @@ def first_position(key: Array, problem: Problem, chains: int, slots: int) -> Pos
         parts = (part * stretches for part in np.array_split(y, -(-problem.n // LLOYD_ROWS)))
         own[:] = np.concatenate([squared_distances(part, centres).argmin(1) for part in parts])
     shared = {name: np.stack([x] * chains) for name, x in first_values(problem.family).items()}
-    return Position(labels, problem.prior.first_points(rng, chains, problem.n), shared)
+    filled = None if problem.gaps is None else np.stack([problem.gaps.points] * chains)
+    return Position(labels, problem.prior.first_points(rng, chains, problem.n), shared, filled)

@@ -27,7 +27,7 @@ from .sweep import (
     Position,
     given_labels,
     log_shares_of,
-    relabel,
+    move_points,
 )
 
 
@@ -109,8 +109,7 @@ def _sweep(key: Array, state: State) -> State:
     problem, chain = state._problem, state._chain
     with repeated(True):
         keys = variates.split(key, KEYS)
-        labels, exhausted = relabel(keys[-1], problem, chain)
-        position = chain.position._replace(labels=labels)
+        position, exhausted = move_points(keys[-1], problem, chain)
         chain = given_labels(keys, problem, position, len(chain.sizes))
     return State(problem, chain, exhausted)
 

@@ -9,6 +9,7 @@ than there are leaves the labels alone, which keeps the posterior, given that it
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,8 +21,9 @@ from ...backend.sums import cumsum
 from ...numerics import variates
 from ...numerics.special import log_shares
 from ..families.base import log_probs, with_fields
+from ..families.shared import move_shared
 from .problem import Problem
-from .shared import move_shared
+from .refill import completed, refill
 from .split_merge import Clustering, split_or_merge
 from .weights import Weights
 
@@ -33,11 +35,14 @@ SETTLING = 50
 
 
 class Position(NamedTuple):
-    """Where a chain stands. All else is drawn again at the start of a sweep."""
+    """Where a chain stands. All else is drawn again at the start of a sweep.
+
+    `filled` has the rows that have gaps, with a value in each."""
 
     labels: Any
     latent: Any
     shared: dict[str, Any] = {}
+    filled: Any = None
 
 
 class Chain(NamedTuple):
@@ -49,10 +54,11 @@ class Chain(NamedTuple):
     weights: Weights
     parameters: Any
     shared: dict[str, Array] = {}
+    filled: Any = None
 
     @property
     def position(self) -> Position:
-        return Position(self.labels, self.latent, self.shared)
+        return Position(self.labels, self.latent, self.shared, self.filled)
 
 
 def given_labels(
@@ -64,17 +70,31 @@ def given_labels(
     settling: Array | bool = False,
 ) -> Chain:
     """Try a split or a merge, and then draw all but the labels."""
-    labels, latent, shared = position
-    family = with_fields(problem.family, shared)
-    now = Clustering.of(family, problem.y, labels, slots)
-    if problem.split_merge and problem.n > 1:
+    labels, latent, shared, filled = position
+    family, y = with_fields(problem.family, shared), completed(problem.y, problem.gaps, filled)
+    now = Clustering.of(family, y, labels, slots)
+    if problem.split_merge and len(y) > 1:
         log_split = functools.partial(problem.prior.sampler(latent).log_split, latent[-1])
-        now = split_or_merge(keys[:3], family, problem.y, now, log_split, hasty, settling)
-    latent = problem.prior.update(keys[3], latent, now.sizes, problem.n)
+        now = split_or_merge(keys[:3], family, y, now, log_split, hasty, settling)
+    latent = problem.prior.update(keys[3], latent, now.sizes, len(y))
     weights = problem.prior.sampler(latent).draw(keys[4], latent[-1], now.sizes)
     shared = shared | move_shared(keys[5], family, now.sizes, now.totals)
     drawn, parameters = with_fields(family, shared).resample(keys[6], now.sizes, now.totals)
-    return Chain(now.labels, now.sizes, latent, *once((weights, parameters, shared | drawn)))
+    weights, parameters, shared = once((weights, parameters, shared | drawn))
+    return Chain(now.labels, now.sizes, latent, weights, parameters, shared, filled)
+
+
+def move_points(
+    key: Array, problem: Problem, chain: Chain, settling: Array | bool = False
+) -> tuple[Position, Array]:
+    """The other half of a sweep, and whether the slots ran out."""
+    if problem.gaps is not None:
+        key, own_key = jax.random.split(key)
+        family, given = with_fields(problem.family, chain.shared), (chain.weights, chain.parameters)
+        labels, filled = once(refill(own_key, family, problem.gaps, chain.labels, *given, settling))
+        chain = chain._replace(labels=labels, filled=filled)  # only active atoms' sizes change
+    labels, exhausted = relabel(key, problem, chain)
+    return chain.position._replace(labels=jnp.where(settling, chain.labels, labels)), exhausted
 
 
 def relabel(key: Array, problem: Problem, chain: Chain) -> tuple[Array, Array]:
@@ -90,7 +110,8 @@ def relabel(key: Array, problem: Problem, chain: Chain) -> tuple[Array, Array]:
         logits = log_active[:, None] + log_probs(family, chain.parameters, y)
         return choose(logits, uniforms, weights.log_dust + log_predictive)
 
-    points = problem.y, problem.log_predictive, variates.uniform(key, chain.labels.shape)
+    y = completed(problem.y, problem.gaps, chain.filled)
+    points = y, problem.log_predictive, variates.uniform(key, chain.labels.shape)
     chosen = over_points(pick, points, slots, problem.on_mesh)
 
     held = ~weights.active & (chain.sizes > 1)

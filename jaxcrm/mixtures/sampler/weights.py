@@ -76,7 +76,8 @@ class Sampler(Checked):
 
     @abc.abstractmethod
     def log_joint(self, z: Array, sizes: Array, n: int) -> Array:
-        """The log density of z and a partition of n points, up to a term free of the parameters."""
+        """The log density of z and a partition of at most n points, up to a term that is free of
+        the parameters."""
 
     @abc.abstractmethod
     def log_split(self, z: Array, clusters: Array, parts: Array) -> Array:
@@ -104,7 +105,9 @@ class _ByHeight(Sampler):
         return jnp.sum(gammaln(jnp.maximum(sizes, 1) - d) - gammaln(1 - d))
 
     def log_joint(self, z: Array, sizes: Array, n: int) -> Array:
-        return self._log_weight(z, real(n), real(jnp.sum(sizes > 0))) + self._log_blocks(sizes)
+        return self._log_weight(z, jnp.sum(sizes), real(jnp.sum(sizes > 0))) + self._log_blocks(
+            sizes
+        )
 
     def log_split(self, z: Array, clusters: Array, parts: Array) -> Array:
         d = self.model.process.discount

@@ -4,19 +4,32 @@ import abc
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from ...backend.bands import band, rows_of
 from ...backend.compiling import compiled
 from ...backend.members import together
 from ...inputs.tables import Table
 from ...numerics.special import log_sum
+from ..data import Data
+from ..families.features import Feature
+from ..families.gaps import Completion
 
-Terms = Callable[[Any, Any, Array], Array]
+
+class WithGaps(NamedTuple):
+    """Encoded points, and their family's account of the cells that they lack."""
+
+    x: Any
+    gaps: Any
+
+
+Terms = Callable[[Any, Any, Any], Array]
+Completes = Callable[[Any, Any, Array, WithGaps], Completion]
 
 # Densities are computed for at most this many pairs of a draw and a point at a time.
 AT_A_TIME = 2**22
@@ -27,24 +40,37 @@ def evenly(total: int, most: int) -> np.ndarray:
     return np.arange(min(total, most)) * total // min(total, most)
 
 
-def in_equal_parts(function: Callable[[Any], Any], x: np.ndarray, each: int) -> Iterator[Any]:
+def _count(points: Any) -> int:
+    return len(jax.tree.leaves(points)[0])
+
+
+def numbers_for_a_point(points: Any) -> int:
+    """About how many the work on one point and slot holds. Each gap given by place adds some."""
+    x, *gaps = jax.tree.leaves(points)
+    places = sum(part[0].size for part in gaps if part.dtype != bool)
+    return x[0].size * (1 + 2 * places + bool(gaps))
+
+
+def in_equal_parts(function: Callable[[Any], Any], points: Any, each: int) -> Iterator[Any]:
     """A function of points that holds `each` numbers for a point, and has them on its last axis.
-    The parts have one shape, and so one compilation."""
-    size = -(-len(x) // min(-(-len(x) * each // AT_A_TIME), len(x)))
-    for start in range(0, len(x), size):
-        part = x[np.minimum(np.arange(start, start + size), len(x) - 1)]
-        yield np.asarray(function(part), float)[..., : len(x) - start]
+    The parts have one of a few shapes, and so share their compilations."""
+    count = _count(points)
+    size = min(band(count), 1 << max((AT_A_TIME // each).bit_length() - 1, 0))
+    for start in range(0, count, size):
+        yield np.asarray(function(rows_of(points, start, size)), float)[..., : count - start]
 
 
 @functools.partial(compiled, static=(0, 4))
-def _log_densities(terms: Terms, shared: Any, mixtures: Any, x: Array, level: int) -> Array:
-    return together(lambda one: log_sum(terms(shared, one, x).T), mixtures, level * len(x))
+def _log_densities(terms: Terms, shared: Any, mixtures: Any, x: Any, level: int) -> Array:
+    numbers = level * _count(x) * (numbers_for_a_point(x) if isinstance(x, WithGaps) else 1)
+    return together(lambda one: log_sum(terms(shared, one, x).T), mixtures, numbers)
 
 
 class Draws(abc.ABC):
     """Where a `Fit` gets its draws. Arrays have chains and draws as their first two axes.
 
     `terms(shared, mixture, x)` is log(weight × density) for one draw, by component and point.
+    `completes(shared, mixture, key, points)` has those terms too, and each one's filled points.
     """
 
     y: Table
@@ -57,9 +83,28 @@ class Draws(abc.ABC):
     monitored: dict[str, np.ndarray]
     hyperparameters: dict[str, np.ndarray]
 
+    @functools.cached_property
+    def data(self) -> Data:
+        return Data.plain(self.y)
+
+    @property
     @abc.abstractmethod
-    def encode(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
+    def completes(self) -> Completes: ...
+
+    @abc.abstractmethod
+    def encode(self, table: Table) -> tuple[Any, np.ndarray]:
         """Points as `terms` takes them, and what it leaves out of their log densities."""
+
+    def decode(self, points: np.ndarray) -> np.ndarray:
+        return points
+
+    @abc.abstractmethod
+    def sample(self, key: Array, n: int) -> np.ndarray:
+        """Rows of numbers from the predictive law."""
+
+    @abc.abstractmethod
+    def weights_and_features(self, mixtures: Any) -> tuple[np.ndarray, list[Feature]]:
+        """The weights by draw and slot, and the features of all those slots, along one axis."""
 
     @abc.abstractmethod
     def labels(self, draws: int) -> Iterator[np.ndarray]:
@@ -85,10 +130,11 @@ class Draws(abc.ABC):
         rows = slice(None) if most is None else evenly(total, most)
         return jax.tree.map(lambda x: x.reshape(total, *x.shape[2:])[rows], self.mixtures)
 
-    def log_densities(self, table: Table) -> Iterator[np.ndarray]:
+    def log_densities(self, table: Table, log_jacobian: Any = 0.0) -> Iterator[np.ndarray]:
         """By draw and point, for some of the points at a time."""
         (x, left_out), mixtures, start = self.encode(table), self.flat(), 0
-        each = max(len(jax.tree.leaves(mixtures)[0]), self.level * x[0].size // 8)
+        left_out = left_out + log_jacobian
+        each = max(_count(mixtures), self.level * numbers_for_a_point(x) // 8)
         for logs in in_equal_parts(
             lambda part: _log_densities(self.terms, self.shared, mixtures, part, self.level),
             x,

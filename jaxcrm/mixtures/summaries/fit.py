@@ -1,6 +1,7 @@
 """Summaries of a mixture's posterior that do not depend on how its components are labelled."""
 
-import warnings
+import os
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,8 +12,11 @@ from scipy.special import logsumexp
 
 from ...backend.compiling import compiled
 from ...inputs import arguments
-from ...inputs.tables import Table, read_points
-from . import membership
+from ...inputs.caller import warn
+from ...inputs.columns import CATEGORY, TIME, Column
+from ...inputs.schema import Rows
+from ..families.gaps import from_neighbours
+from . import description, filling, membership, saving
 from .diagnostics import diagnose, disagreement
 from .draws import Draws
 from .partitions import best_partition, by_size
@@ -21,6 +25,8 @@ from .partitions import best_partition, by_size
 MONITORED = 200
 # `partition` uses at most this many draws and labels.
 PARTITION_DRAWS, PARTITION_LABELS = 400, 1_000_000
+# Printing lists this many categories of a column, and this many columns that were read alike.
+SHOWN = 8
 
 
 @compiled
@@ -33,14 +39,40 @@ def _brief(values: np.ndarray, most: int = 8) -> str:
     return ", ".join(shown + [f"and {values.size - most} more"] * (values.size > most))
 
 
+def _as_probability(probability: float) -> float:
+    if not 0 < arguments.scalar("probability", probability, "it picks quantiles") < 1:
+        raise ValueError(f"probability must lie between 0 and 1, such as 0.9, got {probability}.")
+    return probability
+
+
+def _reading(column: Column, family: str, values: np.ndarray) -> str:
+    """How a column was read."""
+    kind = "real, on a log scale" if column.log else "real"
+    if column.kind == CATEGORY:
+        labels = ", ".join(map(repr, column.labels[:SHOWN])) + ", ..." * (
+            len(column.labels) > SHOWN
+        )
+        kind = f"categorical ({labels})"
+    elif column.kind == TIME:
+        kind = f"times as real numbers ({column.unit})"
+    elif family in ("Poisson", "Multinomial"):
+        kind = "whole numbers"
+    gaps = int(np.isnan(values).sum())
+    return f"{kind}, {family}" + f", {gaps:,} missing" * (gaps > 0)
+
+
 class Fit:
-    """The posterior of a mixture, from `fit` or `summarize`. Print it for its diagnostics."""
+    """The posterior of a mixture, from `fit` or `summarize`. Print it for its diagnostics.
+
+    New rows `x` may be of any kind that `fit` takes. Named columns are matched by name, and any
+    cell may be missing. A category that the data did not have counts as missing, with a warning.
+    """
 
     def __init__(self, draws: Draws) -> None:
         self._draws = draws
         self._partition: np.ndarray | None = None
         if problem := disagreement(draws.monitored | draws.hyperparameters):
-            warnings.warn(problem, stacklevel=3)
+            warn(problem)
 
     @property
     def clusters(self) -> np.ndarray:
@@ -69,31 +101,29 @@ class Fit:
         posterior's total-variation error, once the chains have mixed. A NumPyro fit has None."""
         return self._draws.error
 
-    def _points(self, x: Any) -> Table:
-        y = self._draws.y.values
-        table = read_points("x", x, y.size // len(y))
-        return table._replace(values=table.values.reshape(-1, *y.shape[1:]))
+    def _read(self, x: Any) -> Rows:
+        return self._draws.data.schema.read("x", x)
+
+    def _log_densities(self, rows: Rows) -> Iterator[np.ndarray]:
+        return self._draws.log_densities(rows.table, rows.log_jacobian)
 
     def density(self, x: Any) -> np.ndarray:
         """The mixture's density, of shape (chains, draws, points)."""
-        table = self._points(x)
-        shape = (*self.clusters.shape, len(table.values))
+        rows = self._read(x)
+        shape = (*self.clusters.shape, len(rows.table.values))
         arguments.allocatable((2, *shape), "Use log_density or density_band, or fewer points.")
-        return np.exp(np.hstack(list(self._draws.log_densities(table)))).reshape(shape)
+        return np.exp(np.hstack(list(self._log_densities(rows)))).reshape(shape)
 
     def log_density(self, x: Any) -> np.ndarray:
-        """The log of the posterior mean density at each point: the score of held-out data."""
-        logs = [logsumexp(part, axis=0) for part in self._draws.log_densities(self._points(x))]
+        """The log of the posterior mean density at each point: the score of held-out data. For a
+        row that has gaps, it is that of the other cells."""
+        logs = [logsumexp(part, axis=0) for part in self._log_densities(self._read(x))]
         return np.concatenate(logs) - np.log(self.clusters.size)
 
     def density_band(self, x: Any, probability: float = 0.9) -> tuple[np.ndarray, ...]:
         """The lower end, the mean and the upper end of the density at each point."""
-        if not 0 < arguments.scalar("probability", probability, "it picks quantiles") < 1:
-            raise ValueError(
-                f"probability must lie between 0 and 1, such as 0.9, got {probability}."
-            )
-        parts = []
-        for heights in map(np.exp, self._draws.log_densities(self._points(x))):
+        probability, parts = _as_probability(probability), []
+        for heights in map(np.exp, self._log_densities(self._read(x))):
             low, high = np.quantile(heights, [(1 - probability) / 2, (1 + probability) / 2], axis=0)
             parts.append([low, heights.mean(0), high])
         return tuple(np.hstack(parts))
@@ -101,31 +131,84 @@ class Fit:
     def coclustering(self) -> np.ndarray:
         """The chance that two points share a component, of shape (n, n). A fit of many points keeps
         few labels, so this then draws more, which takes about as long as the fit did."""
-        n, total = len(self._draws.y.values), 0
+        counts, total = self._draws.data.counts, 0
+        n = len(self._draws.y.values if counts is None else counts)
         arguments.allocatable((2, n, n), "Use partition(), or fit a sample of the points.")
         pairs = jnp.zeros((n, n), np.int32)
+        firsts = slice(None) if counts is None else np.cumsum(counts) - 1  # a copy of each row
         for labels in self._draws.labels(self.clusters.shape[1]):
-            pairs, total = _count_pairs(pairs, labels), total + len(labels)
-        return np.asarray(pairs) / total
+            pairs, total = _count_pairs(pairs, labels[:, firsts]), total + len(labels)
+        chances = np.asarray(pairs) / total
+        return chances if counts is None else np.where(np.outer(counts, counts), chances, np.nan)
+
+    def _labels(self) -> np.ndarray:
+        """The partition, with a label for each copy of a row."""
+        if self._partition is None:
+            own, counts = self._draws, self._draws.data.counts
+            most = int(np.clip(PARTITION_LABELS // len(own.y.values), 20, PARTITION_DRAWS))
+            labels = own.joined(best_partition(own.labelled(most)[1]))
+            if counts is not None:
+                rows = np.repeat(np.arange(len(counts)), counts)
+                votes = np.zeros((len(counts), labels.max() + 1), int)
+                np.add.at(votes, (rows, labels), 1)
+                labels = votes.argmax(1)[rows]
+            self._partition = by_size(labels)
+        return self._partition
 
     def partition(self) -> np.ndarray:
-        """A label for each point, from 0 for the largest cluster: the partition of least expected
+        """A label for each row, from 0 for the largest cluster: the partition of least expected
         variation of information that a local search finds. If Gaussians have learned their scale,
-        clusters that lie as close as the halves of one are then joined."""
-        if self._partition is None:
-            own = self._draws
-            most = int(np.clip(PARTITION_LABELS // len(own.y.values), 20, PARTITION_DRAWS))
-            self._partition = by_size(own.joined(best_partition(own.labelled(most)[1])))
-        return self._partition.copy()
+        clusters that lie as close as the halves of one are then joined. With `counts`, a row has
+        the label of most of its copies, or if it has none that of `predict`."""
+        if (data := self._draws.data).counts is None:
+            return self._labels().copy()
+        labels, absent = self._labels()[np.cumsum(data.counts) - 1], data.counts == 0
+        if absent.any():
+            table = data.table._replace(values=data.given[absent])
+            labels[absent] = membership.chances(self._draws, self._labels(), table).argmax(1)
+        return labels
+
+    def predict_proba(self, x: Any) -> np.ndarray:
+        """The chance of each cluster of `partition`, of shape (points, clusters), given that the
+        point is in one. A real point that is far from them all gets the nearest for certain, and
+        `novelty` tells which those are."""
+        table = self._read(x).table
+        return membership.chances(self._draws, self._labels(), table)
 
     def predict(self, x: Any) -> np.ndarray:
-        """For each new point, the cluster of `partition` that it most likely belongs to. A real
-        point that is far from them all gets the nearest, and `novelty` tells which those are."""
-        return membership.likeliest(self._draws, self.partition(), self._points(x))
+        """For each new point, its likeliest cluster: the largest entry of `predict_proba`."""
+        return self.predict_proba(x).argmax(1)
 
     def novelty(self, x: Any) -> np.ndarray:
         """The chance that each new point belongs to none of the clusters of `partition`."""
-        return np.exp(membership.log_chances(self._draws, self.partition(), self._points(x))[-1])
+        rows = self._read(x)
+        logs = membership.log_chances(self._draws, self._labels(), rows.table)[-1]
+        return np.where(rows.log_jacobian > -np.inf, np.exp(logs), 1.0)
+
+    def describe(self, probability: float = 0.9) -> Any:
+        """A row for each cluster of `partition`: its `size`, its `weight`, and in each column its
+        `mean` and `sd`, or the `chance` of each category. Each is a posterior median, and has an
+        interval from `low` to `high`. It is a frame if the data were, and else a dict."""
+        table = description.describe(self._draws, self._labels(), _as_probability(probability))
+        return self._draws.data.schema.report(table)
+
+    def sample(self, key: Array, n: int) -> Any:
+        """n new rows, each on its own from the predictive law, in the data's kind of object."""
+        key, n = arguments.random_key(key), arguments.whole("n", n, least=1)
+        arguments.allocatable((4, n, self._draws.y.rows.shape[1]), "Lower n.")
+        return self._draws.data.schema.write(self._draws.sample(key, n))
+
+    def impute(self, x: Any, key: Array | None = None) -> Any:
+        """A copy of `x` with each gap filled, given the row's other cells: by its mean, its
+        geometric mean on a log scale, or its likeliest category. With a key, by a draw. A column
+        that is left empty makes this a regression or a classification."""
+        key, rows = None if key is None else arguments.random_key(key), self._read(x)
+        return self._draws.data.schema.fill(rows, filling.filled(self._draws, rows.table, key))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file for `load`, whole or not at all. It has the data, the draws and where the
+        chains stopped. It holds no code, so your own family or process needs a pickle instead."""
+        saving.save(self._draws, path)
 
     def resume(
         self, key: Array, draws: int = 1000, *, mesh: Mesh | None = None, progress: bool = True
@@ -137,7 +220,8 @@ class Fit:
 
     def _quantities(self) -> dict[str, np.ndarray]:
         y = self._draws.y
-        some = y._replace(values=y.values[:: -(-len(y.values) // MONITORED)], labels=())
+        rows = from_neighbours(y.rows).reshape(y.values.shape)  # any fixed rows serve to monitor
+        some = y._replace(values=rows[:: -(-len(rows) // MONITORED)], labels=())
         scores = np.hstack(list(self._draws.log_densities(some))).mean(1)
         own = self._draws.monitored | {"mean log density": scores.reshape(self.clusters.shape)}
         return own | {name: x for name, x in self.hyperparameters.items() if name not in own}
@@ -152,6 +236,23 @@ class Fit:
         groups: Any = {"posterior": draws, "observed_data": {"y": self._draws.y.values}}
         return arviz.from_dict(**groups) if arviz.__version__ < "1" else arviz.from_dict(groups)
 
+    def _readings(self) -> list[str]:
+        """A line for each set of columns that were read alike."""
+        data, names = self._draws.data, dict[str, list[str]]()
+        for column, family, x in zip(
+            data.schema.fitted, data.families, data.table.rows.T, strict=False
+        ):
+            names.setdefault(_reading(column, family, x), []).append(str(column.name))
+        if data.schema.unused:
+            names["empty, left out"] = [
+                str(data.schema.columns[j].name) for j in data.schema.unused
+            ]
+        return [
+            f"Column{'s' * (len(own) > 1)} {', '.join(own[:SHOWN])}"
+            f"{f' and {len(own) - SHOWN:,} more' * (len(own) > SHOWN)}: {reading}"
+            for reading, own in names.items()
+        ]
+
     def __repr__(self) -> str:
         (chains, draws), quantities = self.clusters.shape, self._quantities()
         low, high = np.quantile(self.clusters, [0.05, 0.95], method="nearest")
@@ -159,6 +260,7 @@ class Fit:
         lines = [
             f"Mixture of {len(self._draws.y.values):,} points: {chains} chains of {draws:,} draws, "
             f"level {self.level}{error}",
+            *self._readings(),
             f"Occupied clusters: {self.clusters.mean():.1f} on average, "
             f"90% between {low} and {high}",
         ]
@@ -171,3 +273,12 @@ class Fit:
         if problem := disagreement(quantities):
             lines += ["", f"Warning: {problem}"]
         return "\n".join(lines)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """The fit that `Fit.save` wrote. It runs no code from it, and needs no data-frame library.
+
+    Raises:
+        ValueError: If the file is cut off, damaged, of another kind, or from a newer version.
+    """
+    return Fit(saving.load(path))

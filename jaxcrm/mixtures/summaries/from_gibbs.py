@@ -9,25 +9,70 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from ...backend.bands import rows_of
+from ...backend.compiling import compiled
 from ...inputs.tables import Table
+from ..data import Data
 from ..families.base import Components, log_probs, with_fields
+from ..families.features import Feature
+from ..families.gaps import Completion
 from ..sampler.chains import Chains
 from ..sampler.problem import Problem
 from ..sampler.running import Kept, Run
 from ..sampler.sweep import Position
 from .diagnostics import r_hat
-from .draws import Draws, evenly
+from .draws import Completes, Draws, WithGaps, evenly, in_equal_parts, numbers_for_a_point
 from .partitions import distances
 
 # With this many draws' labels in hand, no more are drawn.
 ENOUGH_LABELLED = 1000
 
 
-def _terms(family: Components, mixture: tuple[Array, Any, dict[str, Array]], x: Array) -> Array:
+Mixture = tuple[Array, Any, dict[str, Array]]
+
+
+def _in_every_slot(
+    family: Components, mixture: Mixture, key: Array, points: WithGaps
+) -> Completion:
+    def one(parameters: Any) -> Completion:
+        own, first = jax.tree.map(lambda x: x[None], parameters), jnp.zeros(len(points.x), np.int32)
+        return Completion(*with_fields(family, mixture[2]).given_cells(key, own, first, *points))
+
+    return jax.vmap(one)(mixture[1])
+
+
+def _terms(family: Components, mixture: Mixture, x: Any) -> Array:
     log_shares, parameters, shared = mixture
-    family = with_fields(family, shared)
-    logs = jnp.vstack([log_probs(family, parameters, x), family.log_prior_predictive(x)])
+    own = with_fields(family, shared)
+    if isinstance(x, WithGaps):
+        logs = _in_every_slot(family, mixture, jax.random.key(0), x).log_prob
+        logs = jnp.vstack([logs, own.log_prior_of_cells(*x)])
+    else:
+        logs = jnp.vstack([log_probs(own, parameters, x), own.log_prior_predictive(x)])
     return jnp.where(log_shares[:, None] > -jnp.inf, log_shares[:, None] + logs, -jnp.inf)
+
+
+def _with_stand_ins(log_shares: Array) -> Array:
+    """Slots that hold no atom have draws from the prior, and share the other atoms' weight."""
+    spare = log_shares[..., :-1] == -jnp.inf
+    each = log_shares[..., -1:] - jnp.log(jnp.maximum(jnp.sum(spare, axis=-1, keepdims=True), 1))
+    return jnp.where(spare, each, log_shares[..., :-1])
+
+
+def _completes(family: Components, mixture: Mixture, key: Array, points: WithGaps) -> Completion:
+    found = _in_every_slot(family, mixture, key, points)
+    return found._replace(log_prob=found.log_prob + _with_stand_ins(mixture[0])[:, None])
+
+
+@compiled
+def _pick_slots(key: Array, log_shares: Array) -> Array:
+    return jax.random.categorical(key, _with_stand_ins(log_shares))
+
+
+@compiled
+def _new_points(key: Array, family: Components, parameters: Any, points: WithGaps) -> Array:
+    draws = family.given_cells(key, parameters, jnp.arange(len(points.x)), *points)[2]
+    return draws.reshape(len(draws), -1).T
 
 
 def _learned(family: Components, shared: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -81,14 +126,15 @@ def _end_to_end(old: Kept, new: Kept) -> Kept:
 class GibbsDraws(Draws):
     def __init__(
         self,
-        y: Table,
+        data: Data,
         problem: Problem,
         kept: Kept,
         position: Position,
         seed: np.ndarray,
         tolerance: float,
     ) -> None:
-        self.y, self.problem, self.kept = y, problem, kept
+        self.data = data.without_labels()
+        self.y, self.problem, self.kept = self.data.table, problem, kept
         self.position, self.seed, self.tolerance = position, seed, tolerance
         family, record = problem.family, kept.record
         self.terms, self.shared, self.discrete = _terms, family.for_new_points(), family.is_discrete
@@ -97,12 +143,46 @@ class GibbsDraws(Draws):
         self.hyperparameters, self.monitored = record.hyperparameters, _monitored(problem, kept)
 
     @staticmethod
-    def of(y: Table, problem: Problem, chains: Chains, kept: Kept, tolerance: float) -> Draws:
+    def of(data: Data, problem: Problem, chains: Chains, kept: Kept, tolerance: float) -> Draws:
         seed = np.asarray(jax.random.bits(chains.next_key(), (2,), np.uint32))
-        return GibbsDraws(y, problem, kept, chains.position, seed, tolerance)
+        return GibbsDraws(data, problem, kept, chains.position, seed, tolerance)
 
-    def encode(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
-        return self.problem.family.encode_points(table)
+    @property
+    def completes(self) -> Completes:
+        return _completes
+
+    def encode(self, table: Table) -> tuple[Any, np.ndarray]:
+        family = self.problem.family
+        points, left_out = family.encode_points(table)
+        return WithGaps(points, family.encode_gaps(table)) if table.has_gaps else points, left_out
+
+    def decode(self, points: np.ndarray) -> np.ndarray:
+        return self.problem.family.decode_points(points)
+
+    def sample(self, key: Array, n: int) -> np.ndarray:
+        (log_shares, parameters, _), family = self.flat(), self.problem.family
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        keys = (jax.random.fold_in(key, index) for index in range(2 * n))
+        empty = self.y._replace(values=np.full((1, *self.y.values.shape[1:]), np.nan))
+        gaps = family.encode_gaps(empty)
+
+        def some(places: np.ndarray) -> Array:
+            draws = rng.integers(len(log_shares), size=len(places))
+            slots = np.asarray(_pick_slots(next(keys), log_shares[draws]))
+            own = jax.tree.map(lambda x: x[draws, slots], parameters)
+            # Rows of words take their lengths from rows of the data.
+            guesses = self.problem.y[rng.integers(self.problem.n, size=len(places))]
+            points = WithGaps(guesses, rows_of(gaps, 0, len(places)))
+            return _new_points(next(keys), self.shared, own, points)
+
+        each = 4 * numbers_for_a_point(WithGaps(self.problem.y, gaps)) + self.level
+        points = np.hstack(list(in_equal_parts(some, np.arange(n), each))).T
+        return self.decode(points.reshape(n, *self.problem.y.shape[1:])).reshape(n, -1)
+
+    def weights_and_features(self, mixtures: Any) -> tuple[np.ndarray, list[Feature]]:
+        slots = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), mixtures[1])
+        with np.errstate(all="ignore"):  # an empty slot's draw may be of any size
+            return np.exp(mixtures[0][:, :-1]), self.problem.family.features(slots)
 
     def learned(self) -> dict[str, np.ndarray]:
         return _learned(self.problem.family, self.kept.record.shared)
@@ -128,7 +208,11 @@ class GibbsDraws(Draws):
         return chosen, kept.labels[chains, places].astype(int)
 
     def joined(self, labels: np.ndarray) -> np.ndarray:
-        return self.problem.family.joined(self.problem.y, labels)
+        y, gaps = self.problem.y, self.problem.gaps
+        if gaps is not None:
+            y, real_rows = y.copy(), gaps.rows < len(y)
+            y[gaps.rows[real_rows]] = self.position.filled[0, real_rows]
+        return self.problem.family.joined(y, labels)
 
     def resume(self, key: Array, draws: int, mesh: Mesh | None, progress: bool) -> Draws:
         # The stored seed keeps the new draws from repeating the old, whatever the key.
@@ -136,4 +220,4 @@ class GibbsDraws(Draws):
         chains = Chains(key, self.problem, self.position, self.level, mesh)
         new = Run(chains, 0, draws, self.tolerance, self.kept.stride).finish(progress)
         kept = _end_to_end(self.kept, new)
-        return GibbsDraws.of(self.y, self.problem, chains, kept, self.tolerance)
+        return GibbsDraws.of(self.data, self.problem, chains, kept, self.tolerance)

@@ -8,29 +8,45 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import MixtureSameFamily
+from numpyro.distributions import MixtureSameFamily, MultivariateNormal
 from numpyro.infer import MCMC
 
 from ...backend.compiling import compiled
 from ...backend.members import together
 from ...backend.points import choose, group_sums
-from ...backend.precision import tiny
 from ...inputs.arguments import show
 from ...inputs.caller import warn
 from ...inputs.tables import Table
 from ...numerics import variates
-from .draws import AT_A_TIME, Draws
+from ..families.features import Feature, by_column
+from ..families.gaps import places_of_gaps
+from .draws import AT_A_TIME, Completes, Draws, WithGaps, in_equal_parts
 from .fit import Fit
+from .numpyro_cells import completes, log_prob_inside, require_separable
 from .traces import Traced, mixture_at, rows_at, truncation_in
 
 
-def _terms(_: None, mixture: MixtureSameFamily, x: Array) -> Array:
-    # Outside its support, a law's formula may give NaN or a plausible number. Its ends are inside.
+def _terms(_: None, mixture: MixtureSameFamily, x: Any) -> Array:
+    if isinstance(x, WithGaps):
+        return completes(None, mixture, jax.random.key(0), x).log_prob
     law = mixture.component_distribution
-    places = jnp.expand_dims(x, -1 - law.event_dim)
-    inside = law.support(places) | law.support(places + tiny())
-    logs = mixture.component_log_probs(x)
-    return jnp.where(inside & ~(jnp.isnan(logs) & ~law.support(places)), logs, -jnp.inf).T
+    logs = log_prob_inside(law, jnp.expand_dims(x, -1 - law.event_dim))
+    return (jax.nn.log_softmax(mixture.mixing_distribution.logits) + logs).T
+
+
+@compiled
+def _new_rows(key: Array, mixtures: Any) -> Array:
+    keys = jax.random.split(key, len(jax.tree.leaves(mixtures)[0]))
+    return jax.vmap(lambda key, one: one.sample(key))(keys, mixtures).reshape(len(keys), -1).T
+
+
+@compiled
+@jax.vmap
+def _moments(mixture: MixtureSameFamily) -> tuple[Array, Array, Array]:
+    law, slots = mixture.component_distribution, mixture.mixture_size
+    means, variances = (jnp.broadcast_to(x, law.shape()) for x in (law.mean, law.variance))
+    weights = jax.nn.softmax(mixture.mixing_distribution.logits)
+    return weights, means.reshape(slots, -1), jnp.sqrt(variances).reshape(slots, -1)
 
 
 @functools.partial(compiled, static=(3,))
@@ -65,8 +81,37 @@ class NumPyroDraws(Draws):
             part = jax.tree.map(lambda x, rows=slice(start, start + size): x[rows], mixtures)
             yield _assign(jax.random.key(start), part, y, self.level)
 
-    def encode(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
-        return table.values, np.zeros(len(table.values))
+    @property
+    def completes(self) -> Completes:
+        return completes
+
+    def encode(self, table: Table) -> tuple[Any, np.ndarray]:
+        x, left_out = table.values, np.zeros(len(table.values))
+        if not table.has_gaps:
+            return x, left_out
+        require_separable(law := self.mixtures.component_distribution)
+        gaps = places_of_gaps(np.isnan(x)) if isinstance(law, MultivariateNormal) else np.isnan(x)
+        return WithGaps(np.where(np.isnan(x), self.y.values[0], x), gaps), left_out
+
+    def sample(self, key: Array, n: int) -> np.ndarray:
+        rng, mixtures = np.random.default_rng(np.asarray(jax.random.key_data(key))), self.flat()
+        keys = (jax.random.fold_in(key, index) for index in range(n))
+
+        def some(draws: np.ndarray) -> Array:
+            return _new_rows(next(keys), jax.tree.map(lambda x: x[draws], mixtures))
+
+        draws = rng.integers(self.monitored["clusters"].size, size=n)
+        return np.hstack(
+            list(in_equal_parts(some, draws, self.level * self.y.values[0].size ** 2))
+        ).T
+
+    def weights_and_features(self, mixtures: Any) -> tuple[np.ndarray, list[Feature]]:
+        try:
+            weights, *moments = map(np.asarray, _moments(mixtures))
+        except NotImplementedError:
+            name = type(mixtures.component_distribution).__name__
+            raise TypeError(f"describe needs a mean and a variance, and {name} has none.") from None
+        return weights, by_column(*(x.reshape(weights.size, -1) for x in moments))
 
     def labels(self, draws: int) -> Iterator[np.ndarray]:
         return (np.asarray(labels) for labels, _ in self._assignments(draws))

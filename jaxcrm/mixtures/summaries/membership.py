@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from scipy.spatial import KDTree
-from scipy.special import log_softmax
+from scipy.special import log_softmax, softmax
 
+from ...backend.bands import band
 from ...backend.compiling import compiled
 from ...backend.precision import matmul
 from ...inputs.tables import Table
-from .draws import Draws, Terms, in_equal_parts
+from .draws import Draws, Terms, in_equal_parts, numbers_for_a_point
 
 DRAWS = 100
 # A component stands for a cluster if it holds this share of its points, or this many. Smaller ones
@@ -23,18 +24,23 @@ LEAST_SHARE, ENOUGH_POINTS = 0.05, 10
 FAR = 0.99
 
 
-def _shares(slots: np.ndarray, partition: np.ndarray, level: int) -> np.ndarray:
-    """How much each component stands for each cluster, and last for none."""
+def held_points(slots: np.ndarray, partition: np.ndarray, level: int) -> np.ndarray:
+    """By component and cluster, where it stands for that cluster. The last component has none."""
     sizes = np.bincount(partition)
     held = np.bincount(slots * len(sizes) + partition, minlength=(level + 1) * len(sizes))
     held = held.reshape(-1, len(sizes))
-    held *= held >= np.minimum(np.minimum(LEAST_SHARE * sizes, ENOUGH_POINTS), held.max(0))
+    return held * (held >= np.minimum(np.minimum(LEAST_SHARE * sizes, ENOUGH_POINTS), held.max(0)))
+
+
+def shares_of(slots: np.ndarray, partition: np.ndarray, level: int) -> np.ndarray:
+    """How much each component stands for each cluster, and last for none."""
+    held = held_points(slots, partition, level)
     held = np.column_stack([held, ~held.any(1)])
     return held / held.sum(1, keepdims=True)
 
 
 @functools.partial(compiled, static=(0,))
-def _log_sums(terms: Terms, shared: Any, mixtures: Any, shares: Array, x: Array) -> Array:
+def _log_sums(terms: Terms, shared: Any, mixtures: Any, shares: Array, x: Any) -> Array:
     """Each cluster's part of the density, summed over the draws, by cluster and point."""
 
     def add(sums: Array, draw: tuple[Any, Array]) -> tuple[Array, None]:
@@ -47,24 +53,36 @@ def _log_sums(terms: Terms, shared: Any, mixtures: Any, shares: Array, x: Array)
         none = jax.nn.logsumexp(jnp.where(novel, logs, -jnp.inf), axis=0)
         return jnp.logaddexp(sums, jnp.vstack([clusters, none])), None
 
-    return lax.scan(add, jnp.full((shares.shape[-1], len(x)), -jnp.inf), (mixtures, shares))[0]
+    nothing = jnp.full((shares.shape[-1], len(jax.tree.leaves(x)[0])), -jnp.inf)
+    return lax.scan(add, nothing, (mixtures, shares))[0]
 
 
 def log_chances(draws: Draws, partition: np.ndarray, table: Table) -> np.ndarray:
     """By cluster and point, with a last row for none. So is a point at which all underflow."""
     (mixtures, labels), x = draws.labelled(DRAWS), draws.encode(table)[0]
-    shares = np.stack([_shares(slots, partition, draws.level) for slots in labels])
+    shares = np.stack([shares_of(slots, partition, draws.level) for slots in labels])
+    count = shares.shape[-1] - 1  # clusters that no component stands for pad them to a band
+    shares = np.insert(shares, [count] * (band(count + 1) - count - 1), 0, axis=-1)
     sums = functools.partial(_log_sums, draws.terms, draws.shared, mixtures, shares)
-    logs = np.hstack(list(in_equal_parts(sums, x, draws.level * x[0].size)))
+    logs = np.hstack(list(in_equal_parts(sums, x, draws.level * numbers_for_a_point(x))))
+    logs = logs[[*range(count), -1]]
     lost = ~np.isfinite(logs.max(0))
     logs[:-1, lost], logs[-1, lost] = -np.inf, 0
     return log_softmax(logs, axis=0)
 
 
-def likeliest(draws: Draws, partition: np.ndarray, table: Table) -> np.ndarray:
+def chances(draws: Draws, partition: np.ndarray, table: Table) -> np.ndarray:
+    """By point and cluster, given that the point belongs to one of them."""
     logs = log_chances(draws, partition, table)
-    labels, far = logs[:-1].argmax(0), logs[-1] > np.log(FAR)
-    if far.any() and not draws.discrete:
-        y, x = (draws.encode(own)[0].reshape(len(own.values), -1) for own in (draws.y, table))
-        labels[far] = partition[KDTree(y).query(x[far].clip(-1e100, 1e100))[1]]
-    return labels
+    lost = ~np.isfinite(logs[:-1].max(0))
+    result = softmax(np.where(lost, np.log(np.bincount(partition))[:, None], logs[:-1]).T, axis=1)
+    far, whole = logs[-1] > np.log(FAR), ~np.isnan(draws.y.rows).any(1)
+    far &= ~np.isnan(table.rows).any(1)
+    if far.any() and whole.any() and not draws.discrete:
+        parts = (
+            own._replace(values=own.values[rows]) for own, rows in ((draws.y, whole), (table, far))
+        )
+        y, x = (draws.encode(own)[0].reshape(len(own.values), -1) for own in parts)
+        nearest = partition[whole][KDTree(y).query(x.clip(-1e100, 1e100))[1]]
+        result[far] = nearest[:, None] == np.arange(result.shape[1])
+    return result

@@ -74,7 +74,7 @@ def _moves(
 def _better(labels: np.ndarray, draws: np.ndarray) -> np.ndarray | None:
     table = _table(labels, draws)
     loss, (best, movers) = _loss(table), _moves(labels, draws, table)
-    wanted = loss - LEAST_GAIN * (1 + len(labels) * np.log(len(labels)))
+    wanted = loss - LEAST_GAIN * (1 + xlogy(len(labels), len(labels)))
     for halvings in range(len(movers).bit_length()):  # all at once if that helps, and else fewer
         moved, some = labels.copy(), movers[: len(movers) >> halvings]
         moved[some] = best[some]
@@ -121,4 +121,5 @@ def best_partition(draws: np.ndarray) -> np.ndarray:
 
 def by_size(labels: np.ndarray) -> np.ndarray:
     """The same partition, with the label 0 for its largest cluster."""
+    labels = _compact(labels)
     return np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]

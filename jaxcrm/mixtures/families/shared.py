@@ -12,7 +12,7 @@ from numpyro.distributions import biject_to
 from ...inputs import arguments
 from ...numerics import variates
 from ...numerics.unconstrained import Unconstrained
-from ..families.base import Components, with_fields
+from .base import Components, with_fields
 
 # A step's length is random within this range, so that it needs no tuning to the posterior's width.
 STEPS = (0.1, 2.0)
@@ -20,6 +20,11 @@ STEPS = (0.1, 2.0)
 
 def first_values(family: Components) -> dict[str, np.ndarray]:
     """Each shared field's own value, which must suit its prior."""
+    owners = family._owners().items()
+    return {start + name: x for start, own in owners for name, x in _own_values(own).items()}
+
+
+def _own_values(family: Components) -> dict[str, np.ndarray]:
     given = {name: getattr(family, name, None) for name in family.shared_fields()}
     values = {name: arguments.numbers(f"components.{name}", x) for name, x in given.items()}
     for name, prior in family.shared_priors().items():

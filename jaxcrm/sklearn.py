@@ -1,0 +1,111 @@
+"""`mixtures.fit` as a scikit-learn estimator. Only this module needs scikit-learn."""
+
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from . import mixtures
+from .inputs.arguments import whole
+from .mixtures.summaries.diagnostics import disagreement
+
+try:
+    from sklearn.base import BaseEstimator, DensityMixin
+    from sklearn.utils import check_random_state
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        'jaxcrm.sklearn needs scikit-learn. Run: pip install "scikit-learn>=1.6"'
+    ) from error
+
+__all__ = ["InfiniteMixture"]
+
+
+class InfiniteMixture(DensityMixin, BaseEstimator):
+    """A mixture that finds its own number of clusters, used like `BayesianGaussianMixture`.
+
+    A data frame may have text, categories and gaps, and an array may have NaN. Like that class, it
+    has no `aic` or `bic`, as it has no fixed number of parameters.
+
+    Args:
+        process: As in `mixtures.fit`, and so are the next five.
+        random_state: A seed, a `numpy.random.RandomState`, or None for other draws in each fit.
+
+    Attributes:
+        fit_: The `Fit`, whose `describe()` has each cluster's parameters.
+        labels_: The training rows' clusters.
+        n_components_: The number of those clusters.
+        weights_: Their shares of the rows.
+        converged_: Whether the chains agree.
+    """
+
+    def __init__(
+        self,
+        process: Any = None,
+        components: Any = None,
+        *,
+        log_scale: Any = None,
+        draws: int = 1000,
+        warmup: int | None = None,
+        chains: int = 4,
+        random_state: Any = None,
+    ) -> None:
+        self.process, self.components, self.log_scale = process, components, log_scale
+        self.draws, self.warmup, self.chains = draws, warmup, chains
+        self.random_state = random_state
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _key(self) -> jax.Array:
+        return jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
+
+    def _rows(self, X: Any, reset: bool = False) -> Any:
+        if not reset:
+            check_is_fitted(self)
+        if hasattr(X, "columns"):  # a frame keeps its names and its types
+            return validate_data(self, X, reset=reset, skip_check_array=True)
+        return validate_data(self, X, reset=reset, dtype=np.float64, ensure_all_finite="allow-nan")
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Sample the posterior, and find its best partition. `y` is ignored."""
+        options = self.get_params(deep=False)
+        del options["random_state"]
+        self.fit_ = mixtures.fit(self._key(), self._rows(X, reset=True), progress=False, **options)
+        self.labels_ = self.fit_.partition()
+        self.weights_ = np.bincount(self.labels_) / len(self.labels_)
+        self.n_components_ = len(self.weights_)
+        self.converged_ = (
+            disagreement(self.fit_._draws.monitored | self.fit_.hyperparameters) is None
+        )
+        return self
+
+    def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
+        """`fit(X).predict(X)`, which for a doubtful row may differ from `labels_`."""
+        return self.fit(X).predict(X)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Each row's likeliest cluster."""
+        return self.predict_proba(X).argmax(1)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The chance of each cluster, by row."""
+        rows = self._rows(X)
+        return self.fit_.predict_proba(rows)
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """Each row's log predictive density."""
+        rows = self._rows(X)
+        return self.fit_.log_density(rows)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The mean of `score_samples`."""
+        return float(self.score_samples(X).mean())
+
+    def sample(self, n_samples: int = 1) -> tuple[Any, np.ndarray]:
+        """New rows from the predictive law, and their likeliest clusters."""
+        check_is_fitted(self)
+        rows = self.fit_.sample(self._key(), whole("n_samples", n_samples, least=1))
+        return rows, self.fit_.predict(rows)
