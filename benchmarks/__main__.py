@@ -8,7 +8,7 @@ import jax
 import numpy
 import scipy
 
-from . import bounds, clusters, inference, mixtures, posteriors, samplers, waits
+from . import bounds, clusters, gaps, inference, mixtures, posteriors, samplers, species, waits
 
 SECTIONS = {
     "plans": waits.plans,
@@ -28,6 +28,9 @@ SECTIONS = {
     "compensated": inference.compensated,
     "partitions": clusters.partitions,
     "densities": clusters.densities,
+    "imputation": gaps.imputation,
+    "species": species.forecasts,
+    "species-waits": species.waits,
     "galaxies": mixtures.small,
     "large": mixtures.large,
     "sweeps": mixtures.growth,
@@ -39,6 +42,7 @@ IN_FLOAT32 = {
     "nuts-growth",
     "partitions",
     "densities",
+    "imputation",
     "galaxies",
     "large",
     "sweeps",

@@ -17,12 +17,13 @@ MODULES = (
     jaxcrm,
     jaxcrm.distributions,
     jaxcrm.mixtures,
+    jaxcrm.species,
     jaxcrm.sklearn,
     jaxcrm.plotting,
     jaxcrm.demo,
 )
 # Users get these from functions, and do not make them.
-RESULTS = (jaxcrm.Posterior, jaxcrm.mixtures.Fit, jaxcrm.mixtures.State)
+RESULTS = (jaxcrm.Posterior, jaxcrm.mixtures.Fit, jaxcrm.mixtures.State, jaxcrm.species.Survey)
 
 
 def public_objects() -> Iterator[tuple[str, Any]]:

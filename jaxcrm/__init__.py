@@ -2,7 +2,7 @@
 
 from typing import NoReturn
 
-from . import _released, distributions, mixtures  # noqa: F401
+from . import _released, distributions, mixtures, species  # noqa: F401
 from .bounds.closed_forms import closed_form_bound
 from .bounds.costs import expected_atoms, expected_cost, expected_rejections
 from .bounds.exact import bound, log_bound, truncation_error
@@ -91,6 +91,7 @@ __all__ = [
     "posterior",
     "sample",
     "sample_traits",
+    "species",
     "truncation_error",
     "tune",
     "tune_for_cost",

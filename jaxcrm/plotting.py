@@ -18,6 +18,7 @@ from .planning.search import first_success
 from .representations.base import Representation
 from .representations.resolve import Truncatable, as_representation
 from .sampling import Atoms
+from .species import Survey
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,6 +29,7 @@ __all__ = [
     "plot_density",
     "plot_error",
     "plot_measure",
+    "plot_species",
     "plot_traits",
 ]
 
@@ -229,4 +231,43 @@ def plot_coclustering(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     image = ax.imshow(pairs[np.ix_(order, order)], cmap="Blues", vmin=0, vmax=1)
     ax.figure.colorbar(image, ax=ax, label="chance of one cluster")
     ax.set(xlabel="point, by cluster", ylabel="point, by cluster")
+    return ax
+
+
+def plot_species(
+    surveys: Survey | Iterable[Survey] | Mapping[str, Survey],
+    *,
+    up_to: float | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw species against sample size: solid up to the observed sample, which is a dot, and dashed
+    beyond it, with 95% intervals.
+
+    Args:
+        surveys: One, several, or a dict of them by label.
+        up_to: The largest size. The default is three times the largest survey's.
+    """
+    several = surveys if isinstance(surveys, Iterable) else [surveys]
+    named = dict(several) if isinstance(several, Mapping) else dict(enumerate(several, 1))
+    kinds = {
+        instance("surveys", own, Survey, "from species.fit")._sample.in_units
+        for own in named.values()
+    }
+    if len(kinds) != 1:
+        raise ValueError(
+            "surveys must be one or more, all of individuals or all of sampling units."
+        )
+    end = 3 * max(own.size for own in named.values()) if up_to is None else up_to
+    ax, lines, steps = _axes(ax), [], np.linspace(0, 1, _POINTS) ** 2
+    for own in named.values():
+        reach = min(own.size, end)
+        below, beyond = reach * steps, reach + (end - reach) * steps
+        lines += ax.plot(below, own.expected(below))
+        colour, sizes = lines[-1].get_color(), np.append(below, beyond)
+        ax.plot(beyond, own.expected(beyond), "--", own.size, own.observed, "o", color=colour)
+        ax.fill_between(sizes, *own.interval(sizes), color=colour, alpha=0.2, linewidth=0)
+    ax.set(xlabel="sampling units" if kinds.pop() else "individuals", ylabel="species")
+    ax.set(xlim=(0, end), ylim=(0, None))
+    if not isinstance(surveys, Survey):
+        ax.legend(lines, map(_as_text, named))
     return ax

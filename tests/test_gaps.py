@@ -83,11 +83,11 @@ CASES = {
 }
 
 
-def exact_and_fitted(name, **options):
+def exact_and_fitted(name, key=KEY, draws=15_000, **options):
     family, y, log_marginal, _ = CASES[name]
     exact = Enumeration(y, lambda sizes: pitman_yor_eppf(sizes, 1, 0.25), log_marginal)
     process = crm.PitmanYor(1, 0.25)
-    return exact, mixtures.fit(KEY, y, process, family, draws=15_000, progress=False, **options)
+    return exact, mixtures.fit(key, y, process, family, draws=draws, progress=False, **options)
 
 
 @pytest.mark.parametrize(
@@ -96,7 +96,7 @@ def exact_and_fitted(name, **options):
         ("mixed", 32, False),
         slow("plane", 64, True),
         slow("words", 32, False),
-        slow("diagonal", 32, False),
+        extra("diagonal", 32, False),
         extra("counts", 64, True),
         extra("mixed", 64, True),
     ],
@@ -110,10 +110,10 @@ def test_the_posterior_is_that_of_the_observed_cells(name, bits, splits):
     assert_posterior_mean(fit.density(points) / exact.density(points), 1, 0.05 / Z, chains=True)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @single_precision
 def test_imputed_means_and_draws_are_exact_for_new_rows_and_for_the_datas_own(bits):
-    exact, fit = exact_and_fitted("plane", split_merge=True)
+    exact, fit = exact_and_fitted("plane", draws=2500, split_merge=True)
     grid = np.sinh(np.linspace(-3.7, 3.7, 31))
 
     def moments(heights):
@@ -127,14 +127,20 @@ def test_imputed_means_and_draws_are_exact_for_new_rows_and_for_the_datas_own(bi
     own = moments([evidence(x) for x in grid])
     new = moments(exact.density([[3.5, x] for x in grid]))
     rows = np.array([PLANE[3], [3.5, N]])
-    np.testing.assert_allclose(fit.impute(rows)[:, 1], [own[0], new[0]], atol=0.03)
-    draws = fit.impute(np.tile(rows, (2000, 1)), KEY)[:, 1].reshape(-1, 2)
-    assert_mean(np.tanh(draws), [own[1], new[1]])
-    first = fit.sample(KEY, 20_000)[:, 0]
-    assert_mean(np.tanh(first), moments(np.exp(fit.log_density([[x, N] for x in grid])))[1])
+    first = moments(np.exp(fit.log_density([[x, N] for x in grid])))[1]
+
+    def answers(key):
+        fit = exact_and_fitted("plane", key, 2500, split_merge=True)[1]
+        draws = fit.impute(np.tile(rows, (16, 1)), key)[:, 1].reshape(-1, 2)
+        sampled = np.tanh(fit.sample(key, 2000)[:, 0]).mean()
+        return [*fit.impute(rows)[:, 1], *np.tanh(draws).mean(0), sampled]
+
+    found = np.array([answers(key) for key in jax.random.split(KEY, 16)])
+    assert_mean(found, [own[0], new[0], own[1], new[1], first])
+    assert stats.sem(found).max() < 0.05
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @single_precision
 def test_intervals_of_imputed_cells_cover_as_they_claim(bits):
     rng, n, size = np.random.default_rng(0), 1500, 3

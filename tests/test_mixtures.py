@@ -13,8 +13,10 @@ import jaxcrm as crm
 from jaxcrm import mixtures
 from jaxcrm.backend import platforms
 from jaxcrm.distributions import TruncatedNCRM
+from jaxcrm.inputs.tables import Table
 from jaxcrm.mixtures.sampler import chains, split_merge
 from jaxcrm.mixtures.sampler.latent import Prior
+from jaxcrm.mixtures.sampler.problem import problem_of
 from jaxcrm.mixtures.summaries.diagnostics import diagnose
 
 from .partitions import LINE, Enumeration, eppf, normal_marginal, pitman_yor_eppf
@@ -332,3 +334,12 @@ def test_far_groups_of_unequal_size_in_every_chain(bits):
     np.testing.assert_allclose(heights / heights.mean(axis=0), 1, atol=0.1)
     np.testing.assert_array_equal(fit.partition(), truth)
     np.testing.assert_array_equal(fit.predict(1e9 + centres), np.arange(5))
+
+
+def test_the_table_of_small_counts_gives_the_prior_predictive_of_words():
+    y = np.random.default_rng(0).poisson(0.7, (60, 5))
+    family = problem_of(y, None, mixtures.Multinomial(), None)[0].family
+    exact = [words_marginal(row[None], family.base * family.concentration) for row in y]
+    left_out = family.encode_points(Table("y", 1.0 * y, ()))[1]
+    assert family.table_size
+    np.testing.assert_allclose(family.log_prior_predictive(1.0 * y) + left_out, exact, atol=1e-9)

@@ -21,6 +21,7 @@ ROOT = Path(__file__).parent.parent
 # Imports point down this list, or stay within one entry.
 LAYERS = [
     {"__init__", "__main__", "_released", "cli", "plotting", "demo", "sklearn"},
+    {"species"},
     {"mixtures"},
     {"distributions"},
     {"posteriors"},
@@ -65,6 +66,7 @@ def test_docstring_examples(bits):
         "numpyro": numpyro,
         "dist": dist,
         "mixtures": crm.mixtures,
+        "species": crm.species,
         **vars(crm.distributions),
     }
     runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()

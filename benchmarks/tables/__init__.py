@@ -7,8 +7,12 @@ import numpy as np
 import pandas as pd
 
 
+def read_frame(name: str) -> pd.DataFrame:
+    return pd.read_csv(Path(__file__).with_name(f"{name}.csv"))
+
+
 def read_table(name: str) -> tuple[np.ndarray, Any]:
     """The numeric columns of the complete rows, and their known groups or None."""
-    frame = pd.read_csv(Path(__file__).with_name(f"{name}.csv"))
+    frame = read_frame(name)
     y = frame.drop(columns="class", errors="ignore").select_dtypes("number").dropna()
     return y.to_numpy(float), frame["class"][y.index].to_numpy() if "class" in frame else None

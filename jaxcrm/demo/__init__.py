@@ -1,10 +1,10 @@
-"""Two small sets of data, and the mixture that `jaxcrm demo` fits to the galaxies."""
+"""Three small sets of data, and the mixture that `jaxcrm demo` fits to the galaxies."""
 
 from importlib.resources import files
 
 import numpy as np
 
-__all__ = ["galaxies", "penguins"]
+__all__ = ["galaxies", "penguins", "trees"]
 
 
 def galaxies() -> np.ndarray:
@@ -19,3 +19,10 @@ def penguins() -> tuple[np.ndarray, np.ndarray]:
     with (files(__name__) / "penguins.csv").open() as file:
         cells = np.loadtxt(file, str, delimiter=",", skiprows=1)
     return cells[:, :4].astype(float), cells[:, 4]
+
+
+def trees() -> np.ndarray:
+    """The trees of each of 225 species in 50 hectares of Barro Colorado Island (Condit and others
+    2002)."""
+    with (files(__name__) / "trees.csv").open() as file:
+        return np.loadtxt(file, int, skiprows=1)

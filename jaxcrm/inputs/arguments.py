@@ -95,6 +95,13 @@ def whole(name: str, value: Any, least: int = 0) -> int:
     return int(number)
 
 
+def probability(value: Any) -> float:
+    number = scalar("probability", value, "it picks quantiles")
+    if not 0 < number < 1:
+        raise ValueError(f"probability must lie between 0 and 1, such as 0.9, got {show(value)}.")
+    return number
+
+
 def shape_of(name: str, value: Any) -> tuple[int, ...]:
     sizes = value if isinstance(value, tuple | list) or np.ndim(value) else (value,)
     return tuple(whole(name, size) for size in sizes)

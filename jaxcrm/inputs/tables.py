@@ -1,12 +1,17 @@
 """Data as people have them, read into float64, or into an error that names the entry."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence, ValuesView
+from contextlib import suppress
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from .arguments import show
+from .caller import warn
+from .columns import NUMBER
 
 
 class Table(NamedTuple):
@@ -55,11 +60,11 @@ class Table(NamedTuple):
         self.require(whole | gaps & np.isnan(x), "a whole number of at least 0")
 
 
-def read(name: str, data: Any, remedy: str) -> Table:
+def read(name: str, data: Any, remedy: str, labels: tuple[Any, ...] = ()) -> Table:
     """From lists, arrays, pandas objects and mappings. `remedy` is for what holds no numbers."""
     if scipy.sparse.issparse(data):  # one kind is a dict too
         data = data.toarray()
-    labels, given = tuple(getattr(data, "axes", ())), data
+    labels, given = labels or tuple(getattr(data, "axes", ())), data
     if isinstance(data, Mapping):
         labels, data = (list(data),), data.values()
     if isinstance(data, ValuesView):
@@ -78,17 +83,32 @@ def read(name: str, data: Any, remedy: str) -> Table:
             return Table(name, values.astype(np.float64), labels)
     except (TypeError, ValueError):
         pass
+    with suppress(ValueError):
+        for index, cell in np.ndenumerate(np.array(data, object)):
+            if isinstance(cell, str) and NUMBER.fullmatch(cell.strip()):
+                place = Table(name, np.zeros(0), labels).entry(index)
+                raise TypeError(f"{place} is the text {cell!r}, and must be a number. Convert it.")
     raise TypeError(f"{name} must hold numbers, in rows of one length, got {show(given)}. {remedy}")
 
 
-def read_points(name: str, data: Any, columns: int | None = None) -> Table:
-    """A row for each point. With `columns`, one point may come without its axis."""
+def warn_if_histogram(name: str, data: Any) -> None:
+    """A mapping from 1, 2, 3, ... whose first value is the largest seldom has species as keys."""
+    if not isinstance(data, Mapping) or isinstance(data, Counter) or len(data) < 2:
+        return
+    numeric = all(isinstance(x, Real) for pair in data.items() for x in pair)
+    if numeric and min(data) == 1 and 2 in data and data[1] == max(data.values()) > len(data):
+        warn(
+            f"{name} is read as the counts of {len(data)} species, but looks like a histogram. For "
+            "the numbers of species that have each count, use species.fit(histogram=...)."
+        )
+
+
+def read_points(name: str, data: Any) -> Table:
+    """A complete row for each point."""
     table = read(name, data, "Encode categories as whole numbers from 0.")
-    x = table.values
-    if columns is not None and (x.ndim == 0 or x.ndim == 1 and columns == len(x) > 1):
-        table = Table(name, x := x.reshape(1, -1), ())
-    if x.ndim not in (1, 2) or not x.size or columns not in (None, x.size // len(x)):
-        wanted = "(n,) or (n, columns)" if columns is None else f"(points, {columns})"
-        raise ValueError(f"{name} must have the shape {wanted} and not be empty, got {x.shape}.")
+    if (x := table.values).ndim not in (1, 2) or not x.size:
+        raise ValueError(
+            f"{name} must have the shape (n,) or (n, columns) and not be empty, got {x.shape}."
+        )
     table.require(np.isfinite(x), "a finite number", "Drop that row, or fill it in.")
     return table

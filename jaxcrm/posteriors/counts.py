@@ -9,7 +9,7 @@ from jax import Array
 
 from ..inputs import arguments
 from ..inputs.batching import Whole
-from ..inputs.tables import Table, read
+from ..inputs.tables import Table, read, warn_if_histogram
 from ..likelihoods import Categorical, Likelihood
 
 
@@ -106,9 +106,10 @@ def _number_of_rows(x: Any, n: Any, likelihood: Likelihood) -> Any:
     categorical = isinstance(likelihood, Categorical)
     if x.ndim != 1 and (categorical or x.ndim != 2):
         wanted = "the clusters' sizes" if categorical else "an (n, traits) matrix, or totals"
-        raise ValueError(
-            f"counts must be {wanted}, got the shape {x.shape}. Use jax.vmap for a batch."
-        )
+        remedy = "Use jax.vmap for a batch."
+        if x.shape[1:] == (2,):
+            remedy = "For each count's number of species, use species.fit(histogram=...)."
+        raise ValueError(f"counts must be {wanted}, got the shape {x.shape}. {remedy}")
     implied = x.sum() if categorical else len(x) if x.ndim == 2 else None
     if n is None:
         if implied is None and x.size:
@@ -131,12 +132,21 @@ def _nan_unless_equal(n: Any, implied: Any) -> Any:
     return jnp.where(n == implied, n, jnp.nan) if arguments.is_traced(n, implied) else n
 
 
+def _are_totals(rows: int, n: Any, likelihood: Likelihood) -> bool:
+    """Whether one column holds each trait's total, and not one trait's count in each row."""
+    known = n is not None and not arguments.is_traced(n)
+    return isinstance(likelihood, Categorical) or (known and bool(np.any(n != rows)))
+
+
 def read_counts(counts: Any, n: Any, likelihood: Likelihood) -> Counts:
     table: Table | None = None
     if arguments.is_traced(counts):
         x = arguments.numbers("counts", counts)
     else:
+        warn_if_histogram("counts", counts)
         table = read("counts", counts, "For labels, pass collections.Counter(labels).")
+        if table.values.shape[1:] == (1,) and _are_totals(len(table.values), n, likelihood):
+            table = table._replace(values=table.values[:, 0])
         table.require_counts()
         x = table.values
     n = _number_of_rows(x, n, likelihood)

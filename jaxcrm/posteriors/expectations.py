@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 
 from ..backend.autodiff import forward_differentiated
 from ..backend.compiling import compiled
-from ..backend.precision import nan_unless, pick, real
+from ..backend.precision import nan_unless, real
 from ..inputs import arguments
 from ..inputs.batching import batch_shape, over_batch
 from ..inputs.checked import is_valid, positive_numbers
@@ -99,12 +99,13 @@ def calibrate(process: Prior, likelihood: Likelihood, n: float, traits: float) -
     def gap(log_excess: float) -> float:
         return float(expected_traits(at(log_excess), likelihood, n)) - traits
 
-    with jax.core.eval_context():
+    # Where nearly every observation is a cluster, float32 cannot tell the counts apart.
+    with jax.core.eval_context(), jax.enable_x64():
         centre = -math.log(getattr(own, "rate", 1.0))
-        low, high = centre - pick(25.0, 12.0), centre + math.log(n) + pick(20.0, 9.0)
+        low, high = centre - 25, centre + math.log(n) + 20
         if not gap(low) < 0 < gap(high):
             raise ValueError(
                 f"traits must lie between {gap(low) + traits:.6g} and {gap(high) + traits:.6g} for "
                 f"{own!r} and n={n:g}, got {traits:g}. A smaller discount allows fewer."
             )
-        return at(brentq(gap, low, high, xtol=pick(1e-10, 1e-5)))
+        return at(brentq(gap, low, high, xtol=1e-10))

@@ -16,6 +16,7 @@ from jax.scipy.special import gammaln
 
 from ..backend import control
 from ..backend.elementary import softplus
+from ..backend.fusion import stored
 from ..backend.members import together
 from ..backend.precision import real
 from ..backend.sums import cumsum
@@ -25,7 +26,14 @@ from ..numerics.gammas import log_gamma
 from ..numerics.incomplete_gamma import log_gamma_survival, log_poisson
 from ..numerics.peaks import log_mean, sample_peak
 from ..numerics.quadrature import Axis, Integral, integrate
-from ..numerics.special import gamma_ratio_gap, log_box_cox, log_rising, log_shares, safe_exp
+from ..numerics.special import (
+    gamma_ratio_gap,
+    log_beta,
+    log_box_cox,
+    log_rising,
+    log_shares,
+    safe_exp,
+)
 from ..numerics.variates import Shape
 from ..processes.gamma import GammaProcess, unit_gamma
 from ..processes.pitman_yor import PitmanYor
@@ -67,7 +75,7 @@ class GibbsType(Clusters):
 
     @abc.abstractmethod
     def _log_weight(self, n: Array, k: Array) -> Array:
-        """log V_{n,k}."""
+        """log (V_{n,k} Γ(n)), which is small where n is large."""
 
     def _log_mean_height(self, n: Array, k: Array) -> Array:
         """The mean of M is V_{n,k+1} / V_{n,k}."""
@@ -77,8 +85,11 @@ class GibbsType(Clusters):
 
     def _log_evidence(self, counts: Counts) -> Array:
         d = self.process.discount
-        blocks = counts.total(gammaln(counts.uses.total - d) - gammaln(1 - d))
-        return self._log_weight(counts.n, counts.traits) + blocks
+        sizes = counts.uses.total
+        blocks = -counts.total(log_rising(sizes - d, d) + gammaln(1 - d))
+        # The large terms are free of the parameters, and are added last and once.
+        fixed = counts.total(gammaln(sizes)) - gammaln(counts.n)
+        return stored(self._log_weight(counts.n, counts.traits) + blocks) + stored(fixed)
 
     def new_cluster_law(self, n: Array, k: Array, m: Array, room: int) -> Array:
         """The chance of each number of new clusters, from 0 to `room`, in m more observations."""
@@ -165,7 +176,7 @@ class GammaClusters(GibbsType):
 
     def _log_weight(self, n: Array, k: Array) -> Array:
         whole = integrate(lambda z: self._log_density(z, n, k), Axis(self._knee(n), 4.0))
-        return whole.resolved() - gammaln(n)
+        return whole.resolved()
 
 
 class PitmanYorClusters(GibbsType):
@@ -187,7 +198,7 @@ class PitmanYorClusters(GibbsType):
 
     def _log_weight(self, n: Array, k: Array) -> Array:
         a, d = self.process.concentration, self.process.discount
-        return Delay(k - 1, a + d, d).log_rates() - log_rising(a + 1, n - 1)
+        return Delay(k - 1, a + d, d).log_rates() + log_beta(a + 1, n) + jnp.log(a + n)
 
     def room_for(self, m: Array) -> int:
         return 0

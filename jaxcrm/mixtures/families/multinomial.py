@@ -69,10 +69,9 @@ class Multinomial(Family):
                 "pass Multinomial(categories=...); for counts, Poisson()."
             )
         # Codes that reach the number of categories, and have no 0, start at 1.
-        rows, ones = table.rows, None
-        if sizes is not None and np.any(shifted := np.nanmax(rows, axis=0) == sizes):
-            everywhere = np.nanmin(rows) >= 1
-            ones = 1.0 * (np.nanmin(rows, axis=0) >= 1) * (shifted | everywhere)
+        no_zero, ones = np.nanmin(table.rows, axis=0) >= 1, None
+        if sizes is not None and np.any(shifted := no_zero & (np.nanmax(table.rows, 0) == sizes)):
+            ones = 1.0 * (shifted | no_zero.all())
         y = _counts(table, sizes, ones)
         long_rows = sizes is None and bool(y.sum(1).max() > LONG_ROW)
         if self.concentration is not None:

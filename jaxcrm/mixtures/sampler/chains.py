@@ -18,6 +18,7 @@ from ...backend.devices import fetch, share_rows, teams
 from ...backend.effort import LOOPED, WIDE, Effort
 from ...backend.members import mapped
 from ...backend.platforms import repeated
+from ...backend.precision import dtype
 from ...backend.threads import side_by_side
 from ...inputs import arguments
 from ...numerics import variates
@@ -92,6 +93,10 @@ def round_level(slots: float) -> int:
     return 3 * power // 4 if 16 < slots <= 3 * power // 4 else power
 
 
+def in_precision(y: np.ndarray) -> np.ndarray:
+    return y.astype(dtype(), copy=False) if y.dtype.kind == "f" else y
+
+
 def component_size(problem: Problem) -> int:
     """About how many numbers a component has: as many as a cluster's total."""
     y, labels = np.zeros((1, *problem.y.shape[1:]), problem.y.dtype), np.zeros(1, np.int32)
@@ -117,12 +122,12 @@ class Chains:
             padding = [(0, (rows - self.n) * (i == axis)) for i in range(x.ndim)]
             return share_rows(mesh, np.pad(x, padding, **fill), axis)
 
-        points = problem.y, problem.log_predictive
+        # A fit that was stored in one precision may go on in the other.
+        points = in_precision(problem.y), problem.log_predictive
         y, log_predictive = jax.tree.map(lambda x: placed(x, 0, mode="edge"), points)
         self.problem = dataclasses.replace(
             problem, y=y, log_predictive=log_predictive, n=rows, on_mesh=self.devices > 1
         )
-        # A fit that was stored in one precision may go on in the other.
         reals = jax.tree.map(lambda x: np.asarray(x, float), position[1:])
         self._teams = [
             Position(

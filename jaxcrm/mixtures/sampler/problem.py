@@ -1,6 +1,7 @@
 """From what a user passes to the problem that the sampler sees."""
 
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -73,7 +74,8 @@ def problem_of(
     counts: Any = None,
     log_scale: Any = None,
 ) -> tuple[Problem, Data]:
-    arguments.concrete("y", (y, components), "the data are checked and scaled on the host")
+    given = [list(x.values()) if isinstance(x, Mapping) else x for x in (y, components)]
+    arguments.concrete("y", given, "the data are checked and scaled on the host")
     prior = None if process is None else Prior.of(process)
     family, data = read_data(y, components, counts, log_scale)
     table, learns = data.table, bool(family.shared_fields())

@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 
 from ...backend.bands import band, rows_of
 from ...backend.compiling import compiled
+from ...backend.effort import LOOPED, USUAL, Effort
 from ...backend.members import together
 from ...inputs.tables import Table
 from ...numerics.special import log_sum
@@ -51,6 +52,11 @@ def numbers_for_a_point(points: Any) -> int:
     return x[0].size * (1 + 2 * places + bool(gaps))
 
 
+def effort_for_points(*arguments: Any) -> Effort:
+    """Gaps take many small kernels."""
+    return LOOPED if any(isinstance(given, WithGaps) for given in arguments) else USUAL
+
+
 def in_equal_parts(function: Callable[[Any], Any], points: Any, each: int) -> Iterator[Any]:
     """A function of points that holds `each` numbers for a point, and has them on its last axis.
     The parts have one of a few shapes, and so share their compilations."""
@@ -60,7 +66,7 @@ def in_equal_parts(function: Callable[[Any], Any], points: Any, each: int) -> It
         yield np.asarray(function(rows_of(points, start, size)), float)[..., : count - start]
 
 
-@functools.partial(compiled, static=(0, 4))
+@functools.partial(compiled, static=(0, 4), effort=effort_for_points)
 def _log_densities(terms: Terms, shared: Any, mixtures: Any, x: Any, level: int) -> Array:
     numbers = level * _count(x) * (numbers_for_a_point(x) if isinstance(x, WithGaps) else 1)
     return together(lambda one: log_sum(terms(shared, one, x).T), mixtures, numbers)

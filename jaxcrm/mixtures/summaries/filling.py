@@ -9,17 +9,18 @@ import numpy as np
 from jax import Array, lax
 
 from ...backend.compiling import compiled
+from ...backend.effort import LOOPED
 from ...backend.points import choose
 from ...inputs.tables import Table
 from ...numerics import variates
 from ...numerics.special import log_sum
 from .draws import Completes, Draws, WithGaps, in_equal_parts, numbers_for_a_point
 
-# As many draws are used as this much work allows, and no fewer than this.
-WORK, FEWEST_DRAWS = 1e9, 100
+# As many draws are used as this much work allows, within this range.
+WORK, DRAWS = 1e9, (100, 10_000)
 
 
-@functools.partial(compiled, static=(0,))
+@functools.partial(compiled, static=(0,), effort=LOOPED)
 def _fill(completes: Completes, shared: Any, mixtures: Any, key: Array | None, given: Any) -> Array:
     """By entry and point. Draws count by the density that they give a row, unless it is `fitted`,
     when they have seen it already."""
@@ -61,7 +62,7 @@ def filled(draws: Draws, table: Table, key: Array | None) -> np.ndarray:
     known = set(_as_bytes(draws.y.rows[np.isnan(draws.y.rows).any(1)]))
     fitted = np.array([row in known for row in _as_bytes(values[needy])])
     each = draws.level * numbers_for_a_point(points)
-    mixtures = draws.flat(max(int(WORK / (each * len(fitted))), FEWEST_DRAWS))
+    mixtures = draws.flat(int(np.clip(WORK / (each * len(fitted)), *DRAWS)))
     calls = iter(range(len(fitted)))
 
     def fill(part: Any) -> Array:

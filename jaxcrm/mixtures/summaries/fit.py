@@ -39,12 +39,6 @@ def _brief(values: np.ndarray, most: int = 8) -> str:
     return ", ".join(shown + [f"and {values.size - most} more"] * (values.size > most))
 
 
-def _as_probability(probability: float) -> float:
-    if not 0 < arguments.scalar("probability", probability, "it picks quantiles") < 1:
-        raise ValueError(f"probability must lie between 0 and 1, such as 0.9, got {probability}.")
-    return probability
-
-
 def _reading(column: Column, family: str, values: np.ndarray) -> str:
     """How a column was read."""
     kind = "real, on a log scale" if column.log else "real"
@@ -122,7 +116,7 @@ class Fit:
 
     def density_band(self, x: Any, probability: float = 0.9) -> tuple[np.ndarray, ...]:
         """The lower end, the mean and the upper end of the density at each point."""
-        probability, parts = _as_probability(probability), []
+        probability, parts = arguments.probability(probability), []
         for heights in map(np.exp, self._log_densities(self._read(x))):
             low, high = np.quantile(heights, [(1 - probability) / 2, (1 + probability) / 2], axis=0)
             parts.append([low, heights.mean(0), high])
@@ -189,7 +183,9 @@ class Fit:
         """A row for each cluster of `partition`: its `size`, its `weight`, and in each column its
         `mean` and `sd`, or the `chance` of each category. Each is a posterior median, and has an
         interval from `low` to `high`. It is a frame if the data were, and else a dict."""
-        table = description.describe(self._draws, self._labels(), _as_probability(probability))
+        table = description.describe(
+            self._draws, self._labels(), arguments.probability(probability)
+        )
         return self._draws.data.schema.report(table)
 
     def sample(self, key: Array, n: int) -> Any:

@@ -1,0 +1,140 @@
+"""One candidate's posterior and evidence, by importance sampling over its few parameters.
+
+The mass is integrated out exactly, and the bends of `grid.py` by Laplace's approximation.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln, logsumexp, softmax, xlogy
+
+from .candidates import Candidate
+from .grid import BENDS
+
+# The proposal is Student's, with these degrees of freedom. It is fitted again to each batch, under
+# as high a power of the likelihood as leaves this many effective draws.
+FREEDOM, BATCH, ENOUGH, MOST_ROUNDS = 6, 192, 15, 25
+# The last proposal gives this many batches, and so many draws are taken from them.
+LAST_BATCHES, DRAWS = 3, 1000
+NEWTON_STEPS, LONGEST_STEP = 3, 4.0
+
+
+class Fitted(NamedTuple):
+    """`misfit` is the least deviance, with its bends' cost. `densities` are draws of θν(θ)."""
+
+    log_evidence: float
+    misfit: float
+    densities: np.ndarray
+
+
+class Classes(NamedTuple):
+    """The chance of each class by node, and the species that are in each."""
+
+    chances: np.ndarray
+    species: np.ndarray
+
+    def scaled(self, shapes: np.ndarray) -> np.ndarray:
+        """Densities under which about one species is seen."""
+        peak = np.max(shapes + np.log(self.chances.sum(0)), axis=1, keepdims=True)
+        return np.exp(shapes - peak)
+
+    def _shares(self, densities: np.ndarray) -> np.ndarray:
+        means = densities @ self.chances.T + 1e-300
+        return means / means.sum(1, keepdims=True)
+
+    def best_bends(self, densities: np.ndarray, passes: int) -> tuple[np.ndarray, np.ndarray]:
+        """Their mode and precision. Each pass takes the classes' log means as linear in them."""
+        bends, size = np.zeros((len(densities), BENDS.shape[1], 1)), BENDS.shape[1]
+        products = (self.chances.T[..., None] * BENDS[:, None]).reshape(len(BENDS), -1)
+        for _ in range(passes):
+            bent = densities * np.exp(bends[..., 0] @ BENDS.T)
+            means = (bent @ self.chances.T)[..., None] + 1e-300
+            slopes = (bent @ products).reshape(len(bent), -1, size) / means
+            logs = np.log(means) - slopes @ bends
+            for _ in range(NEWTON_STEPS):
+                shares = softmax(logs + slopes @ bends, axis=1)
+                centred = slopes - shares.mT @ slopes
+                precision = self.species.sum() * (centred * shares).mT @ centred + np.eye(size)
+                step = np.linalg.solve(precision, (self.species @ centred)[..., None] - bends)
+                bends += step / np.maximum(np.abs(step).max(1, keepdims=True) / LONGEST_STEP, 1)
+        return bends[..., 0], precision
+
+    def deviance(self, densities: np.ndarray, bends: np.ndarray) -> np.ndarray:
+        shares = self._shares(densities * np.exp(bends @ BENDS.T))
+        best = xlogy(self.species, self.species / self.species.sum()).sum()
+        return 2 * (best - np.log(shares) @ self.species) + np.sum(bends**2, axis=1)
+
+
+class _Batch(NamedTuple):
+    z: np.ndarray
+    log_ratio: np.ndarray  # of the prior to the proposal
+    log_likelihood: np.ndarray
+    deviance: np.ndarray
+    densities: np.ndarray
+    bends: np.ndarray
+    precision: np.ndarray
+
+
+def _batch(
+    rng: np.random.Generator,
+    candidate: Candidate,
+    classes: Classes,
+    proposal: tuple[np.ndarray, np.ndarray],
+    passes: int,
+) -> _Batch:
+    (mean, root), size = proposal, candidate.parameters
+    noise = rng.normal(size=(BATCH, size)) / np.sqrt(rng.chisquare(FREEDOM, (BATCH, 1)) / FREEDOM)
+    z, power = mean + noise @ root.T, (FREEDOM + size) / 2
+    log_proposal = gammaln(power) - gammaln(FREEDOM / 2) - size / 2 * math.log(FREEDOM / 2)
+    log_proposal -= power * np.log1p(np.sum(noise**2, 1) / FREEDOM) + np.log(np.diag(root)).sum()
+    shapes, log_prior = map(np.asarray, candidate.shapes(z))
+    with np.errstate(all="ignore"):
+        densities = classes.scaled(shapes)
+    valid = np.isfinite(densities).all(1) & np.isfinite(log_prior)
+    densities[~valid] = 1
+    bends, precision = classes.best_bends(densities, passes)
+    deviance = np.where(valid, classes.deviance(densities, bends), np.inf)
+    log_ratio = np.where(valid, log_prior - np.sum(z**2, 1) / 2 - log_proposal, -np.inf)
+    log_likelihood = -(deviance + np.linalg.slogdet(precision)[1]) / 2
+    return _Batch(z, log_ratio, log_likelihood, deviance, densities, bends, precision)
+
+
+def fit_candidate(rng: np.random.Generator, candidate: Candidate, classes: Classes) -> Fitted:
+    proposal = np.zeros(candidate.parameters), np.eye(candidate.parameters)
+    for _ in range(MOST_ROUNDS):
+        batch = _batch(rng, candidate, classes, proposal, 1)
+        if np.sum(np.isfinite(batch.deviance)) < 2 * ENOUGH:
+            raise ArithmeticError(
+                f"The density of {candidate.name} is not defined at most values near its "
+                "parameters. Pass it as a Hyperprior, with priors that keep them in range."
+            )
+        for power in 0.6 ** np.arange(80):
+            weights = softmax(batch.log_ratio + power * batch.log_likelihood)
+            if weights @ weights < 1 / ENOUGH:
+                break
+        gaps = batch.z - (mean := weights @ batch.z)
+        proposal = (
+            mean,
+            np.linalg.cholesky(1.2 * (gaps.T * weights) @ gaps + 1e-12 * np.eye(len(mean))),
+        )
+        if power == 1:
+            break
+    batches = [_batch(rng, candidate, classes, proposal, 2) for _ in range(LAST_BATCHES)]
+    last = _Batch(*map(np.concatenate, zip(*batches, strict=True)))
+    logs = last.log_ratio + last.log_likelihood
+    chosen = rng.permutation(evenly_by_weight(softmax(logs), DRAWS))
+    noise = rng.normal(size=(DRAWS, BENDS.shape[1], 1))
+    bends = (
+        last.bends[chosen]
+        + np.linalg.solve(np.linalg.cholesky(last.precision).mT[chosen], noise)[..., 0]
+    )
+    densities = last.densities[chosen] * np.exp(bends @ BENDS.T)
+    masses = rng.gamma(classes.species.sum(), size=DRAWS) / (densities @ classes.chances.sum(0))
+    log_evidence = float(logsumexp(logs) - math.log(len(logs)))
+    return Fitted(log_evidence, float(last.deviance.min()), masses[:, None] * densities)
+
+
+def evenly_by_weight(weights: np.ndarray, count: int) -> np.ndarray:
+    """Indices, each about as often as its weight says."""
+    return np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)

@@ -1,0 +1,175 @@
+"""What a sample says of other sizes."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax.typing import ArrayLike
+from scipy.special import ndtri, pdtr
+
+from ..inputs import arguments
+from .grid import RATES, STEPS
+from .sample import Sample
+
+# The grid's rates stand for all the unseen species up to this many times the observed size.
+FURTHEST = 1e15
+# Bisection takes at most this many steps, which is enough for any whole number in float64.
+HALVINGS = 64
+# A curve has levelled off if all the unseen species are at most this many times those it has found.
+LEVELLED = 1.25
+
+
+def _least_whole(reached: Callable[[np.ndarray], np.ndarray], low: Any, high: Any) -> np.ndarray:
+    """The first whole number above `low` at which a rising condition holds, as at `high`."""
+    for _ in range(HALVINGS):
+        if np.all(high - low <= 1):
+            break
+        holds = reached(middle := np.ceil((low + high) / 2))
+        low, high = np.where(holds, low, middle), np.where(holds, middle, high)
+    return np.asarray(high)
+
+
+class Survey:
+    """The species of samples of any size, from `fit`. Print it for a summary.
+
+    A size counts individuals, or sampling units if the counts were of presence.
+
+    Attributes:
+        size: That of the observed sample.
+        observed: The species that it shows.
+        weights: Each candidate's posterior chance, by name.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        weights: dict[str, float],
+        densities: np.ndarray,
+        doubt: str | None,
+    ) -> None:
+        self.size, self.observed, self.weights = sample.size, sample.observed, weights
+        self._sample, self._doubt = sample, doubt
+        self._unseen = densities * STEPS * np.exp(-RATES)  # species, by draw and rate
+
+    def _sizes(self, size: ArrayLike) -> np.ndarray:
+        arguments.concrete("size", size, "a survey works on the host")
+        sizes = np.asarray(arguments.at_least_zero("size", size))
+        if np.any(sizes > FURTHEST * self.size):
+            raise ValueError(
+                f"size must be at most {FURTHEST:g} times the sample's, got "
+                f"{arguments.show(size)}. For all the species, see richness."
+            )
+        return sizes
+
+    def _new(self, sizes: np.ndarray) -> np.ndarray:
+        """The mean number of new species, by size and draw."""
+        more = np.maximum(sizes - self.size, 0)[..., None]
+        return np.minimum(-np.expm1(-more / self.size * RATES) @ self._unseen.T, self._most(more))
+
+    def _most(self, more: np.ndarray) -> np.ndarray:
+        """An individual is at most one new species."""
+        return np.full_like(more, np.inf) if self._sample.in_units else more
+
+    def _rarefied(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance of the species in a random part of the sample."""
+        sample, sizes = self._sample, np.minimum(sizes, self.size)
+        missed, share = sample.missed(sizes), sizes / self.size
+        variance = (missed * (1 - missed)) @ sample.species
+        if not sample.in_units:  # less what a fixed number of individuals takes away
+            covariance = missed @ (sample.counts * sample.species)
+            variance -= covariance**2 * share / np.maximum(self.size - sizes, 1)
+        return (1 - missed) @ sample.species, np.maximum(variance, 0)
+
+    def expected(self, size: ArrayLike) -> np.ndarray:
+        """The mean number of species in a sample of that total size. `size` broadcasts. Up to the
+        observed size it is the exact rarefaction: the mean over all parts of the sample."""
+        sizes = self._sizes(size)
+        return self._rarefied(sizes)[0] + self._new(sizes).mean(-1)
+
+    def _quantile(self, means: np.ndarray, chance: float) -> np.ndarray:
+        """Of a count that is Poisson given each draw, in clumps."""
+        clump = self._sample.clumping
+        means = means / clump
+        largest = np.max(np.where(np.isinf(means), 0, means), axis=-1)
+
+        def reached(counts: np.ndarray) -> np.ndarray:
+            return np.where(np.isinf(means), 0, pdtr(counts[..., None], means)).mean(-1) >= chance
+
+        high = np.ceil(2 * largest + 100)
+        found = _least_whole(reached, np.full_like(high, -1), high)
+        return np.where(reached(high), np.round(clump * found), np.inf)
+
+    def interval(self, size: ArrayLike, probability: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """(low, high) for the number of species that such a sample would show. A larger sample
+        extends this one, and a smaller one is a random part of it, so at the observed size it is
+        a point. It is no interval for a fresh sample, nor for the mean."""
+        sizes, tail = self._sizes(size), (1 - arguments.probability(probability)) / 2
+        (mean, variance), new = self._rarefied(sizes), self._new(sizes)
+        reach, most = -ndtri(tail) * np.sqrt(variance), self._most(np.maximum(sizes - self.size, 0))
+        low = np.clip(np.minimum(np.round(mean - reach), np.floor(mean + 1e-6)), 0, None)
+        high = np.minimum(np.maximum(np.round(mean + reach), np.ceil(mean - 1e-6)), self.observed)
+        added = (np.minimum(self._quantile(new, own), np.ceil(most)) for own in (tail, 1 - tail))
+        return low + next(added), high + next(added)
+
+    def richness(self, probability: float = 0.95) -> tuple[float, float]:
+        """(low, high) for all the species that there are. The lower end is that of a sample 100
+        times as large. Unless the curve has all but levelled off by then, the upper end is
+        infinite: no sample can rule out species that are rare enough."""
+        tail = (1 - arguments.probability(probability)) / 2
+        whole, seen = self._unseen.sum(1), self._new(np.array(100.0 * self.size))
+        low = self._quantile(seen, tail)
+        high = self._quantile(np.where(whole < LEVELLED * seen + 0.1, whole, np.inf), 1 - tail)
+        return self.observed + float(low), self.observed + float(high)
+
+    def _coverage_at(self, sizes: np.ndarray) -> np.ndarray:
+        """One less the new species in the next individual or unit, as a share of its records."""
+        sample, more = self._sample, np.maximum(sizes - self.size, 0)[..., None]
+        chances = np.exp(-more / self.size * RATES) * -np.expm1(-RATES / self.size)
+        left = np.maximum(self.size - sizes, 1)
+        within = (
+            sample.missed(np.minimum(sizes, self.size)) @ (sample.counts * sample.species) / left
+        )
+        new = np.where(sizes < self.size, within, chances @ self._unseen.mean(0))
+        return np.maximum(1 - new * self.size / sample.records, 0)
+
+    @property
+    def coverage(self) -> float:
+        """The chance that the next individual, or presence, is of a species already seen."""
+        return float(self._coverage_at(np.array(float(self.size))))
+
+    def size_for(self, coverage: ArrayLike) -> np.ndarray:
+        """The least size whose expected coverage is this. `coverage` broadcasts. It is infinite if
+        that takes over 1e15 times the observed size."""
+        wanted = np.asarray(arguments.numbers("coverage", coverage))
+        if not np.all((wanted >= 0) & (wanted < 1)):
+            raise ValueError(
+                f"coverage must be at least 0 and under 1, such as 0.99, got "
+                f"{arguments.show(coverage)}."
+            )
+        beyond, furthest = wanted >= self.coverage, FURTHEST * self.size
+        low, high = np.where(beyond, self.size, 0) - 1.0, np.where(beyond, furthest, self.size)
+        for _ in range(math.ceil(math.log(FURTHEST, 1000))):  # first to within a factor of 1,000
+            nearer = beyond & (self._coverage_at(high / 1000) >= wanted) & (high / 1000 > self.size)
+            high = np.where(nearer, np.ceil(high / 1000), high)
+        sizes = _least_whole(lambda sizes: self._coverage_at(sizes) >= wanted, low, high)
+        return np.where(self._coverage_at(high) >= wanted, sizes, np.inf)[()]
+
+    def __repr__(self) -> str:
+        sample, kind = self._sample, "units" if self._sample.in_units else "individuals"
+        once, twice = (sample.species[sample.counts == k].sum() for k in (1, 2))
+        ranked = sorted(self.weights.items(), key=lambda pair: -pair[1])
+        lines = [
+            f"Survey of {self.size:,} {kind}: {self.observed:,} species, {once:,.0f} seen once and "
+            f"{twice:,.0f} twice; coverage {self.coverage:.4g}",
+            "Candidates: " + ", ".join(f"{name} {weight:.2f}" for name, weight in ranked),
+            "",
+            f"{kind:>16} {'species':>12}  95% interval",
+        ]
+        for size in (2 * self.size, 10 * self.size):
+            low, high = self.interval(size)
+            lines.append(f"{size:>16,} {self.expected(size):>12,.1f}  {low:,.0f} to {high:,.0f}")
+        low, high = self.richness()
+        end = "or more" if high == math.inf else f"to {high:,.0f}"
+        lines.append(f"{'all':>16} {'':>12}  {low:,.0f} {end}")
+        return "\n".join(lines + ["", f"Warning: {self._doubt}"] * bool(self._doubt))
