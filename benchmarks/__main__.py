@@ -13,6 +13,7 @@ from . import bounds, clusters, gaps, inference, mixtures, posteriors, samplers,
 SECTIONS = {
     "plans": waits.plans,
     "first-answers": waits.first_answers,
+    "jobs": waits.jobs,
     "headline": samplers.headline,
     "samplers": samplers.every_sampler,
     "compensated-draws": samplers.compensated,

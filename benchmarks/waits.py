@@ -14,7 +14,7 @@ import numpy as np
 from .timing import duration, header, row, times
 
 ROOT = Path(__file__).parent.parent
-EARLIER = "6dc71e2"  # version 0.1
+EARLIER = "b6da888"  # version 0.2
 ROUNDS = 2  # the versions take turns, and the best time of each counts
 PLANS = {
     "plain": (
@@ -35,17 +35,28 @@ CALLS = {
     "`posterior`": "crm.posterior(process, crm.Poisson(), [5, 2, 1], 10).expected_new(10)",
     "`mixtures.fit`": "crm.mixtures.fit(key, galaxies(), crm.PitmanYor(1), progress=False).level",
 }
-NEW = ("`posterior`", "`mixtures.fit`")
-FIRST_CALL = """
-import pathlib, time, jax, jaxcrm as crm
+JOBS = {
+    "`fit` and `partition` of the iris": 'fit(table("iris")).partition()',
+    "five fits of 300 to 340 penguins, each scored": """[
+        (own.log_density(y[n:]), own.predict(y[n:]))
+        for y in [table("penguins")] for n in range(300, 341, 10) for own in [fit(y[:n])]
+    ]""",
+    "`jaxcrm demo`": 'importlib.import_module("jaxcrm.cli").main(["demo", "--no-cache"])',
+}
+FIRST_CALL = f"""
+import importlib, time, jax, numpy as np, jaxcrm as crm
 from jaxcrm.demo import galaxies
-def maps():
-    listing = pathlib.Path("/proc/self/maps")
-    return listing.read_text().count("\\n") if listing.exists() else 0
+def table(name):
+    path = {str(ROOT)!r} + "/benchmarks/tables/" + name + ".csv"
+    y = np.genfromtxt(path, delimiter=",", skip_header=1, usecols=range(4))
+    return y[~np.isnan(y).any(1)]
+def fit(y):  # version 0.2 has no default process
+    process = [] if hasattr(crm, "species") else [crm.PitmanYor(1)]
+    return crm.mixtures.fit(key, y, *process, progress=False)
 key, process = jax.random.key(0), crm.GammaProcess(1, 2, 0.25)
-before, start = maps(), time.perf_counter()
-jax.block_until_ready({})
-print(time.perf_counter() - start, maps() - before)
+start = time.perf_counter()
+jax.block_until_ready({{}})
+print(time.perf_counter() - start)
 """
 
 
@@ -67,40 +78,38 @@ def run_in(folder: str | Path, *arguments: str, **variables: str) -> tuple[float
     return time.perf_counter() - start, output
 
 
-def _plan_times(earlier: str, first: str, second: str) -> list[float]:
+def _plan_times(first: str, second: str) -> list[float]:
     with tempfile.TemporaryDirectory() as cache:
         return [
-            run_in(folder, "-m", "jaxcrm", "plan", *plan.split(), XDG_CACHE_HOME=cache)[0]
-            for folder, plan in ((earlier, first), (ROOT, first), (ROOT, second))
+            run_in(ROOT, "-m", "jaxcrm", "plan", *plan.split(), XDG_CACHE_HOME=cache)[0]
+            for plan in (first, second)
         ]
 
 
 def plans() -> None:
-    columns = ["version 0.1", "nothing cached", "share", "then other numbers", "share"]
-    header("`jaxcrm plan`, from the shell", ["plan", *columns])
+    header("`jaxcrm plan`, from the shell", ["plan", "nothing cached", "then other numbers"])
+    for name, pair in PLANS.items():
+        row(name, *map(duration, np.min([_plan_times(*pair) for _ in range(ROUNDS)], 0)))
+
+
+def _first_calls(call: str, rounds: int = ROUNDS) -> np.ndarray:
+    """The seconds, now and at the earlier commit."""
     with checked_out(EARLIER) as earlier:
-        for name, pair in PLANS.items():
-            before, cold, warm = np.min([_plan_times(earlier, *pair) for _ in range(ROUNDS)], 0)
-            shares = times(cold / before), times(warm / before)
-            row(name, duration(before), duration(cold), shares[0], duration(warm), shares[1])
+        script, folders = ("-W", "ignore", "-c", FIRST_CALL.format(call)), (ROOT, earlier)
+        found = [[run_in(own, *script)[1].split()[-1] for own in folders] for _ in range(rounds)]
+    return np.array(found).astype(float).min(axis=0)
 
 
-def _first_calls(call: str, *folders: str | Path) -> np.ndarray:
-    """The seconds and the new memory maps, for each folder."""
-    script = ("-c", FIRST_CALL.format(call))
-    rounds = [[run_in(folder, *script)[1].split() for folder in folders] for _ in range(ROUNDS)]
-    return np.array(rounds).astype(float).min(axis=0)
+def _compare(calls: dict[str, str], rounds: int) -> None:
+    header("First calls in float32, imports apart", ["call", "time", EARLIER, "share"])
+    for name, call in calls.items():
+        now, before = _first_calls(call, rounds)
+        row(name, duration(now), duration(before), times(now / before))
 
 
 def first_answers() -> None:
-    columns = ["version 0.1", "now", "share", "memory maps: version 0.1", "now"]
-    header("First calls in float32, imports apart", ["call", *columns])
-    with checked_out(EARLIER) as earlier:
-        for name, call in CALLS.items():
-            if name in NEW:
-                seconds, maps = _first_calls(call, ROOT)[0]
-                row(name, "", duration(seconds), "", "", f"{maps:,.0f}")
-                continue
-            (seconds, maps), (before, old_maps) = _first_calls(call, ROOT, earlier)
-            counts = f"{old_maps:,.0f}", f"{maps:,.0f}"
-            row(name, duration(before), duration(seconds), times(seconds / before), *counts)
+    _compare(CALLS, ROUNDS)
+
+
+def jobs() -> None:
+    _compare(JOBS, 1)

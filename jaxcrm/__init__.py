@@ -8,6 +8,7 @@ from .bounds.costs import expected_atoms, expected_cost, expected_rejections
 from .bounds.exact import bound, log_bound, truncation_error
 from .bounds.hyperprior import Hyperprior
 from .bounds.monte_carlo import Estimate, estimate_bound, miss_probability
+from .cli.cache import use_cache
 from .likelihoods import (
     Bernoulli,
     Categorical,
@@ -41,7 +42,7 @@ from .representations.thinning import Thinning
 from .representations.via_gamma import via_gamma
 from .sampling import Atoms, sample, sample_traits
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Atoms",
@@ -95,6 +96,7 @@ __all__ = [
     "truncation_error",
     "tune",
     "tune_for_cost",
+    "use_cache",
     "via_gamma",
 ]
 

@@ -4,6 +4,8 @@ import functools
 import os
 import pathlib
 import pwd
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -148,7 +150,7 @@ def test_a_broken_entry_that_has_a_checksum_does_not_stay(folder):
     (entry,) = folder.glob("*-cache")
     entry.write_bytes(entry.read_bytes()[:-9])
     cache._seal(entry).write_bytes(cache._digest(entry))
-    assert [run(), run(), run()] == [False, False, True]
+    assert [run(), run(), run()] == [False, True, True]
 
 
 def test_it_runs_with_no_home_folder(monkeypatch, tmp_path):
@@ -172,3 +174,22 @@ def test_it_writes_nothing_if_jax_is_told_not_to(folder):
     finally:
         jax.config.update("jax_enable_compilation_cache", True)
     assert not folder.exists()
+
+
+@pytest.mark.slow
+def test_one_line_lets_a_script_that_is_killed_compile_nothing_again(tmp_path):
+    script = """
+import os, jax, jaxcrm as crm
+crm.use_cache()
+events = []
+jax.monitoring.register_event_listener(lambda name, **_: events.append(name))
+fit = crm.mixtures.fit(jax.random.key(0), [1, 2, 9], None, crm.mixtures.Poisson(1, 1))
+crm.bound(crm.GammaProcess(1, 1), crm.Poisson(), 5, fit.predict([3]))
+print(*(f"/jax/compilation_cache/cache_{x}" in events for x in ("misses", "hits")), flush=True)
+os._exit(0)
+"""
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "HOME": str(tmp_path)}
+    outputs = [
+        subprocess.check_output([sys.executable, "-c", script], env=environment) for _ in "12"
+    ]
+    assert outputs[0].startswith(b"True") and outputs[1] == b"False True\n"

@@ -106,8 +106,10 @@ def test_intervals_cover_a_lognormal_community(units):
         truth = np.sum((counts > 0) | (rng.poisson(3 * rates) > 0))
         low, high = survey.interval(4 * survey.size)
         covered.append(low <= truth <= high)
-        errors.append(survey.expected(4 * survey.size) / truth - 1)
-    assert stats.binomtest(sum(covered), 40, 0.95).pvalue > 1e-3 and abs(np.mean(errors)) < 0.03
+        other = survey.observed + chao(counts, survey.size, 3 * survey.size)
+        errors.append(np.abs([survey.expected(4 * survey.size) - truth, other - truth]))
+    assert stats.binomtest(sum(covered), 40, 0.95).pvalue > 1e-3
+    assert np.divide(*np.mean(errors, axis=0)) < 1
 
 
 def test_moby_dick_from_a_tenth():
@@ -265,7 +267,7 @@ def test_nuts_finds_the_spread_of_the_discount_in_float32(bits):
 
     mcmc = MCMC(NUTS(model), num_warmup=500, num_samples=2000, progress_bar=False)
     mcmc.run(KEY)
-    draws, grid = np.asarray(mcmc.get_samples()["d"]), np.linspace(0.6, 0.8, 400)
+    draws, grid = np.asarray(mcmc.get_samples()["d"]), np.linspace(0.01, 0.99, 2000)
     with jax.enable_x64():
         weights = special.softmax(np.asarray(log_evidence(grid)))
     assert draws.std() == pytest.approx(np.cov(grid, aweights=weights, ddof=0) ** 0.5, rel=0.15)

@@ -1,16 +1,18 @@
-"""The command's folder of compiled programs. The library itself never uses it.
+"""The command's folder of compiled programs. The library uses it only after `use_cache`.
 
 An entry is machine code, so the folder must be the user's alone. JAX neither checks an entry nor
 replaces a damaged one, so each gets a checksum beside it.
 """
 
+import atexit
+import glob
 import hashlib
 import os
 import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -97,13 +99,14 @@ def kept_programs(
 def by_jax(folder: Path) -> Iterator[None]:
     """JAX's own cache, which also serves NumPyro's programs."""
     least = jax.config.jax_persistent_cache_min_compile_time_secs  # type: ignore[attr-defined]
-    show, failed = warnings.showwarning, set()
+    show = warnings.showwarning
 
     def notice(message: Warning | str, *where: Any, **options: Any) -> None:
-        if found := FAILURE.match(str(message)):
-            failed.add(found[1])
-        else:
-            show(message, *where, **options)
+        if not (found := FAILURE.match(str(message))):
+            return show(message, *where, **options)
+        with suppress(OSError):
+            for entry in folder.glob(f"{glob.escape(found[1])}-*{SUFFIX}"):
+                _remove(entry)
 
     _point_at(str(folder), 0.0)
     try:
@@ -112,10 +115,6 @@ def by_jax(folder: Path) -> Iterator[None]:
             warnings.showwarning = notice
             yield
     finally:
-        with suppress(OSError):
-            for entry in folder.glob(f"*{SUFFIX}"):
-                if entry.name.startswith(tuple(f"{name}-" for name in failed)):
-                    _remove(entry)
         _point_at(None, least)
 
 
@@ -123,3 +122,26 @@ def _point_at(folder: str | None, least_seconds: float) -> None:
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", least_seconds)
     compilation_cache.reset_cache()
+
+
+def use_cache() -> None:
+    """Keep compiled programs in the folder of the `jaxcrm` command, for the rest of this process.
+
+    Call it first, and a second run of the script or notebook compiles nothing. It serves all of
+    JAX, so NumPyro's programs too. If JAX has a cache already, it does nothing.
+    """
+    stack, settings = ExitStack(), jax.config.values
+    if settings["jax_compilation_cache_dir"] is not None:
+        return
+    stack.enter_context(kept_programs(True, by_jax))
+    atexit.register(stack.close)
+    if (folder := jax.config.values["jax_compilation_cache_dir"]) is None:
+        return
+
+    def seal(event: str, *_: Any, **__: Any) -> None:
+        """After each compilation, as a notebook's kernel is often killed."""
+        if event.endswith("backend_compile_duration"):
+            with suppress(OSError):
+                _seal_and_trim(Path(folder))
+
+    jax.monitoring.register_event_duration_secs_listener(seal)

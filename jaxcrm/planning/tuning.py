@@ -97,7 +97,8 @@ def tune(
 ) -> Plan:
     """The plan of least `expected_cost` whose error is at most `tolerance`.
 
-    Where the representation has a ξ, the optimizer moves log ξ and a continuous log level. The
+    Where the representation has a ξ, the optimizer moves log ξ and a continuous log level, with
+    slopes that are taken by differences, which is quicker than compiling the derivative. The
     level is then rounded, ξ is solved for again, and neighbouring levels are tried, so the plan is
     feasible whatever the optimizer did. Otherwise only the level is chosen.
 

@@ -16,6 +16,7 @@ from jax.scipy.special import ndtr
 
 from ..backend.compiling import compiled
 from ..backend.effort import BRIEF
+from ..backend.precision import real
 from ..bounds.hyperprior import Hyperprior
 from ..inputs.arguments import concrete, instance, show
 from ..inputs.batching import batch_shape
@@ -39,8 +40,8 @@ class Candidate(NamedTuple):
 
 def _shape_of(process: Process, log_unit: Array | float) -> Array:
     """For weights that are multiples of exp(log_unit) times θ. A chance is taken by its hazard."""
-    x, log_slope = Sizes(process).coordinate(X + log_unit)
-    valid = functools.reduce(jnp.logical_and, (own.holds for own in process._conditions()), True)
+    x, log_slope = Sizes(process).coordinate(real(X) + log_unit)
+    valid = jnp.all(jnp.array([True, *(own.holds for own in process._conditions())]))
     return jnp.where(valid, process._log_rate(x) + log_slope, jnp.nan)
 
 
@@ -62,11 +63,11 @@ def _gamma(z: Array, centre: Array) -> Array:
 
 def _lognormal(z: Array, centre: Array) -> Array:
     width = jnp.exp(0.7 * z[1] + 0.3)
-    return -(((X - centre + 0.5 + width**2 / 4 - 1.5 * z[0]) / width) ** 2) / 2
+    return -(((real(X) - centre + 0.5 + width**2 / 4 - 1.5 * z[0]) / width) ** 2) / 2
 
 
 def _even(z: Array, centre: Array) -> Array:
-    return -(((X - centre + 0.3 - 1.5 * z[0]) / 0.1) ** 2) / 2  # as even as the grid resolves
+    return -(((real(X) - centre + 0.3 - 1.5 * z[0]) / 0.1) ** 2) / 2  # as even as the grid resolves
 
 
 # With equal weights, the power laws overstate what a small survey has missed.

@@ -169,7 +169,7 @@ class Survey:
         for size in (2 * self.size, 10 * self.size):
             low, high = self.interval(size)
             lines.append(f"{size:>16,} {self.expected(size):>12,.1f}  {low:,.0f} to {high:,.0f}")
-        low, high = self.richness()
-        end = "or more" if high == math.inf else f"to {high:,.0f}"
-        lines.append(f"{'all':>16} {'':>12}  {low:,.0f} {end}")
+        least, most = self.richness()
+        end = "or more" if most == math.inf else f"to {most:,.0f}"
+        lines.append(f"{'all':>16} {'':>12}  {least:,.0f} {end}")
         return "\n".join(lines + ["", f"Warning: {self._doubt}"] * bool(self._doubt))
