@@ -15,12 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax.experimental import topologies
+from numpyro import handlers
 from numpyro.infer.util import potential_energy
 
 import jaxcrm as crm
 from jaxcrm import mixtures
 from jaxcrm.demo import galaxies, report
-from jaxcrm.distributions import DirichletProcess, TruncatedNCRM
+from jaxcrm.distributions import CRMReparam, DirichletProcess, TruncatedNCRM
 
 from .timing import header, row
 
@@ -133,15 +134,15 @@ def batches() -> Iterator[Case]:
         )
 
     def gradient(z: dict[str, jax.Array], prior: dist.Distribution) -> Any:
-        model = report.model if "log_w_last" in z else report.model.fn  # the second has a bare site
+        model = handlers.reparam(report.model, {} if "log_w" in z else {"log_w": CRMReparam()})
         return jax.grad(lambda z: potential_energy(model, (prior, galaxies()), {}, z))(z)
 
     z = {"log_w": np.zeros(84), "mu": np.zeros(85), "sigma": 0.0}
     exchangeable = TruncatedNCRM(crm.Exchangeable(crm.GammaProcess(1, 1, 0.25)), 85)
     yield Case("NUTS gradient, Exchangeable", gradient, (z, exchangeable))
     yield Case("NUTS gradient, DirichletProcess", gradient, (z, DirichletProcess(1.0, 85)))
-    z = {"log_w_last": 0.0, "log_w_arrivals": np.zeros(45), "mu": np.zeros(45), "sigma": 0.0}
-    compensated = TruncatedNCRM(crm.Compensated(crm.GammaProcess(1, 1, 0.25)), 45)
+    z = {"log_w_last": 0.0, "log_w_arrivals": np.zeros(39), "mu": np.zeros(39), "sigma": 0.0}
+    compensated = TruncatedNCRM(crm.Compensated(crm.GammaProcess(1, 1, 0.25)), 39)
     yield Case("NUTS gradient, Compensated", gradient, (z, compensated))
 
 

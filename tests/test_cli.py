@@ -23,7 +23,7 @@ def test_demo(tmp_path, capsys, monkeypatch, bits):
         monkeypatch.delenv(name, raising=False)
     main(["demo", "--draws", "300", "--plot", str(tmp_path / "fit.png")])
     output = capsys.readouterr()
-    assert "Level: 85 atoms" in output.out and "100%" in output.err
+    assert "Level: 39 atoms" in output.out and "100%" in output.err
     assert 9 < float(re.search(r"Occupied clusters: (\S+)", output.out)[1]) < 14
     r_hats = [float(x) for x in re.findall(r" (\d\.\d{3})$", output.out, re.MULTILINE)]
     assert len(r_hats) == 8 and max(r_hats) < 1.05

@@ -162,7 +162,7 @@ def summarize(
             f"posterior must be an MCMC, or a dict of draws with model=, got {show(posterior)}."
         )
     trace, parameters = Traced(model, args, kwargs), list[str]()
-    sites = trace({}, parameters)
+    sites = trace(posterior, parameters)
     names = [name for name in sites if mixture_at(sites[name]) and site in (None, name)]
     if len(names) != 1 or mixture_at(sites[names[0]]).batch_shape:
         raise ValueError(
@@ -196,7 +196,7 @@ def summarize(
         for name in latent + given
         if name not in fitted
     }
-    mixtures = jax.device_get(jax.jit(jax.vmap(jax.vmap(mixture)))(values))
+    mixtures = jax.device_get(compiled(jax.vmap(jax.vmap(mixture)))(values))
     scalars = {name: values[name] for name in latent if values[name].ndim == 2}
     observed = sites[names[0]]
     draws = NumPyroDraws(rows_at(observed), mixture_at(observed), mixtures, scalars)

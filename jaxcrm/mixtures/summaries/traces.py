@@ -32,14 +32,20 @@ class Traced(NamedTuple):
     kwargs: Any
 
     def __call__(self, values: Mapping[str, Array], unset: list[str] | None = None) -> Any:
-        """The trace at these values. `unset` collects the parameters that nothing has set."""
+        """The trace at these values, or with `unset` at the first of these draws. That list
+        collects the parameters that nothing else has set."""
 
         def substitute(site: Site) -> Any:
             if site["type"] == "plate":
                 return jnp.arange(site["args"][0])
             if unset is not None and site["type"] == "param" and site["value"] is None:
                 unset.append(site["name"])
-            return values.get(site["name"])
+            if unset is None:
+                return values.get(site["name"])
+            if site["type"] != "sample" or site["is_observed"] or site["name"] not in values:
+                return None
+            draws, shape = np.asarray(values[site["name"]]), site["kwargs"]["sample_shape"]
+            return jnp.asarray(draws[(0,) * (draws.ndim - len(site["fn"].shape(shape)))])
 
         fixed = handlers.substitute(handlers.seed(self.model, 0), substitute_fn=substitute)
         with warnings.catch_warnings():
