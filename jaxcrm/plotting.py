@@ -219,7 +219,8 @@ def plot_clusters(fit: Fit, *, doubt: float = 0.2, ax: "Axes | None" = None) -> 
         linewidths=0.7,
         label="in doubt",
     )
-    ax.set(xlabel=_as_text(view.names[0]), ylabel=_as_text(view.names[1]))
+    ax.set_xlabel(_as_text(view.names[0]), fontsize="small")
+    ax.set_ylabel(_as_text(view.names[1]), fontsize="small")
     ax.legend(fontsize="small")
     return ax
 

@@ -137,6 +137,7 @@ def test_a_histogram_is_its_repeated_rows():
     same = fit(np.repeat(values, counts))
     np.testing.assert_array_equal(own.density(values), same.density(values))
     assert own.partition().tolist() == [0, 0, 0, 0, 1, 1, 1]
+    assert own.predict({"n": [5, 5], "x": [21, 1]}).tolist() == [1, 0]
     assert own.describe()["size"].tolist() == [11, 6] and own.coclustering().shape == (7, 7)
 
 

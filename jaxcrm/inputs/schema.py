@@ -54,13 +54,17 @@ class Rows(NamedTuple):
 
 
 class Schema(NamedTuple):
-    """`unused` has the places of the columns that were empty, which a `Table` leaves out."""
+    """`unused` has the places of the columns that were empty, which a `Table` leaves out.
+
+    `ignored` has the names of other columns that new rows may have.
+    """
 
     columns: tuple[Column, ...]
     named: bool = False
     flat: bool = False
     kind: str = ARRAY
     unused: tuple[int, ...] = ()
+    ignored: tuple[Any, ...] = ()
 
     @staticmethod
     def plain(table: Table) -> "Schema":
@@ -115,7 +119,7 @@ class Schema(NamedTuple):
         own, size = [column.name for column in self.columns], len(self.columns)
         by_name = self.named and frame.names is not None and not (self.flat and frame.flat)
         if by_name and {*own} & {*(names := names_of(frame))}:
-            if {*own} != {*names}:
+            if {*own} != {*names} - {*self.ignored}:
                 lacks, extra = (
                     [x for x in own if x not in names],
                     [x for x in names if x not in own],

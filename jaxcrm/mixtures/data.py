@@ -63,12 +63,13 @@ def _take_counts(frame: Frame, counts: Any) -> tuple[Frame, np.ndarray]:
 
 def read_data(y: Any, components: Any, counts: Any, log_scale: Any) -> tuple[Components, Data]:
     frame = whole = take_apart("y", y)
+    ignored = (counts,) if np.isscalar(counts) else ()
     if counts is not None:
         frame, counts = _take_counts(frame, counts)
         whole = frame._replace(columns=[cells[counts > 0] for cells in frame.columns])
     choice = Choice.of(components, frame)
     copies = 1.0 if counts is None else float(counts[counts > 0].mean())
-    schema = Schema.of(whole, choice.kinds(whole), log_scale, copies)
+    schema = Schema.of(whole, choice.kinds(whole), log_scale, copies)._replace(ignored=ignored)
     table, given = schema.numbers("y", frame, new=False).table, None
     if counts is not None:
         given, rows = table.values, np.repeat(np.arange(len(counts)), counts)

@@ -10,7 +10,8 @@ from . import filling, membership
 from .fit import Fit
 
 # This share of each column's variance is added to the clusters' own, which keeps the view steady.
-RIDGE = 0.05
+# A category's is larger, or one that never varies within a cluster would take up a whole axis.
+RIDGES = (0.05, 1.0)
 NAMED_TERMS = 3
 # Rows of categories alone coincide, so they are scattered by this share of an axis's spread.
 JITTER = 0.03
@@ -25,10 +26,10 @@ class View(NamedTuple):
     names: list[str]
 
 
-def _directions(z: np.ndarray, labels: np.ndarray) -> np.ndarray:
+def _directions(z: np.ndarray, labels: np.ndarray, ridges: list[float]) -> np.ndarray:
     """Fisher's discriminants, and with too few clusters for two, the widest direction left."""
     means = np.stack([z[labels == label].mean(0) for label in range(labels.max() + 1)])[labels]
-    gaps, ridge = z - means, RIDGE * len(z) * np.eye(z.shape[1])
+    gaps, ridge = z - means, len(z) * np.diag(ridges)
     within = gaps.T @ gaps
     return scipy.linalg.eigh(means.T @ means + 1e-3 * within, within + ridge)[1][:, :-3:-1]
 
@@ -56,7 +57,7 @@ def view_of(fit: Fit) -> View:
     if len(names) == 2 and all(column.kind != CATEGORY for column in schema.fitted):
         return View(y, labels, chances, names)
     z = (y - y.mean(0)) / np.where(y.std(0) > 0, y.std(0), 1)
-    axes = _directions(z, labels)
+    axes = _directions(z, labels, [RIDGES[x.dtype == bool] for x in parts.values()])
     axes /= axes[np.abs(axes).argmax(0), [0, 1]]
     points = z @ axes
     points += draws.discrete * JITTER * points.std(0) * rng.normal(size=points.shape)
