@@ -46,6 +46,8 @@ def test_plan_as_a_table_a_plot_and_json(tmp_path, capsys):
         level,
     )
     assert set(result["excluded"]) == {"Bondesson", "DecoupledBondesson"}
+    assert result["compensated"].keys() == result["plans"][0].keys()
+    assert result["compensated"]["level"] < result["plans"][0]["level"]
     assert "expected cost" in (tmp_path / "plan.svg").read_text()
 
 

@@ -275,10 +275,10 @@ def test_a_comparison_keeps_it_apart_from_the_plain_cuts(bits):
     process = crm.PitmanYor(1, 0.5)
     (plain,) = plans = crm.compare(process, CATEGORICAL, 82, 0.01)
     assert plain.level > 15_000 and plans.compensated.level == 279
-    assert repr(plans).splitlines()[1].split()[:2] == ["Compensated", "279"]
+    assert repr(plans).splitlines()[2].split()[:2] == ["Compensated", "279"]
     both = crm.compare(crm.Compensated(process), CATEGORICAL, 82, 0.01)
     assert [plan.level for plan in both] == [279, plain.level]
-    assert repr(both) == repr(plans)
+    assert sorted(repr(both).splitlines()) == sorted(repr(plans).splitlines())
     plans = crm.compare(process, CATEGORICAL, 82, 0.01, max_level=100)
     assert plans.compensated is None and "Compensated: the error is still" in repr(plans)
 

@@ -30,8 +30,9 @@ class Comparison(list[Plan]):
         self.excluded = excluded
 
     def _every_plan(self) -> list[Plan]:
-        others = [plan for plan in self if plan is not self.compensated]
-        return sorted(filter(None, [*others, self.compensated]), key=lambda plan: plan.cost)
+        if self.compensated is None or any(plan is self.compensated for plan in self):
+            return list(self)
+        return [*self, self.compensated]
 
     def __repr__(self) -> str:
         plans = self._every_plan()
@@ -65,7 +66,7 @@ def compare(
     """`tune` each representation that applies to a process, with its default proposal or rounds.
 
     One that cannot meet the tolerance by `max_level` is left out, with the error that it reaches.
-    The plan of `Compensated` is in the result's `compensated`, and in its table. Pass
+    The plan of `Compensated` is in the result's `compensated`, and last in its table. Pass
     `Compensated(process)` to have it in the list as well.
     """
     return compare_by(map, process, likelihood, n, tolerance, max_level)
