@@ -107,7 +107,7 @@ def _number_of_rows(x: Any, n: Any, likelihood: Likelihood) -> Any:
     if x.ndim != 1 and (categorical or x.ndim != 2):
         wanted = "the clusters' sizes" if categorical else "an (n, traits) matrix, or totals"
         remedy = "Use jax.vmap for a batch."
-        if x.shape[1:] == (2,):
+        if x.shape[1:] == (2,) and len(x) > 1:
             remedy = "For each count's number of species, use species.fit(histogram=...)."
         raise ValueError(f"counts must be {wanted}, got the shape {x.shape}. {remedy}")
     implied = x.sum() if categorical else len(x) if x.ndim == 2 else None
