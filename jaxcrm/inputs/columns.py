@@ -2,6 +2,7 @@
 
 import numbers
 import re
+import unicodedata
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -14,6 +15,8 @@ REAL, TIME, CATEGORY = "real", "time", "category"
 # A number as spreadsheets show it: with marks between its digits, a sign, a currency or a percent.
 NUMBER = re.compile(r"[-+−<>(]?\s*[$€£¥]?\s*[-+]?(\d[\d.,'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£)]?")
 DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}\b.*|\d{1,2}:\d\d(:\d\d)?")
+SEPARATOR = re.compile(r"[;\t|]")
+WITH_UNIT = re.compile(rf"({NUMBER.pattern})\s*[^\d\s]{{1,5}}")
 GAP_WORDS = frozenset({"?", "-", "--", "–", "—", ".", "n/a", "n.a.", "#n/a", "na", "nan", "null"})
 GAP_WORDS |= {"missing"}
 # Text is taken for identifiers from this many values on, if most cells differ. From the second
@@ -60,11 +63,11 @@ def holds_numbers(cells: np.ndarray) -> bool:
     return _types(cells[~gaps_in(cells)]) <= {"bool", "number"}
 
 
-def _check_text(title: str, words: list[str], rows: float) -> None:
+def _check_text(name: Any, title: str, words: list[str], rows: float) -> None:
     """Refuse text that is no column of categories."""
     remedy = "To fit it as categories all the same, give it Multinomial() in components."
     distinct = dict.fromkeys(words)
-    if re.search(r"[;\t|]", title) and all(re.search(r"[;\t|]", word) for word in distinct):
+    if SEPARATOR.search(str(name)) and any(map(SEPARATOR.search, distinct)):
         raise ValueError(
             f"{title} holds several columns in one, such as {show(words[0])}. Read the file with "
             'its own separator, as in read_csv(path, sep=";", decimal=",").'
@@ -89,6 +92,23 @@ def _check_text(title: str, words: list[str], rows: float) -> None:
             f"{title} has {len(distinct):,} different texts in {rows:,.0f} rows, like identifiers. "
             f"Leave it out. {remedy}"
         )
+
+
+def _warn_of_labels(title: str, words: list[str]) -> None:
+    if gaps := [word for word in words if word.lower() in GAP_WORDS]:
+        warn(
+            f"{title} has the category {show(gaps[0])}. If that stands for a gap, make it a "
+            "missing value, as read_csv does with na_values=."
+        )
+    if sum(bool(WITH_UNIT.fullmatch(word)) for word in words) > len(words) / 2:
+        warn(f"{title} is fitted as categories, such as {show(words[0])}. Convert any numbers.")
+    spellings: dict[str, list[str]] = {}
+    for word in words:
+        spellings.setdefault(unicodedata.normalize("NFKC", word).casefold().rstrip("."), []).append(
+            word
+        )
+    if twins := [own for own in spellings.values() if len(own) > 1 and len(own[0]) > 1]:
+        warn(f"{title} has the separate categories {show(twins[0])}. Spell one category one way.")
 
 
 class Column(NamedTuple):
@@ -126,7 +146,7 @@ class Column(NamedTuple):
             return Column(name)
         labels = [_label(cell) for cell in cells]
         if not numeric and wanted != CATEGORY and (wanted or not declared):
-            _check_text(title, list(map(str, labels)), len(labels) * copies)
+            _check_text(name, title, list(map(str, labels)), len(labels) * copies)
         if wanted == REAL:
             raise TypeError(
                 f"{title} must hold numbers for these components, got {show(labels[0])}. Leave "
@@ -136,11 +156,8 @@ class Column(NamedTuple):
         many = max(min(MANY_CATEGORIES, len(labels) * copies / 2), FEWEST_IDENTIFIERS)
         if not wanted and len(distinct) > many:
             warn(f"{title} is fitted as {len(distinct):,} categories. Leave identifiers out.")
-        if words := sorted(x for x in distinct if isinstance(x, str) and x.lower() in GAP_WORDS):
-            warn(
-                f"{title} has the category {show(words[0])}. If that stands for a gap, make it a "
-                "missing value, as read_csv does with na_values=."
-            )
+        if wanted != CATEGORY:
+            _warn_of_labels(title, sorted(x for x in distinct if isinstance(x, str)))
         return Column(
             name, CATEGORY, tuple(sorted(distinct, key=lambda x: (isinstance(x, str), x)))
         )

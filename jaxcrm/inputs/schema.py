@@ -89,6 +89,12 @@ class Schema(NamedTuple):
             counted = columns[-1].kind == REAL and cells.dtype != object and copies == 1
             if counted and len(names) > 1 and _counts_rows(cells):
                 warn(f"{title} counts the rows, and is fitted as real numbers. Leave an index out.")
+        levels = list(getattr(frame.index, "names", ()))
+        if len(names) == 1 and not frame.flat and len(levels) > 1 and not any(levels):
+            warn(
+                "y has one column, and an index of several levels with no names. If its file "
+                "starts with a title, read it with skiprows=."
+            )
         if len(unused) == len(names):
             raise ValueError("y has no cell that is not missing.")
         for j in unused:
