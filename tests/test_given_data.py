@@ -135,7 +135,7 @@ MATRIX = np.array([[3, 0, 1, 0, 1], [5, 0, 0, 2, 0], [0, 0, 0, 2, 0]])
     ids=["negative binomial", "odds", "custom likelihood", "stable", "lomax"],
 )
 def test_a_matrix_against_integrals_of_the_density(family, likelihood, log_pmf):
-    x, parameters = MATRIX.clip(max=likelihood.largest_count), (1.5, 2.0, 0.3)
+    x, parameters = MATRIX.clip(0, likelihood.largest_count), (1.5, 2.0, 0.3)
 
     def integral(column, factor=lambda w: 1):
         return oracles.integral(
