@@ -337,7 +337,7 @@ def test_far_groups_of_unequal_size_in_every_chain(bits):
 
 
 def test_the_table_of_small_counts_gives_the_prior_predictive_of_words():
-    y = np.random.default_rng(0).poisson(0.7, (60, 5))
+    y = np.random.default_rng(0).poisson(0.7, (60, 5)) + [1, 0, 0, 0, 0]  # no row is empty
     family = problem_of(y, None, mixtures.Multinomial(), None)[0].family
     exact = [words_marginal(row[None], family.base * family.concentration) for row in y]
     left_out = family.encode_points(Table("y", 1.0 * y, ()))[1]
