@@ -30,7 +30,7 @@ def small() -> None:
         "in uniform numbers",
     ]
     header("The galaxies, 200 + 3,000 sweeps", ["prior", *columns])
-    for discount, chains in ((0.0, 4), (0.0, 32), (0.5, 4), (0.5, 32)):
+    for discount, chains in ((0.0, 4), (0.0, 16), (0.5, 4), (0.5, 16)):
         prior, components = crm.PitmanYor(1, discount), mixtures.Gaussian(20, 0.1, 4, 2)
         run = functools.partial(
             fit, galaxies(), prior, components, draws=3000, warmup=200, chains=chains

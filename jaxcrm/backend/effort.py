@@ -31,6 +31,7 @@ LOOPED: Effort = (
     *WIDE,
     ("xla_cpu_experimental_ynn_fusion_type", ""),
     ("xla_cpu_multi_thread_eigen", False),
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
     ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),
 )
 THOROUGH: Effort = (_FEW_PARTS, (_OLDER[0], True), _WIDEST)

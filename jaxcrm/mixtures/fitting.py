@@ -20,6 +20,8 @@ from .summaries.fit import Fit
 
 # The first level is at most this, as the data may need far fewer clusters than the prior expects.
 MOST_AT_FIRST = 128
+# Up to this many rows seldom hold more clusters than the lowest level has room for.
+FEW_ROWS = 512
 
 
 def _first_level(problem: Problem) -> int:
@@ -34,6 +36,8 @@ def _first_level(problem: Problem) -> int:
     )
     growth, d = np.log1p(problem.n / a), max(own.discount, 1e-9)
     expected = min(a * np.expm1(d * growth) / d, problem.n)
+    if problem.n <= FEW_ROWS and expected < 2:
+        return round_level(0)
     return round_level(np.clip((1.5 + d) * expected + 14, 24, MOST_AT_FIRST))
 
 

@@ -152,6 +152,15 @@ def log_rising(a: Array, step: ArrayLike) -> Array:
     return stirling + stirling_error(end) - stirling_error(a)
 
 
+def log_short_rising(a: Array, step: float) -> Array:
+    """`log_rising` for a step of modest size. It has no branch, and so is far less to compile."""
+    shift = pick(12, 3)
+    start, end = a + shift, a + shift + step
+    lowering = math.prod((a + j) / (a + step + j) for j in range(shift))
+    stirling = (start - 0.5) * log1p(step / start) + step * (log(end) - 1) + log(lowering)
+    return stirling + _stirling_series(end) - _stirling_series(start)
+
+
 def log_beta(a: Array, b: Array) -> Array:
     """log B(a, b), accurate when one argument is far larger than the other."""
     small, large = jnp.where(a < b, a, b), jnp.where(a < b, b, a)

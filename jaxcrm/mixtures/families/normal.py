@@ -21,7 +21,7 @@ from ...backend.fusion import once
 from ...backend.points import group_sums
 from ...inputs.arguments import is_traced
 from ...inputs.tables import Table
-from ...numerics.special import log_rising
+from ...numerics.special import log_short_rising
 from .base import Components, with_fields
 from .features import Feature, by_column
 from .gaps import from_neighbours
@@ -177,7 +177,7 @@ class Normal(Components):
         """The peak of Student's density, given the log determinants of a scale without and with
         the rounding variance of one more point."""
         size = self.dimension
-        constant = log_rising((df - size + 1) / 2, size / 2)
+        constant = log_short_rising((df - size + 1) / 2, size / 2)
         constant -= size / 2 * jnp.log(np.pi * (1 + 1 / strength))
         return constant + (df * (log_det - blurred) - blurred) / 2
 

@@ -31,6 +31,8 @@ STRETCH, MOST_SWEEPS = 4e8, 100
 PADDING = 2**20
 # With more numbers than this, a sweep's time goes to a few large kernels.
 LARGE = 100_000
+# This many partitions guide the splits.
+GUIDES = 16
 
 
 class Record(NamedTuple):
@@ -48,13 +50,14 @@ def _effort(key: Array, call: Array, problem: Problem, *_: Any) -> Effort:
     return WIDE if problem.y.size > LARGE else LOOPED
 
 
-@functools.partial(compiled, static=(5, 6), effort=_effort)
+@functools.partial(compiled, static=(6, 7), effort=_effort)
 def run_stretch(
     key: Array,
     call: Array,
     problem: Problem,
     position: Position,
     stages: Array,
+    guides: Array | None,
     slots: int,
     length: int,
 ) -> tuple[Position, Record, Array]:
@@ -64,7 +67,7 @@ def run_stretch(
     def step(own: tuple[Position, Array], index: Array) -> tuple[Position, Any]:
         position, keys = own
         hasty, settling = index < stages
-        chain = given_labels(keys, problem, position, slots, hasty, settling)
+        chain = given_labels(keys, problem, position, slots, hasty, settling, guides)
         position, exhausted = move_points(keys[-1], problem, chain, settling)
         record = Record(
             jnp.sum(chain.sizes > 0),
@@ -136,7 +139,16 @@ class Chains:
             )
             for own in np.split(np.arange(self.count), teams(self.count, mesh))
         ]
+        self._placed, self._guides = placed, None
+        self._seen = np.resize(position.labels.astype(np.uint8), (GUIDES, self.n))
+        self.remember(position.labels)
         self.resize(slots)
+
+    def remember(self, labels: np.ndarray) -> None:
+        """Let these partitions guide the splits, in place of the oldest. For warm-up alone."""
+        if self.problem.split_merge:
+            self._seen = np.vstack([self._seen, labels.astype(np.uint8)])[-GUIDES:]
+            self._guides = self._placed(self._seen, 1)
 
     def resize(self, slots: int) -> None:
         remedy = "Use fewer chains or points, a mesh, or a prior that expects fewer clusters."
@@ -164,7 +176,7 @@ class Chains:
         length = int(np.clip(STRETCH // self.work, 1, MOST_SWEEPS))
         stages = np.array([hasty, settling], np.int32)
         given = [
-            (self.key, np.uint32(self.calls + index), self.problem, position, stages)
+            (self.key, np.uint32(self.calls + index), self.problem, position, stages, self._guides)
             for index, position in enumerate(self._teams, 1)
         ]
         self.calls += len(given)

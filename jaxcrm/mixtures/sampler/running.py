@@ -67,10 +67,12 @@ class _Keeper:
         self.labels[:, places[labelled] // self.step] = labels[rows[labelled]].swapaxes(0, 1)
         self.failures += np.sum(records.exhausted[rows])
 
-    def double(self, done: int) -> None:
-        """The first half of the draws become warm-up, and every other one of the rest is kept."""
+    def double(self, done: int) -> np.ndarray:
+        """The first half of the draws become warm-up, and every other one of the rest is kept.
+        It returns the labels of a few of the former."""
         self.first += done - self.stop  # as if the sweeps past the last draw had come first
         dropped = self.draws // 2 // self.step
+        some = self.labels[:, : dropped : max(dropped // 4, 1)].swapaxes(0, 1).copy()
         moves = [(x, dropped * self.step) for x in jax.tree.leaves(self.arrays)]
         for whole, first in [*moves, (self.labels, dropped)]:
             rest = whole[:, first::2].copy()
@@ -78,6 +80,7 @@ class _Keeper:
             whole[:, : rest.shape[1]] = rest
         self.first, self.stride = self.first + dropped * self.step * self.stride, 2 * self.stride
         self.failures = np.sum(self.arrays[0].exhausted)
+        return some.reshape(-1, some.shape[-1])
 
     def result(self) -> Kept:
         (record, watched), labelled = self.arrays, np.arange(0, self.draws, self.step)
@@ -112,6 +115,7 @@ class Run:
         short = keeper.failures > self.tolerance * chains.count * keeper.draws
         if self.done <= keeper.first:  # in warm-up, allow for the bursts of a bad start
             short = share > max(3 * self.tolerance, 0.01)
+            chains.remember(labels[-1])
         if short:
             self._grow(share)
 
@@ -133,5 +137,5 @@ class Run:
                 worst = r_hat(self.keeper.result())
                 if work > MOST_WORK[worst < NEARLY] or not worst > SETTLED:
                     break
-                self.keeper.double(self.done)
+                self.chains.remember(self.keeper.double(self.done))
         return self.keeper.result()

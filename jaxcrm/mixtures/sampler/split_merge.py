@@ -2,6 +2,10 @@
 
 After Dahl and Newcomb's sequential allocation, but the points choose their sides in blocks of
 growing size, each given the blocks before it. So the move has no loop over the points.
+
+Early choices are nearly blind, and a wrong one is never undone. So a point that has yet to choose
+stands in for the side that a guide gives it. A guide is any fixed partition, and one from warm-up
+knows the splits that the posterior favours.
 """
 
 from collections.abc import Callable
@@ -11,12 +15,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
 
 from ...backend import control
 from ...backend.elementary import log, log_sigmoid
 from ...backend.fusion import once, only_if
-from ...backend.points import choose, group_sums
+from ...backend.points import group_sums
 from ...backend.precision import eps, real
 from ...backend.sums import cumsum
 from ...numerics import variates
@@ -24,6 +27,8 @@ from ..families.base import Components, log_marginals
 
 # There are this many blocks. Of more than MOST_POINTS, they hold a sample, and one more the rest.
 BLOCKS, MOST_POINTS, SAMPLE = 8, 1024, 512
+# Going without a guide is as likely as this share of the guides.
+UNGUIDED = 0.2
 
 
 class Clustering(NamedTuple):
@@ -62,24 +67,55 @@ class _Allocation(NamedTuple):
         )
 
 
-def _likely_partner(family: Components, now: Clustering, slot: Array, uniform: Array) -> Array:
-    """A cluster whose points are likelier together with this one's, at random by how much."""
-    slots = jnp.arange(len(now.sizes))
-    sizes, totals = _joined(now[1:], now.pooled(family, jnp.full_like(slots, slot), slots))
-    scores = log_marginals(family, sizes, totals) + gammaln(jnp.maximum(sizes, 1))
-    gain = scores[len(slots) : -1] + scores[-1] - scores[: len(slots)] - scores[slot]
-    logits = jnp.log(jnp.maximum(jnp.nan_to_num(gain), 0) + 1e-3)
-    return choose(jnp.where((now.sizes > 0) & (slots != slot), logits, -1e30), uniform)
+class _Partners(NamedTuple):
+    """What the log marginal gains if one cluster joins each slot's, and the terms' magnitude."""
+
+    gains: Array
+    magnitudes: Array
+
+    @staticmethod
+    def of(family: Components, now: Clustering, slot: Array) -> "_Partners":
+        slots = jnp.arange(len(now.sizes))
+        pooled = now.pooled(family, jnp.full_like(slots, slot), slots)
+        both = jax.tree.map(
+            lambda a, b: jnp.concatenate([a, b, jnp.zeros_like(b[:1])]), now[1:], pooled
+        )
+        marginals = once(log_marginals(family, *both))
+        terms = (
+            marginals[len(slots) : -1],
+            marginals[-1],
+            -marginals[: len(slots)],
+            -marginals[slot],
+        )
+        return _Partners(sum(terms[1:], terms[0]), sum(map(jnp.abs, terms[1:]), jnp.abs(terms[0])))
+
+    def appeals(self, sizes: Array, slot: Array) -> Array:
+        """A partner is chosen in proportion to this. Its tail is heavy, as a split is only taken
+        as far as its parts would choose each other."""
+        own, others = jnp.maximum(sizes[slot], 1), jnp.maximum(sizes, 1)
+        mixing = own * jnp.log(1 + others / own) + others * jnp.log(1 + own / others)
+        gains = jnp.clip(jnp.nan_to_num(self.gains + mixing), -1e6, 1e6)
+        appeals = jnp.where(gains > 0, 1 + gains, (1 + jnp.abs(gains) / 4) ** -4)
+        return jnp.where((sizes > 0) & (jnp.arange(len(sizes)) != slot), appeals, 0.0)
 
 
-def _joined(first: Any, second: Any) -> Any:
-    """The sizes and totals of these clusters, and last of an empty one."""
-    return jax.tree.map(lambda a, b: jnp.concatenate([a, b, jnp.zeros_like(b[:1])]), first, second)
+def _appeals(sizes: Array, to_split: Array | bool) -> Array:
+    """The first cluster is chosen in proportion to this. The smallest come and go by other moves."""
+    return jnp.where(to_split, jnp.sqrt(sizes), jnp.minimum(sizes, 4))
 
 
-def _appeal(sizes: Array) -> Array:
-    """A cluster is chosen in proportion to this. Small ones come and go by other moves."""
-    return jnp.sqrt(sizes)
+def _pick(appeals: Array, uniform: Array) -> Array:
+    sums = cumsum(appeals)
+    return jnp.argmax((sums >= uniform * sums[-1]) & (appeals > 0)).astype(np.int32)
+
+
+def _guessed(guides: Array, anchors: list[Array], uniform: Array) -> Array:
+    """Each point's side in a guide that parts the anchors. Now and then no guide is asked."""
+    first, second = (guides[:, anchor] for anchor in anchors)
+    index = _pick(jnp.append(real(first != second), UNGUIDED * len(guides)), uniform)
+    own = jnp.minimum(index, len(guides) - 1)
+    sides = jnp.where(guides[own] == first[own], 0, jnp.where(guides[own] == second[own], 1, 2))
+    return jnp.where(index == own, sides, 2).astype(np.int32)
 
 
 def split_or_merge(
@@ -90,6 +126,7 @@ def split_or_merge(
     log_split: Callable[[Array, Array], Array],
     hasty: Array | bool,
     refused: Array | bool,
+    guides: Array | None = None,
 ) -> Clustering:
     """`log_split(clusters, parts)` is the prior's gain from a split.
 
@@ -105,13 +142,12 @@ def split_or_merge(
     splitting = u[2] < 0.5
 
     # A split takes one cluster and a spare slot, and a merge two clusters.
-    appeal = _appeal(now.sizes)
-    a = choose(jnp.log(appeal), u[3])
-    others = jnp.where(splitting, now.sizes == 0, appeal * (slots != a))
-    b = choose(jnp.log(others + 1e-30), u[4])
-    partner = only_if(hasty, lambda: _likely_partner(family, now, a, u[5]), b)
-    hasty = hasty & ~splitting & (u[6] < 0.8)
-    pair = jnp.stack([a, jnp.where(hasty, partner, b)]).astype(np.int32)
+    a = _pick(_appeals(now.sizes, splitting), u[3])
+    unknown = _Partners(*jnp.zeros((2, len(slots))))
+    partners = only_if(~splitting, lambda: _Partners.of(family, now, a), unknown)
+    others = jnp.where(splitting, now.sizes == 0, partners.appeals(now.sizes, a))
+    pair = jnp.stack([a, _pick(others, u[4])])
+    hasty = hasty & ~splitting & (u[5] < 0.8)
     present, inside = now.take(pair), now.labels == pair[:, None]
     size = jnp.sum(present[0])
     possible = jnp.any(others > 0) & (size >= 2) & jnp.logical_not(refused)
@@ -131,12 +167,14 @@ def split_or_merge(
     first, free = first.astype(np.int32), members & (first == 2)
     known = jnp.where(splitting, 2, inside[1]).astype(np.int32)
 
+    guessed = jnp.full_like(first, 2) if guides is None else _guessed(guides, anchors, u[7])
+
     def log_odds(key: Array, parts: tuple[Array, Any], y: Array) -> Array:
         sizes, totals = jax.tree.map(lambda x, z: jnp.where(hasty, x, z), present, parts)
         logs = family.log_proposal(key, sizes, totals, y) + jnp.log(sizes)[:, None]
         return once(jnp.clip(jnp.nan_to_num(logs[1] - logs[0]), -1e4, 1e4))
 
-    seen: tuple[Any, ...] = y, first, free, known
+    seen: tuple[Any, ...] = y, first, free, known, guessed
     if sampled:  # evenly through the union, and each point at most once
         place = np.arange(count, dtype=np.int32)
         edges = jnp.floor(np.arange(count + 1) * (jnp.maximum(size, count) / count))
@@ -144,14 +182,15 @@ def split_or_merge(
         rows = jnp.searchsorted(ranks[0] + ranks[1], wanted[2:], side="right")
         rows = jnp.concatenate([jnp.stack(anchors), rows])
         taken = (place >= 2) & free.at[rows].get(mode="fill", fill_value=False)
-        seen = y[rows], np.minimum(place, 2), taken, known[rows]
+        seen = y[rows], np.minimum(place, 2), taken, known[rows], guessed[rows]
     blocks = jnp.floor(BLOCKS * (1 + log(times) / jnp.log(jnp.clip(size, 3, count) / 2)))
     blocks, tosses = once(
         (jnp.where(seen[2], jnp.clip(blocks, 0, BLOCKS - 1), -1), log(coins / (1 - coins)))
     )
 
     def step(index: Array, state: tuple[_Allocation, Any]) -> tuple[_Allocation, Any]:
-        parts = Clustering.of(family, seen[0], state[0].sides, 2)[1:]
+        sides = jnp.where(blocks > index, seen[4], state[0].sides)
+        parts = Clustering.of(family, seen[0], sides, 2)[1:]
         odds = log_odds(jax.random.fold_in(keys[1], index), parts, seen[0])
         return state[0].extended(blocks == index, odds, tosses, seen[3]), parts
 
@@ -164,27 +203,39 @@ def split_or_merge(
         rest = free & (sides == 2)
         sides, log_sides = _Allocation(sides, log_sides).extended(rest, odds, tosses, known)
         apart = Clustering.of(family, y, sides, 2)
-    second = sides == 1
     together = apart.pooled(family, np.array([0]), np.array([1]))
 
-    both = _joined(apart[1:], together)
-    marginals, sizes = log_marginals(family, *both), jnp.maximum(apart.sizes, 1)
+    def with_pair(new: Any) -> Any:
+        def put(old: Array, two: Array) -> Array:  # a scatter would be a loop of its own
+            own = slots.reshape(-1, *[1] * (old.ndim - 1))
+            return jnp.where(own == pair[0], two[0], jnp.where(own == pair[1], two[1], old))
+
+        return jax.tree.map(put, now[1:], new)
+
+    split, sizes = Clustering(sides, *with_pair(apart[1:])), jnp.maximum(apart.sizes, 1)
+    partners = only_if(splitting, lambda: _Partners.of(family, split, a), partners)
+    merged = with_pair(jax.tree.map(lambda x: jnp.concatenate([x, jnp.zeros_like(x)]), together))
+
+    def log_share(appeals: Array, slot: Array) -> Array:
+        return jnp.log(appeals[slot] / jnp.sum(appeals))
+
     # The chance of choosing these anchors for the merge, over that for the split.
-    rest = jnp.sum(jnp.where((slots == pair[0]) | (slots == pair[1]), 0.0, appeal))
-    one, other, whole = *_appeal(sizes), _appeal(size)
-    to_merge = one / (rest + one + other) * other / (rest + other) / (sizes[0] * sizes[1])
-    log_choice = jnp.log(to_merge * (rest + whole) / whole * size * (size - 1))
-    gain = marginals[0] + marginals[1] - marginals[2] - marginals[3]
-    ratio = gain + log_split(real(clusters - ~splitting), sizes) + log_choice - log_sides
+    log_choice = (
+        log_share(_appeals(split.sizes, False), a)
+        + log_share(partners.appeals(split.sizes, a), pair[1])
+        - log_share(_appeals(merged[0], True), a)
+        + jnp.log(size * (size - 1) / (sizes[0] * sizes[1]))
+    )
+    prior = log_split(real(clusters - ~splitting), sizes)
+    ratio = prior - partners.gains[pair[1]] + log_choice - log_sides
     # Where rounding could tip the decision, the move is given up in both directions.
     counted = sum(jnp.abs(x).sum() for x in jax.tree.leaves(together) if family.is_discrete) + size
-    rounding = 4 * eps() * (jnp.sum(jnp.abs(marginals)) + counted * jnp.log(counted))
+    rounding = 4 * eps() * (partners.magnitudes[pair[1]] + counted * jnp.log(counted))
     sure = hasty | (rounding < 0.05) | (jnp.abs(ratio) > rounding + 12)
-    accepted = possible & sure & (jnp.log(u[7]) < jnp.where(splitting, ratio, -ratio))
+    accepted = possible & sure & (jnp.log(u[6]) < jnp.where(splitting, ratio, -ratio))
 
-    def put(old: Array, new: Array) -> Array:
-        merged = jnp.stack([new[2], jnp.zeros_like(new[2])])
-        return jnp.where(accepted, old.at[pair].set(jnp.where(splitting, new[:2], merged)), old)
+    def new(old: Array, if_split: Array, if_merged: Array) -> Array:
+        return jnp.where(accepted, jnp.where(splitting, if_split, if_merged), old)
 
-    labels = jnp.where(accepted & members, pair[(second & splitting).astype(np.int32)], now.labels)
-    return Clustering(labels, *jax.tree.map(put, now[1:], both))
+    labels = jnp.where(members, new(now.labels, pair[sides % 2], a), now.labels)
+    return Clustering(labels, *jax.tree.map(new, now[1:], split[1:], merged))

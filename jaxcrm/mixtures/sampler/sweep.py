@@ -68,6 +68,7 @@ def given_labels(
     slots: int,
     hasty: Array | bool = False,
     settling: Array | bool = False,
+    guides: Array | None = None,
 ) -> Chain:
     """Try a split or a merge, and then draw all but the labels."""
     labels, latent, shared, filled = position
@@ -75,7 +76,7 @@ def given_labels(
     now = Clustering.of(family, y, labels, slots)
     if problem.split_merge and len(y) > 1:
         log_split = functools.partial(problem.prior.sampler(latent).log_split, latent[-1])
-        now = split_or_merge(keys[:3], family, y, now, log_split, hasty, settling)
+        now = split_or_merge(keys[:3], family, y, now, log_split, hasty, settling, guides)
     latent = problem.prior.update(keys[3], latent, now.sizes, len(y))
     weights = problem.prior.sampler(latent).draw(keys[4], latent[-1], now.sizes)
     shared = shared | move_shared(keys[5], family, now.sizes, now.totals)

@@ -16,6 +16,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from ...backend.elementary import expm1, log
+from ...backend.platforms import repeated
 from ...backend.points import choose
 from ...backend.precision import real
 from ...backend.sums import cumsum
@@ -61,7 +62,8 @@ def _finish(
     overflowed: Array,
 ) -> Weights:
     met = log(-log(uniforms[QUICK_UNIFORMS:])) < log_time + logs
-    log_rest = log_gamma_with_moments(uniforms[:QUICK_UNIFORMS], *log_moments)
+    with repeated(False):  # one number
+        log_rest = log_gamma_with_moments(uniforms[:QUICK_UNIFORMS], *log_moments)
     logs = jnp.where((sizes > 0) | present, logs, -jnp.inf)
     return Weights(logs, jnp.where(sizes > 0, met, present), log_moments[0], log_rest, overflowed)
 
@@ -97,27 +99,27 @@ class _ByHeight(Sampler):
         """log V_{n,k}, jointly with z."""
 
     @abc.abstractmethod
-    def _log_height(self, uniforms: Array | None, z: Array, k: Array) -> Array:
-        """A draw of the height, or with no `uniforms` its mean."""
-
-    def _log_blocks(self, sizes: Array) -> Array:
-        d = self.model.process.discount
-        return jnp.sum(gammaln(jnp.maximum(sizes, 1) - d) - gammaln(1 - d))
+    def _log_height(self, z: Array, k: Array) -> tuple[Array, Array | None]:
+        """The log of the height's mean, and the shape of its gamma law if it is random."""
 
     def log_joint(self, z: Array, sizes: Array, n: int) -> Array:
-        return self._log_weight(z, jnp.sum(sizes), real(jnp.sum(sizes > 0))) + self._log_blocks(
-            sizes
-        )
+        d = self.model.process.discount
+        blocks = jnp.sum(gammaln(jnp.maximum(sizes, 1) - d) - gammaln(1 - d))
+        return self._log_weight(z, jnp.sum(sizes), real(jnp.sum(sizes > 0))) + blocks
 
     def log_split(self, z: Array, clusters: Array, parts: Array) -> Array:
         d = self.model.process.discount
-        blocks = self._log_blocks(parts) - gammaln(jnp.sum(parts) - d) + gammaln(1 - d)
-        return self._log_height(None, z, clusters) + blocks
+        logs = gammaln(jnp.append(parts, jnp.stack([jnp.sum(parts), 1])) - d)
+        return self._log_height(z, clusters)[0] + logs[0] + logs[1] - logs[2] - logs[3]
 
     def draw(self, key: Array, z: Array, sizes: Array) -> Weights:
         slots, d = len(sizes), self.model.process.discount
         uniforms = variates.uniform(key, (QUICK_UNIFORMS + 3, slots + 1))
-        log_height = self._log_height(uniforms[:QUICK_UNIFORMS, -1], z, real(jnp.sum(sizes > 0)))
+        log_height, shape = self._log_height(z, real(jnp.sum(sizes > 0)))
+        shapes = jnp.append(jnp.maximum(sizes, 1) - d, 1.0 if shape is None else shape)
+        log_gammas = log_gamma_from(uniforms[:QUICK_UNIFORMS], shapes)
+        if shape is not None:
+            log_height += log_gammas[-1] - log(shape)
 
         # By a time t, M ((1 + t)^d - 1) / d unseen atoms are met, and one that is met then has the
         # weight Gamma(1 - d) / (1 + t).
@@ -128,7 +130,7 @@ class _ByHeight(Sampler):
         arrivals, next_arrival = _arrivals(uniforms[-1], sizes)
         end = jnp.minimum(log_rate(real(UNSEEN_SHARE * slots)), MOST_LOG_TIME)
         rates = jnp.where(sizes > 0, 0.0, log_rate(arrivals))
-        logs = log_gamma_from(uniforms[:QUICK_UNIFORMS, :-1], jnp.maximum(sizes, 1) - d) - rates
+        logs = log_gammas[:-1] - rates
         log_mean = log_height + (d - 1) * end
         moments = log_mean, log_mean + jnp.log1p(-d) - end
         spare = uniforms[-3:-1].ravel()[: QUICK_UNIFORMS + slots]
@@ -141,8 +143,8 @@ class _Gamma(_ByHeight):
     def _log_weight(self, z: Array, n: Array, k: Array) -> Array:
         return self.model._log_density(z, n, k)
 
-    def _log_height(self, uniforms: Array | None, z: Array, k: Array) -> Array:
-        return self.model._log_height(z, k)
+    def _log_height(self, z: Array, k: Array) -> tuple[Array, None]:
+        return self.model._log_height(z, k), None
 
 
 class _PitmanYor(_ByHeight):
@@ -153,12 +155,9 @@ class _PitmanYor(_ByHeight):
     def _log_weight(self, z: Array, n: Array, k: Array) -> Array:
         return self.model._log_weight(n, k)
 
-    def _log_height(self, uniforms: Array | None, z: Array, k: Array) -> Array:
+    def _log_height(self, z: Array, k: Array) -> tuple[Array, Array]:
         log_mean = self.model._log_mean_height(k, k)
-        if uniforms is None:
-            return log_mean
-        shape = 1 / (self.model.process.discount * jnp.exp(-log_mean) + 1e-12)
-        return log_mean + log_gamma_from(uniforms, shape) - log(shape)
+        return log_mean, 1 / (self.model.process.discount * jnp.exp(-log_mean) + 1e-12)
 
 
 class _ByQuadrature(Sampler):
