@@ -72,7 +72,9 @@ def _log_counts(representation: Representation, level: float) -> Array:
     return over_batch(lambda own: own._log_count(real(level)), fixed)
 
 
-def choose_capacity(representation: Representation, level: int, capacity: Any) -> int:
+def choose_capacity(
+    representation: Representation, level: int, capacity: Any, log_counts: Any = None
+) -> int:
     """The number of slots for the Poisson number of atoms, if there is one."""
     if not representation._has_capacity:
         if capacity is not None:
@@ -88,9 +90,10 @@ def choose_capacity(representation: Representation, level: int, capacity: Any) -
             "capacity must be given when the parameters are traced, because it sets the size of "
             "an array. With m the largest expected_atoms(...), m + 8√m + 10 will do."
         )
-    with jax.core.eval_context():
-        log_mean = np.max(np.asarray(_log_counts(representation, float(level))))
-    mean = math.exp(min(log_mean, 700.0))
+    if log_counts is None or arguments.is_traced(log_counts):
+        with jax.core.eval_context():
+            log_counts = _log_counts(representation, float(level))
+    mean = math.exp(min(np.max(np.asarray(log_counts)), 700.0))
     if not mean < 2**31:
         raise ValueError(
             f"level {level} gives {mean:.3g} atoms in each draw. Lower it, or the mass."
@@ -176,16 +179,17 @@ def sample(
     level, shape = arguments.whole("level", level), arguments.shape_of("shape", shape)
     if base is not None:
         arguments.instance("base", base, Distribution, "a NumPyro distribution")
-    capacity = choose_capacity(representation, level, capacity)
+    counted = representation._has_capacity
+    log_counts = _log_counts(representation, float(level)) if counted else -math.inf
+    capacity = choose_capacity(representation, level, capacity, log_counts)
     size = (*shape, *batch_shape(representation), representation._slots(level, capacity))
     arguments.allocatable(size, "Lower shape or level, or draw in several calls.")
-    log_counts = _log_counts(representation, float(level)) if capacity else -math.inf
     raises = outermost() and not arguments.is_traced(key, representation, base)
     atoms, valid = _sample(key, representation, log_counts, base, raises, level, shape, capacity)
     if not arguments.is_traced(valid, atoms.overflowed):
         if not valid and not arguments.is_traced(representation):
             raise ValueError(f"{representation!r} {arguments.ROUNDED_AWAY}")
-        if capacity and np.any(atoms.overflowed):
+        if capacity and np.asarray(atoms.overflowed).any():
             raise OverflowError(
                 f"capacity {capacity} is too small: {np.sum(atoms.overflowed)} draws overflow. "
                 "Raise it, or leave it out."

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from jaxcrm.backend import compiling, effort, elementary, platforms, sweeps
-from jaxcrm.backend.bits import random_bits
+from jaxcrm.backend.bits import random_bits, uniform
 from jaxcrm.backend.blocks import in_blocks
 from jaxcrm.backend.precision import eps, real
 from jaxcrm.bounds.exact import FINE
@@ -65,6 +65,12 @@ def test_random_bits_are_jaxs_own(width, impl):
     np.testing.assert_array_equal(
         random_bits(key, (100, 70), width), jax.random.bits(key, (100, 70), f"uint{width}")
     )
+
+
+def test_many_uniform_numbers_have_jaxs_own_bits():
+    key = jax.random.key(7)
+    leading = np.asarray(jax.random.bits(key, (100, 70), "uint64")) >> 12
+    np.testing.assert_array_equal(uniform(key, (100, 70)), (leading + 0.5) / 2**52)
 
 
 @pytest.mark.parametrize("shape", [0.01, 1, 7.5, 1000])

@@ -126,6 +126,33 @@ def test_every_atom_is_right_far_below_the_smallest_float(mass, discount, level,
     np.testing.assert_allclose(tails, arrivals[0], rtol=1e-10 if bits == 64 else 1e-4)
 
 
+def _very_many_atoms(process):
+    return crm.sample(KEY, process, 70, 2000).log_weights
+
+
+@pytest.mark.parametrize("family", ["gamma", pytest.param("beta", marks=pytest.mark.slow)])
+def test_each_of_very_many_atoms_is_right(family):
+    """The last beta process bends too sharply for their table."""
+    arrivals = np.exp(-_very_many_atoms(crm.StableProcess(math.sqrt(math.pi), 0.5)) / 2).ravel()
+    picked = np.argsort(arrivals)[np.geomspace(1, len(arrivals), 15).astype(int) - 1]
+    for parameters in [(1, 2, 0), (1e-3, 1, 0), (2, 1, 0.7), (1, 0.05, 0)]:
+        atoms = np.asarray(_very_many_atoms(oracles.make(family, *parameters)))
+        assert np.all(np.diff(atoms) < 0)
+        with mp.workdps(120):
+            weights = [mp.exp(x) for x in atoms.ravel()[picked]]
+            tails = [float(oracles.tail(family, *parameters, weight)) for weight in weights]
+        np.testing.assert_allclose(tails, arrivals[picked], rtol=1e-10)
+
+
+@pytest.mark.slow
+def test_the_gradient_of_very_many_atoms():
+    def mean(discount):
+        return jnp.mean(_very_many_atoms(crm.GammaProcess(1, 2, discount)))
+
+    exact = (mean(0.3 + 1e-5) - mean(0.3 - 1e-5)) / 2e-5
+    np.testing.assert_allclose(jax.grad(mean)(0.3), exact, rtol=1e-7)
+
+
 def test_array_parameters_broadcast():
     process = crm.GammaProcess([[1], [2]], [1, 2, 3])
     exact = [[float(oracles.tail("gamma", m, r, 0, 0.5)) for r in (1, 2, 3)] for m in (1, 2)]

@@ -14,6 +14,8 @@ from ..numerics.variates import Shape, bounded_poisson
 
 # The default capacity makes a draw overflow less often than this.
 OVERFLOW_CHANCE = 1e-12
+# It comes from this ladder, so that nearby parameters share one compiled sampler.
+CAPACITIES = 8 * np.unique(np.ceil(2 ** (np.arange(240) / 8)))
 
 
 class Draw(NamedTuple):
@@ -30,9 +32,7 @@ class Room(NamedTuple):
 
 
 def default_capacity(mean: float) -> int:
-    # Sizes come from a ladder, so that nearby parameters share one compiled sampler.
-    ladder = 8 * np.unique(np.ceil(2 ** (np.arange(240) / 8)))
-    return int(ladder[np.argmax(scipy.special.pdtrc(ladder, mean) < OVERFLOW_CHANCE)])
+    return int(CAPACITIES[np.argmax(scipy.special.pdtrc(CAPACITIES, mean) < OVERFLOW_CHANCE)])
 
 
 def fill_slots(

@@ -1,13 +1,16 @@
 """The inverse-Lévy series."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
+from ..backend.blocks import draw_rows
 from ..backend.elementary import log
 from ..inputs.checked import Condition, require
+from ..numerics import dense_table, variates
 from ..numerics.delay import Delay
 from ..numerics.quadrature import Axis, Integral
 from ..processes.base import Process
@@ -17,6 +20,16 @@ from .base import Order
 from .dropped import LOG_START, Mixture, Slice, laplace_probes
 from .series import Marked, Series, arrivals_of, ranked_slice
 from .sites import Latents, Site
+
+
+def _log_weights(process: Process, arrivals: Array) -> Array:
+    return process._log_weight(process._invert(log(arrivals)))
+
+
+def _unit_of_error(process: Process, log_weights: Array) -> Array:
+    """A weight near its upper limit keeps the digits of its distance from that."""
+    room = -jnp.expm1(log_weights - math.log(process._upper))
+    return jnp.maximum(jnp.abs(log_weights) / 4, 1.0) * room
 
 
 class InverseLevy(Series):
@@ -51,6 +64,15 @@ class InverseLevy(Series):
 
     def _mark(self, key: Array, arrivals: Array) -> Marked:
         return Marked(self._weights_at(log(arrivals)))
+
+    def _draw_weights(self, key: Array, level: int, shape: variates.Shape) -> Array:
+        each_alone = not (self._keeps_mass or self._of_shares)
+        if not each_alone or not dense_table.pays_for(level * math.prod(shape)):
+            return super()._draw_weights(key, level, shape)
+        arrivals = draw_rows(
+            lambda key, rows: variates.arrivals(key, (rows, level)), key, shape, level
+        )
+        return dense_table.at_many(_log_weights, _unit_of_error, self.process, arrivals)
 
     def _arrival_sites(self, level: int) -> list[Site]:
         return super()._sites(level, 0)

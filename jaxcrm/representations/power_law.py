@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 from jax import Array
 
+from ..backend.fusion import elementwise
 from ..backend.precision import real
 from ..inputs.checked import Condition
 from ..numerics import variates
@@ -51,7 +52,7 @@ class PowerLaw(ShrinkingRounds):
         return logistic_site("marks", capacity)
 
     def _log_marks_from(self, latent: Array) -> Array:
-        return self.process._log_weight(mark_at(self.process, None, latent))
+        return elementwise(self.process._log_weight)(mark_at(self.process, None, latent))
 
     def _shrunken_process(self, level: Array) -> Process:
         return Sticks.of(self.process).rest(level)

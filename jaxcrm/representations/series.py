@@ -64,12 +64,15 @@ class Series(Representation):
         time_key, mark_key = jax.random.split(key)
         return self._mark(mark_key, low + (high - low) * variates.uniform(time_key, high.shape))
 
-    def _sample(self, key: Array, level: int, shape: Shape, room: Room) -> Draw:
+    def _draw_weights(self, key: Array, level: int, shape: Shape) -> Array:
         def draw(key: Array, rows: int) -> Array:
             time_key, mark_key = jax.random.split(key)
             return self._mark(mark_key, variates.arrivals(time_key, (rows, level))).log_weights
 
-        log_weights = draw_rows(draw, key, shape, level, self._inverts)
+        return draw_rows(draw, key, shape, level, self._inverts)
+
+    def _sample(self, key: Array, level: int, shape: Shape, room: Room) -> Draw:
+        log_weights = self._draw_weights(key, level, shape)
         levels = jnp.broadcast_to(jnp.arange(1, level + 1, dtype=jnp.int32), (*shape, level))
         return Draw(log_weights, levels, jnp.zeros(shape, bool))
 

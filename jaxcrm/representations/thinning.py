@@ -87,7 +87,7 @@ class Thinning(Series):
         marks = Marked(elementwise(self.process._log_weight)(x))
         if self.proposal is not None and self._upper < math.inf:  # some may lie above the support
             marks = accept(range_key, marks[0], cumulative.log_total(law.log_density, law.edges))
-        return marks, law.log_ratio(x)
+        return marks, elementwise(law.log_ratio)(x)
 
     def _mark(self, key: Array, arrivals: Array) -> Marked:
         marks, log_ratio = self._propose(key, arrivals.shape)

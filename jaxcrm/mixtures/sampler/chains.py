@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from ...backend.bands import band
+from ...backend.bits import host_generator
 from ...backend.compiling import broadcasting, compiled, program_of
 from ...backend.devices import fetch, share_rows, teams
 from ...backend.effort import LOOPED, WIDE, Effort
@@ -162,9 +163,9 @@ class Chains:
         """The cost of a sweep of all the chains, in about the time of a multiplication."""
         return self.count * self.slots * (self.problem.n + 100) * (self.numbers + 20)
 
-    def next_key(self) -> Array:
-        self.calls += 1
-        return jax.random.fold_in(self.key, self.calls)
+    def next_seed(self) -> np.ndarray:
+        """The data of a key for sweeps to come. It is made in NumPy, which saves compiling."""
+        return host_generator(self.key, self.calls + 1).integers(2**32, size=2, dtype=np.uint32)
 
     @property
     def position(self) -> Position:

@@ -54,18 +54,23 @@ class _Keeper:
 
     def add(self, start: int, records: Record, labels: np.ndarray) -> None:
         """Take the sweeps from `start` on, which are on the first axis."""
-        places, left = np.divmod(start + np.arange(len(labels)) - self.first, self.stride)
-        rows = np.flatnonzero((left == 0) & (places >= 0) & (places < self.draws))
-        places, new = places[rows], (records, labels[..., :: self.gap].astype(self.label_type))
+        skipped = max(self.first - start, (self.first - start) % self.stride)
+        rows = slice(skipped, max(self.stop - start, 0), self.stride)
+        records, labels = jax.tree.map(lambda x: x[rows].swapaxes(0, 1), (records, labels))
+        places = (start + skipped - self.first) // self.stride + np.arange(labels.shape[1])
+        if not len(places):
+            return
+        new = records, labels[..., :: self.gap]
         if self.arrays is None:
+            kinds = records, np.zeros(new[1].shape, self.label_type)
             self.arrays = jax.tree.map(
-                lambda x: np.zeros((x.shape[1], self.draws, *x.shape[2:]), x.dtype), new
+                lambda x: np.zeros((len(x), self.draws, *x.shape[2:]), x.dtype), kinds
             )
         for whole, part in zip(*map(jax.tree.leaves, (self.arrays, new)), strict=True):
-            whole[:, places] = part[rows].swapaxes(0, 1)
+            whole[:, places[0] : places[-1] + 1] = part
         labelled = places % self.step == 0
-        self.labels[:, places[labelled] // self.step] = labels[rows[labelled]].swapaxes(0, 1)
-        self.failures += np.sum(records.exhausted[rows])
+        self.labels[:, places[labelled] // self.step] = labels[:, labelled]
+        self.failures += np.sum(records.exhausted)
 
     def double(self, done: int) -> np.ndarray:
         """The first half of the draws become warm-up, and every other one of the rest is kept.

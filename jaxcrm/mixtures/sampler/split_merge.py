@@ -100,7 +100,7 @@ class _Partners(NamedTuple):
 
 
 def _appeals(sizes: Array, to_split: Array | bool) -> Array:
-    """The first cluster is chosen in proportion to this. The smallest come and go by other moves."""
+    """The first cluster is chosen in proportion to this. Tiny ones come and go by other moves."""
     return jnp.where(to_split, jnp.sqrt(sizes), jnp.minimum(sizes, 4))
 
 

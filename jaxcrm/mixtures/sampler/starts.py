@@ -1,9 +1,9 @@
 """Where chains start. This is NumPy, which saves a compilation."""
 
-import jax
 import numpy as np
 from jax import Array
 
+from ...backend.bits import host_generator
 from ..families.shared import first_values
 from ..families.units import some_rows, squared_distances
 from .problem import Problem
@@ -45,7 +45,7 @@ def _centres(rng: np.random.Generator, y: np.ndarray, count: int) -> np.ndarray:
 
 
 def first_position(key: Array, problem: Problem, chains: int, slots: int) -> Position:
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    rng = host_generator(key)
     y, labels = np.reshape(problem.y, (problem.n, -1)), np.zeros((chains, problem.n), np.int32)
     stretches = 1 if problem.family.is_discrete else _stretches(some_rows(y).astype(float))
     for own in labels:

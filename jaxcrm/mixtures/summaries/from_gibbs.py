@@ -10,6 +10,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ...backend.bands import rows_of
+from ...backend.bits import host_generator
 from ...backend.compiling import compiled
 from ...inputs.tables import Table
 from ..data import Data
@@ -144,8 +145,7 @@ class GibbsDraws(Draws):
 
     @staticmethod
     def of(data: Data, problem: Problem, chains: Chains, kept: Kept, tolerance: float) -> Draws:
-        seed = np.asarray(jax.random.bits(chains.next_key(), (2,), np.uint32))
-        return GibbsDraws(data, problem, kept, chains.position, seed, tolerance)
+        return GibbsDraws(data, problem, kept, chains.position, chains.next_seed(), tolerance)
 
     @property
     def completes(self) -> Completes:
@@ -161,7 +161,7 @@ class GibbsDraws(Draws):
 
     def sample(self, key: Array, n: int) -> np.ndarray:
         (log_shares, parameters, _), family = self.flat(), self.problem.family
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        rng = host_generator(key)
         keys = (jax.random.fold_in(key, index) for index in range(2 * n))
         empty = self.y._replace(values=np.full((1, *self.y.values.shape[1:]), np.nan))
         gaps = family.encode_gaps(empty)

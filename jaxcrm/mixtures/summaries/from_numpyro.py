@@ -11,6 +11,7 @@ from jax import Array
 from numpyro.distributions import MixtureSameFamily, MultivariateNormal
 from numpyro.infer import MCMC
 
+from ...backend.bits import host_generator
 from ...backend.compiling import compiled
 from ...backend.members import together
 from ...backend.points import choose, group_sums
@@ -94,7 +95,7 @@ class NumPyroDraws(Draws):
         return WithGaps(np.where(np.isnan(x), self.y.values[0], x), gaps), left_out
 
     def sample(self, key: Array, n: int) -> np.ndarray:
-        rng, mixtures = np.random.default_rng(np.asarray(jax.random.key_data(key))), self.flat()
+        rng, mixtures = host_generator(key), self.flat()
         keys = (jax.random.fold_in(key, index) for index in range(n))
 
         def some(draws: np.ndarray) -> Array:

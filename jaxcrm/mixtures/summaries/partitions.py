@@ -92,22 +92,22 @@ def _descend(labels: np.ndarray, draws: np.ndarray) -> tuple[float, np.ndarray]:
     return _loss(_table(labels, draws)), labels
 
 
-def _mean_log_sizes(draws: np.ndarray) -> np.ndarray:
-    """For each draw, the mean over the points of the log of their cluster's size."""
-    cells = draws + (int(draws.max()) + 1) * np.arange(len(draws))[:, None]
-    return np.log(np.bincount(cells.ravel())[cells]).mean(1)
-
-
 def distances(draws: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """Each draw's variation of information from `labels`, in nats."""
-    labels = _compact(labels)
-    count = int(labels.max()) + 1
-    rows = max(CACHED_CELLS // max((int(draws.max()) + 1) * count, len(labels)), 1)
-    parts = [
-        _mean_log_sizes(part) - 2 * _mean_log_sizes(part.astype(int) * count + labels)
-        for part in np.split(draws, range(rows, len(draws), rows))
-    ]
-    return (np.concatenate(parts) + _mean_log_sizes(labels[None])).round(9)
+    labels, n, slots = _compact(labels), len(labels), int(draws.max()) + 1
+    cells = slots * (int(labels.max()) + 1)
+    rows = min(max(CACHED_CELLS // max(cells, n), 1), len(draws))
+    own_starts, starts = slots * np.arange(rows)[:, None], cells * np.arange(rows)[:, None]
+    starts, logs = starts + slots * labels, np.log(np.maximum(np.arange(n + 1), 1))
+
+    def of_some(part: np.ndarray) -> np.ndarray:
+        sizes = np.bincount((part + own_starts[: len(part)]).ravel(), minlength=len(part) * slots)
+        places = part + starts[: len(part)]
+        shared = logs.take(np.bincount(places.ravel()).take(places))
+        return (sizes * logs.take(sizes)).reshape(-1, slots).sum(1) - 2 * shared.sum(1)
+
+    parts = map(of_some, np.split(draws, range(rows, len(draws), rows)))
+    return ((np.concatenate(list(parts)) + _x_log_x(np.bincount(labels)).sum()) / n).round(9)
 
 
 def best_partition(draws: np.ndarray) -> np.ndarray:

@@ -1,0 +1,86 @@
+"""A costly function of very many positive numbers, by low polynomials on narrow cells.
+
+It pays on a CPU, where each coefficient is a separate load, and where it saves the logarithms on
+either side of an inverse.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..backend import octaves
+from ..backend.autodiff import partial_jvp
+from ..backend.compiling import broadcasting
+from ..backend.members import in_chunks
+from ..backend.platforms import by_platform
+from ..backend.precision import eps, matmul, pick, real
+from ..backend.tables import fit_or_solve
+from .interpolation import evaluate
+from .rules import chebyshev_rule
+
+Formula = Callable[[Any, Array], Array]
+
+# The table reaches this many octaves down from the largest number.
+OCTAVES = 40
+# A cell's nodes. Its polynomial is usually right to 1e-13, and must be to TOLERANCE.
+NODES, TOLERANCE = 7, 2e-12
+# Derivatives come from the function itself, for this many numbers at a time.
+AT_A_TIME = 2**19
+
+
+def pays_for(count: int) -> bool:
+    """In float32 a second table would double the rounding of the first."""
+    return pick(count >= 2**17, False)
+
+
+def _by_cells(function: Formula, unit: Formula, params: Any, x: Array) -> Array:
+    count = OCTAVES * octaves.IN_AN_OCTAVE
+    lowest, highest = octaves.locate(jnp.stack([jnp.min(x[..., 0]), jnp.max(x[..., -1])]))[0]
+    first = highest - (count - 1)
+    cells = jnp.maximum(first + jnp.arange(count, dtype=np.int32), lowest)
+    places, to_chebyshev, to_powers = chebyshev_rule(NODES)
+    start, end = octaves.start_of(cells), octaves.start_of(cells + 1)
+    nodes = start[:, None] + (end - start)[:, None] * real((places + 1) / 2)
+
+    def fit(values: Array) -> tuple[Array, Array]:
+        # The last Chebyshev term is left out, and so its size is the error.
+        level = values[:, 0]
+        maps = np.column_stack([to_chebyshev[:, :-1] @ to_powers[:-1, :-1], to_chebyshev[:, -1]])
+        powers = matmul(maps.T, (values - level[:, None]).T)
+        rise = jnp.abs(values[:, -1] - level) * 2 * octaves.IN_AN_OCTAVE  # for each unit of log x
+        allowed = TOLERANCE * unit(params, level) + 32 * eps() * rise
+        accurate = jnp.all(jnp.abs(powers[-1]) <= allowed) & (lowest >= first)
+        return powers + level * (np.arange(NODES) == 0)[:, None], accurate
+
+    powers, accurate, solved = fit_or_solve(functools.partial(function, params), nodes, fit, x)
+
+    cell, place = octaves.locate(solved)
+    values = evaluate(powers[:-1], jnp.clip(cell - first, 0, count - 1), place)
+    return jnp.where(accurate, values, solved)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@broadcasting()
+def at_many(function: Formula, unit: Formula, params: Any, x: Array) -> Array:
+    """`function(params, x)`, for positive x that rise along their last axis.
+
+    A value may be off by TOLERANCE times `unit(params, value)`. Where the table cannot meet that,
+    the function itself is used.
+    """
+    table = functools.partial(_by_cells, function, unit)
+    return by_platform(table, function, params, x)
+
+
+@functools.partial(at_many.defjvp, symbolic_zeros=True)
+@broadcasting()
+def _(function: Formula, unit: Formula, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def in_turns(params: Any, x: Array) -> Array:
+        own = functools.partial(function, params)
+        return in_chunks(own, x.ravel(), x.size, AT_A_TIME).reshape(x.shape)
+
+    return partial_jvp(functools.partial(by_platform, in_turns, function), primals, tangents)
