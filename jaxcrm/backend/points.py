@@ -57,9 +57,12 @@ def group_sums(rows: Array, labels: Array, slots: int) -> Array:
         sums = matmul(labels == jnp.arange(slots)[:, None], rows.reshape(len(rows), -1))
         return sums.reshape(slots, *rows.shape[1:])
 
-    if slots <= 2 and len(rows) <= ROWS_IN_A_SUM:
-        return multiplied(real(rows), labels)
-    return by_platform(scattered, multiplied, real(rows), labels)
+    def one_by_one(rows: Array, labels: Array) -> Array:  # a vector's product calls no library
+        sums = [matmul(labels == slot, rows.reshape(len(rows), -1)) for slot in range(slots)]
+        return jnp.stack(sums).reshape(slots, *rows.shape[1:])
+
+    few = slots <= 2 and len(rows) <= ROWS_IN_A_SUM
+    return by_platform(one_by_one if few else scattered, multiplied, real(rows), labels)
 
 
 def group_squares(rows: Array, labels: Array, slots: int) -> Array:

@@ -166,7 +166,6 @@ def split_or_merge(
     first = jnp.where(points == anchors[0], 0, jnp.where(points == anchors[1], 1, 2))
     first, free = first.astype(np.int32), members & (first == 2)
     known = jnp.where(splitting, 2, inside[1]).astype(np.int32)
-
     guessed = jnp.full_like(first, 2) if guides is None else _guessed(guides, anchors, u[7])
 
     def log_odds(key: Array, parts: tuple[Array, Any], y: Array) -> Array:
