@@ -191,10 +191,10 @@ def test_sweeps_keep_the_joint_law_of_the_prior_and_its_data(full, bits):
 
     def change(given):
         key, y, labels, fields = given
-        own = dataclasses.replace(problem, y=y)
+        own, guides = dataclasses.replace(problem, y=y), (y > y.mean(0)).T.astype(np.uint8)
 
         def sweep(position, keys):
-            chain = given_labels(keys, own, position, slots)
+            chain = given_labels(keys, own, position, slots, guides=guides)
             return chain.position._replace(labels=relabel(keys[-1], own, chain)[0]), None
 
         keys = jax.random.split(key, (30, KEYS))

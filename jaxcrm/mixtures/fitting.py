@@ -21,7 +21,7 @@ from .summaries.fit import Fit
 # The first level is at most this, as the data may need far fewer clusters than the prior expects.
 MOST_AT_FIRST = 128
 # Up to this many rows seldom hold more clusters than the lowest level has room for.
-FEW_ROWS = 512
+FEW_ROWS = 1024
 
 
 def _first_level(problem: Problem) -> int:

@@ -18,8 +18,8 @@ LABELS, FEWEST_LABELLED, WATCHED = 3_000_000, 20, 200
 # A run that is free to go on doubles its length while R-hat is above SETTLED. That is under the
 # limit at which a fit warns, as the first value to pass a test is a lucky one.
 SETTLED, DOUBLINGS = 1.03, 5
-# It keeps within this much work, or the second figure if R-hat is under NEARLY.
-MOST_WORK, NEARLY = (4e10, 1e11), 1.25
+# It keeps within this much work, or the second figure if R-hat is NEARLY low enough not to warn.
+MOST_WORK, NEARLY = (4e10, 2e11), (1.05, 1.25)
 # The level grows at most this often, each time by at least 30%.
 GROWTHS = 40
 
@@ -140,7 +140,7 @@ class Run:
                 if r_hat is None or doubling == DOUBLINGS or work > max(MOST_WORK):
                     break
                 worst = r_hat(self.keeper.result())
-                if work > MOST_WORK[worst < NEARLY] or not worst > SETTLED:
+                if work > MOST_WORK[NEARLY[0] < worst < NEARLY[1]] or not worst > SETTLED:
                     break
                 self.chains.remember(self.keeper.double(self.done))
         return self.keeper.result()
