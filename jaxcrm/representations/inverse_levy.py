@@ -22,13 +22,13 @@ from .series import Marked, Series, arrivals_of, ranked_slice
 from .sites import Latents, Site
 
 
-def _log_weights(process: Process, arrivals: Array) -> Array:
-    return process._log_weight(process._invert(log(arrivals)))
+def _log_weights(own: "InverseLevy", arrivals: Array) -> Array:
+    return own._weights_at(log(arrivals))
 
 
-def _unit_of_error(process: Process, log_weights: Array) -> Array:
+def _unit_of_error(own: "InverseLevy", log_weights: Array) -> Array:
     """A weight near its upper limit keeps the digits of its distance from that."""
-    room = -jnp.expm1(log_weights - math.log(process._upper))
+    room = -jnp.expm1(log_weights - math.log(own._upper))
     return jnp.maximum(jnp.abs(log_weights) / 4, 1.0) * room
 
 
@@ -72,7 +72,7 @@ class InverseLevy(Series):
         arrivals = draw_rows(
             lambda key, rows: variates.arrivals(key, (rows, level)), key, shape, level
         )
-        return dense_table.at_many(_log_weights, _unit_of_error, self.process, arrivals)
+        return dense_table.at_many(_log_weights, _unit_of_error, self, arrivals)
 
     def _arrival_sites(self, level: int) -> list[Site]:
         return super()._sites(level, 0)
