@@ -80,13 +80,15 @@ def gaussian_marginal(shared, y, rounding):
     )
 
 
-def restaurant(rng, count, n, concentration):
-    """Labels from the Dirichlet process: a point opens a cluster, or follows an earlier point."""
-    labels = np.zeros((count, n), np.int32)
-    for i in range(1, n):
-        followed = labels[np.arange(count), rng.integers(i, size=count)]
-        opens = rng.random(count) < concentration / (concentration + i)
-        labels[:, i] = np.where(opens, labels.max(1) + 1, followed)
+def restaurant(rng, count, n, concentration, discount=0.0):
+    """Labels from the Pitman–Yor process, one point after another."""
+    labels, sizes = np.zeros((count, n), np.int32), np.zeros((count, n))
+    for i in range(n):
+        chances, clusters = np.maximum(sizes - discount, 0), (sizes > 0).sum(1)
+        chances[np.arange(count), clusters] = concentration + discount * clusters
+        ends = (concentration + i) * rng.random((count, 1))
+        labels[:, i] = np.sum(chances.cumsum(1) < ends, axis=1)
+        sizes[np.arange(count), labels[:, i]] += 1
     return labels
 
 

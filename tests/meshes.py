@@ -10,6 +10,9 @@ from jax.sharding import PartitionSpec as P
 
 import jaxcrm as crm
 from jaxcrm.distributions import DirichletProcess, LikelihoodProcess, TruncatedNCRM
+from jaxcrm.mixtures.sampler.chains import Chains
+from jaxcrm.mixtures.sampler.problem import problem_of
+from jaxcrm.mixtures.sampler.starts import first_position
 
 from .partitions import LINE, Enumeration, eppf, normal_marginal
 
@@ -129,7 +132,26 @@ def check_learning():
     np.testing.assert_allclose(np.median(fit.learned["width"], axis=(0, 1)), 1, atol=0.2)
 
 
-OTHERS = {"shared": check_estimates, "fit": check_fit, "learning": check_learning}
+def check_glide():
+    y = np.random.default_rng(0).gamma(3, size=(250, 2))
+    problem, key = problem_of(y, None, None, None)[0], jax.random.key(0)
+    start = first_position(key, problem, 2, 16)
+    start.shared["strength"][:] = 0.3
+    ends = []
+    for devices in (1, 4):
+        mesh = jax.make_mesh((devices,), ("a",), devices=jax.devices()[:devices])
+        chains = Chains(key, problem, start, 16, mesh)
+        assert chains.glide().any()
+        ends.append(chains.position.labels)
+    assert np.mean(ends[0] == ends[1]) > 0.99 > 0.7 > np.mean(ends[0] == start.labels)
+
+
+OTHERS = {
+    "shared": check_estimates,
+    "fit": check_fit,
+    "learning": check_learning,
+    "glide": check_glide,
+}
 
 if __name__ == "__main__":
     names = sys.argv[1:]

@@ -105,8 +105,8 @@ DAMAGED = {
     "a pickle": (lambda: pickle.dumps([1]), "another kind"),
     "a flipped bit": (flipped, "CRC"),
     "newer": (
-        lambda: rewritten("metadata.json", lambda x: x.replace(b'"format": 1', b'"format": 2')),
-        "format 2, from a newer jaxcrm",
+        lambda: rewritten("metadata.json", lambda x: x.replace(b'"format": 1', b'"format": 3')),
+        "format 3, from a newer jaxcrm",
     ),
     "huge": (lambda: rewritten("0.npy", lambda _: header((10**7, 10**7))), "claims an array"),
     "objects": (lambda: rewritten("0.npy", lambda _: header((1,), "|O")), "claims an array"),

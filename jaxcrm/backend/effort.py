@@ -15,6 +15,7 @@ _PARTS = "xla_cpu_parallel_codegen_split_count"
 _FEW_PARTS = (_PARTS, 2)
 # The older code generator takes three fifths of the time, but fails to vectorize very long loops.
 _OLDER = ("xla_cpu_use_fusion_emitters", False)
+_NEWER = (_OLDER[0], True)
 # XLA stops at 256 bits unless it is asked.
 _WIDEST = ("xla_cpu_prefer_vector_width", 512)
 # Level 1 vectorizes as well as the default does, and compiles about a tenth faster.
@@ -25,16 +26,18 @@ _LEVEL = "xla_backend_optimization_level"
 BRIEF: Effort = ((_PARTS, 1), _OLDER, (_LEVEL, 0))
 USUAL: Effort = (_FEW_PARTS, _OLDER)
 WIDE: Effort = (_FEW_PARTS, _OLDER, _WIDEST, (_LEVEL, 1))
-# For a long loop over small kernels, which lose more than they gain by the YNNPACK library and by
-# being handed to other threads.
-LOOPED: Effort = (
-    *WIDE,
-    ("xla_cpu_experimental_ynn_fusion_type", ""),
+_ONE_THREAD: Effort = (
     ("xla_cpu_multi_thread_eigen", False),
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
     ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),
 )
-THOROUGH: Effort = (_FEW_PARTS, (_OLDER[0], True), _WIDEST)
+# For a long loop over small kernels, which lose more than they gain by the YNNPACK library and by
+# being handed to other threads.
+LOOPED: Effort = (*WIDE, ("xla_cpu_experimental_ynn_fusion_type", ""), *_ONE_THREAD)
+# For a long loop over large ones. The older generator does not vectorize a kernel that overwrites
+# its input.
+LOOPED_WIDE: Effort = (_FEW_PARTS, _NEWER, _WIDEST, (_LEVEL, 1), *_ONE_THREAD)
+THOROUGH: Effort = (_FEW_PARTS, _NEWER, _WIDEST)
 
 # Work on up to this many numbers ends within a few milliseconds at any effort.
 FEW = 2048

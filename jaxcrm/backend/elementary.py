@@ -117,3 +117,13 @@ def softplus(x: Array) -> Array:
 def log_sigmoid(x: Array) -> Array:
     """-softplus(-x)."""
     return jnp.where(x > 0, 0.0, x) - bend(x)
+
+
+def rough_exp2(x: Array) -> Array:
+    """2^x to 0.3%, in half the time, with x held between -100 and 120. It is continuous."""
+    short = x.astype(np.float32)
+    short = jnp.where(short > -100, jnp.where(short < 120, short, 120), -100)  # `clip` is slower
+    whole = jnp.floor(short)
+    exponent = lax.bitcast_convert_type(whole + (2**23 + 127), np.int32) << 23
+    rest = horner([1, 0.6602, 0.3398], short - whole)
+    return (lax.bitcast_convert_type(exponent, np.float32) * rest).astype(x.dtype)

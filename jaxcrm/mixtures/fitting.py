@@ -1,6 +1,5 @@
 """`fit`: from data and a prior to a `Fit`."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -103,6 +102,6 @@ def fit(
     running = Chains(key, problem, first_position(key, problem, chains, level), level, mesh)
     # A prior that is learned slows the chains by an amount that no one can tell beforehand.
     patient &= bool(problem.family.shared_fields())
-    r_hat = functools.partial(from_gibbs.worst_r_hat, problem) if patient else None
-    kept = Run(running, warmup, draws, tolerance).finish(progress, r_hat)
+    agreement = from_gibbs.agreement_in(problem) if patient else None
+    kept = Run(running, warmup, draws, tolerance).finish(progress, agreement)
     return Fit(from_gibbs.GibbsDraws.of(data, problem, running, kept, tolerance))

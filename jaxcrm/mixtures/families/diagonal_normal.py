@@ -112,6 +112,12 @@ class DiagonalNormal(Normal):
         heights = log_root - HALF_LOG_TWO_PI - root**2 * self._rounding_variance() / 2
         return jnp.sum(heights, axis=-1, keepdims=True) - squares / 2
 
+    def _maps(self, parameters: Any) -> Array:
+        return jnp.stack([-parameters[0], jnp.exp(parameters[1])], axis=-1)[:, :, None]
+
+    def _from_maps(self, maps: Array) -> Any:
+        return -maps[..., 0, 0], jnp.log(maps[..., 0, 1])
+
     def _moments(self, parameters: Any) -> tuple[Array, Array]:
         widths = jnp.exp(-parameters[1])
         return parameters[0] * widths, jax.vmap(jnp.diag)(widths**2)

@@ -186,6 +186,12 @@ class FullNormal(Normal):
         whitener, offset, _ = parameters
         return self._log_heights(parameters)[:, None] - squared_norms(whitener, offset, y) / 2
 
+    def _maps(self, parameters: Any) -> Array:
+        return jnp.concatenate([-parameters[1][..., None], parameters[0]], axis=-1)[:, None]
+
+    def _from_maps(self, maps: Array) -> Any:
+        return maps[:, 0, :, 1:], -maps[:, 0, :, 0], _log_diagonal(maps[:, 0, :, 1:])
+
     def encode_gaps(self, table: Table) -> np.ndarray:
         return places_of_gaps(super().encode_gaps(table))
 

@@ -24,6 +24,7 @@ from ...inputs.tables import Table
 from ...numerics.special import log_short_rising
 from .base import Components, with_fields
 from .features import Feature, by_column
+from .flow import Flow
 from .gaps import from_neighbours
 from .joining import join_pieces
 from .rounding import without_heaps
@@ -67,6 +68,18 @@ class Normal(Components):
     @abc.abstractmethod
     def _moments(self, parameters: Any) -> tuple[Array, Array]:
         """Each slot's mean and covariance, for the standardized columns."""
+
+    @abc.abstractmethod
+    def _maps(self, parameters: Any) -> Array:
+        """The parameters, as a `Flow` moves them."""
+
+    @abc.abstractmethod
+    def _from_maps(self, maps: Array) -> Any: ...
+
+    def _flow(self) -> Flow:
+        rounding = jnp.broadcast_to(self._rounding_variance(), self.scale.shape)
+        mean = self.mean.reshape(-1, self.dimension)
+        return Flow.of(mean, self.strength, self.df, self.prior_scale, rounding)
 
     @property
     def df(self) -> Array:

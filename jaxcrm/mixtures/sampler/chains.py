@@ -23,6 +23,7 @@ from ...backend.precision import dtype
 from ...backend.threads import side_by_side
 from ...inputs import arguments
 from ...numerics import variates
+from .glide import glide
 from .problem import Problem
 from .sweep import KEYS, Position, given_labels, log_shares_of, move_points
 
@@ -34,6 +35,8 @@ PADDING = 2**20
 LARGE = 100_000
 # This many partitions guide the splits.
 GUIDES = 16
+# Chains that glide do so once for this many sweeps.
+SWEEPS_FOR_A_GLIDE = 5
 
 
 class Record(NamedTuple):
@@ -140,8 +143,9 @@ class Chains:
             )
             for own in np.split(np.arange(self.count), teams(self.count, mesh))
         ]
+        self.gliding, self._glides_due = False, 0.0
         self._placed, self._guides = placed, None
-        self._seen = np.resize(position.labels.astype(np.uint8), (GUIDES, self.n))
+        self._seen = np.zeros((0, self.n), np.uint8)
         self.remember(position.labels)
         self.resize(slots)
 
@@ -149,14 +153,14 @@ class Chains:
         """Let these partitions guide the splits, in place of the oldest. For warm-up alone."""
         if self.problem.split_merge:
             self._seen = np.vstack([self._seen, labels.astype(np.uint8)])[-GUIDES:]
-            self._guides = self._placed(self._seen, 1)
+            self._guides = self._placed(np.resize(self._seen, (GUIDES, self.n)), 1)
 
     def resize(self, slots: int) -> None:
         remedy = "Use fewer chains or points, a mesh, or a prior that expects fewer clusters."
         rows = self.problem.n // self.devices
         arguments.allocatable((self.count, rows, slots + self.problem.y[:1].size // 2), remedy)
         self.slots = slots
-        self._program: Any = None
+        self._programs: dict[Any, Any] = {}
 
     @property
     def work(self) -> float:
@@ -172,20 +176,32 @@ class Chains:
         labels, *others = jax.tree.map(lambda *x: np.concatenate(x), *fetch(self._teams))
         return Position(labels[:, : self.n], *others)
 
-    def stretch(self, hasty: int = 0, settling: int = 0) -> tuple[Record, np.ndarray]:
-        """The records and labels of some more sweeps, by sweep and chain."""
-        length = int(np.clip(STRETCH // self.work, 1, MOST_SWEEPS))
-        stages = np.array([hasty, settling], np.int32)
+    def _advance(self, function: Any, arrays: tuple[Any, ...], static: tuple[int, ...]) -> Any:
+        """Each team's position goes through a compiled function. These are its other results."""
         given = [
-            (self.key, np.uint32(self.calls + index), self.problem, position, stages, self._guides)
+            (self.key, np.uint32(self.calls + index), self.problem, position, *arrays)
             for index, position in enumerate(self._teams, 1)
         ]
         self.calls += len(given)
-        if self._program is None:
-            self._program = program_of(run_stretch, *given[0], self.slots, length)
-        results = side_by_side([functools.partial(self._program, *own) for own in given])
+        if function not in self._programs:
+            self._programs[function] = program_of(function, *given[0], *static)
+        results = side_by_side([functools.partial(self._programs[function], *x) for x in given])
         self._teams = [result[0] for result in results]
-        parts = fetch([result[1:] for result in results])
+        return [result[1:] for result in results]
+
+    def glide(self) -> np.ndarray:
+        """One glide of each chain, and whether its atoms moved."""
+        return np.concatenate(fetch(self._advance(glide, (), (self.slots,))), axis=None)
+
+    def stretch(self, hasty: int = 0, settling: int = 0) -> tuple[Record, np.ndarray]:
+        """The records and labels of some more sweeps, by sweep and chain."""
+        length = int(np.clip(STRETCH // self.work, 1, MOST_SWEEPS))
+        due = self._glides_due + self.gliding * length / SWEEPS_FOR_A_GLIDE
+        glides, self._glides_due = divmod(due, 1)
+        for _ in range(int(glides)):
+            self.glide()
+        stages = np.array([hasty, settling], np.int32)
+        parts = fetch(self._advance(run_stretch, (stages, self._guides), (self.slots, length)))
         records, labels = jax.tree.map(lambda *x: np.concatenate(x, axis=1), *parts)
         if any(np.isnan(x).any() for x in jax.tree.leaves(records)):
             raise ArithmeticError(

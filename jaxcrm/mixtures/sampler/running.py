@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 from ...backend.threads import interruptible
 from ...inputs import arguments
 from .chains import Chains, Record, round_level
+from .glide import glides_help
 from .sweep import SETTLING
 
 # All the points' labels are kept for evenly spaced draws: about this many numbers, or else this
@@ -18,8 +19,11 @@ LABELS, FEWEST_LABELLED, WATCHED = 3_000_000, 20, 200
 # A run that is free to go on doubles its length while R-hat is above SETTLED. That is under the
 # limit at which a fit warns, as the first value to pass a test is a lucky one.
 SETTLED, DOUBLINGS = 1.03, 5
-# It keeps within this much work, or the second figure if R-hat is NEARLY low enough not to warn.
-MOST_WORK, NEARLY = (4e10, 2e11), (1.05, 1.25)
+# It keeps within this much work in its sweeps, or the second figure if R-hat is NEARLY low enough.
+MOST_WORK, NEARLY = (4e10, 2e11), 1.25
+# Past the first figure, chains may start to glide within this much work, and go on within the
+# second while R-hat is under HOPELESS. Above it, they are in modes that glides do not join.
+MOST_WORK_GLIDING, HOPELESS = (4.5e11, 7e11), 1.5
 # The level grows at most this often, each time by at least 30%.
 GROWTHS = 40
 
@@ -32,6 +36,14 @@ class Kept(NamedTuple):
     labels: Any
     labelled: Any
     stride: int = 1  # sweeps from one draw to the next
+    glided: bool = False
+
+
+class Agreement(NamedTuple):
+    """How far the chains agree, and the R-hat above which a fit warns."""
+
+    r_hat: Callable[[Kept], float]
+    limit: float
 
 
 class _Keeper:
@@ -39,6 +51,7 @@ class _Keeper:
 
     def __init__(self, chains: Chains, first: int, draws: int, stride: int) -> None:
         self.first, self.draws, self.stride, n = first, draws, stride, chains.n
+        self.glided = chains.gliding
         arguments.allocatable(
             (chains.count, draws, chains.slots, chains.numbers), "Lower draws or chains."
         )
@@ -89,7 +102,7 @@ class _Keeper:
 
     def result(self) -> Kept:
         (record, watched), labelled = self.arrays, np.arange(0, self.draws, self.step)
-        return Kept(record, watched, self.labels, labelled, self.stride)
+        return Kept(record, watched, self.labels, labelled, self.stride, self.glided)
 
 
 class Run:
@@ -101,14 +114,47 @@ class Run:
         self.chains, self.warmup, self.tolerance = chains, warmup, tolerance
         self.keeper, self.done, self.growths = _Keeper(chains, warmup, draws, stride), 0, 0
 
-    def _grow(self, share: float) -> None:
+    def _start_again(self, stride: int) -> None:
         """The draws so far become warm-up."""
-        if (growths := self.growths + 1) > GROWTHS:
-            raise ArithmeticError("The slots run out at every level. Raise tolerance.")
-        old, self.growths = self.keeper, growths
-        self.chains.resize(round_level(self.chains.slots * (2 if share > 0.3 else 1.3)))
+        old = self.keeper
         first, old.arrays = max(old.first, self.done + self.warmup // 4), None
-        self.keeper = _Keeper(self.chains, first, old.draws, old.stride)
+        self.keeper = _Keeper(self.chains, first, old.draws, stride)
+
+    def _grow(self, share: float) -> None:
+        self.growths += 1
+        if self.growths > GROWTHS:
+            raise ArithmeticError("The slots run out at every level. Raise tolerance.")
+        self.chains.resize(round_level(self.chains.slots * (2 if share > 0.3 else 1.3)))
+        self._start_again(self.keeper.stride)
+
+    def _start_gliding(self, kept: Kept) -> None:
+        """With room for the clusters that glides will find, as a later growth would cost more."""
+        chains = self.chains
+        if (level := round_level(1.25 * kept.record.clusters.max() + 3)) > chains.slots:
+            chains.resize(level)
+        chains.gliding = True
+        self._start_again(1)
+
+    def _lengthen(self, agreement: Agreement) -> bool:
+        """Whether the run goes on, with glides or at twice the length."""
+        chains, kept = self.chains, self.keeper.result()
+        work = 2 * self.done * chains.work
+        if work > MOST_WORK_GLIDING[1]:
+            return False
+        worst = agreement.r_hat(kept)
+        if chains.gliding:
+            hopeful = agreement.limit < worst < HOPELESS
+        elif work <= MOST_WORK[0]:
+            hopeful = worst > SETTLED
+        else:
+            stuck = worst > agreement.limit
+            if stuck and work <= MOST_WORK_GLIDING[0] and glides_help(chains.problem, kept.watched):
+                self._start_gliding(kept)
+                return True
+            hopeful = stuck and worst < NEARLY and work <= MOST_WORK[1]
+        if hopeful := hopeful and kept.stride < 2**DOUBLINGS:
+            chains.remember(self.keeper.double(self.done))
+        return hopeful
 
     def _stretch(self) -> None:
         chains, keeper = self.chains, self.keeper
@@ -124,23 +170,18 @@ class Run:
         if short:
             self._grow(share)
 
-    def finish(self, progress: bool, r_hat: Callable[[Kept], float] | None = None) -> Kept:
-        """With `r_hat`, it runs longer until that is low, or its work is spent."""
+    def finish(self, progress: bool, agreement: Agreement | None = None) -> Kept:
+        """With `agreement`, it runs longer until the chains agree, or its work is spent."""
         with (
             interruptible(),
             tqdm(total=self.keeper.stop, unit="sweep", disable=not progress) as bar,
         ):
-            for doubling in range(DOUBLINGS + 1):
+            for _ in range(2 * (DOUBLINGS + 1)):  # without glides, and with them
                 while self.done < self.keeper.stop:
                     self._stretch()
                     bar.total = self.keeper.stop
                     bar.set_postfix(level=self.chains.slots, refresh=False)
                     bar.update(min(self.done, bar.total) - bar.n)
-                work = 2 * self.done * self.chains.work
-                if r_hat is None or doubling == DOUBLINGS or work > max(MOST_WORK):
+                if agreement is None or not self._lengthen(agreement):
                     break
-                worst = r_hat(self.keeper.result())
-                if work > MOST_WORK[NEARLY[0] < worst < NEARLY[1]] or not worst > SETTLED:
-                    break
-                self.chains.remember(self.keeper.double(self.done))
         return self.keeper.result()

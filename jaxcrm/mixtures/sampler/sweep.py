@@ -98,6 +98,15 @@ def move_points(
     return chain.position._replace(labels=jnp.where(settling, chain.labels, labels)), exhausted
 
 
+def _held(chain: Chain) -> Array:
+    return ~chain.weights.active & (chain.sizes > 1)
+
+
+def staying(chain: Chain) -> Array:
+    """Whether each point shares an inactive atom, or only pads the others."""
+    return _held(chain).at[chain.labels].get(mode="fill", fill_value=True)
+
+
 def relabel(key: Array, problem: Problem, chain: Chain) -> tuple[Array, Array]:
     """New labels, and whether the slots ran out."""
     weights, slots = chain.weights, len(chain.sizes)
@@ -115,9 +124,8 @@ def relabel(key: Array, problem: Problem, chain: Chain) -> tuple[Array, Array]:
     points = y, problem.log_predictive, variates.uniform(key, chain.labels.shape)
     chosen = over_points(pick, points, slots, problem.on_mesh)
 
-    held = ~weights.active & (chain.sizes > 1)
-    stays = held.at[chain.labels].get(mode="fill", fill_value=True)
-    alone, spare = ~stays & (chosen == slots), ~weights.active & ~held
+    stays = staying(chain)
+    alone, spare = ~stays & (chosen == slots), ~weights.active & ~_held(chain)
     ranks = cumsum(real(spare), exclusive=True).astype(np.int32)
     by_rank = (
         jnp.zeros_like(ranks)

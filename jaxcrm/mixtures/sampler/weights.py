@@ -8,6 +8,7 @@ posterior; a larger one takes more slots and mixes faster.
 
 import abc
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -89,7 +90,7 @@ class Sampler(Checked):
     def draw(self, key: Array, z: Array, sizes: Array) -> Weights: ...
 
 
-class _ByHeight(Sampler):
+class ByHeight(Sampler):
     """The weights are gamma variates."""
 
     model: GibbsType
@@ -113,6 +114,12 @@ class _ByHeight(Sampler):
         return self._log_height(z, clusters)[0] + logs[0] + logs[1] - logs[2] - logs[3]
 
     def draw(self, key: Array, z: Array, sizes: Array) -> Weights:
+        return self.draw_with_rate(key, z, sizes)[0]
+
+    def draw_with_rate(
+        self, key: Array, z: Array, sizes: Array
+    ) -> tuple[Weights, Callable[[Array], Array]]:
+        """And the log of the rate of active atoms at any log-weight, up to a constant."""
         slots, d = len(sizes), self.model.process.discount
         uniforms = variates.uniform(key, (QUICK_UNIFORMS + 3, slots + 1))
         log_height, shape = self._log_height(z, real(jnp.sum(sizes > 0)))
@@ -134,12 +141,12 @@ class _ByHeight(Sampler):
         log_mean = log_height + (d - 1) * end
         moments = log_mean, log_mean + jnp.log1p(-d) - end
         spare = uniforms[-3:-1].ravel()[: QUICK_UNIFORMS + slots]
-        return _finish(
-            spare, sizes, logs, rates < end, log(expm1(end)), moments, log_rate(next_arrival) < end
-        )
+        log_time, overflowed = log(expm1(end)), log_rate(next_arrival) < end
+        weights = _finish(spare, sizes, logs, rates < end, log_time, moments, overflowed)
+        return weights, lambda x: log_hit(log_time + x) - d * x - jnp.exp(x)
 
 
-class _Gamma(_ByHeight):
+class _Gamma(ByHeight):
     def _log_weight(self, z: Array, n: Array, k: Array) -> Array:
         return self.model._log_density(z, n, k)
 
@@ -147,7 +154,7 @@ class _Gamma(_ByHeight):
         return self.model._log_height(z, k), None
 
 
-class _PitmanYor(_ByHeight):
+class _PitmanYor(ByHeight):
     """The height is integrated out between sweeps."""
 
     has_latent = False

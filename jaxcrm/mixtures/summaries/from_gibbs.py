@@ -1,5 +1,6 @@
 """The Gibbs sampler's draws, as a `Fit` sees them."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,10 +19,11 @@ from ..families.base import Components, log_probs, with_fields
 from ..families.features import Feature
 from ..families.gaps import Completion
 from ..sampler.chains import Chains
+from ..sampler.glide import glides_help
 from ..sampler.problem import Problem
-from ..sampler.running import Kept, Run
+from ..sampler.running import Agreement, Kept, Run
 from ..sampler.sweep import Position
-from .diagnostics import r_hat
+from .diagnostics import R_HAT_LIMIT, r_hat
 from .draws import Completes, Draws, WithGaps, evenly, in_equal_parts, numbers_for_a_point
 from .partitions import distances
 
@@ -98,8 +100,12 @@ def _monitored(problem: Problem, kept: Kept) -> dict[str, np.ndarray]:
     return quantities
 
 
-def worst_r_hat(problem: Problem, kept: Kept) -> float:
+def _worst_r_hat(problem: Problem, kept: Kept) -> float:
     return max(map(r_hat, (_monitored(problem, kept) | kept.record.hyperparameters).values()))
+
+
+def agreement_in(problem: Problem) -> Agreement:
+    return Agreement(functools.partial(_worst_r_hat, problem), R_HAT_LIMIT)
 
 
 def _end_to_end(old: Kept, new: Kept) -> Kept:
@@ -118,10 +124,11 @@ def _end_to_end(old: Kept, new: Kept) -> Kept:
     record = joined(record._replace(log_shares=log_shares, parameters=parameters), new.record)
     labelled = old.record.clusters.shape[1] + new.labelled
     if old.labels is None:
-        return Kept(record, None, new.labels, labelled, new.stride)
+        return new._replace(record=record, watched=None, labelled=labelled)
     watched = None if old.watched is None else joined(old.watched, new.watched)
     labelled = np.append(old.labelled, labelled)
-    return Kept(record, watched, joined(old.labels, new.labels), labelled, new.stride)
+    labels = joined(old.labels, new.labels)
+    return new._replace(record=record, watched=watched, labels=labels, labelled=labelled)
 
 
 class GibbsDraws(Draws):
@@ -218,6 +225,9 @@ class GibbsDraws(Draws):
         # The stored seed keeps the new draws from repeating the old, whatever the key.
         key = jax.random.fold_in(key, self.seed[0])
         chains = Chains(key, self.problem, self.position, self.level, mesh)
-        new = Run(chains, 0, draws, self.tolerance, self.kept.stride).finish(progress)
-        kept = _end_to_end(self.kept, new)
+        old = self.kept
+        stuck = old.watched is not None and _worst_r_hat(self.problem, old) > R_HAT_LIMIT
+        chains.gliding = old.glided or (stuck and glides_help(self.problem, old.watched))
+        new = Run(chains, 0, draws, self.tolerance, old.stride).finish(progress)
+        kept = _end_to_end(old, new)
         return GibbsDraws.of(self.data, self.problem, chains, kept, self.tolerance)

@@ -3,6 +3,7 @@
 Its metadata is a tree. A node is a JSON scalar, or an object with one key, its tag: "array" with
 the number of an entry, "tuple" or "dict" with nodes, or a tag of `KINDS` with that kind's fields by
 name. A change to any of those fields needs a new `FORMAT`, and a migration from the old one.
+Format 1 lacks the field "glided" of "kept", whose default is right for it.
 """
 
 import dataclasses
@@ -45,7 +46,7 @@ from . import archive
 from .draws import Draws
 from .from_gibbs import GibbsDraws
 
-CONTENT, FORMAT = "jaxcrm mixture", 1
+CONTENT, FORMAT = "jaxcrm mixture", 2
 PROCESSES: dict[str, Any] = {
     "pitman-yor": PitmanYor,
     "gamma": GammaProcess,

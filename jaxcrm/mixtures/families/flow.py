@@ -1,0 +1,117 @@
+"""Smooth moves of Gaussian components, for the Hamiltonian step of the sampler.
+
+The columns fall into independent blocks. A block's parameters are its map: a triangular matrix M
+such that M (1, y) is standard normal. A velocity V acts from the left, as (1 - V/2)⁻¹ (1 + V/2). So
+it moves a component in units of that component's own widths, and -V undoes it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...backend.matrices import lower_inverse, product
+from ...numerics.special import HALF_LOG_TWO_PI
+
+# A component moves as if it had this many more points. The lightest would otherwise dart about.
+BALLAST = 100.0
+
+
+def _with_one(x: Array) -> Array:
+    return jnp.concatenate([jnp.ones_like(x[..., :1]), x], axis=-1)
+
+
+def _bordered(matrices: Array) -> Array:
+    return jnp.pad(matrices, [(0, 0), (1, 0), (1, 0)])
+
+
+def _square(maps: Array) -> Array:
+    """With a first row that keeps the 1 of (1, y)."""
+    first = jnp.zeros_like(maps[..., :1, :]).at[..., 0].set(1.0)
+    return jnp.concatenate([first, maps], axis=-2)
+
+
+def cancellation(maps: Array) -> Array:
+    """For each slot, about the largest term in the map of one of its points. It is large for a
+    component that is far from the origin, or thin in a slanting direction."""
+    return jnp.max(product(jnp.abs(maps), jnp.abs(lower_inverse(_square(maps)))), axis=(1, 2, 3))
+
+
+def _log_diagonal(maps: Array) -> Array:
+    return jnp.log(jnp.sum(maps[..., 1:] * np.eye(maps.shape[-2]), axis=-1))
+
+
+class Flow(NamedTuple):
+    """Maps have the shape (slots, blocks, size, size + 1). `prior` and `rounding` are, for each
+    block, what the prior and one rounding error add to a sum of the squares of (1, y)."""
+
+    prior: Array
+    rounding: Array
+    df: Array
+
+    @staticmethod
+    def of(mean: Array, strength: Array, df: Array, scale: Array, rounding: Array) -> "Flow":
+        """`mean` has the shape (blocks, size)."""
+        point, shape = _with_one(mean), (*mean.shape, mean.shape[-1])
+        prior = strength * point[..., None] * point[:, None] + _bordered(scale.reshape(shape))
+        return Flow(prior, _bordered(rounding.reshape(shape)), df)
+
+    @property
+    def _size(self) -> int:
+        return self.prior.shape[-1] - 1
+
+    @property
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The entries of a square of (1, y) that vary."""
+        rows, columns = np.tril_indices(self._size + 1)
+        return rows[1:], columns[1:]
+
+    @property
+    def _powers(self) -> Array:
+        """Of a map's diagonal, in the prior's density against the measure that velocities keep."""
+        return self.df - self._size + 2 * np.arange(1, self._size + 1)
+
+    def statistics(self, y: Array) -> Array:
+        """A row for each point, which starts with 1. Its log density is linear in that row."""
+        points, (rows, columns) = _with_one(y.reshape(len(y), -1, self._size)), self._pairs
+        return _with_one((points[..., rows] * points[..., columns]).reshape(len(y), -1))
+
+    def coefficients(self, maps: Array) -> Array:
+        """Those of the `statistics`, for each slot."""
+        squares, (rows, columns) = product(maps.mT, maps), self._pairs
+        constant = jnp.sum(_log_diagonal(maps) - HALF_LOG_TWO_PI, axis=(1, 2))
+        constant -= (squares[..., 0, 0].sum(1) + jnp.sum(squares * self.rounding, (1, 2, 3))) / 2
+        others = -squares[..., rows, columns] * np.where(rows == columns, 0.5, 1.0)
+        return jnp.hstack([constant[:, None], others.reshape(len(maps), -1)])
+
+    def log_prior(self, maps: Array) -> Array:
+        squares = jnp.sum(product(maps, self.prior) * maps, axis=-1)
+        return jnp.sum(self._powers * _log_diagonal(maps) - squares / 2, axis=(1, 2))
+
+    def slopes(self, maps: Array, totals: Array) -> Array:
+        """Of the log posterior in each entry of a velocity, given totals of the `statistics`."""
+        (rows, columns), counts = self._pairs, totals[:, 0, None, None, None]
+        places = np.zeros((len(self.prior), self._size + 1, self._size + 1), int)
+        own = np.arange(1, totals.shape[1]).reshape(len(places), -1)
+        places[:, rows, columns] = places[:, columns, rows] = own
+        squares = totals[:, places] + counts * self.rounding + self.prior
+        diagonal = np.eye(self._size + 1)[1:] * (counts + self._powers[:, None])
+        return diagonal - product(product(maps, squares), _square(maps).mT)
+
+    def paces(self, counts: Array) -> Array:
+        """About the posterior's width in each entry of a velocity, if the labels were known."""
+        size = self._size + 1
+        certainties = counts[:, None, None, None] + BALLAST + self.df * (np.arange(size) > 0)
+        return (np.tri(size) / np.sqrt(1 + np.eye(size)))[1:] / jnp.sqrt(certainties)
+
+    def moved(self, maps: Array, velocities: Array) -> Array:
+        half, square = velocities / 2, _square(maps)
+        pushed = maps + product(half, square)
+        for row in range(self._size):  # by forward substitution
+            pull = jnp.sum(half[..., row, : row + 1, None] * square[..., : row + 1, :], axis=-2)
+            new = (pushed[..., row, :] + pull) / (1 - half[..., row, row + 1, None])
+            square = jnp.where(
+                np.arange(self._size + 1)[:, None] == row + 1, new[..., None, :], square
+            )
+        return square[..., 1:, :]

@@ -1,0 +1,105 @@
+"""A Hamiltonian move of all the active atoms, with the labels summed out.
+
+Where many points could belong to either of two clusters, the labels and the parameters hold each
+other still, and sweeps cross the posterior by a random walk. A glide crosses it in a line. Its
+forces are rough, and its test is not: their errors cost acceptance, and leave the law exact.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...backend.compiling import compiled
+from ...backend.effort import LOOPED_WIDE
+from ...backend.members import mapped
+from ...backend.platforms import repeated
+from ...backend.precision import real
+from ...numerics import variates
+from ..families.base import with_fields
+from ..families.normal import Normal
+from .landscape import Atoms, Landscape, log_weights_at, movable, only
+from .problem import Problem
+from .refill import completed
+from .split_merge import Clustering
+from .sweep import Chain, Position, relabel
+from .weights import ByHeight
+
+# A step's length is this over the fourth root of the number of coordinates, and at most LONGEST, as
+# the integrator is unstable from 4.6 on. It is then cut by a random share of up to JITTER.
+LENGTH, LONGEST, JITTER = 13.5, 3.5, 1 / 3
+# Glides repay their cost above this many points, with up to this many statistics each, of which
+# this share change their label from one draw to the next.
+FEWEST_POINTS, MOST_STATISTICS, LEAST_OVERLAP = 1024, 128, 0.1
+
+
+def glides_help(problem: Problem, labels: np.ndarray) -> bool:
+    """Whether these chains can glide, and overlap enough to gain by it. `labels` has those of some
+    points, by chain and draw."""
+    family, latent = problem.family, np.zeros(len(problem.prior._laws()) + 1)
+    return bool(
+        isinstance(family, Normal)
+        and family.learned
+        and problem.n > FEWEST_POINTS
+        and len(family.mean) * (family.dimension + 3) // 2 <= MOST_STATISTICS
+        and isinstance(jax.eval_shape(problem.prior.sampler, latent), ByHeight)
+        and labels.shape[1] > 1
+        and np.mean(labels[:, 1:] != labels[:, :-1]) > LEAST_OVERLAP
+    )
+
+
+def with_atoms(
+    keys: Array, problem: Problem, position: Position, slots: int
+) -> tuple[Chain, Landscape]:
+    """A draw of the weights and the parameters, given all else."""
+    labels, latent, shared, filled = position
+    family, y = with_fields(problem.family, shared), completed(problem.y, problem.gaps, filled)
+    now, sampler = Clustering.of(family, y, labels, slots), problem.prior.sampler(latent)
+    assert isinstance(sampler, ByHeight)
+    weights, log_rate = sampler.draw_with_rate(keys[0], latent[-1], now.sizes)
+    parameters = family.sample(keys[1], now.sizes, now.totals)
+    chain = Chain(labels, now.sizes, latent, weights, parameters, shared, filled)
+    return chain, Landscape(problem, chain, log_rate)
+
+
+def glided(key: Array, chain: Chain, land: Landscape) -> Chain:
+    """The chain with its atoms moved. Its labels must be drawn again."""
+    start, slots = land.start, len(land.active)
+    uniforms = variates.uniform(key, (2 + slots + start.maps.size,))
+    normals = variates.normal_from(uniforms[2:])
+    entries = jnp.broadcast_to(land.paces(start.roots) > 0, start.maps.shape)
+    momenta = Atoms(normals[:slots], normals[slots:].reshape(entries.shape) * entries)
+    momenta = only(land.moving, momenta)
+    coordinates = real(jnp.sum(land.moving) * (1 + jnp.sum(entries[0])))
+    length = jnp.minimum(LENGTH / coordinates**0.25, LONGEST) * (1 - JITTER * uniforms[0])
+    end, last = land.path(start, momenta, length)
+
+    terms = lax.map(land.log_terms, jax.tree.map(lambda *x: jnp.stack(x), start, end))
+    gain = sum(jnp.sum(x[1] - x[0]) for x in terms)
+    gain += sum(jnp.sum(x**2 - z**2) for x, z in zip(momenta, last, strict=True)) / 2
+    retraceable = jnp.all(movable(end.maps) | ~land.moving)
+    moved = land.moving & retraceable & (jnp.log(uniforms[1]) < gain)
+    logs = jnp.where(moved, log_weights_at(end.roots), chain.weights.logs)
+    parameters = land.family._from_maps(only(moved, end, start).maps)
+    return chain._replace(weights=chain.weights._replace(logs=logs), parameters=parameters)
+
+
+@functools.partial(compiled, static=(4,), effort=LOOPED_WIDE)
+def glide(
+    key: Array, call: Array, problem: Problem, position: Position, slots: int
+) -> tuple[Position, Array]:
+    """Each chain draws its atoms, moves them, and draws its labels. The second result is whether
+    the atoms moved."""
+
+    def one(own: tuple[Position, Array]) -> tuple[Position, Array]:
+        position, keys = own
+        before, land = with_atoms(keys, problem, position, slots)
+        after = glided(keys[2], before, land)
+        moved = jnp.any(after.weights.logs != before.weights.logs)
+        return position._replace(labels=relabel(keys[3], problem, after)[0]), moved
+
+    with repeated(True):
+        keys = variates.split(jax.random.fold_in(key, call), 4 * len(position.labels))
+        return mapped(one, (position, keys.reshape(-1, 4)))

@@ -1,0 +1,195 @@
+"""The Hamiltonian move of overlapping clusters, and the runs that use it."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+import jaxcrm as crm
+from benchmarks.tables import read_table
+from jaxcrm import mixtures
+from jaxcrm.backend import platforms
+from jaxcrm.backend.elementary import rough_exp2
+from jaxcrm.mixtures.families.units import Units
+from jaxcrm.mixtures.sampler import running
+from jaxcrm.mixtures.sampler.chains import Chains
+from jaxcrm.mixtures.sampler.glide import glided, glides_help, with_atoms
+from jaxcrm.mixtures.sampler.landscape import Atoms, only
+from jaxcrm.mixtures.sampler.problem import problem_of
+from jaxcrm.mixtures.sampler.starts import first_position
+from jaxcrm.mixtures.sampler.sweep import Position, relabel
+
+from . import hierarchies as prior
+from .support import KEY, assert_mean, both_precisions, extra, single_precision, slow
+
+FULL, DIAGONAL = mixtures.Gaussian, mixtures.DiagonalGaussian
+
+
+def skewed(n, columns):
+    return np.random.default_rng(0).gamma(2, size=(n, columns))
+
+
+def settled(y, components=None, process=None, chains=1, slots=16):
+    """A problem, and a position whose prior is about as strong as its posterior would have it."""
+    problem = problem_of(y, process, components, None)[0]
+    position = first_position(KEY, problem, chains, slots)
+    position.shared["strength"][:] = 0.3
+    return problem, position
+
+
+@both_precisions
+def test_the_rough_exponential(bits):
+    x = np.linspace(-100, 120, 100_003)
+    np.testing.assert_allclose(rough_exp2(jnp.asarray(x)), 2**x, rtol=0.003)
+    np.testing.assert_array_equal(rough_exp2(jnp.array([-np.inf, 1e30])), [2.0**-100, 2.0**120])
+
+
+@pytest.mark.parametrize("components", [FULL, DIAGONAL])
+def test_a_log_density_is_linear_in_the_statistics(components):
+    rng, y = np.random.default_rng(0), skewed(9, 3)
+    family = problem_of(y, None, components(scale=1.0), None)[0].family
+    means, roots = rng.normal(size=(2, 3)), np.tril(rng.random((2, 3, 3))) + np.eye(3)
+    roots = roots if components is FULL else roots * np.eye(3)
+    whiteners = np.linalg.inv(roots)
+    offsets, logs = np.einsum("sij,sj->si", whiteners, means), np.log(whiteners.diagonal(0, 1, 2))
+    parameters = (whiteners, offsets, logs.sum(1)) if components is FULL else (offsets, logs)
+
+    @jax.jit
+    def log_densities(family):
+        flow = family._flow()
+        return flow.coefficients(family._maps(parameters)) @ flow.statistics(y).T
+
+    laws = [stats.multivariate_normal(m, x @ x.T) for m, x in zip(means, roots, strict=True)]
+    np.testing.assert_allclose(log_densities(family), [law.logpdf(y) for law in laws], rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("components", "platform"),
+    [slow(FULL, platforms.CPU), slow(DIAGONAL, platforms.ACCELERATOR)],
+)
+def test_forces_are_the_slopes_and_a_path_is_retraced(components, platform):
+    # Whole numbers, so that rounding has a large part in the forces.
+    problem, position = settled(np.round(skewed(60, 3)), components(), crm.PitmanYor(1, 0.3))
+
+    @jax.jit
+    def measure(problem, position):
+        land = with_atoms(jax.random.split(KEY), problem, position, 16)[1]
+        start, still = land.start, jax.tree.map(jnp.zeros_like, land.start)
+        slopes = jax.grad(lambda x: sum(map(jnp.sum, land.log_terms(land.drifted(start, x, 1.0)))))(
+            still
+        )
+        noise = Atoms(*(jax.random.normal(KEY, x.shape) for x in start))
+        end, last = land.path(start, noise := only(land.moving, noise), 0.3)
+        back = land.path(end, jax.tree.map(jnp.negative, last), 0.3)[0]
+        return [only(land.moving, x) for x in (slopes, land.forces(start), start, end, back)]
+
+    with platforms.assumed(platform):
+        slopes, forces, start, end, back = measure(problem, jax.tree.map(lambda x: x[0], position))
+    for part in range(2):
+        assert np.abs(slopes[part]).max() > 0.5 and np.abs(end[part] - start[part]).max() > 0.5
+        np.testing.assert_allclose(forces[part], slopes[part], atol=0.02)  # 0.3% of 60 points
+        np.testing.assert_allclose(back[part], start[part], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("components", "discount", "bits"),
+    [
+        slow(FULL, 0.25, 32),
+        extra(FULL, 0.0, 64),
+        extra(DIAGONAL, 0.0, 32),
+        extra(DIAGONAL, 0.25, 64),
+    ],
+    indirect=["bits"],
+)
+def test_a_glide_keeps_the_joint_law_of_the_prior_and_its_data(components, discount, bits):
+    rng, count, n, size, slots = np.random.default_rng(0), 10_000, 12, 2, 20
+    mean, strength, df = np.array([0.5, -1.0]), 0.4, 5.0
+    typical = np.array([[1, 0.6], [0.6, 2]]) if components is FULL else np.array([1.0, 2])
+    shared = (np.array([x] * count) for x in (mean, strength, df, typical))
+    labels = prior.restaurant(rng, count, n, 0.7, discount)
+    y = prior.gaussian_data(rng, prior.Shared(*shared), labels)
+    given = components(mean, strength, df, df * typical)
+    problem = problem_of(y[0], crm.PitmanYor(0.7, discount), given, False)[0]
+    plain = Units(np.zeros((3, size)), np.ones(size), np.arange(size))
+    family = dataclasses.replace(problem.family, units=plain, mean=mean, scale=df * typical)
+
+    def summary(chain, labels):
+        maps, active = family._maps(chain.parameters), chain.weights.active
+        logs, rows = chain.weights.logs, maps.reshape(slots, size, -1)
+        log_roots = jnp.log(jnp.diagonal(maps[..., 1:], axis1=2, axis2=3)).reshape(slots, size)
+        own = jnp.column_stack([logs, jnp.exp(logs), log_roots, rows[..., 0] ** 2, rows[:, 1, 1]])
+        together = labels[:, None] == labels
+        means = jnp.sum(jnp.where(active[:, None], own, 0), 0) / jnp.maximum(active.sum(), 1)
+        return jnp.hstack([means, (1 / together.sum(0)).sum(), together.mean()])
+
+    def change(given):
+        keys, y, labels = given
+        own = dataclasses.replace(problem, family=family, y=y, log_predictive=None)
+        before, land = with_atoms(keys, own, Position(labels, jnp.zeros(1)), slots)
+        after = glided(keys[2], before, land)
+        return summary(after, relabel(keys[3], own, after)[0]) - summary(before, labels)
+
+    given = jax.random.split(KEY, (count, 4)), y, labels
+    changes = np.asarray(jax.jit(lambda x: jax.lax.map(change, x))(given))
+    assert np.mean(changes[:, 0] != 0) > 0.5
+    # 5% in a weight or in a width is 0.05 in its log.
+    assert np.all(changes[:, [0, 2, 3]].std(0) / np.sqrt(count) < 0.05 / 4.5)
+    assert_mean(changes, 0)
+
+
+def with_gaps(y):
+    return np.where(np.random.default_rng(1).random(y.shape) < [0.2, 0], np.nan, y)
+
+
+@single_precision
+@pytest.mark.parametrize(
+    ("y", "process"),
+    [
+        slow(np.vstack([skewed(1500, 2), [[99_999, 1]]]), None, id="a stray value"),
+        extra(
+            with_gaps(skewed(1500, 2)),
+            crm.Hyperprior(crm.PitmanYor, concentration=dist.Gamma(1.0, 2.0)),
+            id="gaps and a hyperprior",
+        ),
+    ],
+)
+def test_most_glides_are_taken(y, process, bits):
+    chains = Chains(KEY, *settled(y, process=process, chains=2), 16)
+    kept = running.Run(chains, 300, 10, 0.01).finish(False)
+    assert glides_help(chains.problem, kept.watched)
+    assert np.mean([chains.glide() for _ in range(30)]) > 0.5
+
+
+def test_which_fits_glide():
+    y, restless = skewed(1100, 2), np.arange(24).reshape(2, 3, 4)
+    assert glides_help(problem_of(y, None, None, None)[0], restless)
+    assert not glides_help(problem_of(y, None, None, None)[0], 0 * restless)
+    for given in (
+        (y[:1000], None, None),
+        (y, crm.BetaProcess(1, 2), None),
+        (y.round(), None, mixtures.Poisson()),
+    ):
+        assert not glides_help(problem_of(*given, None)[0], restless)
+
+
+@pytest.mark.slow
+@single_precision
+def test_chains_that_disagree_glide_until_they_agree(bits, monkeypatch, tmp_path):
+    monkeypatch.setattr(running, "MOST_WORK", (0, 0))  # as for a table that is far larger
+    y = skewed(3000, 2)
+    fit = mixtures.fit(KEY, y, progress=False)
+    exact = stats.gamma.logpdf(y, 2).sum(1)
+    assert fit._draws.kept.glided and abs(np.mean(fit.log_density(y) - exact)) < 0.02
+    fit.save(tmp_path / "fit")
+    assert mixtures.load(tmp_path / "fit").resume(KEY, 10, progress=False)._draws.kept.glided
+
+
+@pytest.mark.exhaustive
+@single_precision
+def test_chains_agree_on_thousands_of_cells(bits):
+    fit = mixtures.fit(KEY, read_table("gvhd")[0], progress=False)
+    assert fit._draws.kept.glided and "disagree" not in str(fit)
