@@ -27,14 +27,16 @@ SCORED = ("iris", "wine", "crabs", "penguins", "faithful", "geyser", "airquality
 TABLES = (*SCORED, "biopsy", "cancer", "gvhd")
 FOLDS = 5
 FIXED = "b6da888"  # its prior is fixed, and it has no default process
-# A new process gets this long, in seconds.
-PATIENCE = 100
-FIT = f"""
+# A new process gets this long, in seconds. With the fixed prior it gets the second figure, or as
+# long as the default took.
+PATIENCE = (1000, 100)
+FIT = """
 import faulthandler, json, sys, time, warnings, jax, numpy as np, jaxcrm as crm
 from numpyro.diagnostics import split_gelman_rubin
-faulthandler.dump_traceback_later({PATIENCE}, exit=True, file=open(sys.argv[1] + ".log", "w"))
+log = open(sys.argv[1] + ".log", "w")
+faulthandler.dump_traceback_later(float(sys.argv[2]), exit=True, file=log)
 warnings.simplefilter("ignore")
-y, process, start = np.loadtxt(sys.argv[1]), map(eval, sys.argv[2:]), time.perf_counter()
+y, process, start = np.loadtxt(sys.argv[1]), map(eval, sys.argv[3:]), time.perf_counter()
 fit = crm.mixtures.fit(jax.random.key(0), y, *process, progress=False)
 labels, seconds = fit.partition().tolist(), time.perf_counter() - start
 r_hats = [split_gelman_rubin(1.0 * x) for x in fit._quantities().values() if np.ptp(x)]
@@ -75,19 +77,19 @@ def _by_bic(y: np.ndarray) -> Pipeline:
     return make_pipeline(scaler, min(models, key=lambda model: model.bic(z)))
 
 
-def _in_a_new_process(folder: str | Path, y: np.ndarray, *process: str) -> list:
+def _in_a_new_process(folder: str | Path, y: np.ndarray, patience: float, *process: str) -> list:
     with _files(y) as paths:
-        return json.loads(run_in(folder, "-c", FIT, *paths, *process)[1])
+        return json.loads(run_in(folder, "-c", FIT, *paths, str(patience), *process)[1])
 
 
-def _wait_with_the_fixed_prior(folder: str, y: np.ndarray) -> str:
+def _wait_with_the_fixed_prior(folder: str, y: np.ndarray, patience: float) -> str:
     start = time.perf_counter()
     try:
-        return duration(_in_a_new_process(folder, y, "crm.PitmanYor(1)")[0])
+        return duration(_in_a_new_process(folder, y, patience, "crm.PitmanYor(1)")[0])
     except subprocess.CalledProcessError:
-        if time.perf_counter() - start < PATIENCE:
+        if time.perf_counter() - start < patience:
             raise
-        return f"over {PATIENCE} s"
+        return f"over {duration(patience)}"
 
 
 def partitions() -> None:
@@ -97,7 +99,7 @@ def partitions() -> None:
     with checked_out(FIXED) as earlier, warnings.catch_warnings(action="ignore"):
         for name in TABLES:
             y, truth = read_table(name)
-            *ours, r_hat = _in_a_new_process(ROOT, y)
+            *ours, r_hat = _in_a_new_process(ROOT, y, PATIENCE[0])
             # On the cancer table Mclust takes over 20 minutes.
             theirs = _mclust(y) if has_mclust and name != "cancer" else None
             start, labels = time.perf_counter(), _by_bic(y).predict(y)
@@ -107,7 +109,7 @@ def partitions() -> None:
                 for own in results
             ]
             waits = [duration(own[0]) if own else "" for own in results]
-            before = _wait_with_the_fixed_prior(earlier, y)
+            before = _wait_with_the_fixed_prior(earlier, y, max(PATIENCE[1], ours[0]))
             row(name, f"{len(y):,} × {y.shape[1]}", *scores, f"{r_hat:.2f}", *waits, before)
 
 

@@ -179,6 +179,8 @@ def sample(
     level, shape = arguments.whole("level", level), arguments.shape_of("shape", shape)
     if base is not None:
         arguments.instance("base", base, Distribution, "a NumPyro distribution")
+    if capacity is not None:  # it is checked before anything compiles
+        choose_capacity(representation, level, capacity)
     counted = representation._has_capacity
     log_counts = _log_counts(representation, float(level)) if counted else -math.inf
     capacity = choose_capacity(representation, level, capacity, log_counts)

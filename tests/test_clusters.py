@@ -11,6 +11,7 @@ from benchmarks.tables import read_table
 from jaxcrm import mixtures
 from jaxcrm.mixtures.families.joining import join_pieces
 from jaxcrm.mixtures.families.rounding import recording_steps, without_heaps
+from jaxcrm.mixtures.summaries.valleys import has_valley
 
 from .support import KEY, extra, single_precision, slow
 
@@ -65,6 +66,28 @@ def test_points_far_from_every_group(rng):
 @pytest.mark.parametrize("columns", [slow(10), extra(30)])
 def test_far_groups_in_many_columns(columns, rng):
     assert_groups(fit(8 / 2**0.5 * np.eye(columns)[GROUPS] + rng.normal(size=(150, columns))))
+
+
+@pytest.mark.slow
+def test_groups_that_noise_hides_are_reported(rng):
+    y = np.outer(8 * GROUPS, np.arange(30) == 7) + rng.normal(size=(150, 30))
+    result = fit(y)
+    with pytest.warns(UserWarning, match="Cluster 0 has separate groups in column 7"):
+        assert not result.partition().any()
+
+
+@pytest.mark.parametrize("n", [40, 150, 2000])
+def test_one_group_has_no_valley_and_nor_have_repeats(n, rng):
+    for _ in range(100):
+        noise, flags = rng.normal(size=n), rng.random(n) < 0.5
+        plain = noise, rng.random(n), rng.standard_cauchy(n), np.exp(2 * noise), noise + 2 * flags
+        repeats = 1.0 * flags, np.round(3 * noise), flags * (10 + noise)
+        assert not any(map(has_valley, plain + repeats))
+
+
+@pytest.mark.parametrize("n", [150, 2000])
+def test_groups_that_lie_apart_have_a_valley(n, rng):
+    assert all(map(has_valley, 8 * (np.arange(n) % 2) + rng.normal(size=(100, n))))
 
 
 @pytest.mark.slow
@@ -168,8 +191,8 @@ def test_units_do_not_matter(family):
         slow("iris", 0.85),
         extra("penguins", 0.9),
         extra("crabs", 0.75),
-        pytest.param("wine", 0.82, marks=[pytest.mark.exhaustive, may_disagree]),
-        pytest.param("biopsy", 0.7, marks=[pytest.mark.exhaustive, may_disagree]),
+        extra("wine", 0.82),
+        extra("biopsy", 0.8),
     ],
 )
 def test_real_tables(name, least):

@@ -61,7 +61,7 @@ def test_a_log_density_is_linear_in_the_statistics(components):
     @jax.jit
     def log_densities(family):
         flow = family._flow()
-        return flow.coefficients(family._maps(parameters)) @ flow.statistics(y).T
+        return flow.coefficients(flow.maps_of(parameters)) @ flow.statistics(y).T
 
     laws = [stats.multivariate_normal(m, x @ x.T) for m, x in zip(means, roots, strict=True)]
     np.testing.assert_allclose(log_densities(family), [law.logpdf(y) for law in laws], rtol=1e-9)

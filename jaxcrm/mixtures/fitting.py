@@ -64,8 +64,8 @@ def fit(
         y: The points, of shape (n,) or (n, columns): a pandas, Polars or Arrow table, a dict of
             columns, an array or a list. Any cell may be missing.
         process: Any process, which is normalized; `PitmanYor`; or a `Hyperprior`, whose parameters
-            are sampled too. The default is a Dirichlet process whose concentration is
-            4 / 2**columns, kept between 0.0001 and 0.2.
+            are sampled too. The default is a Dirichlet process whose concentration is 0.2 for up to
+            four columns, and a third as much for each one more, down to 0.00005.
         components: Their family and prior. By default real columns share a `Gaussian()`, and text,
             category and true-or-false columns are categorical. A dict from a column's name, or a
             tuple of names, to a family overrides that for those columns.
@@ -76,7 +76,7 @@ def fit(
         draws: How many to keep from each chain.
         warmup: The sweeps before those. The default is half of `draws`, and at least 200. By
             default, too, chains that learn a prior and disagree run on, within a limit on their
-            work, and keep their draws further apart.
+            work, and keep their draws further apart. With thousands of rows that can take minutes.
         chains: They run together, each from a random number of clusters.
         tolerance: The largest `Fit.error` to accept. Slots are added until it is met.
         level: The number of slots to start with.

@@ -18,6 +18,7 @@ from ...inputs.checked import Checked
 from ...inputs.tables import Table
 from ...numerics.special import log_sum
 from .features import Feature, by_entry
+from .flow import Flow
 from .gaps import Completion
 
 
@@ -165,6 +166,14 @@ class Components(Family):
     def features(self, parameters: Any) -> list[Feature]:
         """What `Fit.describe` shows of each slot. By default, every entry of `in_data_units`."""
         return by_entry(self.in_data_units(parameters))
+
+    def _flow_size(self) -> int | None:
+        """How many statistics a point has in `_flow`, if the family has one."""
+        return None
+
+    def _flow(self) -> Flow:
+        """How the parameters move along a Hamiltonian path."""
+        raise TypeError(f"{type(self).__name__} has no Hamiltonian moves.")
 
     def _with_fields(self, values: Mapping[str, Any]) -> Self:
         result = copy.copy(self)

@@ -5,7 +5,8 @@ such that M (1, y) is standard normal. A velocity V acts from the left, as (1 - 
 it moves a component in units of that component's own widths, and -V undoes it.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,16 +15,13 @@ from jax import Array
 from ...backend.matrices import lower_inverse, product
 from ...numerics.special import HALF_LOG_TWO_PI
 
-# A component moves as if it had this many more points. The lightest would otherwise dart about.
-BALLAST = 100.0
+# A component moves as if it had more points: the first figure, and the second times the square of a
+# block's size. The lightest would otherwise dart about, and limit the steps of all.
+BALLAST = (50.0, 3.0)
 
 
 def _with_one(x: Array) -> Array:
     return jnp.concatenate([jnp.ones_like(x[..., :1]), x], axis=-1)
-
-
-def _bordered(matrices: Array) -> Array:
-    return jnp.pad(matrices, [(0, 0), (1, 0), (1, 0)])
 
 
 def _square(maps: Array) -> Array:
@@ -32,14 +30,14 @@ def _square(maps: Array) -> Array:
     return jnp.concatenate([first, maps], axis=-2)
 
 
-def cancellation(maps: Array) -> Array:
-    """For each slot, about the largest term in the map of one of its points. It is large for a
-    component that is far from the origin, or thin in a slanting direction."""
-    return jnp.max(product(jnp.abs(maps), jnp.abs(lower_inverse(_square(maps)))), axis=(1, 2, 3))
-
-
 def _log_diagonal(maps: Array) -> Array:
     return jnp.log(jnp.sum(maps[..., 1:] * np.eye(maps.shape[-2]), axis=-1))
+
+
+def squares_of(mean: Array, strength: Array | float, scale: Array) -> Array:
+    """What a prior adds to each block's sum of the squares of (1, y). `mean` is by block."""
+    point, scale = _with_one(mean), scale.reshape(*mean.shape, -1)
+    return strength * point[..., None] * point[:, None] + jnp.pad(scale, [(0, 0), (1, 0), (1, 0)])
 
 
 class Flow(NamedTuple):
@@ -49,13 +47,8 @@ class Flow(NamedTuple):
     prior: Array
     rounding: Array
     df: Array
-
-    @staticmethod
-    def of(mean: Array, strength: Array, df: Array, scale: Array, rounding: Array) -> "Flow":
-        """`mean` has the shape (blocks, size)."""
-        point, shape = _with_one(mean), (*mean.shape, mean.shape[-1])
-        prior = strength * point[..., None] * point[:, None] + _bordered(scale.reshape(shape))
-        return Flow(prior, _bordered(rounding.reshape(shape)), df)
+    maps_of: Callable[[Any], Array]
+    parameters_of: Callable[[Array], Any]
 
     @property
     def _size(self) -> int:
@@ -96,22 +89,25 @@ class Flow(NamedTuple):
         own = np.arange(1, totals.shape[1]).reshape(len(places), -1)
         places[:, rows, columns] = places[:, columns, rows] = own
         squares = totals[:, places] + counts * self.rounding + self.prior
-        diagonal = np.eye(self._size + 1)[1:] * (counts + self._powers[:, None])
+        diagonal = (counts + self._powers[:, None]) * np.eye(self._size + 1)[1:]
         return diagonal - product(product(maps, squares), _square(maps).mT)
+
+    def cancellation(self, maps: Array) -> Array:
+        """For each slot, about the largest term in the map of one of its points. It is large for a
+        component that is far from the origin, or thin in a slanting direction."""
+        terms = product(jnp.abs(maps), jnp.abs(lower_inverse(_square(maps))))
+        return jnp.max(terms, axis=(1, 2, 3))
 
     def paces(self, counts: Array) -> Array:
         """About the posterior's width in each entry of a velocity, if the labels were known."""
-        size = self._size + 1
-        certainties = counts[:, None, None, None] + BALLAST + self.df * (np.arange(size) > 0)
-        return (np.tri(size) / np.sqrt(1 + np.eye(size)))[1:] / jnp.sqrt(certainties)
+        size, counts = self._size + 1, counts + BALLAST[0] + BALLAST[1] * self._size**2
+        certainties = counts[:, None, None, None] + self.df * (np.arange(size) > 0)
+        return certainties**-0.5 * (np.tri(size) / np.sqrt(1 + np.eye(size)))[1:]
 
     def moved(self, maps: Array, velocities: Array) -> Array:
-        half, square = velocities / 2, _square(maps)
-        pushed = maps + product(half, square)
-        for row in range(self._size):  # by forward substitution
-            pull = jnp.sum(half[..., row, : row + 1, None] * square[..., : row + 1, :], axis=-2)
-            new = (pushed[..., row, :] + pull) / (1 - half[..., row, row + 1, None])
-            square = jnp.where(
-                np.arange(self._size + 1)[:, None] == row + 1, new[..., None, :], square
-            )
-        return square[..., 1:, :]
+        if self._size == 1:  # a library's call for each block would take most of a step
+            shift, stretch = velocities[..., :1], velocities[..., 1:] / 2
+            return ((1 + stretch) * maps + shift * np.array([1, 0])) / (1 - stretch)
+        half = jnp.pad(velocities / 2, [(0, 0), (0, 0), (1, 0), (0, 0)])
+        inverse = lower_inverse(np.eye(self._size + 1) - half)[..., 1:, :]
+        return 2 * product(inverse, _square(maps)) - maps

@@ -24,7 +24,7 @@ from ...inputs.tables import Table
 from ...numerics.special import log_short_rising
 from .base import Components, with_fields
 from .features import Feature, by_column
-from .flow import Flow
+from .flow import Flow, squares_of
 from .gaps import from_neighbours
 from .joining import join_pieces
 from .rounding import without_heaps
@@ -76,10 +76,14 @@ class Normal(Components):
     @abc.abstractmethod
     def _from_maps(self, maps: Array) -> Any: ...
 
+    def _flow_size(self) -> int:
+        return 1 + len(self.mean) * (self.dimension + 3) // 2
+
     def _flow(self) -> Flow:
-        rounding = jnp.broadcast_to(self._rounding_variance(), self.scale.shape)
         mean = self.mean.reshape(-1, self.dimension)
-        return Flow.of(mean, self.strength, self.df, self.prior_scale, rounding)
+        prior = squares_of(mean, self.strength, self.prior_scale)
+        rounding = squares_of(mean, 0.0, self._rounding_variance() + jnp.zeros_like(self.scale))
+        return Flow(prior, rounding, self.df, self._maps, self._from_maps)
 
     @property
     def df(self) -> Array:

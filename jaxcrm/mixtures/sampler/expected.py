@@ -29,8 +29,8 @@ def expected_totals(
 
     def of_first(count: int, coefficients: Array) -> Array:
         chances = rough_exp2(matmul(coefficients[:count], columns))
-        sums = matmul(jnp.ones(count), chances) + 2.0**-ABOVE_DUST
-        return jnp.pad(matmul(chances, rows * (1 / sums)[:, None]), [(0, slots - count), (0, 0)])
+        scales = 1 / (matmul(jnp.ones(count), chances) + 2.0**-ABOVE_DUST)
+        return jnp.pad(matmul(chances * scales, rows), [(0, slots - count), (0, 0)])
 
     def of_active(coefficients: Array) -> Array:
         counts = np.unique(np.ceil(slots * SHARES).astype(np.int32))

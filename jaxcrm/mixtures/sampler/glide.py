@@ -18,9 +18,8 @@ from ...backend.members import mapped
 from ...backend.platforms import repeated
 from ...backend.precision import real
 from ...numerics import variates
-from ..families.base import with_fields
-from ..families.normal import Normal
-from .landscape import Atoms, Landscape, log_weights_at, movable, only
+from ..families.base import sample_slots, with_fields
+from .landscape import Atoms, Landscape, log_weights_at, only
 from .problem import Problem
 from .refill import completed
 from .split_merge import Clustering
@@ -38,12 +37,12 @@ FEWEST_POINTS, MOST_STATISTICS, LEAST_OVERLAP = 1024, 128, 0.1
 def glides_help(problem: Problem, labels: np.ndarray) -> bool:
     """Whether these chains can glide, and overlap enough to gain by it. `labels` has those of some
     points, by chain and draw."""
-    family, latent = problem.family, np.zeros(len(problem.prior._laws()) + 1)
+    size, latent = problem.family._flow_size(), np.zeros(len(problem.prior._laws()) + 1)
     return bool(
-        isinstance(family, Normal)
-        and family.learned
+        size is not None
+        and size <= MOST_STATISTICS
+        and problem.family.shared_fields()
         and problem.n > FEWEST_POINTS
-        and len(family.mean) * (family.dimension + 3) // 2 <= MOST_STATISTICS
         and isinstance(jax.eval_shape(problem.prior.sampler, latent), ByHeight)
         and labels.shape[1] > 1
         and np.mean(labels[:, 1:] != labels[:, :-1]) > LEAST_OVERLAP
@@ -59,7 +58,7 @@ def with_atoms(
     now, sampler = Clustering.of(family, y, labels, slots), problem.prior.sampler(latent)
     assert isinstance(sampler, ByHeight)
     weights, log_rate = sampler.draw_with_rate(keys[0], latent[-1], now.sizes)
-    parameters = family.sample(keys[1], now.sizes, now.totals)
+    parameters = sample_slots(family, keys[1], now.sizes, now.totals)
     chain = Chain(labels, now.sizes, latent, weights, parameters, shared, filled)
     return chain, Landscape(problem, chain, log_rate)
 
@@ -77,12 +76,12 @@ def glided(key: Array, chain: Chain, land: Landscape) -> Chain:
     end, last = land.path(start, momenta, length)
 
     terms = lax.map(land.log_terms, jax.tree.map(lambda *x: jnp.stack(x), start, end))
-    gain = sum(jnp.sum(x[1] - x[0]) for x in terms)
-    gain += sum(jnp.sum(x**2 - z**2) for x, z in zip(momenta, last, strict=True)) / 2
-    retraceable = jnp.all(movable(end.maps) | ~land.moving)
+    slowing = [x**2 / 2 - z**2 / 2 for x, z in zip(momenta, last, strict=True)]
+    gain = sum(jnp.sum(x) for x in [*(after - before for before, after in terms), *slowing])
+    retraceable = jnp.all(land.movable(end) | ~land.moving)
     moved = land.moving & retraceable & (jnp.log(uniforms[1]) < gain)
     logs = jnp.where(moved, log_weights_at(end.roots), chain.weights.logs)
-    parameters = land.family._from_maps(only(moved, end, start).maps)
+    parameters = land.flow.parameters_of(only(moved, end, start).maps)
     return chain._replace(weights=chain.weights._replace(logs=logs), parameters=parameters)
 
 

@@ -14,9 +14,7 @@ from jax import Array, lax
 
 from ...backend.points import over_points
 from ...backend.precision import eps, real
-from ..families.base import with_fields
-from ..families.flow import cancellation
-from ..families.normal import Normal
+from ..families.base import Components, log_probs, with_fields
 from .expected import expected_totals
 from .problem import Problem
 from .refill import completed
@@ -47,10 +45,6 @@ def _roots(log_weights: Array) -> Array:
     return 2 * (x + jnp.log(-jnp.expm1(-x)))
 
 
-def movable(maps: Array) -> Array:
-    return eps() * cancellation(maps) ** 2 < MOST_ROUNDING
-
-
 def only(chosen: Array, atoms: Atoms, others: Atoms | None = None) -> Atoms:
     roots, maps = others or (0.0, 0.0)
     each = chosen[:, None, None, None]
@@ -71,7 +65,7 @@ class Landscape:
     """
 
     def __init__(self, problem: Problem, chain: Chain, log_rate: Callable[[Array], Array]) -> None:
-        self.family: Normal = with_fields(problem.family, chain.shared)
+        self.family: Components = with_fields(problem.family, chain.shared)
         self.y, self.on_mesh = completed(problem.y, problem.gaps, chain.filled), problem.on_mesh
         self.active, self.free, self.log_rate = chain.weights.active, ~staying(chain), log_rate
         self.log_dust = chain.weights.log_dust + self.family.log_prior_predictive(self.y)
@@ -79,8 +73,11 @@ class Landscape:
         statistics = self.flow.statistics(self.y)
         self._totals = expected_totals(statistics, self.free, self.log_dust, self.active)
         roots = _roots(jnp.where(self.active, chain.weights.logs, 0.0))
-        self.start = Atoms(roots, self.family._maps(chain.parameters))
-        self.moving = self.active & movable(self.start.maps)
+        self.start = Atoms(roots, self.flow.maps_of(chain.parameters))
+        self.moving = self.active & self.movable(self.start)
+
+    def movable(self, atoms: Atoms) -> Array:
+        return eps() * self.flow.cancellation(atoms.maps) ** 2 < MOST_ROUNDING
 
     def _log_root_density(self, roots: Array, counts: Array | float) -> Array:
         logs = log_weights_at(roots)
@@ -89,10 +86,10 @@ class Landscape:
     def log_terms(self, atoms: Atoms) -> tuple[Array, Array]:
         """The log density's terms for each point and for each atom. Their sum would lose digits."""
         log_weights = jnp.where(self.active, log_weights_at(atoms.roots), -jnp.inf)[:, None]
-        parameters = self.family._from_maps(atoms.maps)
+        parameters = self.flow.parameters_of(atoms.maps)
 
         def mixed(y: Array) -> Array:
-            logs = log_weights + self.family.log_prob(parameters, y)
+            logs = log_weights + log_probs(self.family, parameters, y)
             return jax.nn.logsumexp(jnp.where(self.active[:, None], logs, -jnp.inf), axis=0)
 
         logs = over_points(mixed, self.y, len(self.active), self.on_mesh)

@@ -23,9 +23,9 @@ from .refill import Gaps
 # Under a fixed prior, with no more numbers than this, single points move freely, and splits do not
 # repay their cost.
 SPLITS_ABOVE = 200
-# The default process's concentration halves with each column, within this range. Each column is
-# one more way for a few rows of a real group to look like a cluster.
-CONCENTRATIONS = (1e-4, 0.2)
+# The default process's concentration is in this range, and falls to a third with each column past
+# the fourth. Each is one more way for a few rows of a real group to look like a cluster.
+CONCENTRATIONS = (5e-5, 0.2)
 
 
 class Problem(eqx.Module):
@@ -80,7 +80,9 @@ def problem_of(
     family, data = read_data(y, components, counts, log_scale)
     table, learns = data.table, bool(family.shared_fields())
     if prior is None:
-        concentration = np.clip(4 * 0.5 ** table.rows.shape[1], *CONCENTRATIONS)
+        concentration = np.clip(
+            CONCENTRATIONS[1] * 3.0 ** (4 - table.rows.shape[1]), *CONCENTRATIONS
+        )
         prior = Prior.of(PitmanYor(float(concentration)))
     points = family.training_points(table)
     if split_merge is None:

@@ -20,6 +20,7 @@ from . import description, filling, membership, saving
 from .diagnostics import diagnose, disagreement
 from .draws import Draws
 from .partitions import best_partition, by_size
+from .valleys import hidden_groups
 
 # The log likelihood that is monitored is that of this many points, evenly spaced in the data.
 MONITORED = 200
@@ -146,14 +147,19 @@ class Fit:
                 votes = np.zeros((len(counts), labels.max() + 1), int)
                 np.add.at(votes, (rows, labels), 1)
                 labels = votes.argmax(1)[rows]
-            self._partition = by_size(labels)
+            labels = by_size(labels)
+            learned_widths = any(name.startswith("width") for name in self.learned)
+            if learned_widths and (problem := hidden_groups(own.data, labels)):
+                warn(problem)
+            self._partition = labels
         return self._partition
 
     def partition(self) -> np.ndarray:
         """A label for each row, from 0 for the largest cluster: the partition of least expected
         variation of information that a local search finds. If Gaussians have learned their scale,
-        clusters that lie as close as the halves of one are then joined. With `counts`, a row has
-        the label of most of its copies, or if it has none that of `predict`."""
+        clusters that lie as close as the halves of one are then joined, and it warns if one still
+        has a deep valley in some column. With `counts`, a row has the label of most of its copies,
+        or if it has none that of `predict`."""
         if (data := self._draws.data).counts is None:
             return self._labels().copy()
         labels, absent = self._labels()[np.cumsum(data.counts) - 1], data.counts == 0
