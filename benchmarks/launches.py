@@ -22,6 +22,7 @@ import jaxcrm as crm
 from jaxcrm import mixtures
 from jaxcrm.demo import galaxies, report
 from jaxcrm.distributions import CRMReparam, DirichletProcess, TruncatedNCRM
+from jaxcrm.mixtures.sampler.glide import glide
 
 from .timing import header, row
 
@@ -150,6 +151,9 @@ def sweeps() -> Iterator[Case]:
     y, key = np.random.default_rng(0).normal(size=(10**6, 5)), jax.random.key(0)
     state = mixtures.start(key, y, crm.PitmanYor(1, 0.25), level=32)
     yield Case("a Gibbs sweep, 1e6 points in 5 dimensions", mixtures.sweep, (key, state))
+    position = jax.tree.map(lambda x: x[None], state._chain.position)
+    one = jax.jit(lambda key, *given: glide(key, np.uint32(0), *given, 32))
+    yield Case("a glide of the same points", one, (key, state._problem, position))
 
 
 SECTIONS = {"samplers": samplers, "estimates": estimates, "batches": batches, "sweeps": sweeps}

@@ -14,7 +14,7 @@ from jaxcrm import mixtures
 from jaxcrm.backend import platforms
 from jaxcrm.distributions import TruncatedNCRM
 from jaxcrm.inputs.tables import Table
-from jaxcrm.mixtures.sampler import chains, split_merge
+from jaxcrm.mixtures.sampler import allocation, chains
 from jaxcrm.mixtures.sampler.latent import Prior
 from jaxcrm.mixtures.sampler.problem import problem_of
 from jaxcrm.mixtures.summaries.diagnostics import diagnose
@@ -221,8 +221,8 @@ def test_splits_and_merges_alone_keep_the_posterior(family, prior, sampled, bits
     jax.clear_caches()
     monkeypatch.setattr(chains, "move_points", lambda *given: (given[2].position, jnp.bool_(False)))
     if sampled:  # as a large cluster is split
-        monkeypatch.setattr(split_merge, "MOST_POINTS", 4)
-        monkeypatch.setattr(split_merge, "SAMPLE", 4)
+        monkeypatch.setattr(allocation, "MOST_POINTS", 4)
+        monkeypatch.setattr(allocation, "SAMPLE", 4)
     try:
         check(family, prior, splits=True, draws=30_000, level=16)
     finally:

@@ -109,5 +109,5 @@ class Flow(NamedTuple):
             shift, stretch = velocities[..., :1], velocities[..., 1:] / 2
             return ((1 + stretch) * maps + shift * np.array([1, 0])) / (1 - stretch)
         half = jnp.pad(velocities / 2, [(0, 0), (0, 0), (1, 0), (0, 0)])
-        inverse = lower_inverse(np.eye(self._size + 1) - half)[..., 1:, :]
+        inverse = lower_inverse(jnp.eye(self._size + 1) - half)[..., 1:, :]
         return 2 * product(inverse, _square(maps)) - maps

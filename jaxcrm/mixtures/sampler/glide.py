@@ -19,10 +19,10 @@ from ...backend.platforms import repeated
 from ...backend.precision import real
 from ...numerics import variates
 from ..families.base import sample_slots, with_fields
+from .clustering import Clustering
 from .landscape import Atoms, Landscape, log_weights_at, only
 from .problem import Problem
 from .refill import completed
-from .split_merge import Clustering
 from .sweep import Chain, Position, relabel
 from .weights import ByHeight
 

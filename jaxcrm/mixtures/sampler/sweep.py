@@ -22,9 +22,10 @@ from ...numerics import variates
 from ...numerics.special import log_shares
 from ..families.base import log_probs, with_fields
 from ..families.shared import move_shared
+from .clustering import Clustering
 from .problem import Problem
 from .refill import completed, refill
-from .split_merge import Clustering, split_or_merge
+from .split_merge import split_or_merge
 from .weights import Weights
 
 FEWEST_SLOTS = 8
