@@ -188,6 +188,16 @@ def test_chains_that_disagree_glide_until_they_agree(bits, monkeypatch, tmp_path
     assert mixtures.load(tmp_path / "fit").resume(KEY, 10, progress=False)._draws.kept.glided
 
 
+@pytest.mark.slow
+@single_precision
+def test_glides_go_on_only_while_there_is_hope(bits, monkeypatch):
+    monkeypatch.setattr(running, "MOST_WORK", (0, 0))
+    for r_hat, end in {1.04: (False, 1), 2.0: (True, 1), 1.2: (True, 32)}.items():
+        run = running.Run(Chains(KEY, *settled(skewed(1500, 2)), 32), 200, 20, 1.0)
+        kept = run.finish(False, running.Agreement(lambda _, r_hat=r_hat: r_hat, 1.05))
+        assert (kept.glided, kept.stride) == end
+
+
 @pytest.mark.exhaustive
 @single_precision
 def test_chains_agree_on_thousands_of_cells(bits):
