@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from jax.flatten_util import ravel_pytree
 from scipy import stats
 
 import jaxcrm as crm
@@ -79,9 +80,14 @@ def test_forces_are_the_slopes_and_a_path_is_retraced(components, platform):
     def measure(problem, position):
         land = with_atoms(jax.random.split(KEY), problem, position, 16)[1]
         start, still = land.start, jax.tree.map(jnp.zeros_like, land.start)
-        slopes = jax.grad(lambda x: sum(map(jnp.sum, land.log_terms(land.drifted(start, x, 1.0)))))(
-            still
-        )
+        flat, shaped = ravel_pytree(still)
+
+        def height(x):
+            return sum(map(jnp.sum, land.log_terms(land.drifted(start, shaped(x), 1.0))))
+
+        steps = 1e-5 * jnp.eye(len(flat))
+        heights = jax.lax.map(height, jnp.vstack([steps, -steps])).reshape(2, -1)
+        slopes = shaped((heights[0] - heights[1]) / 2e-5)
         noise = Atoms(*(jax.random.normal(KEY, x.shape) for x in start))
         end, last = land.path(start, noise := only(land.moving, noise), 0.3)
         back = land.path(end, jax.tree.map(jnp.negative, last), 0.3)[0]
