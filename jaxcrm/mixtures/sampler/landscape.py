@@ -85,7 +85,7 @@ class Landscape:
 
     def log_terms(self, atoms: Atoms) -> tuple[Array, Array]:
         """The log density's terms for each point and for each atom. Their sum would lose digits."""
-        log_weights = jnp.where(self.active, log_weights_at(atoms.roots), -jnp.inf)[:, None]
+        log_weights = log_weights_at(atoms.roots)[:, None]
         parameters = self.flow.parameters_of(atoms.maps)
 
         def mixed(y: Array) -> Array:

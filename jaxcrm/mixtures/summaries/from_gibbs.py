@@ -23,7 +23,7 @@ from ..sampler.glide import glides_help
 from ..sampler.problem import Problem
 from ..sampler.running import Agreement, Kept, Run
 from ..sampler.sweep import Position
-from .diagnostics import R_HAT_LIMIT, r_hat
+from .diagnostics import R_HAT_LIMIT, disagreement, r_hat
 from .draws import Completes, Draws, WithGaps, evenly, in_equal_parts, numbers_for_a_point
 from .partitions import distances
 
@@ -226,7 +226,9 @@ class GibbsDraws(Draws):
         key = jax.random.fold_in(key, self.seed[0])
         chains = Chains(key, self.problem, self.position, self.level, mesh)
         old = self.kept
-        stuck = old.watched is not None and _worst_r_hat(self.problem, old) > R_HAT_LIMIT
+        stuck = old.watched is not None and bool(
+            disagreement(self.monitored | self.hyperparameters)
+        )
         chains.gliding = old.glided or (stuck and glides_help(self.problem, old.watched))
         new = Run(chains, 0, draws, self.tolerance, old.stride).finish(progress)
         kept = _end_to_end(old, new)
