@@ -22,7 +22,7 @@ import jaxcrm as crm
 from jaxcrm import mixtures
 from jaxcrm.demo import galaxies, report
 from jaxcrm.distributions import CRMReparam, DirichletProcess, TruncatedNCRM
-from jaxcrm.mixtures.sampler.glide import glide
+from jaxcrm.mixtures.sampler import hamiltonian
 
 from .timing import header, row
 
@@ -152,8 +152,8 @@ def sweeps() -> Iterator[Case]:
     state = mixtures.start(key, y, crm.PitmanYor(1, 0.25), level=32)
     yield Case("a Gibbs sweep, 1e6 points in 5 dimensions", mixtures.sweep, (key, state))
     position = jax.tree.map(lambda x: x[None], state._chain.position)
-    one = jax.jit(lambda key, *given: glide(key, np.uint32(0), *given, 32))
-    yield Case("a glide of the same points", one, (key, state._problem, position))
+    one = jax.jit(lambda key, *given: hamiltonian.step(key, np.uint32(0), *given, 32))
+    yield Case("a Hamiltonian step of the same points", one, (key, state._problem, position))
 
 
 SECTIONS = {"samplers": samplers, "estimates": estimates, "batches": batches, "sweeps": sweeps}

@@ -1,4 +1,4 @@
-"""What lets the pickles of version 0.2 open: the names that they use, and the meanings they had."""
+"""What lets earlier versions' pickles open: the names that they use, and the meanings they had."""
 
 import abc
 import sys
@@ -17,12 +17,14 @@ from .mixtures.families.full_normal import FullNormal
 from .mixtures.families.multinomial import DirichletMultinomial
 from .mixtures.families.poisson import GammaPoisson
 from .mixtures.families.units import Units, in_parts
-from .mixtures.sampler import latent, weights
+from .mixtures.sampler import latent
 from .mixtures.sampler.chains import Record
+from .mixtures.sampler.keeping import Kept
 from .mixtures.sampler.problem import Problem
-from .mixtures.sampler.running import Kept
 from .mixtures.sampler.sweep import Chain, Position
-from .mixtures.summaries import from_gibbs, from_numpyro
+from .mixtures.summaries import from_gibbs, from_numpyro, saving
+from .posteriors import slots
+from .species import Survey
 
 
 class FixedGaussian(Gaussian):
@@ -36,7 +38,7 @@ class FixedGaussian(Gaussian):
         df = size + 2 if self.df is None else self.df
         scale = variances / 10 if self.scale is None else self.scale
         whole = (DiagonalGaussian if self._diagonal else Gaussian)(mean, self.strength, df, scale)
-        return whole._for_columns(table, self._kept_columns(y))
+        return whole._for_kept(table, self._kept_columns(y))
 
 
 class FixedDiagonalGaussian(FixedGaussian, DiagonalGaussian):
@@ -47,8 +49,10 @@ class FixedPoisson(Poisson):
     """Its prior has each column's own mean, plus 1 / n."""
 
     def for_table(self, table: Table) -> Components:
-        own: Any = super().for_table(table)
-        return GammaPoisson(own.shape, own.rate * (1 if own.size is None else own.shape), None, ())
+        family: Any = super().for_table(table)
+        return GammaPoisson(
+            family.shape, family.rate * (1 if family.size is None else family.shape), None, ()
+        )
 
 
 def _normal(kind: type, old: dict[str, Any]) -> Any:
@@ -84,6 +88,19 @@ def _becoming(convert: Callable[[dict[str, Any]], Any], base: type = eqx.Module)
     return type(base)("Stored", (base,), {"__setstate__": restore})
 
 
+class _StoredKept:
+    def __new__(cls, *fields: Any) -> Any:
+        return saving.migrated(any(fields[5:]), **dict(zip(Kept._fields, fields[:5], strict=False)))
+
+
+def _restore_survey(self: Survey, stored: dict[str, Any]) -> None:
+    """One of version 0.3 has one opinion, and no parameters but its candidates' weights."""
+    weights = {name: {"weight": x} for name, x in stored["weights"].items()}
+    vars(self).update({"parameters": weights, "_second": stored["_unseen"]} | stored)
+
+
+Survey.__setstate__ = _restore_survey  # type: ignore[attr-defined]
+
 _NAMES: dict[str, dict[str, Any]] = {
     "_tables": {"Table": Table},
     "mixtures.chains": {"Position": Position, "Record": Record},
@@ -100,7 +117,10 @@ _NAMES: dict[str, dict[str, Any]] = {
     "mixtures.latent": vars(latent),
     "mixtures.summary": {"Fit": Fit},
     "mixtures.sweeps": {"Chain": Chain, "Problem": _becoming(_problem), "State": State},
-    "mixtures.weights": vars(weights),
+    "mixtures.weights": vars(slots),
+    # Those of version 0.3.
+    "mixtures.sampler.running": {"Kept": _StoredKept},
+    "mixtures.sampler.weights": vars(slots),
 }
 
 for _path, _names in _NAMES.items():

@@ -97,13 +97,17 @@ def plot_error(
     )
     seen = set()
     for label, value in pairs:
-        own = as_representation(value)
-        levels, kind = _levels(own, max_cost), own._name()
+        representation = as_representation(value)
+        levels, kind = _levels(representation, max_cost), representation._name()
         colour, line = (None, ":") if kind in seen else _STYLES.get(kind, (None, "-"))
         seen.add(kind)
-        errors = np.maximum(np.asarray(truncation_error(own, likelihood, n, levels)), min_error**2)
-        name = label if labelled else own._label()
-        ax.loglog(expected_cost(own, levels), errors, color=colour, linestyle=line, label=name)
+        errors = np.maximum(
+            np.asarray(truncation_error(representation, likelihood, n, levels)), min_error**2
+        )
+        name = label if labelled else representation._label()
+        ax.loglog(
+            expected_cost(representation, levels), errors, color=colour, linestyle=line, label=name
+        )
     ax.set(xlim=(1, max_cost), ylim=(min_error, 2))
     ax.set(xlabel="expected cost (random variables)", ylabel="truncation error")
     ax.legend(fontsize="small", loc="lower left")
@@ -152,8 +156,12 @@ def plot_traits(traits: ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
 def plot_density(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the data and the mean density: with a 90% band, or for two columns as contours."""
     data = instance("fit", fit, Fit, "the Fit of jaxcrm.mixtures")._draws.data
-    columns, y = data.schema.columns, data.schema.in_data_units(data.table.rows)
-    if len(columns) > 2 or data.schema.unused or any(own.kind != REAL for own in columns):
+    columns, y = data.schema.columns, data.schema.as_given(data.table.rows)
+    if (
+        len(columns) > 2
+        or data.schema.unused
+        or not all(x.kind == REAL or x.coded_by_numbers for x in columns)
+    ):
         raise ValueError(
             f"fit must have one or two columns of numbers, got {len(columns)} columns. Use "
             "plot_clusters."
@@ -166,12 +174,19 @@ def plot_density(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     )
     grids = np.linspace(y.min(0) - margin, y.max(0) + margin, 250 if y.shape[1] == 1 else 60).T
     axes = [
-        np.unique(np.round(grid).clip(x.min(), x.max())) if whole else grid
-        for grid, x in zip(grids, y.T, strict=True)
+        np.array(column.labels)
+        if column.labels
+        else np.unique(np.round(grid).clip(x.min(), x.max()))
+        if whole
+        else grid
+        for column, grid, x in zip(columns, grids, y.T, strict=True)
     ]
     if data.schema.named:
         ax.set(
-            **{f"{axis}label": _as_text(own.name) for axis, own in zip("xy", columns, strict=False)}
+            **{
+                f"{axis}label": _as_text(member.name)
+                for axis, member in zip("xy", columns, strict=False)
+            }
         )
     if y.shape[1] == 2:
         plane = np.stack(np.meshgrid(*axes), axis=-1)
@@ -204,8 +219,8 @@ def plot_clusters(fit: Fit, *, doubt: float = 0.2, ax: "Axes | None" = None) -> 
     ax, sizes = _axes(ax), np.bincount(view.labels)
     x, y = view.points.T
     for label, size in enumerate(sizes[:_COLOURS]):
-        own = view.labels == label
-        ax.scatter(x[own], y[own], s=12, label=f"{label}: {size:,} rows")
+        members = view.labels == label
+        ax.scatter(x[members], y[members], s=12, label=f"{label}: {size:,} rows")
     if (rest := view.labels >= _COLOURS).any():
         name = f"{len(sizes) - _COLOURS} smaller"
         ax.scatter(x[rest], y[rest], s=12, color="0.2", marker="x", label=name)
@@ -251,22 +266,24 @@ def plot_species(
     several = surveys if isinstance(surveys, Iterable) else [surveys]
     named = dict(several) if isinstance(several, Mapping) else dict(enumerate(several, 1))
     kinds = {
-        instance("surveys", own, Survey, "from species.fit")._sample.in_units
-        for own in named.values()
+        instance("surveys", survey, Survey, "from species.fit")._sample.in_units
+        for survey in named.values()
     }
     if len(kinds) != 1:
         raise ValueError(
             "surveys must be one or more, all of individuals or all of sampling units."
         )
-    end = 3 * max(own.size for own in named.values()) if up_to is None else up_to
+    end = 3 * max(survey.size for survey in named.values()) if up_to is None else up_to
     ax, lines, steps = _axes(ax), [], np.linspace(0, 1, _POINTS) ** 2
-    for own in named.values():
-        reach = min(own.size, end)
+    for survey in named.values():
+        reach = min(survey.size, end)
         below, beyond = reach * steps, reach + (end - reach) * steps
-        lines += ax.plot(below, own.expected(below))
+        lines += ax.plot(below, survey.expected(below))
         colour, sizes = lines[-1].get_color(), np.append(below, beyond)
-        ax.plot(beyond, own.expected(beyond), "--", own.size, own.observed, "o", color=colour)
-        ax.fill_between(sizes, *own.interval(sizes), color=colour, alpha=0.2, linewidth=0)
+        ax.plot(
+            beyond, survey.expected(beyond), "--", survey.size, survey.observed, "o", color=colour
+        )
+        ax.fill_between(sizes, *survey.interval(sizes), color=colour, alpha=0.2, linewidth=0)
     ax.set(xlabel="sampling units" if kinds.pop() else "individuals", ylabel="species")
     ax.set(xlim=(0, end), ylim=(0, None))
     if not isinstance(surveys, Survey):

@@ -15,6 +15,7 @@ from .backend.compiling import compiled
 from .backend.effort import BRIEF, FEW, WIDE, Effort, by_size
 from .backend.platforms import outermost
 from .backend.precision import nan_unless, real
+from .backend.unstable import eagerly
 from .inputs import arguments
 from .inputs.batching import batch_shape, over_batch, over_events
 from .inputs.checked import is_valid
@@ -69,29 +70,33 @@ normalize = compiled(log_shares)
 def _log_counts(representation: Representation, level: float) -> Array:
     """Compiled apart from the sampler, as the default capacity needs it first."""
     fixed = jax.lax.stop_gradient(representation)
-    return over_batch(lambda own: own._log_count(real(level)), fixed)
+    return over_batch(lambda member: member._log_count(real(level)), fixed)
+
+
+def _given_capacity(representation: Representation, capacity: Any) -> int | None:
+    """The slots for a Poisson number of atoms: 0 if there is none, and None for the default."""
+    if capacity is None:
+        return None if representation._has_capacity else 0
+    if not representation._has_capacity:
+        raise ValueError(
+            f"capacity must be left out for {representation!r}, which has exactly `level` slots; "
+            f"got {arguments.show(capacity)}."
+        )
+    return arguments.whole("capacity", capacity, least=1)
 
 
 def choose_capacity(
     representation: Representation, level: int, capacity: Any, log_counts: Any = None
 ) -> int:
-    """The number of slots for the Poisson number of atoms, if there is one."""
-    if not representation._has_capacity:
-        if capacity is not None:
-            raise ValueError(
-                f"capacity must be left out for {representation!r}, which has exactly `level` "
-                f"slots; got {arguments.show(capacity)}."
-            )
-        return 0
-    if capacity is not None:
-        return arguments.whole("capacity", capacity, least=1)
+    if (given := _given_capacity(representation, capacity)) is not None:
+        return given
     if arguments.is_traced(representation):
         raise ValueError(
             "capacity must be given when the parameters are traced, because it sets the size of "
             "an array. With m the largest expected_atoms(...), m + 8√m + 10 will do."
         )
     if log_counts is None or arguments.is_traced(log_counts):
-        with jax.core.eval_context():
+        with eagerly():
             log_counts = _log_counts(representation, float(level))
     mean = math.exp(min(np.max(np.asarray(log_counts)), 700.0))
     if not mean < 2**31:
@@ -110,9 +115,11 @@ def sample_axes_first(x: Array, batch: Shape, shape: Shape) -> Array:
     return jnp.moveaxis(x, range(len(batch)), range(len(shape), len(shape) + len(batch)))
 
 
-def _effort(key: Array, own: Representation, *rest: Any) -> Effort:
+def _effort(key: Array, representation: Representation, *rest: Any) -> Effort:
     *_, level, shape, capacity = rest
-    atoms = math.prod((*shape, *batch_shape(own), own._slots(level, capacity)))
+    atoms = math.prod(
+        (*shape, *batch_shape(representation), representation._slots(level, capacity))
+    )
     return BRIEF if atoms <= FEW else WIDE
 
 
@@ -127,12 +134,12 @@ def _sample(
     shape: Shape,
     capacity: int,
 ) -> tuple[Atoms, Array]:
-    def one(key: Array, own: Representation, log_count: Array) -> tuple[Draw, Array]:
-        valid = is_valid(own)
-        if own._slots(level, capacity) * math.prod(shape) == 0:
-            nothing = jnp.zeros((*shape, own._slots(level, capacity)))
+    def one(key: Array, member: Representation, log_count: Array) -> tuple[Draw, Array]:
+        valid = is_valid(member)
+        if member._slots(level, capacity) * math.prod(shape) == 0:
+            nothing = jnp.zeros((*shape, member._slots(level, capacity)))
             return Draw(nothing, nothing.astype(jnp.int32), jnp.zeros(shape, bool)), valid
-        draw = own._sample(key, level, shape, Room(capacity, log_count))
+        draw = member._sample(key, level, shape, Room(capacity, log_count))
         if raises:  # the caller refuses what is not valid, which saves a pass over the atoms
             return draw, valid
         return draw._replace(log_weights=nan_unless(valid, draw.log_weights)), valid
@@ -179,11 +186,10 @@ def sample(
     level, shape = arguments.whole("level", level), arguments.shape_of("shape", shape)
     if base is not None:
         arguments.instance("base", base, Distribution, "a NumPyro distribution")
-    if capacity is not None:  # it is checked before anything compiles
-        choose_capacity(representation, level, capacity)
+    given = _given_capacity(representation, capacity)
     counted = representation._has_capacity
     log_counts = _log_counts(representation, float(level)) if counted else -math.inf
-    capacity = choose_capacity(representation, level, capacity, log_counts)
+    capacity = choose_capacity(representation, level, None, log_counts) if given is None else given
     size = (*shape, *batch_shape(representation), representation._slots(level, capacity))
     arguments.allocatable(size, "Lower shape or level, or draw in several calls.")
     raises = outermost() and not arguments.is_traced(key, representation, base)
@@ -204,10 +210,18 @@ def sample_rows(key: Array, likelihood: Likelihood, log_weights: Array, shape: S
     """Independent observations, with `shape` in front of the batch axes."""
 
     def rows(parts: tuple[Array, Likelihood], log_weights: Array) -> Array:
-        key, own = parts
-        counts = own.sample(key, jnp.broadcast_to(log_weights, (*shape, *log_weights.shape)))
-        sound = ~jnp.isnan(log_weights) & (log_weights <= math.log(own.upper)) & is_valid(own)
-        return jnp.where(sound.all(-1) if isinstance(own, Categorical) else sound, counts, -1)
+        key, representation = parts
+        counts = representation.sample(
+            key, jnp.broadcast_to(log_weights, (*shape, *log_weights.shape))
+        )
+        sound = (
+            ~jnp.isnan(log_weights)
+            & (log_weights <= math.log(representation.upper))
+            & is_valid(representation)
+        )
+        return jnp.where(
+            sound.all(-1) if isinstance(representation, Categorical) else sound, counts, -1
+        )
 
     if not batch_shape(likelihood):
         return rows((key, likelihood), log_weights)

@@ -1,16 +1,19 @@
 """`mixtures.fit` as a scikit-learn estimator. Only this module needs scikit-learn."""
 
+import warnings
 from typing import Any, Self
 
 import jax
 import numpy as np
 
 from . import mixtures
+from .fitting.diagnostics import Unconverged
 from .inputs.arguments import whole
-from .mixtures.summaries.diagnostics import disagreement
+from .inputs.caller import warn
 
 try:
     from sklearn.base import BaseEstimator, DensityMixin
+    from sklearn.exceptions import ConvergenceWarning
     from sklearn.utils import check_random_state
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
@@ -36,7 +39,7 @@ class InfiniteMixture(DensityMixin, BaseEstimator):
         labels_: The training rows' clusters.
         n_components_: The number of those clusters.
         weights_: Their shares of the rows.
-        converged_: Whether the chains agree.
+        converged_: Whether the chains are seen to agree. If not, a `ConvergenceWarning` says so.
     """
 
     def __init__(
@@ -73,13 +76,16 @@ class InfiniteMixture(DensityMixin, BaseEstimator):
         """Sample the posterior, and find its best partition. `y` is ignored."""
         options = self.get_params(deep=False)
         del options["random_state"]
-        self.fit_ = mixtures.fit(self._key(), self._rows(X, reset=True), progress=False, **options)
+        with warnings.catch_warnings(action="ignore", category=Unconverged):
+            self.fit_ = mixtures.fit(
+                self._key(), self._rows(X, reset=True), progress=False, **options
+            )
         self.labels_ = self.fit_.partition()
         self.weights_ = np.bincount(self.labels_) / len(self.labels_)
         self.n_components_ = len(self.weights_)
-        self.converged_ = (
-            disagreement(self.fit_._draws.monitored | self.fit_.hyperparameters) is None
-        )
+        if doubt := self.fit_._draws.doubt():
+            warn(doubt, ConvergenceWarning)
+        self.converged_ = doubt is None
         return self
 
     def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:

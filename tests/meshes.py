@@ -11,6 +11,7 @@ from jax.sharding import PartitionSpec as P
 import jaxcrm as crm
 from jaxcrm.distributions import DirichletProcess, LikelihoodProcess, TruncatedNCRM
 from jaxcrm.mixtures.sampler.chains import Chains
+from jaxcrm.mixtures.sampler.hamiltonian import HAMILTONIAN
 from jaxcrm.mixtures.sampler.problem import problem_of
 from jaxcrm.mixtures.sampler.starts import first_position
 
@@ -132,7 +133,7 @@ def check_learning():
     np.testing.assert_allclose(np.median(fit.learned["width"], axis=(0, 1)), 1, atol=0.2)
 
 
-def check_glide():
+def check_hamiltonian():
     y = np.random.default_rng(0).gamma(3, size=(250, 2))
     problem, key = problem_of(y, None, None, None)[0], jax.random.key(0)
     start = first_position(key, problem, 2, 16)
@@ -141,7 +142,8 @@ def check_glide():
     for devices in (1, 4):
         mesh = jax.make_mesh((devices,), ("a",), devices=jax.devices()[:devices])
         chains = Chains(key, problem, start, 16, mesh)
-        assert chains.glide().any()
+        chains.take(HAMILTONIAN)
+        assert chains.rates[HAMILTONIAN][0] > 0
         ends.append(chains.position.labels)
     assert np.mean(ends[0] == ends[1]) > 0.99 > 0.7 > np.mean(ends[0] == start.labels)
 
@@ -150,7 +152,7 @@ OTHERS = {
     "shared": check_estimates,
     "fit": check_fit,
     "learning": check_learning,
-    "glide": check_glide,
+    "hamiltonian": check_hamiltonian,
 }
 
 if __name__ == "__main__":

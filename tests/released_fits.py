@@ -16,8 +16,8 @@ import numpyro.distributions as dist
 import jaxcrm as crm
 from jaxcrm import mixtures
 
+from .mixtures.test_sampler import FAMILIES, PLANE, hyper
 from .partitions import LINE
-from .test_mixtures import FAMILIES, PLANE, hyper
 
 
 def model(y):

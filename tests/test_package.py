@@ -23,6 +23,7 @@ LAYERS = [
     {"__init__", "__main__", "_released", "cli", "plotting", "demo", "sklearn"},
     {"species"},
     {"mixtures"},
+    {"fitting"},
     {"distributions"},
     {"posteriors"},
     {"planning"},

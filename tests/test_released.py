@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from numpyro.infer import Predictive
 
@@ -15,14 +16,29 @@ import jaxcrm as crm
 from jaxcrm.mixtures.sampler.problem import problem_of
 
 from .partitions import LINE
+from .released_tables import answers_of
 from .support import KEY, cases
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Exchangeable")
+DATA = Path(__file__).parent / "data"
+
+
+class Unpickler(pickle.Unpickler):
+    """The stored pickles name these tests' own family by the module that it then had."""
+
+    def find_class(self, module, name):
+        moved = {"tests.test_mixtures": "tests.mixtures.test_sampler"}
+        return super().find_class(moved.get(module, module), name)
+
+
+def opened(name):
+    with gzip.open(DATA / name) as file:
+        return Unpickler(file).load()
 
 
 @pytest.fixture
 def stored():
-    return pickle.loads((Path(__file__).parent / "data" / "released.pickle").read_bytes())
+    return pickle.loads((DATA / "released.pickle").read_bytes())
 
 
 @pytest.mark.parametrize("index", cases(range(8), [1, 2, 5]))
@@ -61,8 +77,7 @@ def test_numpyro_fits_go_on(stored):
 @pytest.fixture
 def fits():
     """See `released_fits.py`."""
-    with gzip.open(Path(__file__).parent / "data" / "fits.pickle.gz") as file:
-        return pickle.load(file)
+    return opened("fits.pickle.gz")
 
 
 FITS = ["line", "plane", "diagonal", "counts", "words", "categories", "custom"]
@@ -100,3 +115,44 @@ def test_summaries_and_posteriors_keep_their_answers(fits):
     np.testing.assert_allclose(summary.density(LINE), density, 1e-9)
     for own, expected in fits["posteriors"]:
         assert own.expected_new(10) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.fixture
+def tables():
+    """See `released_tables.py`."""
+    return opened("tables.pickle.gz")
+
+
+@pytest.mark.parametrize("name", ["mixed", "words", "hours"])
+def test_fits_of_tables_keep_their_answers(tables, name):
+    (fit, (y, *_), density, keys, filled), (state, shown) = (
+        tables[kind][name] for kind in ("fits", "states")
+    )
+    np.testing.assert_allclose(pickle.loads(pickle.dumps(fit)).density(y), density, 1e-9)
+    assert list(fit.describe()) == keys and fit.stopped == "length"
+    pd.testing.assert_frame_equal(pd.DataFrame(fit.impute(y)), pd.DataFrame(filled))
+    now = state.parameters, state.log_weights
+    jax.tree.map(functools.partial(np.testing.assert_allclose, atol=1e-9), now, shown)
+
+
+@pytest.mark.filterwarnings("ignore:The chains disagree")
+@pytest.mark.parametrize("name", cases(["mixed", "words", "hours"], [], ["mixed", "hours"]))
+def test_fits_of_tables_go_on(tables, name):
+    (fit, (y, *_), density, *_), state = tables["fits"][name], tables["states"][name][0]
+    longer = fit.resume(KEY, 30, progress=False)
+    np.testing.assert_allclose(longer.density(y)[:, :10], density, 1e-9)
+    assert "Stopped" in str(longer) and len(pd.DataFrame(longer.sample(KEY, 3))) == 3
+    assert jax.tree.structure(crm.mixtures.sweep(KEY, state)) == jax.tree.structure(state)
+
+
+def test_a_file_of_format_2_keeps_its_answers(tables):
+    _, (y, *_), density, keys, _ = tables["fits"]["mixed"]
+    fit = crm.mixtures.load(DATA / "fit-2.zip")
+    np.testing.assert_allclose(fit.density(y), density, 1e-9)
+    assert list(fit.describe()) == keys
+
+
+def test_surveys_keep_their_answers(tables):
+    for survey, answers in tables["surveys"]:
+        np.testing.assert_allclose(answers_of(survey), answers, 1e-9)
+        assert survey.parameters == {name: {"weight": x} for name, x in survey.weights.items()}

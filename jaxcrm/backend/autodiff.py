@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
 from .compiling import broadcasting
+from .unstable import SymbolicZero
 
 
 def _restrict(

@@ -11,6 +11,7 @@ from jax.scipy.special import ndtri
 from .fusion import STAGED_FROM, once, staged
 from .platforms import by_platform, repeated
 from .precision import dtype, eps, pick
+from .unstable import settings
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -34,7 +35,9 @@ def _threefry(key: Array, size: int) -> tuple[Array, Array]:
 
 
 def _is_unrolled(key: Array, size: int) -> bool:
-    standard = jax.random.key_impl(key) == "threefry2x32" and jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
+    standard = (
+        jax.random.key_impl(key) == "threefry2x32" and settings()["jax_threefry_partitionable"]
+    )
     return bool(standard) and _least() <= size < 2**32
 
 

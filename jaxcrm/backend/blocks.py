@@ -9,13 +9,13 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jax import Array, lax
 
 from . import control
 from .compiling import broadcasting
 from .fusion import behind_a_boundary
 from .platforms import by_platform
+from .unstable import unvmap_any
 
 T = TypeVar("T")
 Draw = Callable[[Array, int], T]

@@ -11,9 +11,10 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jax.stages import Compiled, Lowered
 
 from .effort import USUAL, Effort, options_for
-from .platforms import CPU, assumed, known_platform, outermost
+from .platforms import CPU, assumed, known_platform
 from .precision import dtype
 from .threads import side_by_side
+from .unstable import outermost
 
 T = TypeVar("T")
 

@@ -11,12 +11,9 @@ from typing import Any, TypeVar
 import jax
 from jax import Array, lax
 
+from .unstable import made_to_vary, varying_axes
+
 T = TypeVar("T")
-
-
-def _varying(x: Any) -> frozenset[Any]:
-    kind = (x if isinstance(x, jax.ShapeDtypeStruct) else jax.typeof(x)).manual_axis_type
-    return frozenset() if kind is None else kind.varying
 
 
 def _traced_once(*functions: Callable[..., Any]) -> list[Callable[..., Any]]:
@@ -31,12 +28,8 @@ def _caster(functions: list[Callable[..., Any]], *arguments: Any) -> Callable[[T
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return lambda tree: tree
     results = [jax.eval_shape(function, *arguments) for function in functions]
-    axes = frozenset().union(*map(_varying, jax.tree.leaves(results)))
-
-    def cast(x: Any) -> Any:
-        return lax.pcast(x, tuple(axes - _varying(x)), to="varying") if axes - _varying(x) else x
-
-    return lambda tree: jax.tree.map(cast, tree)
+    axes = frozenset().union(*map(varying_axes, jax.tree.leaves(results)))
+    return lambda tree: jax.tree.map(lambda x: made_to_vary(x, axes), tree)
 
 
 def alike(*values: Any) -> Any:

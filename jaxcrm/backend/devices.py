@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .platforms import CPU
+from .unstable import gather_from_hosts
 
 
 def on_every_device(mesh: Mesh, function: Callable[..., Array], *arguments: Any) -> Array:
@@ -27,8 +27,8 @@ def on_every_device(mesh: Mesh, function: Callable[..., Array], *arguments: Any)
 
     # The axes are automatic here, whatever kind the caller has made them.
     current, whole = jax.sharding.get_abstract_mesh(), PartitionSpec()
-    own = Mesh(mesh.devices, names) if current.empty else None
-    run = jax.shard_map(gathered, mesh=own, in_specs=whole, out_specs=whole, check_vma=False)
+    automatic = Mesh(mesh.devices, names) if current.empty else None
+    run = jax.shard_map(gathered, mesh=automatic, in_specs=whole, out_specs=whole, check_vma=False)
     return run(*arguments)
 
 
@@ -36,8 +36,10 @@ def share_rows(mesh: Mesh | None, x: np.ndarray, axis: int = 0) -> Any:
     """An array that every host has in full, with one axis divided among all the devices."""
     if mesh is None:
         return jnp.asarray(x)
-    own = Mesh(mesh.devices, mesh.axis_names) if jax.sharding.get_abstract_mesh().empty else mesh
-    sharding = NamedSharding(own, PartitionSpec(*[None] * axis, mesh.axis_names))
+    automatic = (
+        Mesh(mesh.devices, mesh.axis_names) if jax.sharding.get_abstract_mesh().empty else mesh
+    )
+    sharding = NamedSharding(automatic, PartitionSpec(*[None] * axis, mesh.axis_names))
     return jax.make_array_from_callback(x.shape, sharding, lambda index: x[index])
 
 
@@ -46,10 +48,16 @@ def fetch(tree: Any) -> Any:
 
     def one(x: Any) -> Any:
         if isinstance(x, Array) and not (x.is_fully_addressable or x.is_fully_replicated):
-            return multihost_utils.process_allgather(x, tiled=True)
+            return gather_from_hosts(x, tiled=True)
         return np.asarray(x)
 
     return jax.tree.map(one, tree)
+
+
+def on_any_host(mesh: Mesh | None, flag: bool) -> bool:
+    """Hosts that share work must take each decision together."""
+    several = mesh is not None and jax.process_count() > 1
+    return bool(np.any(gather_from_hosts(np.array(flag)))) if several else flag
 
 
 def memory() -> float:
@@ -63,19 +71,25 @@ def memory() -> float:
 
 
 def _limits() -> list[float]:
-    """Those of `ulimit -v` and `ulimit -d`, and of a container."""
+    """Those of `ulimit -v` and `ulimit -d`, and of a container or a job."""
     import resource  # Windows has neither this nor `sysconf`
 
     limits = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    return [_container_limit(), *(limit for limit in limits if limit != resource.RLIM_INFINITY)]
+    return [group_limit(), *(limit for limit in limits if limit != resource.RLIM_INFINITY)]
 
 
 @functools.cache
-def _container_limit() -> float:
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):  # there is no such file, or it says "max"
-            return int(Path("/sys/fs/cgroup", name).read_text())
-    return math.inf
+def group_limit(root: Path = Path("/")) -> float:
+    """The least limit on this process's control groups, or on any group above them."""
+    groups, least = ["/"], math.inf
+    with suppress(OSError):
+        lines = (line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().split("\n"))
+        groups += [line[2] for line in lines if line[2:] and line[1] in ("", "memory")]
+    for folder in {above for group in map(Path, groups) for above in (group, *group.parents)}:
+        for name in (f".{folder}/memory.max", f"memory{folder}/memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):  # there is no such file, or it says "max"
+                least = min(least, int((root / "sys/fs/cgroup" / name).read_text()))
+    return least
 
 
 def teams(chains: int, mesh: Mesh | None) -> int:

@@ -8,35 +8,38 @@ from typing import Any
 
 import jax
 
+from .unstable import (
+    CODE_PARTS,
+    NEWER_GENERATOR,
+    NO_YNNPACK,
+    ONE_THREAD,
+    OPTIMIZATION_LEVEL,
+    VECTOR_WIDTH,
+)
+
 Effort = tuple[tuple[str, Any], ...]
 
 # Each part of a split program takes memory maps of its own.
-_PARTS = "xla_cpu_parallel_codegen_split_count"
-_FEW_PARTS = (_PARTS, 2)
+_FEW_PARTS = (CODE_PARTS, 2)
 # The older code generator takes three fifths of the time, but fails to vectorize very long loops.
-_OLDER = ("xla_cpu_use_fusion_emitters", False)
-_NEWER = (_OLDER[0], True)
+_OLDER = (NEWER_GENERATOR, False)
+_NEWER = (NEWER_GENERATOR, True)
 # XLA stops at 256 bits unless it is asked.
-_WIDEST = ("xla_cpu_prefer_vector_width", 512)
+_WIDEST = (VECTOR_WIDTH, 512)
 # Level 1 vectorizes as well as the default does, and compiles about a tenth faster.
-_LEVEL = "xla_backend_optimization_level"
+_QUICKER = (OPTIMIZATION_LEVEL, 1)
 
 # This halves the time to compile once more, and the code runs two to five times slower. So little
 # code generation is left that splitting it among threads costs more than it saves.
-BRIEF: Effort = ((_PARTS, 1), _OLDER, (_LEVEL, 0))
+BRIEF: Effort = ((CODE_PARTS, 1), _OLDER, (OPTIMIZATION_LEVEL, 0))
 USUAL: Effort = (_FEW_PARTS, _OLDER)
-WIDE: Effort = (_FEW_PARTS, _OLDER, _WIDEST, (_LEVEL, 1))
-_ONE_THREAD: Effort = (
-    ("xla_cpu_multi_thread_eigen", False),
-    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
-    ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),
-)
+WIDE: Effort = (_FEW_PARTS, _OLDER, _WIDEST, _QUICKER)
 # For a long loop over small kernels, which lose more than they gain by the YNNPACK library and by
 # being handed to other threads.
-LOOPED: Effort = (*WIDE, ("xla_cpu_experimental_ynn_fusion_type", ""), *_ONE_THREAD)
+LOOPED: Effort = (*WIDE, NO_YNNPACK, *ONE_THREAD)
 # For a long loop over large ones. The older generator does not vectorize a kernel that overwrites
 # its input.
-LOOPED_WIDE: Effort = (_FEW_PARTS, _NEWER, _WIDEST, (_LEVEL, 1), *_ONE_THREAD)
+LOOPED_WIDE: Effort = (_FEW_PARTS, _NEWER, _WIDEST, _QUICKER, *ONE_THREAD)
 THOROUGH: Effort = (_FEW_PARTS, _NEWER, _WIDEST)
 
 # Work on up to this many numbers ends within a few milliseconds at any effort.

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -11,6 +10,7 @@ from .members import in_chunks
 from .platforms import by_platform
 from .points import UNROLLED
 from .precision import matmul
+from .unstable import custom_vmap
 
 # From this cost, in matrices times their size cubed, JAX 0.10 hands a batch for LAPACK to its pool
 # of threads and waits. If every thread of the pool does that at once, they wait for ever.
@@ -27,7 +27,7 @@ def product(left: Array, right: Array) -> Array:
 def _by_lapack(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     """A function from matrices to matrices. A CPU takes few at a time, under `vmap` too."""
 
-    @jax.custom_batching.custom_vmap
+    @custom_vmap
     def in_small_batches(matrices: Array) -> Array:
         size = matrices.shape[-1]
         count, most = matrices.size // size**2, (HANDED_OVER - 1) // size**3

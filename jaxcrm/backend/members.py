@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import control
+from .buckets import bucket
 from .platforms import CPU, by_platform, known_platform
 
 T = TypeVar("T")
@@ -70,8 +71,7 @@ def static_bound(count: int) -> int:
     """The `most` to give `reduce_terms` for up to `count` terms. Few values recur."""
     if known_platform() == CPU:  # its loop needs no bound, so no count compiles anew
         return 1
-    unit = 1 << max(count.bit_length() - 5, 0)
-    return -(-count // unit) * unit
+    return bucket(count, 5)
 
 
 def reduce_terms(

@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 
 import jax
 from jax import lax
-from jax.extend.core import get_opaque_trace_state
+
+from .unstable import outermost, user_context
 
 T = TypeVar("T")
 
@@ -17,17 +18,10 @@ CPU, ACCELERATOR = "cpu", "accelerator"
 
 # `with assumed(platform)` traces one way alone. Both ways are right on every device, which is how
 # the tests run the accelerator's on a CPU. JAX keys its caches by the value.
-assumed = jax.make_user_context(None)
+assumed = user_context(None)
 # `with repeated(True)` marks code that is mapped and looped over. Its arrays look small, and yet it
 # repays the forms that take longer to compile.
-repeated = jax.make_user_context(False)
-
-
-def outermost() -> bool:
-    """Whether no JAX transformation is under way."""
-    here = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return here == get_opaque_trace_state()
+repeated = user_context(False)
 
 
 def known_platform() -> str | None:

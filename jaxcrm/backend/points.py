@@ -72,8 +72,8 @@ def group_squares(rows: Array, labels: Array, slots: int) -> Array:
     def at_once(rows: Array, labels: Array) -> Array:
         if size <= UNROLLED:
             return group_sums(rows[:, :, None] * rows[:, None], labels, slots)
-        own = jnp.where(labels == jnp.arange(slots)[:, None, None], rows.T, 0.0)
-        return matmul(own.reshape(-1, len(rows)), rows).reshape(slots, size, size)
+        by_slot = jnp.where(labels == jnp.arange(slots)[:, None, None], rows.T, 0.0)
+        return matmul(by_slot.reshape(-1, len(rows)), rows).reshape(slots, size, size)
 
     def in_turns(most: int, rows: Array, labels: Array) -> Array:
         parts = -(-len(rows) * size * (size if size <= UNROLLED else slots) // most)
@@ -118,11 +118,11 @@ def choose(logits: Array, uniforms: Array, last: Array | None = None) -> Array:
         passed = sums < target
         index = jnp.sum(passed, axis=0, dtype=np.int32)
         left = target - jnp.max(jnp.where(passed, sums, 0), axis=0)
-        own = jnp.take_along_axis(
+        chosen = jnp.take_along_axis(
             groups, jnp.minimum(index, size // group - 1)[None, None], 0, mode="promise_in_bounds"
         )[0]
         within, seen = jnp.zeros_like(index), jnp.zeros_like(left)
-        for step, chance in enumerate(jnp.unstack(own)):
+        for step, chance in enumerate(jnp.unstack(chosen)):
             within = jnp.where((seen < left) & (chance > 0), step, within)
             seen += chance
         return jnp.where(passed[-1], size, index * group + within)

@@ -2,6 +2,7 @@
 
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -29,6 +30,11 @@ def pick(double: T, single: T) -> T:
 
 def real(value: ArrayLike) -> Array:
     return jnp.asarray(value, dtype())
+
+
+def in_precision(x: np.ndarray) -> np.ndarray:
+    """As JAX would hold it, but still on the host."""
+    return x.astype(jax.dtypes.canonicalize_dtype(x.dtype), copy=False)
 
 
 def matmul(left: ArrayLike, right: ArrayLike) -> Array:

@@ -51,6 +51,8 @@ def interpolated(function: Callable[[np.ndarray], Any], x: np.ndarray) -> np.nda
         open_ = np.stack([low, (low + high) / 2, (low + high) / 2, high], axis=1).reshape(-1, 2)
     panels = np.vstack(done)
     panels = panels[np.argsort(panels[:, 0])]
-    own = panels.T.take(np.searchsorted(panels[:, 0], u, side="right") - 1, axis=1)
-    result[far] = chebyshev.chebval(2 * (u - own[0]) / (own[1] - own[0]) - 1, own[2:], tensor=False)
+    rows = panels.T.take(np.searchsorted(panels[:, 0], u, side="right") - 1, axis=1)
+    result[far] = chebyshev.chebval(
+        2 * (u - rows[0]) / (rows[1] - rows[0]) - 1, rows[2:], tensor=False
+    )
     return result

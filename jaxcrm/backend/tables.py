@@ -11,6 +11,7 @@ from . import control
 from .compiling import broadcasting
 from .members import each
 from .platforms import by_platform
+from .unstable import custom_vmap
 
 Solver = Callable[[Any, Array], Array]
 Fit = Callable[[Array], tuple[Array, Array]]
@@ -69,7 +70,7 @@ def fit_or_solve(
 def solve_many(directly: Solver, by_table: Solver, params: Any, target: Array) -> Array:
     """Use whichever solver is cheaper for the number of targets that share their parameters."""
 
-    @jax.custom_batching.custom_vmap
+    @custom_vmap
     @broadcasting()
     def run(params: Any, target: Array) -> Array:
         return (directly if target.size < TABLE_FROM else by_table)(params, target)
@@ -86,8 +87,8 @@ def solve_many(directly: Solver, by_table: Solver, params: Any, target: Array) -
             return jax.vmap(directly, (axes, 0))(params, target), True
 
         def one(index: Array) -> Array:
-            own = jax.tree.map(lambda x, flag: x[index] if flag else x, params, batched[0])
-            return by_table(own, target[index])
+            member = jax.tree.map(lambda x, flag: x[index] if flag else x, params, batched[0])
+            return by_table(member, target[index])
 
         return each(one, jnp.arange(size)), True
 

@@ -5,11 +5,13 @@ import functools
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
+
+from .unstable import settings
 
 T = TypeVar("T")
 
@@ -18,24 +20,19 @@ GLANCE = 0.1
 
 
 def side_by_side(works: Sequence[Callable[[], T]]) -> list[T]:
-    """The results. A pool's threads would keep Python from exiting, so these are daemons."""
-    precision = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    """The results. After Ctrl-C the works go on, and Python waits for them before it exits: a
+    thread that is still inside XLA by then can abort the process."""
+    precision = settings()["jax_enable_x64"]
 
-    def run(work: Callable[[], T], future: Future[T]) -> None:
-        try:
-            with jax.enable_x64(precision):
-                future.set_result(jax.block_until_ready(work()))
-        except BaseException as error:
-            future.set_exception(error)
+    def run(work: Callable[[], T]) -> T:
+        with jax.enable_x64(precision):
+            return jax.block_until_ready(work())
 
-    futures: list[Future[T]] = [Future() for _ in works]
-    pairs = zip(works, futures, strict=True)
-    threads = [threading.Thread(target=run, args=pair, daemon=True) for pair in pairs]
-    for thread in threads:
-        thread.start()
-    for thread in threads:
-        while thread.is_alive():
-            thread.join(GLANCE)
+    pool = ThreadPoolExecutor(len(works))
+    futures = [pool.submit(run, work) for work in works]
+    pool.shutdown(wait=False)
+    while wait(futures, GLANCE).not_done:
+        pass
     return [future.result() for future in futures]
 
 

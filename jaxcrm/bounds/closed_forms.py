@@ -152,17 +152,19 @@ def _normalized_size_biased(v: Symbols) -> Array:
     return jnp.where(v.d > 0, safe_exp(log_constant + (d - 1) * growth), undiscounted)
 
 
-def _always(own: Any, likelihood: Any) -> Any:
+def _always(representation: Any, likelihood: Any) -> Any:
     return True
 
 
-def _default_proposal(own: Any, likelihood: Any) -> Any:
-    return own.proposal is None
+def _default_proposal(representation: Any, likelihood: Any) -> Any:
+    return representation.proposal is None
 
 
-def _same_rounds(own: Any, likelihood: Any) -> Any:
+def _same_rounds(representation: Any, likelihood: Any) -> Any:
     rounds = Poisson() if isinstance(likelihood, Categorical) else likelihood
-    return type(own.likelihood) is type(rounds) and _failures(own.likelihood) == _failures(rounds)
+    return type(representation.likelihood) is type(rounds) and _failures(
+        representation.likelihood
+    ) == _failures(rounds)
 
 
 def _failures(likelihood: Likelihood) -> ArrayLike:
@@ -177,7 +179,7 @@ class Form(NamedTuple):
 
 _GAMMA, _NORMALIZED = (GammaProcess, Poisson), (GammaProcess, Categorical)
 _BETA, _ODDS = (BetaProcess, Bernoulli), (BetaPrimeProcess, OddsBernoulli)
-_LOMAX = Form(_lomax, lambda own, _: own.process.discount == 0, "discount 0")
+_LOMAX = Form(_lomax, lambda representation, _: representation.process.discount == 0, "discount 0")
 _PROPOSAL = (_default_proposal, "the default proposal")
 _ROUNDS = (_same_rounds, "rounds of the same likelihood (Poisson for Categorical)")
 
@@ -203,17 +205,19 @@ FORMS: dict[tuple[type, ...], Form] = {
     (PowerLaw, *_GAMMA): Form(_power_law),
     (PowerLaw, *_BETA): Form(_power_law),
     (PowerLaw, *_ODDS): Form(
-        _odds_power_law, lambda own, _: own.process.concentration > 1, "a concentration above 1"
+        _odds_power_law,
+        lambda representation, _: representation.process.concentration > 1,
+        "a concentration above 1",
     ),
 }
 
 
-def _look_up(own: Representation, likelihood: Likelihood) -> Form:
-    form = FORMS.get((type(own), type(own.process), type(likelihood)))
-    subject = f"representation {own!r} with {likelihood!r}"
+def _look_up(representation: Representation, likelihood: Likelihood) -> Form:
+    form = FORMS.get((type(representation), type(representation.process), type(likelihood)))
+    subject = f"representation {representation!r} with {likelihood!r}"
     if form is None:
         raise ValueError(f"The paper has no closed form for {subject}. Use bound, which is exact.")
-    holds = form.holds(own, likelihood)
+    holds = form.holds(representation, likelihood)
     if not is_traced(holds) and not np.all(holds):
         raise ValueError(f"The closed form for {subject} needs {form.needs}. Use bound instead.")
     return form
@@ -221,10 +225,10 @@ def _look_up(own: Representation, likelihood: Likelihood) -> Form:
 
 @forward_differentiated
 def _one_bound(question: Question) -> Array:
-    own, likelihood, n, level = question
-    form, process = _look_up(own, likelihood), own.process
+    representation, likelihood, n, level = question
+    form, process = _look_up(representation, likelihood), representation.process
     a = process.rate if hasattr(process, "rate") else process.concentration
-    xi = own._free_parameter()
+    xi = representation._free_parameter()
     symbols = Symbols(
         g=process.mass,
         a=a,
@@ -234,11 +238,11 @@ def _one_bound(question: Question) -> Array:
         n=jnp.where(n == 0, 1.0, n),
         k=level,
         log_c=process._log_height(),
-        split=getattr(own, "split", False),
+        split=getattr(representation, "split", False),
     )
     value = form.formula(symbols)
     value = jnp.minimum(value, 1.0) if question.normalized else jnp.where(n == 0, 0.0, value)
-    return nan_unless(question.is_valid() & form.holds(own, likelihood), value)
+    return nan_unless(question.is_valid() & form.holds(representation, likelihood), value)
 
 
 @compiled

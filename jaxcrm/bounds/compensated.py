@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 
 from ..backend.blocks import draw_rows
-from ..backend.elementary import log, log1p, softplus
+from ..backend.elementary import log, log1mexp, log1p, softplus
 from ..backend.members import each
-from ..backend.precision import pick, real, tiny
+from ..backend.precision import eps, pick, real, tiny
 from ..numerics import variates
 from ..numerics.cumulative import Function
 from ..numerics.delay import Delay
@@ -66,8 +66,10 @@ class Terms(NamedTuple):
 
     @staticmethod
     def of(question: Question) -> "Terms":
-        own, likelihood, n, _ = question
-        like = likeness(likelihood, math.inf if own._of_shares else own._upper)
+        representation, likelihood, n, _ = question
+        like = likeness(
+            likelihood, math.inf if representation._of_shares else representation._upper
+        )
         assert like is not None
         m = like.rate * jnp.where(n == 0, 1.0, n)
         pairs = m * jnp.maximum(m - 1, 0.0) / 2 if question.normalized else m * m / 2
@@ -89,12 +91,18 @@ class Cuts:
     """
 
     def __init__(self, question: Question) -> None:
-        own, self.level = question.subject, jnp.maximum(question.level, 1.0)
-        self.process, self.time, self.spread = own.process, Delay.gamma(self.level), real(0.0)
-        self.random_height = own._of_shares
+        representation, self.level = question.subject, jnp.maximum(question.level, 1.0)
+        self.process, self.time, self.spread = (
+            representation.process,
+            Delay.gamma(self.level),
+            real(0.0),
+        )
+        self.random_height = representation._of_shares
         if self.random_height:
-            d = real(own.process.discount)
-            a = own.process.concentration + pick(1e-8, 1e-5) * d  # at 0, T would be infinite
+            d = real(representation.process.discount)
+            a = (
+                representation.process.concentration + pick(1e-8, 1e-5) * d
+            )  # at 0, T would be infinite
             self.process, self.time = unit_gamma(d), Delay(self.level, a, d)
             self.spread = d / (a + self.level * d)
         self.sizes = sizes = Sizes(self.process)
@@ -124,12 +132,12 @@ class Cuts:
 
 def _cells(cuts: Cuts, log_least: Array) -> tuple[Array, Array]:
     """The log chance that another kept atom lies in each cell, or lastly above them all, and the
-    log sizes of the cells' upper edges."""
-    middles, ends = log_least + real((CELLS[1:] + CELLS[:-1]) / 2), log_least + real(CELLS[1:])
-    x, log_slopes = cuts.sizes.coordinate(middles)
-    inside = cuts.process._log_rate(x) + log_slopes + real(np.log(np.diff(CELLS)))
-    above = cuts.process._log_tail()(cuts.sizes.coordinate(ends[-1:])[0])
-    return jax.nn.log_softmax(jnp.maximum(jnp.concatenate([inside, above]), -1e20)), ends
+    log sizes of the cells' upper edges. The chances are differences of the tail, so an atom that is
+    rounded up to its edge is never smaller in law."""
+    edges = log_least + real(CELLS)
+    tails = jnp.maximum(cuts.process._log_tail()(cuts.sizes.coordinate(edges)[0]), -1e20)
+    inside = tails[:-1] + log1mexp(jnp.minimum(jnp.diff(tails), -eps()))
+    return jax.nn.log_softmax(jnp.append(inside, tails[-1])), edges[1:]
 
 
 def _gains(log_sizes: Array, log_c: Array) -> Array:
@@ -176,10 +184,12 @@ def _log_mean_square(cuts: Cuts, log_least: Array, log_mass: Array) -> Array:
     return 2 * log_mass + log_sum(jnp.append(2 * typical, rises + log_exceeds))
 
 
-def _log_laplace_of_total(cuts: Cuts, table: Function, cut: Cut, log_z: Array) -> Array:
-    """A majorant of log E exp(-t W) at z = t ε, where W is the kept total plus μ."""
-    log_least = cuts.process._log_weight(cut.x)
-    log_mass, log_variance = cuts.log_moments(cut._replace(log_height=real(0.0)), of_weights=True)
+def _log_laplace_of_total(
+    cuts: Cuts, table: Function, cut: Cut, log_moments: list[Array], log_z: Array
+) -> Array:
+    """A majorant of log E exp(-t W) at z = t ε, where W is the kept total plus μ. The moments are
+    those of the dropped weights at a height of 1."""
+    log_least, (log_mass, log_variance) = cuts.process._log_weight(cut.x), log_moments
     z = safe_exp(log_z)
     # μ and v pin down the dropped atoms' part of ψ up to t = 1 / ε. Beyond, no atom is below ε.
     log_near = -log_add(-2 * log_z, real(0.0)) / 2
@@ -204,11 +214,12 @@ def log_majorant(question: Question) -> Array:
             log_bound = terms.log_bound(log_squares, log_variance, real(0.0))
             return Integral.exact(jnp.minimum(log_bound, 0.0))
         log_least = cuts.process._log_weight(cut.x)
+        moments = [moment(cut.x) for moment in cuts.weight_moments]
 
         # 1 / W^k is the integral of t^k exp(-t W) over log t, for k = 1 and 2.
         def log_f(log_z: Array) -> Array:
             numerator = terms.log_bound(log_squares, log_variance, log_least - log_z)
-            return numerator + _log_laplace_of_total(cuts, table, cut, log_z)
+            return numerator + _log_laplace_of_total(cuts, table, cut, moments, log_z)
 
         latest = -log_add(log(cuts.level), log_mass - log_least)
         centre = jnp.clip(log_least - cuts.process._knee(), latest - cuts.level / 2, latest)

@@ -26,8 +26,8 @@ Quantity = Callable[[Representation, Array], Array]
 )
 def _compiled(quantity: Quantity, representation: Representation, level: Array) -> Array:
     @forward_differentiated
-    def one(own: Representation, level: Array) -> Array:
-        return nan_unless(is_valid(own) & (level >= 0), real(quantity(own, level)))
+    def one(member: Representation, level: Array) -> Array:
+        return nan_unless(is_valid(member) & (level >= 0), real(quantity(member, level)))
 
     return over_batch(one, representation, level)
 

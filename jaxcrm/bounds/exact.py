@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +14,9 @@ from ..backend import control, sweeps
 from ..backend.autodiff import forward_differentiated
 from ..backend.compiling import compiled
 from ..backend.effort import BRIEF, THOROUGH, WIDE, Effort, by_size, one_off
-from ..backend.elementary import log1mexp
 from ..backend.members import each
-from ..backend.platforms import outermost
 from ..backend.precision import dtype, eps, nan_unless, pick
+from ..backend.unstable import outermost
 from ..inputs.arguments import is_traced
 from ..inputs.batching import batch_shape, over_batch
 from ..likelihoods import Likelihood
@@ -29,6 +29,7 @@ from ..representations.superposition import Superposition
 from .compensated import log_majorant
 from .hyperprior import Hyperprior
 from .lattice import log_prior_mean
+from .meanings import DISTANCE, SHARE, TRAITS
 from .question import Question, Subject, ask
 
 # From this size on, a batch of plain bounds repays compiling a second rule.
@@ -65,38 +66,41 @@ def _log_share(representation: Representation, level: Array) -> Array:
     return jnp.where((value > 0) | (keeps_nothing & jnp.isnan(value)), 0.0, value)
 
 
-def _log_bound(rule: Rule, question: Question) -> Array:
+def _log_traits(rule: Rule, question: Question) -> Array:
     representation, likelihood, n, level = question
-    if representation._keeps_mass:
-        value = log_majorant(question)
-    elif representation._of_shares:
-        share = representation._dropped(level).integrate(representation._probe(likelihood, n))
-        value = jnp.where(level == 0, 0.0, jnp.minimum(share.resolved(), 0.0))
-    elif question.normalized:
-        value = _log_share(representation, level)
-    else:
-        probe = representation._probe(likelihood, jnp.where(n == 0, 1.0, n))
-        value = representation._dropped(level).integrate(probe, rule).resolved()
-        value = jnp.where(n == 0, -jnp.inf, value)
-    return nan_unless(question.is_valid(), value)
+    probe = representation._probe(likelihood, jnp.where(n == 0, 1.0, n))
+    value = representation._dropped(level).integrate(probe, rule).resolved()
+    return jnp.where(n == 0, -jnp.inf, value)
+
+
+def _log_dropped_share(question: Question) -> Array:
+    representation, likelihood, n, level = question
+    if not representation._of_shares:
+        return _log_share(representation, level)
+    share = representation._dropped(level).integrate(representation._probe(likelihood, n))
+    return jnp.where(level == 0, 0.0, jnp.minimum(share.resolved(), 0.0))
+
+
+def _checked(formula: Callable[[Question], Array]) -> Callable[[Question], Array]:
+    return forward_differentiated(
+        lambda question: nan_unless(question.is_valid(), formula(question))
+    )
+
+
+_adaptive_log_traits = _checked(functools.partial(_log_traits, integrate))
 
 
 def _quick_log_bound(rule: Quick, question: Question) -> Array:
-    value = _log_bound(rule, question)
+    value = nan_unless(question.is_valid(), _log_traits(rule, question))
     return jnp.where(jnp.isnan(value), jnp.nan, value)  # a failure must not spoil the gradient
 
 
-@forward_differentiated
-def _adaptive_log_bound(question: Question) -> Array:
-    return _log_bound(integrate, question)
-
-
 def _effort(rule: Quick, question: Question) -> Effort:
-    own, normalized = question.subject, question.normalized
+    representation, normalized = question.subject, question.normalized
     if batch_shape(question):
         return THOROUGH
-    single_integral = not (normalized or own._shrinks)
-    rare = one_off.value and not (normalized and own._share_is_dear)
+    single_integral = not (normalized or representation._shrinks)
+    rare = one_off.value and not (normalized and representation._share_is_dear)
     return BRIEF if single_integral or rare else WIDE
 
 
@@ -107,20 +111,31 @@ def compiled_log_bound(question: Question) -> Array:
 
 
 def _goes_quickly(question: Question) -> bool:
-    plain = not (question.normalized or question.bounds_the_error)
-    return plain and math.prod(batch_shape(question)) >= QUICK_FROM
+    return question.meaning is TRAITS and math.prod(batch_shape(question)) >= QUICK_FROM
+
+
+def _all_traits(rule: Quick, question: Question) -> Array:
+    quick = _goes_quickly(question)
+    return _in_two_passes(rule, question) if quick else over_batch(_adaptive_log_traits, question)
+
+
+def _all_shares(rule: Quick, question: Question) -> Array:
+    """B_K does not depend on n, so a batch of n shares one integral."""
+    value = over_batch(_checked(_log_dropped_share), question._replace(n=jnp.ones(())))
+    return nan_unless(question.n >= 0, value)
+
+
+def _all_distances(rule: Quick, question: Question) -> Array:
+    """Each member holds many numbers, and has loops of its own."""
+    return over_batch(_checked(log_majorant), question, branches=True)
+
+
+_SOLVERS = {TRAITS: _all_traits, SHARE: _all_shares, DISTANCE: _all_distances}
 
 
 @functools.partial(compiled, static=(0,), effort=_effort)
 def _compiled_log_bound(rule: Quick, question: Question) -> Array:
-    if question.bounds_the_error:  # each member holds many numbers, and has loops of its own
-        return over_batch(_adaptive_log_bound, question, branches=True)
-    if question.normalized:  # B_K does not depend on n, so a batch of n shares one integral
-        value = over_batch(_adaptive_log_bound, question._replace(n=jnp.ones(())))
-        return nan_unless(question.n >= 0, value)
-    if _goes_quickly(question):
-        return _in_two_passes(rule, question)
-    return over_batch(_adaptive_log_bound, question)
+    return _SOLVERS[question.meaning](rule, question)
 
 
 def _in_two_passes(rule: Quick, question: Question) -> Array:
@@ -131,7 +146,7 @@ def _in_two_passes(rule: Quick, question: Question) -> Array:
     )
 
     def mend(question: Question, value: Array) -> Array:
-        return control.cond(jnp.isnan(value), _adaptive_log_bound, lambda _: value, question)
+        return control.cond(jnp.isnan(value), _adaptive_log_traits, lambda _: value, question)
 
     def mend_all() -> Array:
         return over_batch(mend, question, quick, branches=True)
@@ -151,9 +166,8 @@ def _swept(question: Question) -> Array | None:
     )
     if values is None:
         return None
-    # As a share, B is at most 1.
-    share = question.normalized and not question.bounds_the_error
-    return jax.device_put((np.minimum(values, 0) if share else values).astype(dtype()))
+    highest = 0.0 if question.meaning is SHARE else np.inf
+    return jax.device_put(np.minimum(values, highest).astype(dtype()))
 
 
 def solve_log_bound(question: Question) -> Array:
@@ -166,13 +180,7 @@ def solve_log_bound(question: Question) -> Array:
 @functools.partial(compiled, effort=by_size)
 def total_variation(question: Question, log_bound: Array) -> Array:
     """The theorems' bound on the total-variation error, from log B."""
-    if question.bounds_the_error:
-        return jnp.exp(jnp.minimum(log_bound, 0.0))
-    if not question.normalized:
-        return -jnp.expm1(-jnp.exp(log_bound))
-    certain = log_bound >= 0
-    error = -jnp.expm1(question.n * log1mexp(jnp.where(certain, -1.0, log_bound)))
-    return jnp.where(certain, question.n > 0, error)
+    return question.meaning.error(log_bound, question.n)
 
 
 def log_bound(

@@ -17,6 +17,7 @@ from scipy.special import logsumexp
 
 from ..backend.compiling import compiled
 from ..backend.precision import pick, real
+from ..backend.unstable import eagerly
 from ..inputs.arguments import concrete, show
 from ..inputs.batching import batch_shape, members
 from ..inputs.checked import is_valid
@@ -91,9 +92,7 @@ def _log_mean(log_bound: LogBound, question: Question) -> float:
         total = logsumexp(list(known.values())) + size * math.log(step)
         if total == previous or abs(total - previous) < change:
             # A point that failed must not matter even if its B were as large as B can be.
-            ceiling = 0.0 if question.normalized else max(total, 0.0) + math.log1p(question.n)
-            if question.bounds_the_error:  # the error at that point is at most 1
-                ceiling = 0.0
+            ceiling = question.meaning.log_ceiling(total, question.n)
             harmless = max(failed, default=-math.inf) + ceiling < total - depth + 4
             return total if harmless else math.nan
         known = {tuple(2 * i for i in point): value for point, value in known.items()}
@@ -107,6 +106,6 @@ def log_prior_mean(log_bound: LogBound, question: Question) -> Array:
     concrete("A Hyperprior, with its n and level,", question, reason)
     shape = batch_shape(question)
 
-    with jax.core.eval_context():
+    with eagerly():
         values = [_log_mean(log_bound, member) for member in members(question)]
         return real(np.reshape(values, shape))

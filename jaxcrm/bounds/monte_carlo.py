@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
-from tqdm.auto import tqdm
 
 from ..backend.autodiff import forward_differentiated
+from ..backend.buckets import level_bucket
 from ..backend.compiling import broadcasting, compiled
 from ..backend.devices import on_every_device
 from ..backend.fusion import settled
@@ -22,6 +22,7 @@ from ..backend.precision import nan_unless, real, tiny
 from ..inputs import arguments
 from ..inputs.batching import batch_shape, over_batch
 from ..inputs.checked import is_valid
+from ..inputs.progress import Progress
 from ..likelihoods import Likelihood
 from ..numerics.importance import Histogram, fitted
 from ..numerics.quadrature import Axis
@@ -30,6 +31,7 @@ from ..numerics.unconstrained import Unconstrained
 from ..numerics.variates import RADIX
 from .compensated import compensated_draws
 from .hyperprior import Hyperprior
+from .meanings import DISTANCE, SHARE
 from .normalized_draws import race_draws
 from .plain_draws import Draws, bound_draws, miss_draws
 from .question import Question, Subject, ask
@@ -56,7 +58,7 @@ class _Job(NamedTuple):
 def _draws(question: Question, job: _Job, tuned: bool = True) -> Draws:
     if isinstance(question.subject, Hyperprior):
         return _hyperprior_draws(question, job)
-    if question.bounds_the_error:
+    if question.meaning is DISTANCE:
         return compensated_draws(question, job.largest)
     if question.subject._of_shares:
         return _draws_by_height(question, job) if job.miss else bound_draws(question, tuned)
@@ -134,7 +136,7 @@ def _sums(job: _Job, key: Array, question: Question, blocks: Array) -> Array:
 
     def checked(question: Question) -> Array:
         sums = member(key, question, blocks)
-        if job.miss or question.bounds_the_error or not question.normalized:  # no data use no atoms
+        if job.miss or question.meaning is not SHARE:  # no data use no atoms
             sums = jnp.where(question.n == 0, 0.0, sums)
         return nan_unless(question.is_valid(), sums)
 
@@ -150,7 +152,7 @@ def _summarize(sums: Array, draws: float) -> Estimate:
 
 
 def _largest_level(question: Question) -> int:
-    level, every_atom = question.level, question.bounds_the_error
+    level, every_atom = question.level, question.meaning is DISTANCE
     if not (question.normalized or every_atom):
         return 0
     if every_atom:
@@ -162,7 +164,7 @@ def _largest_level(question: Question) -> int:
             f"level must be a whole number to simulate kept atoms, got {arguments.show(level)}."
         )
     if every_atom:  # nearby levels share one compiled program
-        return math.ceil(2 ** (math.ceil(2 * math.log2(max(np.max(level), 16))) / 2))
+        return level_bucket(np.max(level))
     return next(RADIX**digits - 1 for digits in range(2, 200) if RADIX**digits > np.max(level))
 
 
@@ -188,10 +190,10 @@ def _estimate(
             "With progress=True, every argument", (key, question), "the bar runs here"
         )
         parts = []
-        with tqdm(total=draws, unit="draw", unit_scale=True) as bar:
+        with Progress(True, draws, "draw") as bar:
             for start, stop in itertools.pairwise(count * i // calls for i in range(calls + 1)):
                 parts.append(jax.block_until_ready(run(start, stop)))
-                bar.update(min(stop * BLOCK, draws) - start * BLOCK)
+                bar.update(stop * BLOCK, draws)
         sums = _merge(jnp.stack(parts, axis=len(batch_shape(question))))
     estimate = _summarize(sums, float(draws))
     question.report(estimate.value)

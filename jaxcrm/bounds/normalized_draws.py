@@ -55,16 +55,23 @@ def _sum_atoms(
 
 
 def _counted_total(
-    key: Array, own: Representation, level: Array, largest: int, log_tilts: Array | None, count: int
+    key: Array,
+    representation: Representation,
+    level: Array,
+    largest: int,
+    log_tilts: Array | None,
+    count: int,
 ) -> Marked:
     """The sum of the Poisson number of kept atoms. Under a tilt, each survives with exp(-tθ)."""
     count_key, atom_key = jax.random.split(key)
-    log_mean = jnp.maximum(own._log_count(level), -1e30)
+    log_mean = jnp.maximum(representation._log_count(level), -1e30)
     counts = variates.poisson(count_key, jnp.full(count, jnp.exp(lax.stop_gradient(log_mean))))
 
     def atoms(key: Array, shape: tuple[int, int]) -> Marked:
         weight_key, tilt_key = jax.random.split(key)
-        log_weights = own._counted(weight_key, jnp.maximum(level, 1.0), largest, shape)[0]
+        log_weights = representation._counted(weight_key, jnp.maximum(level, 1.0), largest, shape)[
+            0
+        ]
         if log_tilts is None:
             return Marked(log_weights)
         return accept(tilt_key, log_weights, -safe_exp(log_tilts[:, None] + log_weights))
@@ -173,11 +180,14 @@ def _superposition_draws(question: Question, tuned: bool, largest: int) -> Draws
     # A small chance comes from a small kept total S. As 1 / S = ∫ exp(-tS) dt, the kept atoms are
     # drawn from an even mixture of exponential tilts, a third of them no tilt at all.
     def exponent(question: Question, rule: Rule) -> Callable[[Array], Array]:
-        own, level = question.subject, question.level
-        dropped, probes = own._dropped(level), laplace_probes(own._shrunken_process(level), False)
+        representation, level = question.subject, question.level
+        dropped, probes = (
+            representation._dropped(level),
+            laplace_probes(representation._shrunken_process(level), False),
+        )
         return jax.vmap(lambda log_t: dropped.integrate(probes(log_t), rule).log_value)
 
-    own, _, n, level = question
+    representation, _, n, level = question
     log_dropped = exponent(question, ROUGH_RULE)
     if tuned:
         fixed = lax.stop_gradient(question)
@@ -189,7 +199,7 @@ def _superposition_draws(question: Question, tuned: bool, largest: int) -> Draws
 
         levels = jax.nn.sigmoid(real(np.linspace(-2, 6, 2 * TILTS // 3)))
         log_tilts = fitted(tempered, race_axis(process), defensive=0.0).quantile(levels)[0]
-        kept = jnp.exp(own.process._log_laplace(log_tilts)) - jnp.exp(
+        kept = jnp.exp(representation.process._log_laplace(log_tilts)) - jnp.exp(
             exponent(question, integrate)(log_tilts)
         )
         log_tilts = jnp.pad(log_tilts, (TILTS // 3, 0), constant_values=-1e30)
@@ -198,7 +208,7 @@ def _superposition_draws(question: Question, tuned: bool, largest: int) -> Draws
     def draw(key: Array, count: int) -> Array:
         tilt_key, atom_key, race_key = jax.random.split(key, 3)
         chosen = log_tilts[variates.index(tilt_key, TILTS, (count,)) - 1] if tuned else None
-        total = _counted_total(atom_key, own, level, largest, chosen, count)
+        total = _counted_total(atom_key, representation, level, largest, chosen, count)
         value = _log_lost_race(race_key, n, total.log_weights, log_dropped) + total.score
         if tuned:
             log_total = jnp.maximum(total.log_weights, -1e30)[:, None]

@@ -11,10 +11,17 @@ from ..inputs import arguments
 from ..inputs.batching import batch_shape
 from ..inputs.checked import is_valid
 from ..likelihoods import Categorical, Likelihood, as_likelihood
+from ..representations.base import Representation
+from ..representations.compensated import Compensated
 from ..representations.resolve import Truncatable, as_representation
 from .hyperprior import Hyperprior
+from .meanings import DISTANCE, SHARE, TRAITS, Meaning
 
 Subject = Truncatable | Hyperprior
+
+
+def _example_of(subject: Any) -> Representation:
+    return subject._example() if isinstance(subject, Hyperprior) else subject
 
 
 class Question(NamedTuple):
@@ -30,10 +37,10 @@ class Question(NamedTuple):
         return isinstance(self.likelihood, Categorical)
 
     @property
-    def bounds_the_error(self) -> bool:
-        """Whether B is a bound on the total-variation error itself."""
-        own = self.subject
-        return (own._example() if isinstance(own, Hyperprior) else own)._keeps_mass
+    def meaning(self) -> Meaning:
+        if isinstance(_example_of(self.subject), Compensated):
+            return DISTANCE
+        return SHARE if self.normalized else TRAITS
 
     def is_valid(self) -> Array:
         sizes = jnp.stack([self.n, self.level])
@@ -63,7 +70,6 @@ def ask(subject: Any, likelihood: Any, n: Any, level: Any) -> Question:
         arguments.at_least_zero("level", level),
     )
     batch_shape(question)
-    example = subject._example() if isinstance(subject, Hyperprior) else subject
-    if problem := example._why_not(likelihood):
+    if problem := _example_of(subject)._why_not(likelihood):
         raise ValueError(problem)
     return question

@@ -18,7 +18,8 @@ from typing import Any
 
 import jax
 import platformdirs
-from jax.experimental.compilation_cache import compilation_cache
+
+from ..backend.unstable import reset_compilation_cache, settings
 
 MOST_BYTES = 64 * 2**20
 SUFFIX = "-cache"  # as JAX names its entries
@@ -61,14 +62,20 @@ def _remove_damaged(folder: Path) -> None:
             _remove(entry)
 
 
+def _seal_new(folder: Path) -> None:
+    names = set(os.listdir(folder))
+    for entry in (folder / name for name in names if name.endswith(SUFFIX)):
+        if _seal(entry).name not in names:
+            _seal(entry).write_bytes(_digest(entry))
+
+
 def _seal_and_trim(folder: Path) -> None:
     total = 0
     for entry in sorted(folder.glob(f"*{SUFFIX}"), key=lambda path: -path.stat().st_mtime):
         total += entry.stat().st_size
         if total > MOST_BYTES:
             _remove(entry)
-        elif not _seal(entry).exists():
-            _seal(entry).write_bytes(_digest(entry))
+    _seal_new(folder)
 
 
 @contextmanager
@@ -76,9 +83,9 @@ def kept_programs(
     wanted: bool, way: Callable[[Path], AbstractContextManager[None]]
 ) -> Iterator[None]:
     """Use the folder in this way, unless the user has given JAX a cache, or turned it off."""
-    folder, settings = None, jax.config.values
-    wanted = wanted and settings["jax_enable_compilation_cache"]
-    if wanted and settings["jax_compilation_cache_dir"] is None:
+    folder = None
+    wanted = wanted and settings()["jax_enable_compilation_cache"]
+    if wanted and settings()["jax_compilation_cache_dir"] is None:
         try:
             _remove_damaged(checked := _own_folder())
             folder = checked
@@ -98,7 +105,7 @@ def kept_programs(
 @contextmanager
 def by_jax(folder: Path) -> Iterator[None]:
     """JAX's own cache, which also serves NumPyro's programs."""
-    least = jax.config.jax_persistent_cache_min_compile_time_secs  # type: ignore[attr-defined]
+    least = settings()["jax_persistent_cache_min_compile_time_secs"]
     show = warnings.showwarning
 
     def notice(message: Warning | str, *where: Any, **options: Any) -> None:
@@ -121,7 +128,7 @@ def by_jax(folder: Path) -> Iterator[None]:
 def _point_at(folder: str | None, least_seconds: float) -> None:
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", least_seconds)
-    compilation_cache.reset_cache()
+    reset_compilation_cache()
 
 
 def use_cache() -> None:
@@ -130,18 +137,20 @@ def use_cache() -> None:
     Call it first, and a second run of the script or notebook compiles nothing. It serves all of
     JAX, so NumPyro's programs too. If JAX has a cache already, it does nothing.
     """
-    stack, settings = ExitStack(), jax.config.values
-    if settings["jax_compilation_cache_dir"] is not None:
+    stack = ExitStack()
+    if settings()["jax_compilation_cache_dir"] is not None:
         return
     stack.enter_context(kept_programs(True, by_jax))
     atexit.register(stack.close)
-    if (folder := jax.config.values["jax_compilation_cache_dir"]) is None:
+    if (folder := settings()["jax_compilation_cache_dir"]) is None:
         return
+    with suppress(OSError):  # an earlier run may have been killed before it could
+        _seal_and_trim(Path(folder))
 
     def seal(event: str, *_: Any, **__: Any) -> None:
         """After each compilation, as a notebook's kernel is often killed."""
         if event.endswith("backend_compile_duration"):
             with suppress(OSError):
-                _seal_and_trim(Path(folder))
+                _seal_new(Path(folder))
 
     jax.monitoring.register_event_duration_secs_listener(seal)

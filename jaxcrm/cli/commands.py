@@ -151,8 +151,10 @@ def _process(options: argparse.Namespace) -> Process | PitmanYor:
         if value is not None and name not in names:
             remedy = f"Use --{middle}." if middle else "Leave it out."
             raise ValueError(f"--{name} does not apply to {options.process}. {remedy}")
-    own = {name: 1.0 if value is None else value for name, value in given.items() if name in names}
-    return kind(discount=options.discount, **own)
+    values = {
+        name: 1.0 if value is None else value for name, value in given.items() if name in names
+    }
+    return kind(discount=options.discount, **values)
 
 
 def _likelihood(options: argparse.Namespace, process: Process | PitmanYor) -> Likelihood:
@@ -165,9 +167,13 @@ def _likelihood(options: argparse.Namespace, process: Process | PitmanYor) -> Li
 
 def _as_json(plans: Comparison) -> dict[str, Any]:
     def row(plan: Plan) -> dict[str, Any]:
-        own = plan.representation
-        settings = {name: getattr(own, name) for name in ("xi", "split") if hasattr(own, name)}
-        return {**plan._asdict(), "representation": own._name(), **settings}
+        representation = plan.representation
+        settings = {
+            name: getattr(representation, name)
+            for name in ("xi", "split")
+            if hasattr(representation, name)
+        }
+        return {**plan._asdict(), "representation": representation._name(), **settings}
 
     return {
         "plans": [row(plan) for plan in plans],
@@ -185,7 +191,7 @@ def _side_by_side(function: Callable[[Any], Any], representations: list[Any]) ->
 
     pool = ThreadPoolExecutor(THREADS)
     try:
-        jobs = [pool.submit(in_float64, own) for own in representations]
+        jobs = [pool.submit(in_float64, member) for member in representations]
         for _ in tqdm(as_completed(jobs), "representations", len(jobs), leave=False, disable=None):
             pass
         return [job.result() for job in jobs]

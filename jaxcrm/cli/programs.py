@@ -17,11 +17,11 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from jax.experimental import serialize_executable
 from jax.stages import Compiled
 
 from ..backend import compiling
 from ..backend.compiling import Signature
+from ..backend.unstable import serialize_executable, settings
 from .cache import SUFFIX
 
 LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "numpyro", "equinox", "optax")
@@ -32,7 +32,7 @@ def _surroundings() -> bytes:
     facts = (
         [import_module(name).__version__ for name in LIBRARIES],
         (sys.version, platform.uname()[:5], np.show_config("dicts").get("SIMD Extensions")),
-        (sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS"), jax.devices()),
+        (sorted(settings().items()), os.environ.get("XLA_FLAGS"), jax.devices()),
         [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))],
     )
     return hashlib.sha256(repr(facts).encode()).digest()

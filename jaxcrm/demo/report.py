@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from .. import mixtures
 from ..backend.effort import one_off
 from ..distributions import CRMReparam, TruncatedNCRM
-from ..mixtures.summaries.diagnostics import diagnose
+from ..fitting.diagnostics import Unconverged, diagnose
 from ..processes.gamma import GammaProcess
 from ..representations.compensated import Compensated
 from . import galaxies
@@ -45,7 +45,7 @@ def run(seed: int, draws: int) -> mixtures.Fit:
     latent = numpyro.handlers.reparam(lambda: model(prior, y), {"log_w": CRMReparam()})
     samples, divergences = run_nuts(seed, latent, CHAINS, draws // 2, draws)
     with warnings.catch_warnings():  # the report has the warning too
-        warnings.filterwarnings("ignore", "The chains disagree")
+        warnings.simplefilter("ignore", Unconverged)
         fit = mixtures.summarize(samples, prior, y, model=model)
     print(f"\n{fit}\n\n{'velocity':<8} {'density':>8} {'ESS':>6} {'R-hat':>6}")
     for at, heights in zip(LANDMARKS, np.moveaxis(fit.density(LANDMARKS), -1, 0), strict=True):

@@ -11,14 +11,13 @@ import jax
 import numpy as np
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions import biject_to
 from numpyro.infer import NUTS
-from numpyro.infer.util import potential_energy
-from tqdm.auto import tqdm
+from numpyro.infer.util import constrain_fn, potential_energy
 
 from ..backend.compiling import compiled
 from ..backend.effort import BRIEF, LOOPED
 from ..backend.threads import side_by_side
+from ..inputs.progress import Progress
 
 # The progress bar moves after this many draws.
 STRETCH = 50
@@ -29,14 +28,9 @@ def run_nuts(
 ) -> tuple[dict[str, np.ndarray], int]:
     """Every unobserved site's draws by chain, and the divergences. No site may be a simplex."""
 
-    def sites(z: dict[str, Array]) -> dict[str, Array]:
-        fixed = handlers.substitute(model, substitute_fn=functools.partial(_constrained, z))
-        trace = handlers.trace(fixed).get_trace()
-        return {name: own["value"] for name, own in trace.items() if not own.get("is_observed")}
-
     def latent() -> dict[str, Array]:
         trace = handlers.trace(handlers.substitute(model, substitute_fn=_zeros)).get_trace()
-        return {name: own["value"] for name, own in trace.items() if _is_latent(own)}
+        return {name: site["value"] for name, site in trace.items() if _is_latent(site)}
 
     rng, keys = np.random.default_rng(seed), jax.random.split(jax.random.key(seed), chains)
     shapes = jax.eval_shape(latent)
@@ -46,7 +40,10 @@ def run_nuts(
     def stretch(state: Any) -> tuple[Any, Any]:
         def step(state: Any, _: None) -> tuple[Any, Any]:
             state = kernel.sample(state, (), {})
-            return state, (sites(state.z), state.diverging)
+            return state, (
+                constrain_fn(model, (), {}, state.z, return_deterministic=True),
+                state.diverging,
+            )
 
         return jax.lax.scan(step, state, length=STRETCH)
 
@@ -55,12 +52,12 @@ def run_nuts(
     first = begin.lower(keys[0], starts[0])
     begin, go_on = side_by_side([first.compile, go_on.lower(first.out_info).compile])
     states, parts = list(map(begin, keys, starts)), []
-    with tqdm(total=warmup + draws, unit="draw") as bar:
-        for _ in range(0, bar.total, STRETCH):
+    with Progress(True, total := warmup + draws, "draw") as bar:
+        for done in range(0, total, STRETCH):
             results = side_by_side([functools.partial(go_on, state) for state in states])
             states, kept = zip(*results, strict=True)  # type: ignore[assignment]
             parts.append(jax.tree.map(lambda *x: np.stack(x), *kept))
-            bar.update(min(STRETCH, bar.total - bar.n))
+            bar.update(done + STRETCH, total)
     values, diverging = jax.tree.map(lambda *x: np.hstack(x)[:, warmup : warmup + draws], *parts)
     return values, int(diverging.sum())
 
@@ -71,7 +68,3 @@ def _is_latent(site: dict[str, Any]) -> bool:
 
 def _zeros(site: dict[str, Any]) -> Array | None:
     return jax.numpy.zeros(site["fn"].shape()) if _is_latent(site) else None
-
-
-def _constrained(z: dict[str, Array], site: dict[str, Any]) -> Array | None:
-    return biject_to(site["fn"].support)(z[site["name"]]) if _is_latent(site) else None

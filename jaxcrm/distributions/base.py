@@ -13,6 +13,7 @@ from numpyro.distributions import Distribution
 from numpyro.distributions.batch_util import promote_batch_shape
 
 from ..backend.compiling import broadcasting
+from ..backend.unstable import warn_outside_support
 from ..inputs import arguments
 from ..numerics.variates import Shape
 
@@ -89,15 +90,15 @@ class Stackable(Distribution):
         if not (stack := self._stack_shape()):
             return self._sample(key, shape)
         draws = self._stacked(
-            lambda own, key: own._sample(key, shape), jax.random.split(key, stack)
+            lambda law, key: law._sample(key, shape), jax.random.split(key, stack)
         )
         return jnp.moveaxis(draws, range(len(stack)), range(len(shape), len(shape + stack)))
 
     @broadcasting()
     def log_prob(self, value: ArrayLike) -> Array:
         value = self._checked(value)
-        if self._validate_args and not arguments.is_traced(value):
-            self._validate_sample(value)  # it warns; the density is -inf there in any case
+        if not arguments.is_traced(value):
+            warn_outside_support(self, value)  # the density is -inf there in any case
         behind = len(self._unstacked[1]) + self.event_dim
         return self._by_layer(type(self)._log_prob, value, behind, self.event_dim)
 

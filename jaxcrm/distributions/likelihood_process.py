@@ -12,27 +12,28 @@ from numpyro.distributions import constraints
 from ..backend.compiling import compiled
 from ..backend.effort import by_size
 from ..backend.precision import nan_unless, real
+from ..backend.unstable import being_enumerated
 from ..inputs.batching import batch_shape, over_events
 from ..inputs.checked import is_valid
 from ..likelihoods import Categorical, Likelihood, as_likelihood
 from ..numerics.variates import Shape
 from ..sampling import refuse_failed_counts, refuse_heavy_weights, sample_rows
 from .base import Stackable, static_argument
-from .discrete import being_enumerated, countable_values, integers
+from .discrete import countable_values, integers
 from .supports import LogWeights, slots_of
 
 
 @functools.partial(compiled, static=(0,), effort=by_size)
 def _log_prob(per_slot: bool, likelihood: Likelihood, log_weights: Array, value: Array) -> Array:
-    def row(own: Likelihood, arrays: tuple[Array, Array]) -> Array:
+    def row(member: Likelihood, arrays: tuple[Array, Array]) -> Array:
         value, log_weights = arrays
-        terms = own.log_prob(value, log_weights)
-        if not isinstance(own, Categorical):
-            most = np.inf if own.largest_count is None else own.largest_count
+        terms = member.log_prob(value, log_weights)
+        if not isinstance(member, Categorical):
+            most = np.inf if member.largest_count is None else member.largest_count
             terms = jnp.where((value >= 0) & (value <= most) & (value % 1 == 0), terms, -jnp.inf)
-            terms = nan_unless(log_weights <= np.log(own.upper), terms)
+            terms = nan_unless(log_weights <= np.log(member.upper), terms)
             terms = terms if per_slot else jnp.sum(terms, axis=-1)
-        return nan_unless(is_valid(own), terms)
+        return nan_unless(is_valid(member), terms)
 
     if not batch_shape(likelihood):
         return row(likelihood, (value, log_weights))

@@ -13,6 +13,7 @@ from numpyro.infer.reparam import Reparam
 
 from ..backend.compiling import broadcasting, compiled
 from ..backend.precision import nan_unless, real
+from ..backend.unstable import being_enumerated
 from ..inputs.arguments import is_traced
 from ..inputs.batching import over_batch, over_events
 from ..inputs.caller import warn
@@ -22,7 +23,7 @@ from ..numerics.variates import Shape
 from ..representations.base import Representation
 from ..representations.sites import Latents, Site
 from .base import Stackable
-from .discrete import being_enumerated, countable_values, integers
+from .discrete import countable_values, integers
 from .groups import GammaCoordinates, GroupWeights
 from .truncated import Truncated, warn_of_ranks
 
@@ -32,48 +33,52 @@ NOTABLE_OVERFLOW = 1e-6
 Sizes = tuple[int, int]  # level and capacity
 
 
-def _site(own: Representation, sizes: Sizes, name: str) -> Site:
-    return next(site for site in own._sites(*sizes) if site.name == name)
+def _site(representation: Representation, sizes: Sizes, name: str) -> Site:
+    return next(site for site in representation._sites(*sizes) if site.name == name)
 
 
-def _event_dims(own: Representation, sizes: Sizes, latents: Latents) -> dict[str, int]:
-    return {name: len(_site(own, sizes, name).shape) for name in latents}
+def _event_dims(representation: Representation, sizes: Sizes, latents: Latents) -> dict[str, int]:
+    return {name: len(_site(representation, sizes, name).shape) for name in latents}
 
 
 @functools.partial(compiled, static=(0, 1))
-def _sample(sizes: Sizes, name: str, keys: Array, own: Representation, earlier: Latents) -> Array:
+def _sample(
+    sizes: Sizes, name: str, keys: Array, representation: Representation, earlier: Latents
+) -> Array:
     def one(parts: tuple[Array, Representation], earlier: Latents) -> Array:
         return _site(parts[1], sizes, name).sample(*parts, earlier)
 
-    return over_events(one, (keys, own), earlier, _event_dims(own, sizes, earlier))
+    return over_events(
+        one, (keys, representation), earlier, _event_dims(representation, sizes, earlier)
+    )
 
 
 @functools.partial(compiled, static=(0, 1))
-def _log_prob(sizes: Sizes, name: str, own: Representation, latents: Latents) -> Array:
-    def one(own: Representation, latents: Latents) -> Array:
-        site, value = _site(own, sizes, name), latents[name]
-        terms = site.log_prob(value, own, latents)
+def _log_prob(sizes: Sizes, name: str, representation: Representation, latents: Latents) -> Array:
+    def one(representation: Representation, latents: Latents) -> Array:
+        site, value = _site(representation, sizes, name), latents[name]
+        terms = site.log_prob(value, representation, latents)
         if site.values is not None:
             terms = jnp.where((value >= 0) & (value < site.values), terms, -jnp.inf)
         return jnp.sum(terms)
 
-    return over_events(one, own, latents, _event_dims(own, sizes, latents))
+    return over_events(one, representation, latents, _event_dims(representation, sizes, latents))
 
 
 @functools.partial(compiled, static=(0,))
-def _assemble(sizes: Sizes, own: Representation, latents: Latents) -> Array:
-    def one(own: Representation, latents: Latents) -> Array:
-        return nan_unless(is_valid(own), own._assemble(latents, *sizes))
+def _assemble(sizes: Sizes, representation: Representation, latents: Latents) -> Array:
+    def one(representation: Representation, latents: Latents) -> Array:
+        return nan_unless(is_valid(representation), representation._assemble(latents, *sizes))
 
-    return over_events(one, own, latents, _event_dims(own, sizes, latents))
+    return over_events(one, representation, latents, _event_dims(representation, sizes, latents))
 
 
 @functools.partial(compiled, static=(0,))
-def _overflow_chance(sizes: Sizes, own: Representation) -> Array:
-    def one(own: Representation) -> Array:
-        return jnp.exp(log_gamma_cdf(real(sizes[1] + 1), own._log_count(real(sizes[0]))))
+def _overflow_chance(sizes: Sizes, representation: Representation) -> Array:
+    def one(representation: Representation) -> Array:
+        return jnp.exp(log_gamma_cdf(real(sizes[1] + 1), representation._log_count(real(sizes[0]))))
 
-    return over_batch(one, jax.lax.stop_gradient(own))
+    return over_batch(one, jax.lax.stop_gradient(representation))
 
 
 class _Latent(Stackable):
@@ -168,17 +173,19 @@ class CRMReparam(Reparam):
             return None, gammas.assemble(
                 numpyro.sample(f"{name}_gammas", gammas.to_event(event_dim - 1))
             )
-        own, sizes = source.representation, (source.level, source.capacity)
+        representation, sizes = source.representation, (source.level, source.capacity)
         latents: Latents = {}
-        for site in own._sites(*sizes):
+        for site in representation._sites(*sizes):
             law = _Latent(source, site, latents, members, event_dim - 1)
             latents[site.name] = numpyro.sample(f"{name}_{site.name}", law)
-        if own._has_capacity:
-            chance = numpyro.deterministic(f"{name}_overflow", _overflow_chance(sizes, own))
+        if representation._has_capacity:
+            chance = numpyro.deterministic(
+                f"{name}_overflow", _overflow_chance(sizes, representation)
+            )
             if not is_traced(chance) and np.max(chance) > NOTABLE_OVERFLOW:
                 warn(
                     f"capacity {source.capacity} cuts {np.max(chance):.2g} of the prior of the "
                     f"site {name!r}. Raise it."
                 )
         with broadcasting():
-            return None, source._finish(_assemble(sizes, own, latents))
+            return None, source._finish(_assemble(sizes, representation, latents))

@@ -54,24 +54,26 @@ def warn_of_ranks(
     )
 
 
-def _support(own: Representation, normalized: bool, slots: int) -> LogWeights:
-    upper = 1.0 if normalized else own._upper
-    if own._order is Order.SMALLEST_LAST and slots > 1:
+def _support(representation: Representation, normalized: bool, slots: int) -> LogWeights:
+    upper = 1.0 if normalized else representation._upper
+    if representation._order is Order.SMALLEST_LAST and slots > 1:
         return SmallestLast(False, normalized, upper)
-    return LogWeights(own._order is not None, normalized, upper)
+    return LogWeights(representation._order is not None, normalized, upper)
 
 
 @functools.partial(compiled, static=(0,))
 def _log_prob(normalized: bool, representation: Representation, value: Array) -> Array:
-    def one(own: Representation, value: Array) -> Array:
+    def one(member: Representation, value: Array) -> Array:
         if not normalized:
-            density = densities.ranked(own.process, value)
+            density = densities.ranked(member.process, value)
         else:
-            density = densities.ranked_shares(own.process, value) if len(value) > 1 else real(0.0)
-        if own._order is Order.SMALLEST_LAST:
+            density = (
+                densities.ranked_shares(member.process, value) if len(value) > 1 else real(0.0)
+            )
+        if member._order is Order.SMALLEST_LAST:
             density -= math.lgamma(len(value))
-        inside = _support(own, normalized, len(value))(value)
-        return nan_unless(is_valid(own), jnp.where(inside, density, -jnp.inf))
+        inside = _support(member, normalized, len(value))(value)
+        return nan_unless(is_valid(member), jnp.where(inside, density, -jnp.inf))
 
     return over_events(one, representation, value, 1)
 
@@ -112,8 +114,8 @@ class Truncated(LogWeightLaw):
     def infer_shapes(
         cls, representation: Truncatable, level: int, capacity: int | None = None
     ) -> tuple[Shape, Shape]:
-        own = static_argument("representation", representation, Checked)
-        law = cls(own, static_argument("level", level, int), capacity=capacity)
+        given = static_argument("representation", representation, Checked)
+        law = cls(given, static_argument("level", level, int), capacity=capacity)
         return law.batch_shape, law.event_shape
 
     @property

@@ -14,6 +14,7 @@ from numpyro.distributions import Distribution
 
 from ..backend.devices import memory
 from ..backend.precision import dtype, real
+from ..backend.unstable import Tracer, eagerly
 
 T = TypeVar("T")
 
@@ -22,12 +23,11 @@ ROUNDED_AWAY = f"has a parameter that rounds out of its range in float32. Call {
 
 
 def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def concrete_if_possible(*trees: Any) -> AbstractContextManager[Any]:
-    """Inside this, work on concrete values runs at once, even under the caller's `jit`."""
-    return nullcontext() if is_traced(trees) else jax.core.eval_context()
+    return nullcontext() if is_traced(trees) else eagerly()
 
 
 def show(value: Any) -> str:
@@ -95,11 +95,21 @@ def whole(name: str, value: Any, least: int = 0) -> int:
     return int(number)
 
 
-def probability(value: Any) -> float:
-    number = scalar("probability", value, "it picks quantiles")
+def _fraction(name: str, value: Any, reason: str, example: float) -> float:
+    number = scalar(name, value, reason)
     if not 0 < number < 1:
-        raise ValueError(f"probability must lie between 0 and 1, such as 0.9, got {show(value)}.")
+        raise ValueError(f"{name} must lie between 0 and 1, such as {example}, got {show(value)}.")
     return number
+
+
+def tolerance(value: Any) -> float:
+    return _fraction("tolerance", value, "a level sets the size of an array", 0.01)
+
+
+def interval_ends(probability: Any) -> tuple[float, float]:
+    """The chances below the two ends of a central interval."""
+    tail = (1 - _fraction("probability", probability, "it picks quantiles", 0.9)) / 2
+    return tail, 1 - tail
 
 
 def shape_of(name: str, value: Any) -> tuple[int, ...]:

@@ -43,7 +43,9 @@ def members(tree: Any) -> Iterator[Any]:
     leaves, structure = jax.tree.flatten(tree, is_leaf=_is_whole)
     for index in np.ndindex(shape):
         pairs = zip(leaves, _shapes(tree), strict=True)
-        chosen = [np.broadcast_to(leaf, shape)[index] if own else leaf for leaf, own in pairs]
+        chosen = [
+            np.broadcast_to(leaf, shape)[index] if batched else leaf for leaf, batched in pairs
+        ]
         yield jax.tree.unflatten(structure, chosen)
 
 
@@ -61,8 +63,8 @@ def over_batch(
     leaves, structure = jax.tree.flatten(trees, is_leaf=_is_whole)
     columns = {
         index: jnp.broadcast_to(leaves[index], shape).ravel()
-        for index, own in enumerate(_shapes(trees))
-        if own
+        for index, leaf_shape in enumerate(_shapes(trees))
+        if leaf_shape
     }
 
     def member(row: dict[int, Any]) -> Any:

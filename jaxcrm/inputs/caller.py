@@ -8,9 +8,9 @@ from types import FrameType
 BETWEEN = frozenset({"jaxcrm", "numpyro", "jax", "equinox", "funsor", "sklearn", "contextlib"})
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in BETWEEN:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -18,6 +18,7 @@ from numpyro.distributions import Distribution
 
 from ..backend.compiling import compiled
 from ..backend.effort import by_size
+from ..backend.unstable import eagerly
 from .arguments import is_traced, numbers, show
 from .batching import batch_shape, over_batch
 
@@ -65,7 +66,7 @@ class Checked(eqx.Module):
             if holds is not np.True_ and not is_traced(holds) and not np.all(holds):
                 raise self._refuse(message())
         if self._needs_audit() and not is_traced(self):
-            with jax.core.eval_context():
+            with eagerly():
                 for text, holds in sorted(_audit(self).items()):
                     if not np.all(holds):
                         raise self._refuse(text.partition(" ")[2])

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from . import misreading
 from .arguments import show
 from .caller import warn
-from .columns import CATEGORY, REAL, Column, gaps_in
-from .frames import ARRAY, DICT, Columns, Frame, put_together, take_apart, with_cells
+from .cells import gaps_in
+from .columns import FLAG, REAL, Column
+from .frames import ARRAY, DICT, Frame, take_apart
 from .tables import Table
-
-# From this many rows on, a column that counts them is no accident.
-FEWEST_COUNTED = 10
+from .writing import put_together, with_cells
 
 
 def places_of(argument: str, wanted: Any, names: Sequence[Any]) -> tuple[int, ...]:
@@ -23,6 +23,8 @@ def places_of(argument: str, wanted: Any, names: Sequence[Any]) -> tuple[int, ..
         if several and not (isinstance(wanted, tuple) and wanted in names)
         else [wanted]
     )
+    if not any(isinstance(name, int | np.integer) for name in names):  # then a number is a place
+        keys = [names[key] if type(key) is int and 0 <= key < len(names) else key for key in keys]
     if not keys or (unknown := [key for key in keys if key not in names]):
         raise ValueError(
             f"{argument} must name columns of y, got {show(unknown[0] if keys else wanted)}. They "
@@ -31,24 +33,48 @@ def places_of(argument: str, wanted: Any, names: Sequence[Any]) -> tuple[int, ..
     return tuple(names.index(key) for key in keys)
 
 
-def names_of(frame: Frame) -> tuple[Any, ...]:
-    return frame.names or tuple(range(len(frame.columns)))
+def storable(name: Any) -> Any:
+    """A name may be any object, such as a time. Those that a file cannot hold count by their
+    text."""
+    if isinstance(name, tuple):
+        return tuple(map(storable, name))
+    return name if isinstance(name, bool | int | float | str | np.number) else str(name)
+
+
+def match(
+    argument: str, names: Sequence[Any], wanted: Sequence[Any], ignored: Sequence[Any] = ()
+) -> tuple[int, ...] | None:
+    """The place of each wanted name, or None if there is none of them."""
+    places = {storable(name): place for place, name in enumerate(names)}
+    wanted = list(map(storable, wanted))
+    if places.keys().isdisjoint(wanted):
+        return None
+    known = {*wanted, *map(storable, ignored)}
+    lacks, extra = [x for x in wanted if x not in places], [x for x in places if x not in known]
+    if lacks or extra:
+        raise ValueError(
+            f"{argument} must have the columns of the data. It lacks {show(lacks)}, and has "
+            f"{show(extra)} besides. Add a column that is unknown as an empty one."
+        )
+    return tuple(places[name] for name in wanted)
 
 
 def _title(argument: str, frame: Frame, place: int) -> str:
     if frame.flat and frame.names is None:
         return argument
-    return f"The column {show(names_of(frame)[place])} of {argument}"
+    return f"The column {show(frame.keys[place])} of {argument}"
 
 
 class Rows(NamedTuple):
     """New rows as numbers, and where each of the schema's columns is in the user's frame.
 
-    A row's log density is that of its numbers, plus its `log_jacobian`.
+    A row's log density is that of its numbers, plus its `log_jacobian`. It has `unseen`
+    categories that the data did not, which are gaps among its numbers.
     """
 
     table: Table
     log_jacobian: np.ndarray
+    unseen: np.ndarray
     frame: Frame
     order: tuple[int, ...]
 
@@ -75,40 +101,38 @@ class Schema(NamedTuple):
 
     @staticmethod
     def of(frame: Frame, wanted: Mapping[int, str], log_scale: Any, copies: float) -> "Schema":
-        """`wanted` has the kind of column that the user's families need, by place."""
-        names, columns, unused = names_of(frame), [], []
+        """`wanted` has what some of the columns are to be read as, by place."""
+        names, columns, unused = frame.keys, [], []
+        by_name = not (log_scale is None or isinstance(log_scale, bool))
+        logs = places_of("log_scale", log_scale, names) if by_name else ()
+        misreading.warn_of_index("y", frame)
         for j, cells in enumerate(frame.columns):
-            title = _title("y", frame, j)
-            if gaps_in(cells).all():
+            kind = None if j in logs and wanted.get(j) == FLAG else wanted.get(j)
+            given = _title("y", frame, j), cells, kind, j in frame.declared, copies, len(names) == 1
+            if (column := Column.of(names[j], *given)) is None:
                 unused.append(j)
-                columns.append(Column(names[j]))
-                continue
-            columns.append(
-                Column.of(names[j], title, cells, wanted.get(j), j in frame.declared, copies)
-            )
-            counted = columns[-1].kind == REAL and cells.dtype != object and copies == 1
-            if counted and len(names) > 1 and _counts_rows(cells):
-                warn(f"{title} counts the rows, and is fitted as real numbers. Leave an index out.")
-        levels = list(getattr(frame.index, "names", ()))
-        if len(names) == 1 and not frame.flat and len(levels) > 1 and not any(levels):
-            warn(
-                "y has one column, and an index of several levels with no names. If its file "
-                "starts with a title, read it with skiprows=."
-            )
+                column = Column(names[j])
+            if j in logs and column.kind != REAL:
+                raise ValueError(f"log_scale must name real columns, got {show(names[j])}.")
+            logged = j in logs or (log_scale is True and column.kind == REAL)
+            columns.append(column._replace(log=logged, zone=frame.zones.get(j, "")))
         if len(unused) == len(names):
             raise ValueError("y has no cell that is not missing.")
         for j in unused:
             warn(
                 f"{_title('y', frame, j)} is empty. It is left out, and its gaps are never filled."
             )
-        real = [j for j, column in enumerate(columns) if column.kind == REAL]
-        logs = (
-            real if log_scale is True else [] if log_scale is None or log_scale is False else None
+        misreading.warn_of_header("y", frame)
+        misreading.warn_of_zero_ratings(
+            {
+                _title("y", frame, j): column.numbers("", frame.columns[j])[0].astype(float)
+                for j, column in enumerate(columns)
+                if column.kind == REAL
+                and wanted.get(j) != REAL
+                and j not in unused
+                and len(names) > 1
+            }
         )
-        for j in places_of("log_scale", log_scale, names) if logs is None else logs:
-            if j not in real:
-                raise ValueError(f"log_scale must name real columns, got {show(names[j])}.")
-            columns[j] = columns[j]._replace(log=True)
         return Schema(
             tuple(columns), frame.names is not None, frame.flat, frame.kind, tuple(unused)
         )
@@ -122,37 +146,29 @@ class Schema(NamedTuple):
         return [self.columns[j] for j in self.used]
 
     def _order(self, argument: str, frame: Frame) -> tuple[int, ...]:
-        own, size = [column.name for column in self.columns], len(self.columns)
+        names, size = [column.name for column in self.columns], len(self.columns)
         by_name = self.named and frame.names is not None and not (self.flat and frame.flat)
-        if by_name and {*own} & {*(names := names_of(frame))}:
-            if {*own} != {*names} - {*self.ignored}:
-                lacks, extra = (
-                    [x for x in own if x not in names],
-                    [x for x in names if x not in own],
-                )
-                raise ValueError(
-                    f"{argument} must have the columns of the data. It lacks {show(lacks)}, and "
-                    f"has {show(extra)} besides. Add a column that is unknown as an empty one."
-                )
-            return tuple(names.index(name) for name in own)
+        if by_name and (order := match(argument, frame.keys, names, self.ignored)):
+            return order
         if len(frame.columns) != size:
             shape = (len(frame.columns[0]), len(frame.columns))[: 2 - frame.flat]
             raise ValueError(f"{argument} must have the shape (points, {size}), got {shape}.")
         if by_name:
-            warn(f"{argument} has none of the names {show(own)}, so its columns go by position.")
+            warn(f"{argument} has none of the names {show(names)}, so its columns go by position.")
         return tuple(range(size))
 
     def numbers(self, argument: str, frame: Frame, new: bool) -> Rows:
         """A `new` row may lie outside a log scale, where it has no density."""
         if new and frame.flat and len(frame.columns[0]) == len(self.columns) > 1:
             one = frame.as_one_row()  # its index may hold the names, or mean nothing
-            known = {*(one.names or ())} & {column.name for column in self.columns}
+            known = {*map(storable, one.names or ())} & {storable(x.name) for x in self.columns}
             frame = one if known else one._replace(names=None)
         order = self._order(argument, frame)
-        values = np.empty((len(frame.columns[0]), len(self.used)))
-        for own, j in zip(values.T, self.used, strict=True):
+        values, unseen = np.empty((frame.rows, len(self.used))), np.zeros(frame.rows)
+        for numbers, j in zip(values.T, self.used, strict=True):
             title = _title(argument, frame, order[j])
-            own[:] = self.columns[j].numbers(title, frame.columns[order[j]])
+            numbers[:], is_new = self.columns[j].numbers(title, frame.columns[order[j]])
+            unseen += is_new
         rows = range(len(values)) if frame.index is None else frame.index
         names = [column.name for column in self.fitted]
         table = Table(argument, values, (rows, names))
@@ -166,7 +182,7 @@ class Schema(NamedTuple):
                 shown.require(holds.reshape(shown.values.shape), "positive for log_scale")
             values[:, j] = np.log(np.where(outside, np.nan, values[:, j]))
             log_jacobian -= np.where(outside, np.inf, np.nan_to_num(values[:, j]))
-        return Rows(shown, log_jacobian, frame, order)
+        return Rows(shown, log_jacobian, unseen, frame, order)
 
     def read(self, argument: str, data: Any) -> Rows:
         return self.numbers(argument, take_apart(argument, data), new=True)
@@ -177,33 +193,25 @@ class Schema(NamedTuple):
         with np.errstate(over="ignore"):
             return np.where(logs, np.exp(np.where(logs, values, 0)), values)
 
+    def as_given(self, values: np.ndarray) -> np.ndarray:
+        """`in_data_units`, where categories that were numbers are those again."""
+        pairs = zip(self.fitted, self.in_data_units(values).T, strict=True)
+        return np.column_stack(
+            [c.cells(x).astype(float) if c.coded_by_numbers else x for c, x in pairs]
+        )
+
     def write(self, values: np.ndarray) -> Any:
         """Rows of numbers as the kind of object that the data were."""
         whole = np.full((len(values), len(self.columns)), np.nan)
         whole[:, self.used] = self.in_data_units(values)
         columns = [column.cells(x) for column, x in zip(self.columns, whole.T, strict=True)]
         names = [column.name for column in self.columns] if self.named else None
-        return put_together(columns, names, self.kind, self.flat)
+        return put_together(columns, names, self.kind, self.flat, [x.zone for x in self.columns])
 
     def fill(self, rows: Rows, values: np.ndarray) -> Any:
         """The user's rows, with their gaps taken from `values`."""
         filled = {}
         for j, x in zip(self.used, self.in_data_units(values).T, strict=True):
-            column, old = self.columns[j], rows.frame.columns[rows.order[j]]
-            if (gaps := gaps_in(old)).any():
-                new = column.cells(x)
-                own = column.kind == CATEGORY and not gaps.all()
-                cells = new.astype(object) if own else new.copy()
-                cells[~gaps] = old[~gaps]
-                filled[rows.order[j]] = gaps, cells
+            if (gaps := gaps_in(rows.frame.columns[rows.order[j]])).any():
+                filled[rows.order[j]] = gaps, self.columns[j].cells(x[gaps])
         return with_cells(rows.frame, filled)
-
-    def report(self, columns: Mapping[str, np.ndarray]) -> Any:
-        """Named columns as a frame of the data's library, or else as a dict."""
-        whole = put_together(list(columns.values()), list(columns), self.kind.replace(ARRAY, DICT))
-        return Columns(whole) if isinstance(whole, dict) else whole
-
-
-def _counts_rows(cells: np.ndarray) -> bool:
-    spans = len(cells) >= FEWEST_COUNTED and cells.dtype != bool and np.ptp(cells) == len(cells) - 1
-    return bool(spans and np.all(np.diff(np.sort(cells)) == 1))

@@ -1,21 +1,24 @@
 """Data as people have them, read into float64, or into an error that names the entry."""
 
-from collections import Counter
-from collections.abc import Mapping, Sequence, ValuesView
-from contextlib import suppress
-from numbers import Real
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from .arguments import show
-from .caller import warn
-from .columns import NUMBER
+from .cells import BOOL, NUMBER, first_outside, gaps_in, types_in
+from .frames import Frame, take_apart
+from .misreading import NUMBER as NUMBER_AS_TEXT
 
 
 class Table(NamedTuple):
-    """Numbers, with NaN where one is missing, and the labels along each axis that has any."""
+    """Data as a family of components sees them.
+
+    Attributes:
+        name: What messages call it.
+        values: Of shape (n,) or (n, columns), in float64, with NaN in the gaps.
+        labels: The names along each axis that has any.
+    """
 
     name: str
     values: np.ndarray
@@ -47,6 +50,7 @@ class Table(NamedTuple):
         return f"{self.name}[{', '.join(show(key) for key in keys)}]"
 
     def require(self, holds: np.ndarray, wanted: str, remedy: str = "") -> None:
+        """Raise an error that names the first cell at which `holds` is false."""
         if not np.all(holds):
             index = tuple(np.argwhere(~holds)[0])
             found = "missing" if np.isnan(self.values[index]) else f"{self.values[index]:.12g}"
@@ -60,55 +64,38 @@ class Table(NamedTuple):
         self.require(whole | gaps & np.isnan(x), "a whole number of at least 0")
 
 
-def read(name: str, data: Any, remedy: str, labels: tuple[Any, ...] = ()) -> Table:
-    """From lists, arrays, pandas objects and mappings. `remedy` is for what holds no numbers."""
-    if scipy.sparse.issparse(data):  # one kind is a dict too
-        data = data.toarray()
-    labels, given = labels or tuple(getattr(data, "axes", ())), data
-    if isinstance(data, Mapping):
-        labels, data = (list(data),), data.values()
-    if isinstance(data, ValuesView):
-        data = list(data)
-    try:
-        if hasattr(data, "isna"):  # pandas has several marks for a missing value
-            data = np.where(np.asarray(data.isna()), np.nan, np.asarray(data))
-        elif np.ma.isMaskedArray(data):
-            data = np.ma.filled(data.astype(float), np.nan)
-        values = np.asarray(data)
-        if (
-            values.dtype.kind in "biuf"
-            or values.dtype == object
-            and not any(isinstance(x, str) for x in values.flat)
-        ):
-            return Table(name, values.astype(np.float64), labels)
-    except (TypeError, ValueError):
-        pass
-    with suppress(ValueError):
-        for index, cell in np.ndenumerate(np.array(data, object)):
-            if isinstance(cell, str) and NUMBER.fullmatch(cell.strip()):
-                place = Table(name, np.zeros(0), labels).entry(index)
-                raise TypeError(f"{place} is the text {cell!r}, and must be a number. Convert it.")
-    raise TypeError(f"{name} must hold numbers, in rows of one length, got {show(given)}. {remedy}")
+def numbers_in(name: str, frame: Frame, remedy: str) -> Table:
+    """A frame that holds nothing but numbers and gaps. `remedy` is for one that does not."""
+    rows = range(frame.rows) if frame.index is None else frame.index
+    labels = (rows, frame.names)[: 1 if frame.flat or frame.names is None else 2]
+    labels = () if frame.index is None and len(labels) == 1 else labels
+    if isinstance(frame.columns, np.ndarray) and frame.columns.dtype.kind in "biuf":
+        values = frame.columns.T.astype(float)
+    else:
+        values = np.full((frame.rows, len(frame.columns)), np.nan)
+        for j, cells in enumerate(frame.columns):
+            known = cells[has := ~gaps_in(cells)]
+            if not types_in(known) <= {BOOL, NUMBER}:
+                odd = first_outside(known, BOOL, NUMBER)
+                row = next(
+                    i for i, cell in enumerate(cells) if cell is odd or cells.dtype != object
+                )
+                place = Table(name, values, labels).entry([row, j][: 2 - frame.flat])
+                if isinstance(odd, str) and NUMBER_AS_TEXT.fullmatch(odd.strip()):
+                    raise TypeError(
+                        f"{place} is the text {odd!r}, and must be a number. Convert it."
+                    )
+                raise TypeError(f"{name} must hold numbers, and {place} is {show(odd)}. {remedy}")
+            values[has, j] = known
+    return Table(name, values[:, 0] if frame.flat else values, labels)
 
 
-def warn_if_histogram(name: str, data: Any) -> None:
-    """A mapping from 1, 2, 3, ... whose first value is the largest seldom has species as keys."""
-    if not isinstance(data, Mapping) or isinstance(data, Counter) or len(data) < 2:
-        return
-    numeric = all(isinstance(x, Real) for pair in data.items() for x in pair)
-    if numeric and min(data) == 1 and 2 in data and data[1] == max(data.values()) > len(data):
-        warn(
-            f"{name} is read as the counts of {len(data)} species, but looks like a histogram. For "
-            "the numbers of species that have each count, use species.fit(histogram=...)."
-        )
+def read(name: str, data: Any, remedy: str) -> Table:
+    return numbers_in(name, take_apart(name, data, may_be_empty=True), remedy)
 
 
 def read_points(name: str, data: Any) -> Table:
     """A complete row for each point."""
-    table = read(name, data, "Encode categories as whole numbers from 0.")
-    if (x := table.values).ndim not in (1, 2) or not x.size:
-        raise ValueError(
-            f"{name} must have the shape (n,) or (n, columns) and not be empty, got {x.shape}."
-        )
-    table.require(np.isfinite(x), "a finite number", "Drop that row, or fill it in.")
+    table = numbers_in(name, take_apart(name, data), "Encode categories as whole numbers from 0.")
+    table.require(np.isfinite(table.values), "a finite number", "Drop that row, or fill it in.")
     return table

@@ -5,11 +5,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..inputs.arguments import allocatable, show
+from ..inputs.caller import warn
+from ..inputs.columns import REAL, is_flag
 from ..inputs.frames import Frame, take_apart
-from ..inputs.schema import Schema, names_of, places_of
+from ..inputs.schema import Schema, places_of
 from ..inputs.tables import Table, read
 from .families.base import Components
 from .families.choice import Choice
+
+# `counts` can ask for a long wait with a small table. This many are warned of, at about this speed.
+MANY_COPIES, ROWS_IN_A_MINUTE = 200_000, 100_000
 
 
 class Data(NamedTuple):
@@ -28,22 +33,33 @@ class Data(NamedTuple):
     def plain(table: Table) -> "Data":
         return Data(table, Schema.plain(table))
 
+    def two_valued(self) -> list[Any]:
+        """The names of the real columns that `fit` would take for categories."""
+        pairs = list(zip(self.schema.fitted, self.table.rows.T, strict=True))
+        known = (
+            (column, x[~np.isnan(x)]) for column, x in pairs if column.kind == REAL and pairs[1:]
+        )
+        return [column.name for column, x in known if is_flag(np.unique(x), len(x))]
+
     def without_labels(self) -> "Data":
         """They serve messages alone, and may be objects of a data-frame library."""
         return self._replace(table=self.table._replace(labels=()))
 
 
+def _in_the_order_of(rows: Any, counts: Frame) -> np.ndarray:
+    """Counts that have the rows' own labels are paired with them by those."""
+    places = {label: place for place, label in enumerate(counts.index)}
+    same = len(places) == len(rows) and places.keys() == set(rows)
+    return counts.columns[0][[places[label] for label in rows] if same else slice(None)]
+
+
 def _take_counts(frame: Frame, counts: Any) -> tuple[Frame, np.ndarray]:
     if np.isscalar(counts):
-        (place,) = places_of("counts", counts, names := names_of(frame))
-        others = [j for j in range(len(names)) if j != place]
-        counts, declared = frame.columns[place], [j for j in others if j in frame.declared]
-        frame = frame._replace(
-            columns=[frame.columns[j] for j in others],
-            names=frame.names and tuple(names[j] for j in others),
-            declared=frozenset(map(others.index, declared)),
-        )
-    table, rows = read("counts", counts, "Pass one for each row of y."), len(frame.columns[0])
+        (place,) = places_of("counts", counts, frame.keys)
+        counts, frame = frame.columns[place], frame.without(place)
+    elif (given := take_apart("counts", counts)).index is not None and frame.index is not None:
+        counts = _in_the_order_of(frame.index, given)
+    table, rows = read("counts", counts, "Pass one for each row of y."), frame.rows
     if (x := table.values).shape != (rows,):
         raise ValueError(
             f"counts must have one number for each of the {rows:,} rows, got {x.shape}."
@@ -58,10 +74,18 @@ def _take_counts(frame: Frame, counts: Any) -> tuple[Frame, np.ndarray]:
     allocatable(
         (int(x.sum()), 8 + len(frame.columns)), "Each count is a row, so scale counts down."
     )
+    if x.sum() > max(MANY_COPIES, 10 * rows):
+        warn(
+            f"counts total {x.sum():,.0f}, and each is fitted as a row. On a small CPU that takes "
+            f"{x.sum() / ROWS_IN_A_MINUTE:,.0f} minutes or more. Pass seconds=, or fit a sample, "
+            "as from np.random.default_rng().multinomial(20_000, counts / counts.sum())."
+        )
     return frame, x.astype(np.int64)
 
 
-def read_data(y: Any, components: Any, counts: Any, log_scale: Any) -> tuple[Components, Data]:
+def read_data(
+    y: Any, components: Any, counts: Any, log_scale: Any, flags: bool = True
+) -> tuple[Components, Data]:
     frame = whole = take_apart("y", y)
     ignored = (counts,) if np.isscalar(counts) else ()
     if counts is not None:
@@ -69,7 +93,9 @@ def read_data(y: Any, components: Any, counts: Any, log_scale: Any) -> tuple[Com
         whole = frame._replace(columns=[cells[counts > 0] for cells in frame.columns])
     choice = Choice.of(components, frame)
     copies = 1.0 if counts is None else float(counts[counts > 0].mean())
-    schema = Schema.of(whole, choice.kinds(whole), log_scale, copies)._replace(ignored=ignored)
+    schema = Schema.of(whole, choice.kinds(whole, flags), log_scale, copies)._replace(
+        ignored=ignored
+    )
     table, given = schema.numbers("y", frame, new=False).table, None
     if counts is not None:
         given, rows = table.values, np.repeat(np.arange(len(counts)), counts)

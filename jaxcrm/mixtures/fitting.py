@@ -1,17 +1,19 @@
 """`fit`: from data and a prior to a `Fit`."""
 
+import functools
 from typing import Any
 
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from ..backend.buckets import level_bucket
+from ..fitting.rounds import Watch
 from ..inputs import arguments
-from ..planning.level import as_tolerance
 from ..posteriors.gibbs_type import GibbsType
-from .sampler.chains import Chains, round_level
+from .sampler.chains import Chains
 from .sampler.problem import Problem, problem_of
-from .sampler.running import Run
+from .sampler.run import Run, default_warmup
 from .sampler.starts import first_position
 from .sampler.sweep import FEWEST_SLOTS
 from .summaries import from_gibbs
@@ -28,16 +30,21 @@ def _first_level(problem: Problem) -> int:
     model = getattr(problem.prior.subject, "model", None)
     if not isinstance(model, GibbsType):
         return 32
-    own: Any = model.process
+    process: Any = model.process
     a = (
-        max(own.concentration if hasattr(own, "concentration") else own.mass * own.rate, 0)
-        + own.discount
+        max(
+            process.concentration
+            if hasattr(process, "concentration")
+            else process.mass * process.rate,
+            0,
+        )
+        + process.discount
     )
-    growth, d = np.log1p(problem.n / a), max(own.discount, 1e-9)
+    growth, d = np.log1p(problem.n / a), max(process.discount, 1e-9)
     expected = min(a * np.expm1(d * growth) / d, problem.n)
     if problem.n <= FEW_ROWS and expected < 2:
-        return round_level(0)
-    return round_level(np.clip((1.5 + d) * expected + 14, 24, MOST_AT_FIRST))
+        return level_bucket(0)
+    return level_bucket(np.clip((1.5 + d) * expected + 14, 24, MOST_AT_FIRST))
 
 
 def fit(
@@ -54,6 +61,7 @@ def fit(
     tolerance: float = 0.001,
     level: int | None = None,
     split_merge: bool | None = None,
+    seconds: float | None = None,
     mesh: Mesh | None = None,
     progress: bool = True,
 ) -> Fit:
@@ -67,41 +75,41 @@ def fit(
             are sampled too. The default is a Dirichlet process whose concentration is 0.2 for up to
             four columns, and a third as much for each one more, down to 0.00005.
         components: Their family and prior. By default real columns share a `Gaussian()`, and text,
-            category and true-or-false columns are categorical. A dict from a column's name, or a
-            tuple of names, to a family overrides that for those columns.
+            categories and columns of just two values are categorical. A dict from a column's name,
+            or a tuple of names, to a family overrides that for those columns.
         counts: How many times each row occurs, as in a histogram: whole numbers, or the name of the
             column that has them. The posterior is that of the repeated rows.
         log_scale: The names of positive columns to fit by their logarithms, or True for all the
             real ones. Densities and draws are still in the data's units.
         draws: How many to keep from each chain.
         warmup: The sweeps before those. The default is half of `draws`, and at least 200. By
-            default, too, chains that learn a prior and disagree run on, within a limit on their
+            default, too, chains that disagree run on, within a limit on their
             work, and keep their draws further apart. With thousands of rows that can take minutes.
         chains: They run together, each from a random number of clusters.
         tolerance: The largest `Fit.error` to accept. Slots are added until it is met.
         level: The number of slots to start with.
         split_merge: Whether each sweep also tries to split a cluster or merge two. By default it
             does if the prior is learned, or `y` has over 200 numbers.
+        seconds: A limit on the wait. The fit stops after the round of sweeps in which it passes,
+            with the draws that it has. Without it, no result depends on a clock.
         mesh: Devices to share the points. On several hosts, make the same call in each.
-        progress: Show a progress bar.
+        progress: Show progress on standard error.
     """
-    key, tolerance = arguments.random_key(key), as_tolerance(tolerance)
+    key, tolerance = arguments.random_key(key), arguments.tolerance(tolerance)
     draws, chains = (
         arguments.whole("draws", draws, least=1),
         arguments.whole("chains", chains, least=1),
     )
     patient = warmup is None
-    warmup = max(draws // 2, 200) if warmup is None else arguments.whole("warmup", warmup)
-    mesh = None if mesh is None else arguments.mesh_of(mesh)
+    warmup = default_warmup(draws) if warmup is None else arguments.whole("warmup", warmup)
+    watch = Watch.of(seconds, progress, mesh)
     problem, data = problem_of(y, process, components, split_merge, counts, log_scale)
     level = (
         _first_level(problem)
         if level is None
         else arguments.whole("level", level, least=FEWEST_SLOTS)
     )
-    running = Chains(key, problem, first_position(key, problem, chains, level), level, mesh)
-    # A prior that is learned slows the chains by an amount that no one can tell beforehand.
-    patient &= bool(problem.family.shared_fields())
-    agreement = from_gibbs.agreement_in(problem) if patient else None
-    kept = Run(running, warmup, draws, tolerance).finish(progress, agreement)
+    running = Chains(key, problem, first_position(key, problem, chains, level), level, watch.mesh)
+    r_hat = functools.partial(from_gibbs.r_hat_of, problem) if patient else None
+    kept = Run(running, warmup, draws, tolerance, r_hat=r_hat).finish(watch)
     return Fit(from_gibbs.GibbsDraws.of(data, problem, running, kept, tolerance))

@@ -84,8 +84,8 @@ class Delay(NamedTuple):
     def sample(self, key: Array, most: Array, largest: int) -> Array:
         """One T for each integer count. No count exceeds `most`, nor the static `largest`."""
         k, rate, step, _ = self
-        own_key, shared_key = jax.random.split(key)
-        gamma = variates.integer_gamma(own_key, k, largest)
+        draw_key, shared_key = jax.random.split(key)
+        gamma = variates.integer_gamma(draw_key, k, largest)
         near = step * most < NEARLY_GAMMA * rate
 
         def limit() -> Array:

@@ -80,7 +80,7 @@ def at_many(function: Formula, unit: Formula, params: Any, x: Array) -> Array:
 @broadcasting()
 def _(function: Formula, unit: Formula, primals: Any, tangents: Any) -> tuple[Array, Array]:
     def in_turns(params: Any, x: Array) -> Array:
-        own = functools.partial(function, params)
-        return in_chunks(own, x.ravel(), x.size, AT_A_TIME).reshape(x.shape)
+        bound = functools.partial(function, params)
+        return in_chunks(bound, x.ravel(), x.size, AT_A_TIME).reshape(x.shape)
 
     return partial_jvp(functools.partial(by_platform, in_turns, function), primals, tangents)

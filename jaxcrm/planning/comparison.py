@@ -42,8 +42,9 @@ class Comparison(list[Plan]):
             f"{'representation':<{width}} {'level':>9} {'error':>9} {'cost':>13} {'atoms':>10}"
         ]
         lines += [
-            f"{own._label():<{width}} {level:>9,} {error:>9.3g} {cost:>13,.1f} {atoms:>10,.1f}"
-            for own, level, error, cost, atoms in plans
+            f"{representation._label():<{width}} {level:>9,} {error:>9.3g} {cost:>13,.1f} "
+            f"{atoms:>10,.1f}"
+            for representation, level, error, cost, atoms in plans
         ]
         lines = lines if plans else ["No representation meets the tolerance."]
         if excluded:
@@ -92,17 +93,15 @@ def compare_by(
 
     prior = process.process if isinstance(process, Compensated) else as_prior(process)
     set_goal(prior, likelihood, n, tolerance)
-    (found, excluded), own = survey(prior, likelihood), as_representation(Compensated(prior))
-    refusal = own._why_not(likelihood)
-    tried = found if refusal else {own._name(): own, **found}
+    (found, excluded), raised = survey(prior, likelihood), as_representation(Compensated(prior))
+    refusal, name = raised._why_not(likelihood), raised._name()
+    tried = found if refusal else {name: raised, **found}
     results = dict(zip(tried, run(plan_or_reason, list(tried.values())), strict=True))
-    compensated = refusal or results[own._name()]
-    if not isinstance(process, Compensated):
-        results.pop(own._name(), None)
-    excluded |= {name: result for name, result in results.items() if isinstance(result, str)}
-    plans = Comparison((plan for plan in results.values() if isinstance(plan, Plan)), excluded)
-    if isinstance(compensated, Plan):
-        plans.compensated = compensated
+    listed = {x: results[x] for x in (tried if isinstance(process, Compensated) else found)}
+    excluded |= {x: reason for x, reason in listed.items() if isinstance(reason, str)}
+    plans = Comparison((plan for plan in listed.values() if isinstance(plan, Plan)), excluded)
+    if isinstance(result := refusal or results[name], Plan):
+        plans.compensated = result
     else:
-        plans._no_compensated = compensated
+        plans._no_compensated = result
     return plans

@@ -30,11 +30,13 @@ DEFAULT_OPTIMIZER = optax.adam(optax.cosine_decay_schedule(0.5, STEPS, alpha=0.0
 def _measures(xp: Any, point: Any, question: Question, log_bounds: Any) -> Any:
     """The log cost and the slack at `point` = (log parameter, log level), by NumPy or JAX."""
     (value, level), (log_whole, log_target) = xp.exp(point), log_bounds
-    own = question.subject._with_free_parameter(value)
-    log_bound = xp.asarray(compiled_log_bound(question._replace(subject=own, level=level)))
+    representation = question.subject._with_free_parameter(value)
+    log_bound = xp.asarray(
+        compiled_log_bound(question._replace(subject=representation, level=level))
+    )
     # log(B_0 / B_K) is about proportional to K, so this slack is about linear in log K.
     slack = xp.log((log_whole - log_bound) / (log_whole - log_target))
-    return xp.stack([xp.log(xp.asarray(compiled_cost(own, level))), slack])
+    return xp.stack([xp.log(xp.asarray(compiled_cost(representation, level))), slack])
 
 
 def _with_slopes(function: Callable[[Any], Any], point: np.ndarray) -> tuple[Any, Any]:

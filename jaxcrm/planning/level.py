@@ -1,14 +1,13 @@
 """The smallest level that meets a tolerance."""
 
 import functools
-import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from ..backend.effort import one_off
+from ..backend.unstable import eagerly
 from ..bounds.exact import solve_log_bound, total_variation
 from ..bounds.question import Question, Subject, ask
 from ..inputs import arguments
@@ -39,12 +38,7 @@ class Goal(NamedTuple):
 
     def log_target(self) -> Any:
         """The log B at which the error equals the tolerance."""
-        if self.question.bounds_the_error:
-            return math.log(self.tolerance)
-        allowed = -math.log1p(-self.tolerance)
-        if not self.question.normalized:
-            return math.log(allowed)
-        return np.log(-np.expm1(-allowed / np.maximum(self.question.n, 1e-300)))
+        return self.question.meaning.log_target(self.tolerance, self.question.n)
 
     def at(self, level: float, subject: Any = None) -> Question:
         subject = self.question.subject if subject is None else subject
@@ -82,17 +76,8 @@ def ask_concretely(representation: Any, likelihood: Any, n: Any) -> Question:
     return question
 
 
-def as_tolerance(tolerance: Any) -> float:
-    value = arguments.scalar("tolerance", tolerance, "a level sets the size of an array")
-    if not 0 < value < 1:
-        raise ValueError(
-            f"tolerance must lie between 0 and 1, such as 0.01, got {arguments.show(tolerance)}."
-        )
-    return value
-
-
 def set_goal(representation: Any, likelihood: Any, n: Any, tolerance: Any) -> Goal:
-    return Goal(ask_concretely(representation, likelihood, n), as_tolerance(tolerance))
+    return Goal(ask_concretely(representation, likelihood, n), arguments.tolerance(tolerance))
 
 
 def choose_level(
@@ -115,5 +100,5 @@ def choose_level(
         14
     """
     goal = set_goal(representation, likelihood, n, tolerance)
-    with jax.core.eval_context(), one_off():
+    with eagerly(), one_off():
         return goal.smallest_level(arguments.whole("max_level", max_level, least=1))[0]

@@ -4,11 +4,11 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import optax
 
 from ..backend.effort import one_off
+from ..backend.unstable import eagerly
 from ..bounds.costs import expected_atoms, expected_cost
 from ..bounds.exact import solve_log_bound
 from ..bounds.hyperprior import Hyperprior
@@ -56,14 +56,14 @@ def _single(question: Question) -> Representation:
 def _tuned(goal: Goal, start: Any, optimizer: Any, max_level: int) -> Plan:
     given = goal.question.subject
     # With its default written out, it shares one compiled bound with the other values.
-    own = given._with_free_parameter(np.float64(start))
-    goal = goal._replace(question=goal.at(0, own))
+    representation = given._with_free_parameter(np.float64(start))
+    goal = goal._replace(question=goal.at(0, representation))
     excess, error = goal.excess_and_error(goal.at(0))
     if excess <= 0:
         return _plan_with(given, 0, error)
 
     def with_log(log_value: float) -> Representation:
-        return own._with_free_parameter(np.exp(log_value))
+        return representation._with_free_parameter(np.exp(log_value))
 
     try:
         first_level = goal.smallest_level(max_level)[0]
@@ -82,7 +82,7 @@ def _tuned(goal: Goal, start: Any, optimizer: Any, max_level: int) -> Plan:
 
     level = minimize(cost, round(real_level), 1, max_level)
     if (tuned := cheapest_at(level)) is None:
-        return _plan_with(own, *goal.smallest_level(max_level))
+        return _plan_with(representation, *goal.smallest_level(max_level))
     return _plan(goal.question, tuned, level)
 
 
@@ -117,7 +117,7 @@ def tune(
     optimizer = DEFAULT_OPTIMIZER if optimizer is None else optimizer
     arguments.instance("optimizer", optimizer, optax.GradientTransformation, "an optax optimizer")
     max_level = arguments.whole("max_level", max_level, least=1)
-    with jax.core.eval_context():
+    with eagerly():
         if (start := given._free_parameter()) is not None:
             return _tuned(goal, start, optimizer, max_level)
         with one_off():  # a level alone takes a few bounds, where ξ takes hundreds
@@ -125,20 +125,25 @@ def tune(
 
 
 def _most_accurate(question: Question, budget: float, max_level: int) -> tuple[Representation, int]:
-    own = question.subject
-    if own._free_parameter() is None:
-        over = first_success(lambda k: budget - float(expected_cost(own, k)) + 1e-9, max_level + 1)
+    representation = question.subject
+    if representation._free_parameter() is None:
+        over = first_success(
+            lambda k: budget - float(expected_cost(representation, k)) + 1e-9, max_level + 1
+        )
         if over is None:
             raise ValueError(f"cost {budget:g} buys more than max_level={max_level:,}. Raise that.")
-        return own, max(over - 1, 0)
+        return representation, max(over - 1, 0)
 
     @functools.cache
     def best_at(level: int) -> Representation | None:
         def over_budget(x: float) -> float:
-            return float(expected_cost(own._with_free_parameter(np.exp(-x)), level)) - budget
+            return (
+                float(expected_cost(representation._with_free_parameter(np.exp(-x)), level))
+                - budget
+            )
 
         best = last_success(over_budget, 0.0)
-        return None if best is None else own._with_free_parameter(np.exp(-best))
+        return None if best is None else representation._with_free_parameter(np.exp(-best))
 
     def log_bound(level: int) -> float:
         if (tuned := best_at(level)) is None:
@@ -147,7 +152,7 @@ def _most_accurate(question: Question, budget: float, max_level: int) -> tuple[R
 
     level = minimize(log_bound, round(budget / 4), 1, max(min(math.ceil(budget) - 1, max_level), 1))
     tuned = best_at(level)
-    return (own, 0) if tuned is None else (tuned, level)
+    return (representation, 0) if tuned is None else (tuned, level)
 
 
 def tune_for_cost(
@@ -162,6 +167,6 @@ def tune_for_cost(
     question = ask_concretely(representation, likelihood, n)
     _single(question)
     budget = arguments.scalar("cost", arguments.at_least_zero("cost", cost), "it sets a level")
-    with jax.core.eval_context():
+    with eagerly():
         best = _most_accurate(question, budget, arguments.whole("max_level", max_level, least=1))
         return _plan(question, *best)

@@ -7,9 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..backend.buckets import bucket
+from ..backend.precision import eps, pick
 from ..inputs import arguments
 from ..inputs.batching import Whole
-from ..inputs.tables import Table, read, warn_if_histogram
+from ..inputs.tables import Table, numbers_in
+from ..inputs.tallies import FOR_LABELS, take_tallies
 from ..likelihoods import Categorical, Likelihood
 
 
@@ -45,11 +48,18 @@ class Counts(eqx.Module, Whole):
         """The sum over the traits."""
         return jnp.sum(self.repeats * jnp.where(self.repeats > 0, per_group, 0.0), axis=-1)
 
+    def rounding_of_evidence(self) -> float:
+        """About that of its sum, and of the several terms that have one log for each trait. It is 0
+        where nothing can be done about it."""
+        if pick(True, arguments.is_traced(self)):
+            return 0.0
+        repeats, totals, n = np.asarray(self.repeats), np.asarray(self.uses.total), max(self.n, 1)
+        return eps() * float(repeats @ (totals * np.abs(np.log(totals / n)) + 8 * np.log(n)))
+
 
 def _padded(x: np.ndarray, fill: float) -> np.ndarray:
     """To one of a few lengths, so that other data reuse the compiled code."""
-    unit = max(8, 1 << max(len(x).bit_length() - 3, 0))
-    padding = [(0, unit - len(x) % unit)] + [(0, 0)] * (x.ndim - 1)
+    padding = [(0, bucket(len(x) + 1, 3, 8) - len(x))] + [(0, 0)] * (x.ndim - 1)
     return np.pad(x.astype(float), padding, constant_values=fill)
 
 
@@ -143,8 +153,7 @@ def read_counts(counts: Any, n: Any, likelihood: Likelihood) -> Counts:
     if arguments.is_traced(counts):
         x = arguments.numbers("counts", counts)
     else:
-        warn_if_histogram("counts", counts)
-        table = read("counts", counts, "For labels, pass collections.Counter(labels).")
+        table = numbers_in("counts", take_tallies("counts", counts), FOR_LABELS)
         if table.values.shape[1:] == (1,) and _are_totals(len(table.values), n, likelihood):
             table = table._replace(values=table.values[:, 0])
         table.require_counts()

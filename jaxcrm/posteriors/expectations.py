@@ -14,6 +14,7 @@ from scipy.optimize import brentq
 from ..backend.autodiff import forward_differentiated
 from ..backend.compiling import compiled
 from ..backend.precision import nan_unless, real
+from ..backend.unstable import eagerly
 from ..inputs import arguments
 from ..inputs.batching import batch_shape, over_batch
 from ..inputs.checked import is_valid, positive_numbers
@@ -72,40 +73,42 @@ def calibrate(process: Prior, likelihood: Likelihood, n: float, traits: float) -
         >>> print(f"{prior.concentration:.3f}")
         1.003
     """
-    own: Any = as_prior(process)
+    prior: Any = as_prior(process)
     n, traits = positive_numbers("n", n), positive_numbers("traits", traits)
-    name = "concentration" if isinstance(own, PitmanYor) else "mass"
-    if not hasattr(own, name):
+    name = "concentration" if isinstance(prior, PitmanYor) else "mass"
+    if not hasattr(prior, name):
         raise TypeError(
-            f"process must have a mass, got {own!r}. Solve expected_traits for one of its params: "
-            "unless the likelihood is Categorical(), it is proportional to the density."
+            f"process must have a mass, got {prior!r}. Solve expected_traits for one of its "
+            "params: unless the likelihood is Categorical(), it is proportional to the density."
         )
     if not isinstance(likelihood, Categorical):
-        ratio = traits / expected_traits(own, likelihood, n)
-        return dataclasses.replace(own, mass=own.mass * ratio)
+        ratio = traits / expected_traits(prior, likelihood, n)
+        return dataclasses.replace(prior, mass=prior.mass * ratio)
 
-    arguments.concrete("With Categorical(), every argument", (own, n, traits), "a search runs here")
-    if isinstance(own, StableProcess) or batch_shape(own, n, traits):
+    arguments.concrete(
+        "With Categorical(), every argument", (prior, n, traits), "a search runs here"
+    )
+    if isinstance(prior, StableProcess) or batch_shape(prior, n, traits):
         raise ValueError(
             f"process must be one gamma or Pitman-Yor process, and n and traits numbers, got "
-            f"{own!r}. The clusters of a StableProcess do not depend on its mass."
+            f"{prior!r}. The clusters of a StableProcess do not depend on its mass."
         )
-    least = -own.discount if name == "concentration" else 0.0
+    least = -prior.discount if name == "concentration" else 0.0
 
     def at(log_excess: float) -> Any:
-        return dataclasses.replace(own, **{name: least + math.exp(log_excess)})
+        return dataclasses.replace(prior, **{name: least + math.exp(log_excess)})
 
     @functools.cache
     def gap(log_excess: float) -> float:
         return float(expected_traits(at(log_excess), likelihood, n)) - traits
 
     # Where nearly every observation is a cluster, float32 cannot tell the counts apart.
-    with jax.core.eval_context(), jax.enable_x64():
-        centre = -math.log(getattr(own, "rate", 1.0))
+    with eagerly(), jax.enable_x64():
+        centre = -math.log(getattr(prior, "rate", 1.0))
         low, high = centre - 25, centre + math.log(n) + 20
         if not gap(low) < 0 < gap(high):
             raise ValueError(
                 f"traits must lie between {gap(low) + traits:.6g} and {gap(high) + traits:.6g} for "
-                f"{own!r} and n={n:g}, got {traits:g}. A smaller discount allows fewer."
+                f"{prior!r} and n={n:g}, got {traits:g}. A smaller discount allows fewer."
             )
         return at(brentq(gap, low, high, xtol=1e-10))

@@ -6,6 +6,7 @@ GammaProcess(M, 1, d). The priors differ only in the law of M, which depends on 
 
 import abc
 import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from ..backend import control
+from ..backend.buckets import bucket
 from ..backend.elementary import softplus
 from ..backend.fusion import stored
 from ..backend.members import together
@@ -54,9 +56,7 @@ def recursion_room(name: str, m: Array) -> int:
             f"{name} must be whole and at most {MOST_OBSERVATIONS:,} here, as the work grows with "
             f"its square, got {arguments.show(m)}. The mean for PitmanYor has no such limit."
         )
-    most = int(np.max(m, initial=0))
-    unit = max(128, 1 << max(most.bit_length() - 2, 0))  # few sizes, so that they recur
-    return most + unit - most % unit
+    return bucket(np.max(m, initial=0) + 1, 2, 128)
 
 
 class GibbsType(Clusters):
@@ -122,6 +122,21 @@ class GibbsType(Clusters):
     def expected_new(self, counts: Counts, m: Array, room: int) -> Array:
         first, some = (counts.traits == 0) & (m > 0), at_least_one(counts)
         return jnp.where(m > 0, first + self._mean_new(some.n, some.traits, m - first, room), 0.0)
+
+    def new_law(self, counts: Counts, m: Array, room: int) -> Array:
+        """`new_cluster_law`, where a first observation of all opens a cluster for certain."""
+        first, some = (counts.traits == 0) & (m > 0), at_least_one(counts)
+        law = self.new_cluster_law(some.n, some.traits, m - first, room)
+        return jnp.roll(law, first.astype(int))
+
+    def room_for_quantiles(self, m: Array) -> int:
+        return recursion_room("m", m)
+
+    def new_quantiles(
+        self, ask: Callable[[str], Array], chances: Sequence[float]
+    ) -> list[np.ndarray]:
+        sums = np.cumsum(np.asarray(ask("new_law"), float), axis=-1)
+        return [np.sum(sums < chance * sums[..., -1:], axis=-1, dtype=float) for chance in chances]
 
     def _miss(self, counts: Counts, level: Array) -> Integral:
         counts = at_least_one(counts)

@@ -1,13 +1,16 @@
 """What every kind of posterior answers. The methods see scalar parameters."""
 
 import abc
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..backend.precision import nan_unless, pick
 from ..inputs.checked import Checked
 from ..numerics.quadrature import Integral
+from ..numerics.quantiles import poisson_quantile
 from ..numerics.variates import Shape
 from .counts import Counts
 
@@ -31,6 +34,16 @@ class Model(Checked):
     def room_for(self, m: Array) -> int:
         """The size of the arrays that predictions for m observations need. It may refuse m."""
         return 0
+
+    def new_quantiles(
+        self, ask: Callable[[str], Array], chances: Sequence[float]
+    ) -> list[np.ndarray]:
+        """Of the number of new traits, which is Poisson. `ask` calls one of the other methods."""
+        means = np.asarray(ask("expected_new"), float)[..., None]
+        return [poisson_quantile(means, chance)[()] for chance in chances]
+
+    def room_for_quantiles(self, m: Array) -> int:
+        return self.room_for(m)
 
     def miss_probability(self, counts: Counts, level: Array) -> Array:
         value, error = self._miss(counts, level)

@@ -5,7 +5,6 @@ import math
 from typing import Any, cast
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,12 +13,14 @@ from jax.typing import ArrayLike
 from ..backend.autodiff import forward_differentiated
 from ..backend.compiling import broadcasting, compiled
 from ..backend.precision import nan_unless, pick
+from ..backend.unstable import eagerly
 from ..inputs import arguments
 from ..inputs.batching import batch_shape, over_batch
+from ..inputs.caller import warn
 from ..inputs.checked import is_valid
 from ..likelihoods import Categorical, Likelihood, as_likelihood, mismatch
 from ..numerics.variates import Shape
-from ..planning.level import MAX_LEVEL, OutOfReach, as_tolerance
+from ..planning.level import MAX_LEVEL, OutOfReach
 from ..planning.search import first_success
 from ..processes.base import Process
 from ..processes.pitman_yor import PitmanYor, as_prior, only_categorical
@@ -28,6 +29,9 @@ from .counts import Counts, read_counts
 from .gibbs_type import clusters_of
 from .model import Model
 from .traits import Traits
+
+# NUTS finds the right spread while the log evidence moves in steps of up to this many nats.
+MOST_ROUNDING = 2.0
 
 
 @functools.partial(compiled, static=(0, 1))
@@ -77,6 +81,12 @@ class Posterior(eqx.Module):
     def log_evidence(self) -> Array:
         """The log marginal likelihood, with no truncation error. For `Categorical` it is the chance
         of one partition with these sizes. From totals, factors free of the weights are left out."""
+        if (rounding := self._counts.rounding_of_evidence()) > MOST_ROUNDING:
+            warn(
+                "In float32 the log evidence of so many counts is rounded by about "
+                f"{rounding:.0f}, which spoils a posterior for the parameters. Use 64 bits: "
+                f"{arguments.USE_FLOAT64}."
+            )
         return self._ask("log_evidence")
 
     def expected_new(self, m: ArrayLike) -> Array:
@@ -84,6 +94,19 @@ class Posterior(eqx.Module):
         need a gamma, stable or Pitman-Yor process; for a gamma with a discount, m <= 100,000."""
         m = arguments.at_least_zero("m", m)
         return self._ask("expected_new", m, static=(self._model.room_for(m),))
+
+    def new_interval(
+        self, m: ArrayLike, probability: float = 0.95
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """(low, high) for the number of new traits or clusters in m more observations, if the
+        process is the true one. m broadcasts, and nothing may be traced. Clusters need a gamma,
+        stable or Pitman-Yor process, and m <= 100,000."""
+        m, ends = arguments.at_least_zero("m", m), arguments.interval_ends(probability)
+        arguments.concrete("m, with the posterior,", (m, self), "quantiles are found on the host")
+        room = self._model.room_for_quantiles(m)
+        with eagerly():
+            low, high = self._model.new_quantiles(lambda x: self._ask(x, m, static=(room,)), ends)
+        return low, high
 
     def miss_probability(self, level: ArrayLike) -> Array:
         """The chance, given the data, that an atom which they use is not among the `level` largest.
@@ -97,14 +120,14 @@ class Posterior(eqx.Module):
         """The smallest level whose `miss_probability` is at most `tolerance`, for a plain cut."""
         arguments.concrete("The posterior", self, "a level sets the size of an array")
         tolerance, max_level = (
-            as_tolerance(tolerance),
+            arguments.tolerance(tolerance),
             arguments.whole("max_level", max_level, least=1),
         )
 
         def chance(level: int) -> float:
             return float(np.max(self.miss_probability(level)))
 
-        with jax.core.eval_context():
+        with eagerly():
             level = first_success(
                 lambda level: math.log(max(chance(level), 1e-300) / tolerance), max_level
             )

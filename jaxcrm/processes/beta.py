@@ -39,33 +39,33 @@ class BetaProcess(OddsProcess):
 
 
 @Decay.offered_by(BetaProcess)
-def _decay(own: BetaProcess) -> Decay:
-    a = own.concentration
+def _decay(process: BetaProcess) -> Decay:
+    a = process.concentration
     wanted = "at least 1 for θ ν(θ) to fall (below 1, use Bondesson(process, split=True))"
     return Decay(
-        lambda: own.mass * a,
+        lambda: process.mass * a,
         lambda exponential: _log_beta(exponential, a - 1),
-        conditions=[no_discount(own.discount), require("concentration", a, a >= 1, wanted)],
+        conditions=[no_discount(process.discount), require("concentration", a, a >= 1, wanted)],
     )
 
 
 @Split.offered_by(BetaProcess)
-def _split(own: BetaProcess) -> Split:
+def _split(process: BetaProcess) -> Split:
     return Split(
-        lambda: own._damped(real(1.0)),
-        own.mass,
-        lambda exponential: _log_beta(exponential, own.concentration),
-        conditions=[no_discount(own.discount)],
+        lambda: process._damped(real(1.0)),
+        process.mass,
+        lambda exponential: _log_beta(exponential, process.concentration),
+        conditions=[no_discount(process.discount)],
     )
 
 
 @Dominated.offered_by(BetaProcess)
-def _dominated(own: BetaProcess) -> Dominated:
-    a, d = own.concentration, own.discount
+def _dominated(process: BetaProcess) -> Dominated:
+    a, d = process.concentration, process.discount
 
     @elementwise
     def log_weight(arrivals: Array) -> Array:  # θ = (1 + du)^(-1/d)
-        u = jnp.maximum(arrivals * safe_exp(-own._log_height()), tiny())
+        u = jnp.maximum(arrivals * safe_exp(-process._log_height()), tiny())
         return -u * log1prel(d * u)
 
     @elementwise
@@ -77,22 +77,24 @@ def _dominated(own: BetaProcess) -> Dominated:
         return log_weights, log_chance(log_weights)
 
     return Dominated(
-        lambda: Envelope(own._log_height(), real(0.0), d, False, 1.0),
+        lambda: Envelope(process._log_height(), real(0.0), d, False, 1.0),
         atoms,
         conditions=[require("concentration", a, a + d >= 1, "at least 1 - discount")],
     )
 
 
 @Sticks.offered_by(BetaProcess)
-def _sticks(own: BetaProcess) -> Sticks:
+def _sticks(process: BetaProcess) -> Sticks:
     def rest(level: Array) -> Process:
-        return own._damped(jnp.where(level <= 1, level, 1.0))
+        return process._damped(jnp.where(level <= 1, level, 1.0))
 
-    return Sticks(own.mass, own.concentration + own.discount, own.discount, rest, lag=1)
+    return Sticks(
+        process.mass, process.concentration + process.discount, process.discount, rest, lag=1
+    )
 
 
 @Conjugate.offered_by(BetaProcess)
-def _conjugate(own: BetaProcess, likelihood: Likelihood) -> Conjugate | None:
+def _conjugate(process: BetaProcess, likelihood: Likelihood) -> Conjugate | None:
     if type(likelihood) is NegativeBinomial:
-        return odds_posterior(own, likelihood.failures)
-    return odds_posterior(own, 1.0) if type(likelihood) is Bernoulli else None
+        return odds_posterior(process, likelihood.failures)
+    return odds_posterior(process, 1.0) if type(likelihood) is Bernoulli else None

@@ -30,31 +30,31 @@ class BetaPrimeProcess(OddsProcess):
 
 
 @Decay.offered_by(BetaPrimeProcess)
-def _decay(own: BetaPrimeProcess) -> Decay:
+def _decay(process: BetaPrimeProcess) -> Decay:
     return Decay(
-        lambda: own.mass * own.concentration,
-        lambda exponential: log_expm1(exponential / own.concentration),
-        conditions=[no_discount(own.discount)],
+        lambda: process.mass * process.concentration,
+        lambda exponential: log_expm1(exponential / process.concentration),
+        conditions=[no_discount(process.discount)],
     )
 
 
 @Dominated.offered_by(BetaPrimeProcess)
-def _dominated(own: BetaPrimeProcess) -> Dominated:
-    a, d = own.concentration, own.discount
+def _dominated(process: BetaPrimeProcess) -> Dominated:
+    a, d = process.concentration, process.discount
     wanted = "at least 1 (or, with a discount, at least 0)"
     return Dominated(
-        lambda: Envelope(own._log_height(), real(0.0), d, d > 0, math.inf),
+        lambda: Envelope(process._log_height(), real(0.0), d, d > 0, math.inf),
         conditions=[require("concentration", a, (a >= 1) | ((d > 0) & (a >= 0)), wanted)],
     )
 
 
 @Sticks.offered_by(BetaPrimeProcess)
-def _sticks(own: BetaPrimeProcess) -> Sticks:
-    a = own.concentration
+def _sticks(process: BetaPrimeProcess) -> Sticks:
+    a = process.concentration
     positive = require("concentration", a, a > 0, "positive")
-    return Sticks(own.mass * a, 1.0, own.discount, lambda _: own, conditions=[positive])
+    return Sticks(process.mass * a, 1.0, process.discount, lambda _: process, conditions=[positive])
 
 
 @Conjugate.offered_by(BetaPrimeProcess)
-def _conjugate(own: BetaPrimeProcess, likelihood: Likelihood) -> Conjugate | None:
-    return odds_posterior(own, 1.0) if type(likelihood) is OddsBernoulli else None
+def _conjugate(process: BetaPrimeProcess, likelihood: Likelihood) -> Conjugate | None:
+    return odds_posterior(process, 1.0) if type(likelihood) is OddsBernoulli else None

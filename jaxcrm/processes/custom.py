@@ -144,21 +144,21 @@ class CustomProcess(Process, Whole):
 
 
 @Decay.offered_by(CustomProcess)
-def _decay(own: CustomProcess) -> Decay:
+def _decay(process: CustomProcess) -> Decay:
     def limit() -> Array:  # deep enough for it, and no deeper, as log ν and log θ cancel
-        deep = jnp.maximum(own._knee() - pick(300.0, 25.0), own._landmarks[0])
-        return jnp.exp(own._log_rate(deep))
+        deep = jnp.maximum(process._knee() - pick(300.0, 25.0), process._landmarks[0])
+        return jnp.exp(process._log_rate(deep))
 
     def log_survival(x: Array) -> Array:  # log(θ ν(θ) / c), the log chance that a mark exceeds θ
-        return own._log_rate(x) - coordinate.log_stretch(x, own.upper) - jnp.log(limit())
+        return process._log_rate(x) - coordinate.log_stretch(x, process.upper) - jnp.log(limit())
 
     def log_mark(exponential: Array) -> Array:
         with_slope = functools.partial(value_and_slope, log_survival)
-        return own._log_weight(solve_on_grid(with_slope, -exponential, own._edges()))
+        return process._log_weight(solve_on_grid(with_slope, -exponential, process._edges()))
 
     def audits() -> list[Condition]:
-        formula, low, high = own._formula()
-        survival = log_survival(coordinate.audit_grid(own._knee()).clip(low, high))
+        formula, low, high = process._formula()
+        survival = log_survival(coordinate.audit_grid(process._knee()).clip(low, high))
         falls = jnp.all(survival - lax.cummin(survival) < pick(1e-7, 1e-3))
         bounded = jnp.abs(end_slopes(formula, low, high)[0]) < pick(1e-9, 1e-5)
         return _as_conditions({Decay.declined: bounded, "θ ν(θ) must never increase.": falls})

@@ -61,7 +61,7 @@ class Envelope(Process):
 
     def _invert(self, log_u: Array) -> Array:
         if not isinstance(self.pure, bool):
-            return self._by_shape(lambda own: own._invert(log_u))
+            return self._by_shape(lambda shaped: shaped._invert(log_u))
         y, d = log_u - self.log_height, self._pure_discount()
         if self.pure:
             return self.bend - (y + jnp.log(d)) / d

@@ -71,39 +71,39 @@ class GammaProcess(ScaledProcess):
 
 
 @Decay.offered_by(GammaProcess)
-def _decay(own: GammaProcess) -> Decay:
+def _decay(process: GammaProcess) -> Decay:
     return Decay(
-        lambda: own.mass * own.rate,
-        lambda exponential: log(exponential) + own._knee(),
-        conditions=[no_discount(own.discount)],
+        lambda: process.mass * process.rate,
+        lambda exponential: log(exponential) + process._knee(),
+        conditions=[no_discount(process.discount)],
     )
 
 
 @Marks.offered_by(GammaProcess)
-def _marks(own: GammaProcess) -> Marks:
+def _marks(process: GammaProcess) -> Marks:
     def mirror(x: Array) -> Array:  # w = γ / θ under Gamma(1 - d, λ)
-        return jnp.log(own.mass) - x
+        return jnp.log(process.mass) - x
 
     return Marks(mirror, mirror)
 
 
 @Dominated.offered_by(GammaProcess)
-def _dominated(own: GammaProcess) -> Dominated:
-    d = own.discount
-    return Dominated(lambda: Envelope(own._log_height(), own._knee(), d, d > 0, math.inf))
+def _dominated(process: GammaProcess) -> Dominated:
+    d = process.discount
+    return Dominated(lambda: Envelope(process._log_height(), process._knee(), d, d > 0, math.inf))
 
 
 @Sticks.offered_by(GammaProcess)
-def _sticks(own: GammaProcess) -> Sticks:
-    return Sticks(own.mass, own.rate, own.discount, lambda _: own)
+def _sticks(process: GammaProcess) -> Sticks:
+    return Sticks(process.mass, process.rate, process.discount, lambda _: process)
 
 
 @Conjugate.offered_by(GammaProcess)
-def _conjugate(own: GammaProcess, likelihood: Likelihood) -> Conjugate | None:
+def _conjugate(process: GammaProcess, likelihood: Likelihood) -> Conjugate | None:
     if type(likelihood) is not Poisson:
         return None
-    rate, d = own.rate, own.discount
-    log_scale = jnp.log(own.mass) + (1 - d) * jnp.log(rate)
+    rate, d = process.rate, process.discount
+    log_scale = jnp.log(process.mass) + (1 - d) * jnp.log(rate)
 
     def log_mass(total: Array, n: Array) -> Array:
         return log_scale - gammaln(1 - d) + gammaln(total - d) - (total - d) * jnp.log(rate + n)

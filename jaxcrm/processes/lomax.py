@@ -40,9 +40,9 @@ class LomaxProcess(ScaledProcess):
 
 
 @Decay.offered_by(LomaxProcess)
-def _decay(own: LomaxProcess) -> Decay:
+def _decay(process: LomaxProcess) -> Decay:
     return Decay(
-        lambda: own.mass * own.rate,
-        lambda exponential: log_expm1(exponential) + own._knee(),
-        conditions=[no_discount(own.discount)],
+        lambda: process.mass * process.rate,
+        lambda exponential: log_expm1(exponential) + process._knee(),
+        conditions=[no_discount(process.discount)],
     )

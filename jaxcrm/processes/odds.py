@@ -59,29 +59,29 @@ class OddsProcess(Process):
 
 
 @Marks.offered_by(OddsProcess)
-def _marks(own: OddsProcess) -> Marks:
+def _marks(process: OddsProcess) -> Marks:
     def crossing(log_ratio: Array) -> Array:
-        excess = log_ratio - log(own.mass)
+        excess = log_ratio - log(process.mass)
         return jnp.where(excess > 0, -log_expm1(jnp.where(excess > 0, excess, 1.0)), BEYOND)
 
     # w = γ (1 + e^(-x)) when x is the logit of a Beta(1 - d, α + d) variate.
-    return Marks(lambda x: log(own.mass) - log_sigmoid(x), crossing)
+    return Marks(lambda x: log(process.mass) - log_sigmoid(x), crossing)
 
 
-def odds_posterior(own: OddsProcess, power: Array | float) -> Conjugate:
+def odds_posterior(process: OddsProcess, power: Array | float) -> Conjugate:
     """For a likelihood whose chance of a zero count is (1 + e^x)^-power."""
-    a, d = own.concentration, own.discount
+    a, d = process.concentration, process.discount
 
     def log_mass(total: Array, zeros: Array) -> Array:
-        return own._log_height() + log_beta(total - d, a + d + power * zeros)
+        return process._log_height() + log_beta(total - d, a + d + power * zeros)
 
     def sample(key: Array, total: Array, zeros: Array, shape: Shape) -> Array:
         used_key, unused_key = jax.random.split(key)
         unused = log_gamma(unused_key, a + d + power * zeros, shape)
-        return own._log_weight(log_gamma(used_key, total - d, shape) - unused)
+        return process._log_weight(log_gamma(used_key, total - d, shape) - unused)
 
     def new_traits(n: Array, m: Array) -> Array:
         gap = gamma_ratio_gap(a + d + power * n, d, power * m)
-        return own.mass * jnp.exp(log_rising(a + d, 1 - d)) * gap
+        return process.mass * jnp.exp(log_rising(a + d, 1 - d)) * gap
 
-    return Conjugate(log_mass, sample, lambda n: own._damped(power * n), new_traits)
+    return Conjugate(log_mass, sample, lambda n: process._damped(power * n), new_traits)

@@ -43,8 +43,6 @@ class Representation(Checked):
     _needs_a_crm: ClassVar[bool] = True
     # Whether the weights are shares of a whole already. `_dropped` and `_probe` then give B_K.
     _of_shares: ClassVar[bool] = False
-    # Whether the kept atoms carry the dropped mass. Its bound is then on the error itself.
-    _keeps_mass: ClassVar[bool] = False
     # Lists of representations go by this number, and then by name.
     _place_in_lists: ClassVar[int] = 2
     # Whether a draw inverts a function that has no closed-form inverse.

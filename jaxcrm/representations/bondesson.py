@@ -114,7 +114,9 @@ class Bondesson(Series, BondessonForm):
     def _sites(self, level: int, capacity: int) -> list[Site]:
         sites = [*super()._sites(level, capacity), log_exponential_site("marks", level + capacity)]
         if self.split:
-            sites.append(count_site(capacity, lambda own: own._log_count(real(level))))
+            sites.append(
+                count_site(capacity, lambda representation: representation._log_count(real(level)))
+            )
         return sites
 
     def _assemble(self, latents: Latents, level: int, capacity: int) -> Array:

@@ -30,6 +30,7 @@ from ..processes.gamma import unit_gamma
 from .counts import Draw, Room
 from .exchangeable import Exchangeable, shuffled
 from .inverse_levy import InverseLevy
+from .series import Series
 from .shares import RankedShares
 from .sites import Latents, Site
 
@@ -157,7 +158,7 @@ class Compensated(Exchangeable):
 
     __init__ = InverseLevy.__init__  # stated for type checkers
     _order = None
-    _keeps_mass = True
+    _draw_weights = Series._draw_weights  # each weight depends on all the others
     _as_an_argument = (
         "Pass its .process for the measure itself. For the error of compensated weights, use "
         "truncation_error or choose_level."

@@ -22,13 +22,13 @@ from .series import Marked, Series, arrivals_of, ranked_slice
 from .sites import Latents, Site
 
 
-def _log_weights(own: "InverseLevy", arrivals: Array) -> Array:
-    return own._weights_at(log(arrivals))
+def _log_weights(representation: "InverseLevy", arrivals: Array) -> Array:
+    return representation._weights_at(log(arrivals))
 
 
-def _unit_of_error(own: "InverseLevy", log_weights: Array) -> Array:
+def _unit_of_error(representation: "InverseLevy", log_weights: Array) -> Array:
     """A weight near its upper limit keeps the digits of its distance from that."""
-    room = -jnp.expm1(log_weights - math.log(own._upper))
+    room = -jnp.expm1(log_weights - math.log(representation._upper))
     return jnp.maximum(jnp.abs(log_weights) / 4, 1.0) * room
 
 
@@ -47,8 +47,8 @@ class InverseLevy(Series):
 
     def __init__(self, process: Process | PitmanYor) -> None:
         # With a PitmanYor it only stands for a class of `shares.py`; see `as_representation`.
-        own: Any = as_prior(process)
-        self.process = own
+        prior: Any = as_prior(process)
+        self.process = prior
 
     def _conditions(self) -> Iterator[Condition]:
         if isinstance(self.process, PitmanYor):
@@ -66,8 +66,7 @@ class InverseLevy(Series):
         return Marked(self._weights_at(log(arrivals)))
 
     def _draw_weights(self, key: Array, level: int, shape: variates.Shape) -> Array:
-        each_alone = not (self._keeps_mass or self._of_shares)
-        if not each_alone or not dense_table.pays_for(level * math.prod(shape)):
+        if self._of_shares or not dense_table.pays_for(level * math.prod(shape)):
             return super()._draw_weights(key, level, shape)
         arrivals = draw_rows(
             lambda key, rows: variates.arrivals(key, (rows, level)), key, shape, level

@@ -22,6 +22,7 @@ from ..numerics.unconstrained import Unconstrained
 from ..numerics.variates import Shape
 from ..processes.base import Process, as_process
 from .base import Maker, Representation
+from .compensated import Compensated
 from .counts import Draw, Room
 from .dropped import Dropped, Probe, find_turn, usage_probe
 from .resolve import as_representation
@@ -89,7 +90,7 @@ class Mapped(Representation):
         as_process("representation", self.representation.process)
         if isinstance(representation, Mapped):
             raise ValueError("representation is mapped already. Write both maps as one Kernel.")
-        if self.representation._keeps_mass:
+        if isinstance(self.representation, Compensated):
             raise ValueError(
                 "representation must not be Compensated, as a map would lose the mass that it "
                 "keeps. Compensate the mapped process itself, or map Exchangeable(process)."
@@ -115,7 +116,9 @@ class Mapped(Representation):
 
     def _sites(self, level: int, capacity: int) -> list[Site]:
         def inner(function: Callable[[Array, Any, Latents], Array]) -> Any:
-            return lambda first, own, earlier: function(first, own.representation, earlier)
+            return lambda first, representation, earlier: function(
+                first, representation.representation, earlier
+            )
 
         sites = [
             site._replace(sample=inner(site.sample), log_prob=inner(site.log_prob))
@@ -127,8 +130,12 @@ class Mapped(Representation):
         noise = Site(
             "noise",
             (size,),
-            lambda key, own, _: Unconstrained(own.kernel.noise).sample(key, (size,)),
-            lambda value, own, _: Unconstrained(own.kernel.noise).log_density()(value),
+            lambda key, representation, _: Unconstrained(representation.kernel.noise).sample(
+                key, (size,)
+            ),
+            lambda value, representation, _: Unconstrained(
+                representation.kernel.noise
+            ).log_density()(value),
         )
         return [*sites, noise]
 

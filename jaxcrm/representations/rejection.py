@@ -56,10 +56,10 @@ class Rejection(Series):
     def _audits(self) -> list[Condition]:
         process, proposal = self.process, self._proposal()
         x = jnp.concatenate([audit_grid(process._knee()), audit_grid(proposal._knee())])
-        own, other = process._log_rate(x), self._log_proposal(x)
-        slack = pick(1e-9, 1e-5) + 32 * eps() * (jnp.abs(own) + jnp.abs(x))
+        target, other = process._log_rate(x), self._log_proposal(x)
+        slack = pick(1e-9, 1e-5) + 32 * eps() * (jnp.abs(target) + jnp.abs(x))
         message = "proposal must dominate it, and its density is smaller at some weights."
-        return [Condition(jnp.all(own <= other + slack), lambda: message)]
+        return [Condition(jnp.all(target <= other + slack), lambda: message)]
 
     def _proposal(self) -> Process:
         return Dominated.of(self.process).envelope() if self.proposal is None else self.proposal
@@ -88,7 +88,7 @@ class Rejection(Series):
         """The proposed log-weights, and the log chance of keeping each."""
         if self.proposal is None and (shortcut := Dominated.of(self.process).atoms):
             return shortcut(arrivals)
-        return self._proposal()._by_shape(lambda own: self._propose_from(own, arrivals))
+        return self._proposal()._by_shape(lambda proposal: self._propose_from(proposal, arrivals))
 
     def _propose_from(self, proposal: Process, arrivals: Array) -> tuple[Array, Array]:
         @elementwise
@@ -107,8 +107,8 @@ class Rejection(Series):
         return accept(key, *self._propose(arrivals))
 
     def _sites(self, level: int, capacity: int) -> list[Site]:
-        def log_chance(own: Rejection, earlier: Latents) -> Array:
-            return own._propose(arrivals_of(earlier))[1]
+        def log_chance(representation: Rejection, earlier: Latents) -> Array:
+            return representation._propose(arrivals_of(earlier))[1]
 
         kept = flip_site("kept", level, log_chance, "log_gaps")
         return [*super()._sites(level, capacity), kept]

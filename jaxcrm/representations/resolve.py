@@ -23,7 +23,7 @@ def as_representation(value: object) -> Representation:
     if isinstance(value, Process | PitmanYor):
         value = InverseLevy(value)
     example = "a process or a representation, such as GammaProcess(1, 1) or Bondesson(process)"
-    own = instance("representation", value, Representation, example)
-    if isinstance(own.process, PitmanYor) and type(own) in _FOR_SHARES:
-        return _FOR_SHARES[type(own)](own.process)
-    return own
+    checked = instance("representation", value, Representation, example)
+    if isinstance(checked.process, PitmanYor) and type(checked) in _FOR_SHARES:
+        return _FOR_SHARES[type(checked)](checked.process)
+    return checked

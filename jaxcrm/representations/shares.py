@@ -71,8 +71,8 @@ class RankedShares(InverseLevy):
         height = Site(
             "height",
             (),
-            lambda key, own, _: own.process._height_law(1).sample(key, ()),
-            lambda z, own, _: own.process._height_law(1).log_density(z),
+            lambda key, representation, _: representation.process._height_law(1).sample(key, ()),
+            lambda z, representation, _: representation.process._height_law(1).log_density(z),
         )
         return [*self._arrival_sites(level), height, log_exponential_site("shrink", 1)]
 

@@ -36,7 +36,7 @@ class Superposition(Representation):
         return self._sample_counted(key, level, shape, room)
 
     def _sites(self, level: int, capacity: int) -> list[Site]:
-        return [count_site(capacity, lambda own: own._log_count(real(level)))]
+        return [count_site(capacity, lambda representation: representation._log_count(real(level)))]
 
     def _atoms(self, level: Array) -> Array:
         return jnp.exp(self._log_count(level))
@@ -85,13 +85,13 @@ class ShrinkingRounds(Superposition):
         # The rounds are summed out: a Gibbs sweep over them would cost level × capacity.
         rounds = max(level - self._lag, 1)
 
-        def sample(key: Array, own: ShrinkingRounds, _: Latents) -> Array:
+        def sample(key: Array, representation: ShrinkingRounds, _: Latents) -> Array:
             round_key, time_key = jax.random.split(key)
-            delay = own._delay(variates.index(round_key, rounds, (capacity,)))
+            delay = representation._delay(variates.index(round_key, rounds, (capacity,)))
             return jnp.log(delay.sample(time_key, real(rounds), rounds))
 
-        def log_prob(value: Array, own: ShrinkingRounds, _: Latents) -> Array:
-            delay = own._delay(real(np.arange(1, rounds + 1)))
+        def log_prob(value: Array, representation: ShrinkingRounds, _: Latents) -> Array:
+            delay = representation._delay(real(np.arange(1, rounds + 1)))
             return log_sum(delay.log_density(value[:, None]), 1 / rounds)
 
         sites = [self._mark_site(capacity), Site("log_times", (capacity,), sample, log_prob)]

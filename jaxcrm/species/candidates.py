@@ -20,71 +20,111 @@ from ..backend.precision import real
 from ..bounds.hyperprior import Hyperprior
 from ..inputs.arguments import concrete, instance, show
 from ..inputs.batching import batch_shape
+from ..numerics.special import log_sum, safe_exp
+from ..posteriors.tabulated import STEPS, X, log_density_of
 from ..processes.base import Process
 from ..processes.beta_prime import BetaPrimeProcess
 from ..processes.gamma import GammaProcess
-from ..representations.compensated import Sizes
-from .grid import X
 from .sample import Sample
 
 
+class Shape(NamedTuple):
+    """log θν(θ) on the grid; the log of its prior density over the standard normal one; the log of
+    its mass, which grows with the density; and its other parameters, for one individual or unit."""
+
+    logs: Array
+    log_prior: Array | float
+    log_mass: Array | float
+    parameters: dict[str, Array]
+
+
 class Candidate(NamedTuple):
-    """`shapes(z)` gives a shape for each row of z, whose entries are of order 1, and the log of its
-    prior density over the standard normal one."""
+    """`shapes(z)` gives a shape for each row of z, which has `size` entries of order 1. `mass` is
+    what its mass is called."""
 
     name: str
-    parameters: int
-    shapes: Callable[[np.ndarray], tuple[Any, Any]]
-    prior_weight: float = 1.0
+    size: int
+    shapes: Callable[[np.ndarray], Shape]
+    mass: str
+    prior_weights: tuple[float, float] = (1.0, 1.0)
 
 
-def _shape_of(process: Process, log_unit: Array | float) -> Array:
-    """For weights that are multiples of exp(log_unit) times θ. A chance is taken by its hazard."""
-    x, log_slope = Sizes(process).coordinate(real(X) + log_unit)
-    valid = jnp.all(jnp.array([True, *(own.holds for own in process._conditions())]))
-    return jnp.where(valid, process._log_rate(x) + log_slope, jnp.nan)
+# The built-in priors are wide, and centred by the sample's mean log count.
 
 
-# The built-in priors are wide, and centred by the sample's mean log count. The power laws are the
-# library's processes. The others have finitely many species, which no process has.
+def _finite(logs: Array, **parameters: Array) -> Shape:
+    """No process has finitely many atoms. The mass of such a shape is their number."""
+    return Shape(logs, 0.0, log_sum(logs + np.log(STEPS)), parameters)
 
 
-def _power_law(z: Array, centre: Array) -> Array:
-    return _shape_of(GammaProcess(1.0, 1.0, ndtr(z[1])), -(centre + 2 + 2.5 * z[0]))
+def _power_law(z: Array, centre: Array, size: Array) -> Shape:
+    log_scale, discount = centre + 2 + 2.5 * z[0], ndtr(z[1])
+    logs, rate = (
+        log_density_of(GammaProcess(1.0, 1.0, discount), -log_scale),
+        size / jnp.exp(log_scale),
+    )
+    return Shape(logs, 0.0, -jnp.log(rate), {"rate": rate, "discount": discount})
 
 
-def _bent_power_law(z: Array, centre: Array) -> Array:
-    return _shape_of(BetaPrimeProcess(1.0, jnp.exp(0.6 * z[1])), -(centre - 0.5 + 2.5 * z[0]))
+def _bent_power_law(z: Array, centre: Array, size: Array) -> Shape:
+    log_scale, power = centre - 0.5 + 2.5 * z[0], jnp.exp(0.6 * z[1])
+    logs = log_density_of(BetaPrimeProcess(1.0, power), -log_scale)
+    return Shape(logs, 0.0, 0.0, {"concentration": power, "scale": jnp.exp(log_scale) / size})
 
 
-def _gamma(z: Array, centre: Array) -> Array:
-    return jnp.exp(1.3 * z[1] - 0.3) * X - jnp.exp(X - centre - 2 * z[0] + 1.3 * z[1])
+def _ending_power_law(z: Array, centre: Array, size: Array) -> Shape:
+    """It ends as sharply as the grid resolves."""
+    log_scale, power, end = (
+        centre + 5 + 2 * z[0],
+        jnp.exp(0.1 + 0.18 * z[1]),
+        centre - 2 + 0.8 * z[2],
+    )
+    logs = -power * real(X) - safe_exp(real(X) - log_scale) - safe_exp((end - X) / 0.2)
+    return _finite(logs, power=power, least=jnp.exp(end) / size, rate=size / jnp.exp(log_scale))
 
 
-def _lognormal(z: Array, centre: Array) -> Array:
+def _gamma(z: Array, centre: Array, size: Array) -> Shape:
+    shape, log_rate = jnp.exp(1.3 * z[1] - 0.3), 1.3 * z[1] - centre - 2 * z[0]
+    return _finite(shape * X - jnp.exp(X + log_rate), shape=shape, rate=size * jnp.exp(log_rate))
+
+
+def _lognormal(z: Array, centre: Array, size: Array) -> Shape:
     width = jnp.exp(0.7 * z[1] + 0.3)
-    return -(((real(X) - centre + 0.5 + width**2 / 4 - 1.5 * z[0]) / width) ** 2) / 2
+    mean = centre - 0.5 - width**2 / 4 + 1.5 * z[0]
+    return _finite(-(((real(X) - mean) / width) ** 2) / 2, median=jnp.exp(mean) / size, sigma=width)
 
 
-def _even(z: Array, centre: Array) -> Array:
-    return -(((real(X) - centre + 0.3 - 1.5 * z[0]) / 0.1) ** 2) / 2  # as even as the grid resolves
+def _even(z: Array, centre: Array, size: Array) -> Shape:
+    """As even as the grid resolves."""
+    mean = centre - 0.3 + 1.5 * z[0]
+    return _finite(-(((real(X) - mean) / 0.1) ** 2) / 2, median=jnp.exp(mean) / size)
 
 
 # With equal weights, the power laws overstate what a small survey has missed.
-BUILT_IN = {
-    "lognormal": (_lognormal, 2, 4.0),
-    "gamma": (_gamma, 2, 4.0),
-    "even": (_even, 1, 2.0),
-    "power law": (_power_law, 2, 1.0),
-    "bent power law": (_bent_power_law, 2, 1.0),
+BUILT_IN: dict[str, tuple[Any, int, str, float]] = {
+    "lognormal": (_lognormal, 2, "species", 4.0),
+    "gamma": (_gamma, 2, "species", 4.0),
+    "even": (_even, 1, "species", 2.0),
+    "power law": (_power_law, 2, "mass", 1.0),
+    "bent power law": (_bent_power_law, 2, "mass", 1.0),
+    "ending power law": (_ending_power_law, 3, "species", 0.03),
 }
+# Counts seldom show whether a power law ends just below the rarest species seen. That of words does
+# not, and that of a finite community does. So intervals must hold under this prior weight too.
+SECOND_OPINION = {"ending power law": 0.7}
 
 
 @functools.partial(compiled, static=(0,), effort=BRIEF)
-def _built_in(
-    shape: Callable[[Array, Array], Array], centre: Array, z: Array
-) -> tuple[Array, float]:
-    return jax.vmap(shape, (0, None))(z, centre), 0.0
+def _built_in(shape: Callable[..., Shape], centre: Array, size: Array, z: Array) -> Shape:
+    return jax.vmap(shape, (0, None, None))(z, centre, size)
+
+
+def _of_process(process: Process, log_unit: Array, log_prior: Array | float = 0.0) -> Shape:
+    paths = jax.tree.leaves_with_path(process)
+    named = {jax.tree_util.keystr(path, simple=True, separator=" "): x for path, x in paths}
+    log_mass = jnp.log(named.pop("mass", 1.0))
+    shown = {name: x for name, x in named.items() if name[0] != "_"}
+    return Shape(log_density_of(process, log_unit), log_prior, log_mass, shown)
 
 
 def _free_leaves(process: Process) -> list[tuple[int, str, int]]:
@@ -98,57 +138,66 @@ def _free_leaves(process: Process) -> list[tuple[int, str, int]]:
 
 
 @functools.partial(compiled, static=(0,), effort=BRIEF)
-def _around(free: Any, process: Process, log_unit: Array, z: Array) -> tuple[Array, float]:
-    def one(z: Array) -> Array:
+def _around(free: Any, process: Process, log_unit: Array, z: Array) -> Shape:
+    def one(z: Array) -> Shape:
         leaves, structure = jax.tree.flatten(process)
         for place, name, size in free:
-            own, z, x = z[:size].reshape(jnp.shape(leaves[place])), z[size:], leaves[place]
-            moved = jnp.where(x > 0, x * jnp.exp(2 * own), x + own)
-            leaves[place] = ndtr(own) if name == "discount" else moved
-        return _shape_of(jax.tree.unflatten(structure, leaves), log_unit)
-
-    return jax.vmap(one)(z), 0.0
-
-
-@functools.partial(compiled, effort=BRIEF)
-def _under_priors(prior: Hyperprior, log_unit: Array, z: Array) -> tuple[Array, Array]:
-    laws = list(prior._laws().values())
-    centres, widths = map(jnp.stack, zip(*(law.frame() for law in laws), strict=True))
-
-    def one(z: Array) -> tuple[Array, Array]:
-        point = centres + widths * z
-        log_prior = sum(law.log_prob(x) for law, x in zip(laws, point, strict=True))
-        ratio = jnp.sum(jnp.log(widths) + (z * z + math.log(2 * math.pi)) / 2)
-        return _shape_of(prior._at(point).process, log_unit), log_prior + ratio
+            entries, z, x = z[:size].reshape(jnp.shape(leaves[place])), z[size:], leaves[place]
+            moved = jnp.where(x > 0, x * jnp.exp(2 * entries), x + entries)
+            leaves[place] = ndtr(entries) if name == "discount" else moved
+        return _of_process(jax.tree.unflatten(structure, leaves), log_unit)
 
     return jax.vmap(one)(z)
 
 
-def _own(name: str, given: Any, log_unit: float) -> Candidate:
+@functools.partial(compiled, effort=BRIEF)
+def _under_priors(prior: Hyperprior, log_unit: Array, z: Array) -> Shape:
+    laws = list(prior._laws().values())
+    centres, widths = map(jnp.stack, zip(*(law.frame() for law in laws), strict=True))
+
+    def one(z: Array) -> Shape:
+        point = centres + widths * z
+        log_prior = sum(law.log_prob(x) for law, x in zip(laws, point, strict=True))
+        ratio = jnp.sum(jnp.log(widths) + (z * z + math.log(2 * math.pi)) / 2)
+        return _of_process(prior._at(point).process, log_unit, log_prior + ratio)
+
+    return jax.vmap(one)(z)
+
+
+def _users(name: str, given: Any, log_unit: float) -> Candidate:
     concrete("processes", given, "the fit runs on the host")
     process = given._example().process if isinstance(given, Hyperprior) else given
     example = "CRMs such as GammaProcess(1, 1, 0.5), or a Hyperprior of one"
     if batch_shape(instance("processes", process, Process, example)):
         raise ValueError(f"processes must each be a single one, got {given!r}. List them.")
+    mass = "mass" if hasattr(process, "mass") else "multiple"
     if isinstance(given, Hyperprior):
-        return Candidate(name, len(given.priors), functools.partial(_under_priors, given, log_unit))
+        return Candidate(
+            name, len(given.priors), functools.partial(_under_priors, given, log_unit), mass
+        )
     free = tuple(_free_leaves(given))
     shapes = functools.partial(_around, free, given, log_unit)
-    return Candidate(name, max(sum(size for *_, size in free), 1), shapes)
+    return Candidate(name, max(sum(size for *_, size in free), 1), shapes, mass)
 
 
 def candidates_for(sample: Sample, processes: Any) -> list[Candidate]:
     if processes is None:
         centre = np.average(np.log(sample.counts), weights=sample.species)
         return [
-            Candidate(name, size, functools.partial(_built_in, shape, centre), weight)
-            for name, (shape, size, weight) in BUILT_IN.items()
+            Candidate(
+                name,
+                size,
+                functools.partial(_built_in, shape, centre, float(sample.size)),
+                mass,
+                (weight, SECOND_OPINION.get(name, weight)),
+            )
+            for name, (shape, size, mass, weight) in BUILT_IN.items()
         ]
     if not isinstance(processes, Mapping):
         listed = list(processes) if isinstance(processes, list | tuple) else [processes]
-        names = [type(own).__name__ for own in listed]
+        names = [type(given).__name__ for given in listed]
         numbered = (f"{x} {i + 1}" if names.count(x) > 1 else x for i, x in enumerate(names))
         processes = dict(zip(numbered, listed, strict=True))
     if not processes:
         raise ValueError(f"processes must hold a process, got {show(processes)}. Leave it out.")
-    return [_own(str(name), own, -math.log(sample.size)) for name, own in processes.items()]
+    return [_users(str(name), given, -math.log(sample.size)) for name, given in processes.items()]

@@ -1,69 +1,34 @@
 """One candidate's posterior and evidence, by importance sampling over its few parameters.
 
-The mass is integrated out exactly, and the bends of `grid.py` by Laplace's approximation.
+The mass is integrated out exactly, and the bends of `classes.py` by Laplace's approximation.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from scipy.special import gammaln, logsumexp, softmax, xlogy
+from scipy.special import gammaln, logsumexp, softmax
 
 from .candidates import Candidate
-from .grid import BENDS
+from .classes import BENDS, Classes
 
 # The proposal is Student's, with these degrees of freedom. It is fitted again to each batch, under
 # as high a power of the likelihood as leaves this many effective draws.
 FREEDOM, BATCH, ENOUGH, MOST_ROUNDS = 6, 192, 15, 25
 # The last proposal gives this many batches, and so many draws are taken from them.
 LAST_BATCHES, DRAWS = 3, 1000
-NEWTON_STEPS, LONGEST_STEP = 3, 4.0
 
 
 class Fitted(NamedTuple):
-    """`misfit` is the least deviance, with its bends' cost. `densities` are draws of θν(θ)."""
+    """`misfit` is the least deviance, with its bends' cost. `densities` are draws of θν(θ). The
+    rest are posterior medians."""
 
     log_evidence: float
     misfit: float
     densities: np.ndarray
-
-
-class Classes(NamedTuple):
-    """The chance of each class by node, and the species that are in each."""
-
-    chances: np.ndarray
-    species: np.ndarray
-
-    def scaled(self, shapes: np.ndarray) -> np.ndarray:
-        """Densities under which about one species is seen."""
-        peak = np.max(shapes + np.log(self.chances.sum(0)), axis=1, keepdims=True)
-        return np.exp(shapes - peak)
-
-    def _shares(self, densities: np.ndarray) -> np.ndarray:
-        means = densities @ self.chances.T + 1e-300
-        return means / means.sum(1, keepdims=True)
-
-    def best_bends(self, densities: np.ndarray, passes: int) -> tuple[np.ndarray, np.ndarray]:
-        """Their mode and precision. Each pass takes the classes' log means as linear in them."""
-        bends, size = np.zeros((len(densities), BENDS.shape[1], 1)), BENDS.shape[1]
-        products = (self.chances.T[..., None] * BENDS[:, None]).reshape(len(BENDS), -1)
-        for _ in range(passes):
-            bent = densities * np.exp(bends[..., 0] @ BENDS.T)
-            means = (bent @ self.chances.T)[..., None] + 1e-300
-            slopes = (bent @ products).reshape(len(bent), -1, size) / means
-            logs = np.log(means) - slopes @ bends
-            for _ in range(NEWTON_STEPS):
-                shares = softmax(logs + slopes @ bends, axis=1)
-                centred = slopes - shares.mT @ slopes
-                precision = self.species.sum() * (centred * shares).mT @ centred + np.eye(size)
-                step = np.linalg.solve(precision, (self.species @ centred)[..., None] - bends)
-                bends += step / np.maximum(np.abs(step).max(1, keepdims=True) / LONGEST_STEP, 1)
-        return bends[..., 0], precision
-
-    def deviance(self, densities: np.ndarray, bends: np.ndarray) -> np.ndarray:
-        shares = self._shares(densities * np.exp(bends @ BENDS.T))
-        best = xlogy(self.species, self.species / self.species.sum()).sum()
-        return 2 * (best - np.log(shares) @ self.species) + np.sum(bends**2, axis=1)
+    log_mass: float
+    parameters: dict[str, Any]
 
 
 class _Batch(NamedTuple):
@@ -74,6 +39,8 @@ class _Batch(NamedTuple):
     densities: np.ndarray
     bends: np.ndarray
     precision: np.ndarray
+    log_masses: np.ndarray
+    parameters: dict[str, np.ndarray]
 
 
 def _batch(
@@ -83,25 +50,28 @@ def _batch(
     proposal: tuple[np.ndarray, np.ndarray],
     passes: int,
 ) -> _Batch:
-    (mean, root), size = proposal, candidate.parameters
+    (mean, root), size = proposal, candidate.size
     noise = rng.normal(size=(BATCH, size)) / np.sqrt(rng.chisquare(FREEDOM, (BATCH, 1)) / FREEDOM)
     z, power = mean + noise @ root.T, (FREEDOM + size) / 2
     log_proposal = gammaln(power) - gammaln(FREEDOM / 2) - size / 2 * math.log(FREEDOM / 2)
     log_proposal -= power * np.log1p(np.sum(noise**2, 1) / FREEDOM) + np.log(np.diag(root)).sum()
-    shapes, log_prior = map(np.asarray, candidate.shapes(z))
+    shapes, log_prior, log_masses, parameters = jax.device_get(candidate.shapes(z))
     with np.errstate(all="ignore"):
-        densities = classes.scaled(shapes)
+        log_heights = classes.log_heights(shapes)
+        densities, log_masses = np.exp(shapes + log_heights[:, None]), log_masses + log_heights
     valid = np.isfinite(densities).all(1) & np.isfinite(log_prior)
     densities[~valid] = 1
     bends, precision = classes.best_bends(densities, passes)
     deviance = np.where(valid, classes.deviance(densities, bends), np.inf)
     log_ratio = np.where(valid, log_prior - np.sum(z**2, 1) / 2 - log_proposal, -np.inf)
     log_likelihood = -(deviance + np.linalg.slogdet(precision)[1]) / 2
-    return _Batch(z, log_ratio, log_likelihood, deviance, densities, bends, precision)
+    return _Batch(
+        z, log_ratio, log_likelihood, deviance, densities, bends, precision, log_masses, parameters
+    )
 
 
 def fit_candidate(rng: np.random.Generator, candidate: Candidate, classes: Classes) -> Fitted:
-    proposal = np.zeros(candidate.parameters), np.eye(candidate.parameters)
+    proposal = np.zeros(candidate.size), np.eye(candidate.size)
     for _ in range(MOST_ROUNDS):
         batch = _batch(rng, candidate, classes, proposal, 1)
         if np.sum(np.isfinite(batch.deviance)) < 2 * ENOUGH:
@@ -121,7 +91,7 @@ def fit_candidate(rng: np.random.Generator, candidate: Candidate, classes: Class
         if power == 1:
             break
     batches = [_batch(rng, candidate, classes, proposal, 2) for _ in range(LAST_BATCHES)]
-    last = _Batch(*map(np.concatenate, zip(*batches, strict=True)))
+    last = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
     logs = last.log_ratio + last.log_likelihood
     chosen = rng.permutation(evenly_by_weight(softmax(logs), DRAWS))
     noise = rng.normal(size=(DRAWS, BENDS.shape[1], 1))
@@ -132,7 +102,11 @@ def fit_candidate(rng: np.random.Generator, candidate: Candidate, classes: Class
     densities = last.densities[chosen] * np.exp(bends @ BENDS.T)
     masses = rng.gamma(classes.species.sum(), size=DRAWS) / (densities @ classes.chances.sum(0))
     log_evidence = float(logsumexp(logs) - math.log(len(logs)))
-    return Fitted(log_evidence, float(last.deviance.min()), masses[:, None] * densities)
+    log_mass = float(np.median(np.log(masses) + last.log_masses[chosen]))
+    medians = {name: np.median(x[chosen], axis=0).tolist() for name, x in last.parameters.items()}
+    return Fitted(
+        log_evidence, float(last.deviance.min()), masses[:, None] * densities, log_mass, medians
+    )
 
 
 def evenly_by_weight(weights: np.ndarray, count: int) -> np.ndarray:

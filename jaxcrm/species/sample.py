@@ -1,18 +1,19 @@
-"""A survey's counts, in any of the forms that people have them."""
+"""A survey's counts, and what its parts would show."""
 
-from collections.abc import Sized
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import issparse
-from scipy.special import betaln
+from scipy.special import gammaln
 
-from ..inputs.arguments import show, whole
-from ..inputs.columns import holds_numbers
-from ..inputs.frames import take_apart
-from ..inputs.tables import Table, read, warn_if_histogram
+# From here on, the first term of Stirling's series is right to 3e-12.
+STIRLING_FROM = 1000
 
-LABELS = "For labels, pass collections.Counter(labels)."
+
+def _log_rising_rest(a: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """log(Γ(a + steps) / Γ(a)), less steps × log(a + steps). No large terms cancel."""
+    end = a + steps
+    series = (a - 0.5) * np.log1p(steps / a) - steps + (1 / end - 1 / a) / 12
+    return np.where(a < STIRLING_FROM, gammaln(end) - gammaln(a) - steps * np.log(end), series)
 
 
 class Sample(NamedTuple):
@@ -38,88 +39,9 @@ class Sample(NamedTuple):
 
     def missed(self, size: np.ndarray) -> np.ndarray:
         """The chance that a part of this size lacks a species of each count (Hurlbert 1971)."""
-        k, left = self.counts, self.size - size[..., None]
-        possible = left + 1 > k
-        logs = betaln(self.size + 1 - k, k) - betaln(np.where(possible, left + 1 - k, 1), k)
-        return np.where(possible, np.exp(np.minimum(logs, 0)), 0.0)
-
-
-def _table(name: str, data: Any) -> Table:
-    """Of two axes only if it has several rows and columns of numbers. A first column of text holds
-    the rows' names."""
-    if isinstance(data, Sized) and not issparse(data) and not len(data):
-        return Table(name, np.zeros(0), ())
-    frame = take_apart(name, data)
-    columns, rows = list(frame.columns), frame.index
-    names = list(frame.names or range(len(columns)))
-    if len(columns) > 1 and not holds_numbers(columns[0]):
-        rows, names = columns.pop(0), names[1:]
-    rows = range(len(columns[0])) if rows is None else rows
-    if len(columns) == 1:
-        return read(name, columns[0], LABELS, (rows,))
-    cells = np.stack(columns, axis=1)
-    if len(cells) == 1:
-        return read(name, cells[0], LABELS, (names,))
-    return read(name, cells, LABELS, (rows, names))
-
-
-def _from_histogram(histogram: Any) -> tuple[np.ndarray, np.ndarray]:
-    frame = take_apart("histogram", histogram)
-    columns = (
-        [np.array(frame.index), *frame.columns]
-        if frame.index is not None and frame.flat
-        else frame.columns
-    )
-    if len(columns) != 2:
-        raise ValueError(
-            "histogram must pair each count with its number of species: a mapping such as "
-            f"{{1: 6000, 2: 2600}}, or two columns, got {show(histogram)}. For a list that starts "
-            "with the species seen once, pass dict(enumerate(numbers, 1))."
-        )
-    counts = read("The counts of histogram", columns[0], "")
-    counts.require_counts()
-    species = read("histogram", columns[1], "", (counts.values.astype(np.int64),))
-    species.require_counts()
-    return counts.values, species.values
-
-
-def _clumping(present: np.ndarray) -> float:
-    """The variance among units of their species that no other unit has, over its mean."""
-    alone = present[:, present.sum(0) == 1].sum(1)
-    return max(float(alone.var(ddof=1) / alone.mean()), 1.0) if alone.any() else 1.0
-
-
-def read_sample(counts: Any, histogram: Any, units: Any) -> Sample:
-    if (counts is None) == (histogram is None):
-        raise TypeError("Pass either counts, with each species' count, or histogram=.")
-    units, clumping = None if units is None else whole("units", units, least=1), 1.0
-    if histogram is not None:
-        values, species = _from_histogram(histogram)
-        table = Table("The counts of histogram", values, ())
-    else:
-        warn_if_histogram("counts", counts)
-        (table := _table("counts", counts)).require_counts()
-        if (values := table.values).ndim == 2:
-            remedy = (
-                "A matrix holds presence in sampling units. Pass matrix > 0, or its column sums "
-                "for individuals. For pairs of a count and its number of species, use histogram=."
-            )
-            table.require(values <= 1, "0 or 1", remedy)
-            if units not in (None, len(values)):
-                raise ValueError(
-                    f"units is {units}, but counts has {len(values)} rows. Leave it out."
-                )
-            units, clumping, values = len(values), _clumping(values), values.sum(0)
-        species = np.ones(len(values))
-    if units is not None:
-        table.require(table.values <= units, f"at most units={units}")
-    seen = (values > 0) & (species > 0)
-    if not seen.any():
-        raise ValueError("The sample is empty: no species has a count above 0. Check the counts.")
-    if units == 1:
-        raise ValueError(
-            "One sampling unit cannot tell rare species from common ones. Pass two or more."
-        )
-    distinct, places = np.unique(values[seen], return_inverse=True)
-    species = np.bincount(places, species[seen])
-    return Sample(distinct, species, units or int(distinct @ species), units is not None, clumping)
+        pair, whole = (self.counts, size[..., None]), self.size + 1.0
+        few, many = np.minimum(*pair), np.maximum(*pair)  # the chance is symmetric in the two
+        possible = few + many < whole
+        few, many = few * possible, many * possible
+        logs = few * np.log1p(-many / whole) + _log_rising_rest(whole - many - few, few)
+        return possible * np.exp(np.minimum(logs - _log_rising_rest(whole - few, few), 0))

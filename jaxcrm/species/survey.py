@@ -1,33 +1,19 @@
 """What a sample says of other sizes."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike
-from scipy.special import ndtri, pdtr
+from scipy.special import ndtri
 
 from ..inputs import arguments
-from .grid import RATES, STEPS
+from ..numerics.quantiles import least_whole, poisson_quantile
+from ..posteriors.tabulated import FURTHEST, expected_new, unseen_atoms
 from .sample import Sample
 
-# The grid's rates stand for all the unseen species up to this many times the observed size.
-FURTHEST = 1e15
-# Bisection takes at most this many steps, which is enough for any whole number in float64.
-HALVINGS = 64
 # A curve has levelled off if all the unseen species are at most this many times those it has found.
 LEVELLED = 1.25
-
-
-def _least_whole(reached: Callable[[np.ndarray], np.ndarray], low: Any, high: Any) -> np.ndarray:
-    """The first whole number above `low` at which a rising condition holds, as at `high`."""
-    for _ in range(HALVINGS):
-        if np.all(high - low <= 1):
-            break
-        holds = reached(middle := np.ceil((low + high) / 2))
-        low, high = np.where(holds, low, middle), np.where(holds, middle, high)
-    return np.asarray(high)
 
 
 class Survey:
@@ -39,18 +25,22 @@ class Survey:
         size: That of the observed sample.
         observed: The species that it shows.
         weights: Each candidate's posterior chance, by name.
+        parameters: For each candidate, its `weight` and the posterior medians of its parameters.
+            They are those of a species' rate in one individual or unit.
     """
 
     def __init__(
         self,
         sample: Sample,
-        weights: dict[str, float],
+        parameters: dict[str, dict[str, Any]],
         densities: np.ndarray,
+        second_opinion: np.ndarray,
         doubt: str | None,
     ) -> None:
-        self.size, self.observed, self.weights = sample.size, sample.observed, weights
-        self._sample, self._doubt = sample, doubt
-        self._unseen = densities * STEPS * np.exp(-RATES)  # species, by draw and rate
+        self.size, self.observed, self.parameters = sample.size, sample.observed, parameters
+        self._sample, self._doubt, self._unseen = sample, doubt, unseen_atoms(densities)
+        self._second = unseen_atoms(second_opinion)
+        self.weights = {name: fitted["weight"] for name, fitted in parameters.items()}
 
     def _sizes(self, size: ArrayLike) -> np.ndarray:
         arguments.concrete("size", size, "a survey works on the host")
@@ -62,10 +52,10 @@ class Survey:
             )
         return sizes
 
-    def _new(self, sizes: np.ndarray) -> np.ndarray:
+    def _new(self, unseen: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """The mean number of new species, by size and draw."""
-        more = np.maximum(sizes - self.size, 0)[..., None]
-        return np.minimum(-np.expm1(-more / self.size * RATES) @ self._unseen.T, self._most(more))
+        more = np.maximum(sizes - self.size, 0)
+        return np.minimum(expected_new(unseen, more / self.size), self._most(more)[..., None])
 
     def _most(self, more: np.ndarray) -> np.ndarray:
         """An individual is at most one new species."""
@@ -85,52 +75,52 @@ class Survey:
         """The mean number of species in a sample of that total size. `size` broadcasts. Up to the
         observed size it is the exact rarefaction: the mean over all parts of the sample."""
         sizes = self._sizes(size)
-        return self._rarefied(sizes)[0] + self._new(sizes).mean(-1)
+        return self._rarefied(sizes)[0] + self._new(self._unseen, sizes).mean(-1)
 
-    def _quantile(self, means: np.ndarray, chance: float) -> np.ndarray:
-        """Of a count that is Poisson given each draw, in clumps."""
+    def _ends(self, means: list[np.ndarray], chance: float) -> np.ndarray:
+        """The outer of each opinion's quantiles, of a count that is Poisson given a draw, in
+        clumps."""
         clump = self._sample.clumping
-        means = means / clump
-        largest = np.max(np.where(np.isinf(means), 0, means), axis=-1)
-
-        def reached(counts: np.ndarray) -> np.ndarray:
-            return np.where(np.isinf(means), 0, pdtr(counts[..., None], means)).mean(-1) >= chance
-
-        high = np.ceil(2 * largest + 100)
-        found = _least_whole(reached, np.full_like(high, -1), high)
-        return np.where(reached(high), np.round(clump * found), np.inf)
+        ends = np.round(clump * poisson_quantile(np.stack(means) / clump, chance))
+        return ends.min(0) if chance < 0.5 else ends.max(0)
 
     def interval(self, size: ArrayLike, probability: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """(low, high) for the number of species that such a sample would show. A larger sample
         extends this one, and a smaller one is a random part of it, so at the observed size it is
         a point. It is no interval for a fresh sample, nor for the mean."""
-        sizes, tail = self._sizes(size), (1 - arguments.probability(probability)) / 2
-        (mean, variance), new = self._rarefied(sizes), self._new(sizes)
+        sizes, tail = self._sizes(size), arguments.interval_ends(probability)[0]
+        (mean, variance), new = (
+            self._rarefied(sizes),
+            [self._new(x, sizes) for x in (self._unseen, self._second)],
+        )
         reach, most = -ndtri(tail) * np.sqrt(variance), self._most(np.maximum(sizes - self.size, 0))
         low = np.clip(np.minimum(np.round(mean - reach), np.floor(mean + 1e-6)), 0, None)
         high = np.minimum(np.maximum(np.round(mean + reach), np.ceil(mean - 1e-6)), self.observed)
-        added = (np.minimum(self._quantile(new, own), np.ceil(most)) for own in (tail, 1 - tail))
+        added = (np.minimum(self._ends(new, chance), np.ceil(most)) for chance in (tail, 1 - tail))
         return low + next(added), high + next(added)
 
     def richness(self, probability: float = 0.95) -> tuple[float, float]:
         """(low, high) for all the species that there are. The lower end is that of a sample 100
         times as large. Unless the curve has all but levelled off by then, the upper end is
         infinite: no sample can rule out species that are rare enough."""
-        tail = (1 - arguments.probability(probability)) / 2
-        whole, seen = self._unseen.sum(1), self._new(np.array(100.0 * self.size))
-        low = self._quantile(seen, tail)
-        high = self._quantile(np.where(whole < LEVELLED * seen + 0.1, whole, np.inf), 1 - tail)
+        tail = arguments.interval_ends(probability)[0]
+        wholes = [x.sum(1) for x in (self._unseen, self._second)]
+        seen = [self._new(x, np.array(100.0 * self.size)) for x in (self._unseen, self._second)]
+        levelled = [
+            np.where(x < LEVELLED * z + 0.1, x, np.inf) for x, z in zip(wholes, seen, strict=True)
+        ]
+        low, high = self._ends(seen, tail), self._ends(levelled, 1 - tail)
         return self.observed + float(low), self.observed + float(high)
 
     def _coverage_at(self, sizes: np.ndarray) -> np.ndarray:
         """One less the new species in the next individual or unit, as a share of its records."""
-        sample, more = self._sample, np.maximum(sizes - self.size, 0)[..., None]
-        chances = np.exp(-more / self.size * RATES) * -np.expm1(-RATES / self.size)
+        sample, more = self._sample, np.maximum(sizes - self.size, 0)
+        beyond = expected_new(self._unseen.mean(0), np.array(1 / self.size), more / self.size)
         left = np.maximum(self.size - sizes, 1)
         within = (
             sample.missed(np.minimum(sizes, self.size)) @ (sample.counts * sample.species) / left
         )
-        new = np.where(sizes < self.size, within, chances @ self._unseen.mean(0))
+        new = np.where(sizes < self.size, within, beyond)
         return np.maximum(1 - new * self.size / sample.records, 0)
 
     @property
@@ -152,7 +142,7 @@ class Survey:
         for _ in range(math.ceil(math.log(FURTHEST, 1000))):  # first to within a factor of 1,000
             nearer = beyond & (self._coverage_at(high / 1000) >= wanted) & (high / 1000 > self.size)
             high = np.where(nearer, np.ceil(high / 1000), high)
-        sizes = _least_whole(lambda sizes: self._coverage_at(sizes) >= wanted, low, high)
+        sizes = least_whole(lambda sizes: self._coverage_at(sizes) >= wanted, low, high)
         return np.where(self._coverage_at(high) >= wanted, sizes, np.inf)[()]
 
     def __repr__(self) -> str:

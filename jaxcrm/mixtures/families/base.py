@@ -1,9 +1,9 @@
-"""The one protocol of every family of components, built in or a user's own."""
+"""The protocol of every family of components, built in or a user's own."""
 
 import abc
 import copy
-from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,35 +12,42 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from ...backend.compiling import compiled
-from ...backend.points import group_sums
 from ...inputs.batching import Whole
+from ...inputs.cells import holds_numbers
 from ...inputs.checked import Checked
+from ...inputs.columns import Column
 from ...inputs.tables import Table
 from ...numerics.special import log_sum
-from .features import Feature, by_entry
-from .flow import Flow
-from .gaps import Completion
+from .abilities import Encoding, Gaps, Gradients, Joining, Learning, Reporting, Shortcuts
+from .mapping import log_marginals, log_probs, sample_slots
 
 
 class Family(Checked, Whole):
     """What `fit` takes as `components`: a choice of family, which has not seen the data."""
 
+    takes_text: ClassVar[bool] = False
+
     @abc.abstractmethod
     def for_table(self, table: Table) -> "Components":
-        """The components for these data, which `table.values` holds in float64."""
+        """The components for these data."""
+
+    def _categorical(self, columns: Sequence[np.ndarray], by_name: bool) -> list[bool]:
+        """Which of its columns are to be read as categories."""
+        return [self.takes_text and not holds_numbers(cells) for cells in columns]
+
+    def _for_columns(self, columns: Sequence[Column | None]) -> "Family":
+        """Given how they were read. An empty one is None, and is not in the table."""
+        return self
 
 
-class Components(Family):
+class Components(Family, Gaps, Joining, Gradients, Learning, Encoding, Shortcuts, Reporting):
     """Subclass it for your own conjugate family. Its prior's parameters are dataclass fields.
 
-    Four methods are required: `statistics`, `log_marginal`, `sample` and `log_prob`. They see one
-    point `y`, which is a number if the data have shape (n,), or one cluster: its `count` of points,
-    which may be 0, and the `total` of their statistics. With `vectorized = True` they see all the
-    points and clusters at once, on first axes, and `log_prob` gives a (clusters, points) array.
-    The built-in families are such subclasses.
-
-    To take missing cells, and for `Fit.impute` and `Fit.sample`, add `given_cells` and
-    `log_prior_of_cells`. They always see all the points at once.
+    Four methods are required. They see one point `y`, which is a number if the data have shape
+    (n,), or one cluster: its `count` of points, which may be 0, and the `total` of their
+    statistics. With `vectorized = True` they see all the points and clusters at once, on first
+    axes, and `log_prob` gives a (clusters, points) array. With `takes_text = True`, a column of
+    text comes as codes from 0. Each further ability is a few more methods, which are listed below.
     """
 
     vectorized: ClassVar[bool] = False
@@ -68,112 +75,11 @@ class Components(Family):
         chains start from the fields' own values."""
         return {}
 
-    def shared_fields(self) -> tuple[str, ...]:
-        """The fields that are learned: those of `shared_priors`, and any that `resample` moves."""
-        return tuple(self.shared_priors())
-
-    def shared_log_likelihood(self, counts: Array, totals: Any) -> Array:
-        """The sum of the clusters' log marginals, less any terms free of the shared fields. The
-        last cluster is empty."""
-        marginals = log_marginals(self, counts, totals)
-        return jnp.sum(jnp.where(counts > 0, marginals - marginals[-1], 0.0))
-
-    def resample(self, key: Array, counts: Array, totals: Any) -> tuple[dict[str, Array], Any]:
-        """New values of shared fields that have a Gibbs step of their own, and every slot's
-        parameters given them. Empty slots get draws from the new prior."""
-        return {}, sample_slots(self, key, counts, totals)
-
     def for_table(self, table: Table) -> "Components":
-        """These components, with defaults and units taken from the data, which `table.values`
-        holds in float64. By default it checks that the required methods agree."""
-        first = int(np.isnan(table.rows).sum(1).argmin())
-        gap, stderr = map(float, _disagreement(self, self.encode_points(table)[0][first]))
-        if not abs(gap) < 0.01 + 6 * stderr and not stderr > 0.1:
-            raise ValueError(
-                f"components has a log_marginal that is off by {gap:.3g} from its log_prob and "
-                f"sample, at {table.entry([first])}. Check that it has every factor of the density."
-            )
+        """These components, with defaults and units taken from the data. By default it checks that
+        the required methods agree."""
+        _check_agreement(self, table)
         return self
-
-    def encode_points(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
-        """The points as the other methods see them, and the part of each one's log density that
-        those leave out. It runs in NumPy, and refuses what the family cannot hold. A gap is
-        NaN in the table, and may be any finite value in the points."""
-        return np.nan_to_num(table.values) if table.has_gaps else table.values, np.zeros(
-            len(table.values)
-        )
-
-    def decode_points(self, y: np.ndarray) -> np.ndarray:
-        """The inverse of `encode_points`. From a mean of encoded points it gives the best guess."""
-        return y
-
-    def encode_gaps(self, table: Table) -> Any:
-        """Which cells are missing, as `given_cells` sees it: arrays with a row for each point."""
-        return np.isnan(table.values)
-
-    def given_cells(
-        self, key: Array, parameters: Any, slots: Array, y: Array, gaps: Any
-    ) -> Completion:
-        """For each point, under the parameters of its own slot: the log density of the cells that
-        it has, and the point with its gaps at their mean, and at a draw. A tuple will do."""
-        raise TypeError(
-            f"{type(self).__name__} cannot draw or fill in cells. Give it the methods given_cells "
-            "and log_prior_of_cells."
-        )
-
-    def log_prior_of_cells(self, y: Array, gaps: Any) -> Array:
-        """`log_prior_predictive`, of the cells that each point has."""
-        raise TypeError(f"{type(self).__name__} needs log_prior_of_cells for rows that have gaps.")
-
-    def training_points(self, table: Table) -> np.ndarray:
-        """The encoded points that the sampler fits."""
-        return self.encode_points(table)[0]
-
-    def for_new_points(self) -> Self:
-        """The components that score new points, if the data were treated otherwise."""
-        return self
-
-    def cluster_totals(self, y: Array, labels: Array, counts: Array) -> Any:
-        """Each slot's total. Points whose labels are past the slots are in none."""
-        return jax.tree.map(lambda x: group_sums(x, labels, len(counts)), statistics(self, y))
-
-    def pool_totals(self, counts: Array, totals: Any, other_counts: Array, others: Any) -> Any:
-        """The totals of pairs of clusters, each pair taken as one."""
-        return jax.tree.map(jnp.add, totals, others)
-
-    def log_prior_predictive(self, y: Array) -> Array:
-        """The log density of each point, alone in a new cluster. If this is overridden,
-        `log_marginal` may leave out a constant, and a fixed term for each point."""
-        return log_marginals(self, jnp.ones(len(y)), statistics(self, y))
-
-    def log_proposal(self, key: Array, counts: Array, totals: Any, y: Array) -> Array:
-        """How well each point fits each cluster, by which splits are proposed. Any guess keeps the
-        sampler exact, and the log predictive density is the best."""
-        return log_probs(self, sample_slots(self, key, counts, totals), y)
-
-    def in_data_units(self, parameters: Any) -> Any:
-        """Each slot's parameters, as `State.parameters` shows them."""
-        return parameters
-
-    def shared_in_data_units(self, shared: dict[str, Any]) -> dict[str, Any]:
-        """Draws of the shared fields, on leading axes, as `Fit.learned` shows them."""
-        return shared
-
-    def joined(self, y: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        """The training points' labels for `Fit.partition`, if several clusters make one group."""
-        return labels
-
-    def features(self, parameters: Any) -> list[Feature]:
-        """What `Fit.describe` shows of each slot. By default, every entry of `in_data_units`."""
-        return by_entry(self.in_data_units(parameters))
-
-    def _flow_size(self) -> int | None:
-        """How many statistics a point has in `_flow`, if the family has one."""
-        return None
-
-    def _flow(self) -> Flow:
-        """How the parameters move along a Hamiltonian path."""
-        raise TypeError(f"{type(self).__name__} has no Hamiltonian moves.")
 
     def _with_fields(self, values: Mapping[str, Any]) -> Self:
         result = copy.copy(self)
@@ -181,9 +87,18 @@ class Components(Family):
             object.__setattr__(result, name, value)
         return result
 
-    def _owners(self) -> dict[str, "Components"]:
-        """The families that hold the shared fields, by what those fields' names start with."""
-        return {"": self}
+    def _parts(self, totals: Any = None) -> list["Part"]:
+        return [Part("", self, totals, None)]
+
+
+class Part(NamedTuple):
+    """One of the families that stand side by side: what its shared fields' names start with, its
+    share of the totals, and its columns, or None for them all."""
+
+    prefix: str
+    family: Components
+    totals: Any
+    columns: tuple[int, ...] | None
 
 
 def with_fields(family: Components, values: Mapping[str, Any]) -> Any:
@@ -191,35 +106,25 @@ def with_fields(family: Components, values: Mapping[str, Any]) -> Any:
     return family._with_fields(values)
 
 
+def overrides(family: Components, method: str) -> bool:
+    return getattr(type(family), method) is not getattr(Components, method)
+
+
 def prepared(family: Family, table: Table) -> Components:
-    if isinstance(family, Components) and type(family).given_cells is Components.given_cells:
+    if isinstance(family, Components) and not overrides(family, "given_cells"):
         remedy = f"Fill it in, or give {type(family).__name__} the method given_cells."
         table.require(~np.isnan(table.values), "a number", remedy)
     return family.for_table(table)
 
 
-def statistics(family: Components, y: Array) -> Any:
-    return family.statistics(y) if family.vectorized else jax.vmap(family.statistics)(y)
-
-
-def log_marginals(family: Components, counts: Array, totals: Any) -> Array:
-    if family.vectorized:
-        return family.log_marginal(counts, totals)
-    return jax.vmap(lambda *cluster: jnp.sum(family.log_marginal(*cluster)))(counts, totals)
-
-
-def sample_slots(family: Components, key: Array, counts: Array, totals: Any) -> Any:
-    if family.vectorized:
-        return family.sample(key, counts, totals)
-    return jax.vmap(family.sample)(jax.random.split(key, len(counts)), counts, totals)
-
-
-def log_probs(family: Components, parameters: Any, y: Array) -> Array:
-    """Of shape (slots, points)."""
-    if family.vectorized:
-        return family.log_prob(parameters, y)
-    over_points = jax.vmap(lambda *pair: jnp.sum(family.log_prob(*pair)), (None, 0))
-    return jax.vmap(over_points, (0, None))(parameters, y)
+def _check_agreement(family: Components, table: Table) -> None:
+    first = int(np.isnan(table.rows).sum(1).argmin())
+    gap, stderr = map(float, _disagreement(family, family.encode_points(table)[0][first]))
+    if not abs(gap) < 0.01 + 6 * stderr and not stderr > 0.1:
+        raise ValueError(
+            f"components has a log_marginal that is off by {gap:.3g} from its log_prob and sample, "
+            f"at {table.entry([first])}. Check that it has every factor of the density."
+        )
 
 
 @compiled
@@ -234,7 +139,7 @@ def _disagreement(family: Components, point: Array) -> tuple[Array, Array]:
     log_mean = log_sum(logs, 1 / draws)
     gap = twice - log_marginals(family, one, total)[0] - log_mean
     # Marginals may leave out a term for each point, which the prior predictive has.
-    if type(family).log_prior_predictive is not Components.log_prior_predictive:
+    if overrides(family, "log_prior_predictive"):
         empty = log_marginals(family, 0 * one, jax.tree.map(jnp.zeros_like, total))[0]
         gap += family.log_prior_predictive(point[None])[0] + empty
         gap -= log_marginals(family, one, total)[0]

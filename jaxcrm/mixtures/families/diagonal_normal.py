@@ -12,8 +12,8 @@ from ...backend.points import group_sums
 from ...numerics import variates
 from ...numerics.gammas import QUICK_UNIFORMS, log_gamma_from
 from ...numerics.special import HALF_LOG_TWO_PI, log_wishart_constant
+from .abilities import Completion
 from .base import with_fields
-from .gaps import Completion
 from .normal import Normal
 
 

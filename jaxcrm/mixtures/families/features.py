@@ -9,7 +9,14 @@ MEAN, SD, CHANCE = "mean", "sd", "chance"
 
 
 class Feature(NamedTuple):
-    """One number for each slot. An `SD` follows the `MEAN` of its column."""
+    """One number for each slot, which `Fit.describe` shows.
+
+    Attributes:
+        name: What it is called. An "sd" follows the "mean" of its column, and is pooled with it.
+        values: By slot.
+        column: The place of its column, if it has one.
+        category: The code of its category, if it is the chance of one.
+    """
 
     name: str
     values: np.ndarray

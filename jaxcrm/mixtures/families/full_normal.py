@@ -17,7 +17,8 @@ from ...inputs.tables import Table
 from ...numerics import variates
 from ...numerics.gammas import QUICK_UNIFORMS, log_gamma_from
 from ...numerics.special import HALF_LOG_TWO_PI, log_rising, log_wishart_constant
-from .gaps import Completion, Normals, places_of_gaps
+from .abilities import Completion
+from .gaps import Normals, places_of_gaps
 from .normal import Normal
 
 # The degrees of freedom of a learned scale take one of this many values.
@@ -150,8 +151,8 @@ class FullNormal(Normal):
         plain = jnp.stack([self.DIAGONAL_PRIOR + g / 2, self._strength_shape(clusters)])
         shapes = self._shapes(jnp.append(df, g + clusters * self.df))
         noise = self._noise(uniforms, jnp.vstack([shapes, plain[:, None] + jnp.zeros(size)]))
-        own, (bartlett, _, log_gammas, normals) = [x[:slots] for x in noise], noise
-        drawn = self._from_noise(mean, strength, inverse_factor(self._sturdy(scale)), own)
+        slot_noise, (bartlett, _, log_gammas, normals) = [x[:slots] for x in noise], noise
+        drawn = self._from_noise(mean, strength, inverse_factor(self._sturdy(scale)), slot_noise)
 
         # The used slots' whiteners, stacked, give the sums of their precisions in one product.
         stacked = jnp.where(used[:, None, None], drawn[0], 0.0).reshape(-1, size)
@@ -171,7 +172,7 @@ class FullNormal(Normal):
 
         prior_scale = self.df * new["scale"] if "scale" in new else self.scale
         prior = new.get("mean", self.mean), new.get("strength", self.strength)
-        unused = self._from_noise(*prior, inverse_factor(self._sturdy(prior_scale)), own)
+        unused = self._from_noise(*prior, inverse_factor(self._sturdy(prior_scale)), slot_noise)
         pairs = zip(drawn, unused, strict=True)
         return new, tuple(jnp.where(used.reshape(-1, *[1] * (x.ndim - 1)), x, z) for x, z in pairs)
 

@@ -11,19 +11,11 @@ from ...backend.elementary import log
 from ...backend.matrices import product
 from ...numerics import variates
 from ...numerics.special import HALF_LOG_TWO_PI
+from .abilities import Completion
 from .units import some_rows
 
 # Distances to the sampled rows are found for this many rows at a time.
 ROWS_AT_A_TIME = 2000
-
-
-class Completion(NamedTuple):
-    """Given some of each point's cells: their log density, and the whole encoded point with the
-    other cells at their mean, and at a draw."""
-
-    log_prob: Array
-    mean: Array
-    draw: Array
 
 
 def from_neighbours(y: np.ndarray) -> np.ndarray:
@@ -39,9 +31,9 @@ def from_neighbours(y: np.ndarray) -> np.ndarray:
         squares = z[rows] ** 2 @ has - 2 * z[rows] @ other + known[rows] @ other**2
         distances = (squares + 1) / (known[rows] @ has + 0.5)  # a mean over the cells in both
         for j in np.flatnonzero(gaps[rows].any(0)):
-            own = gaps[rows, j]
-            nearest = np.where(has[j] > 0, distances[own], np.inf).argmin(1)
-            filled[rows[own], j] = y[donors[nearest], j]
+            missing = gaps[rows, j]
+            nearest = np.where(has[j] > 0, distances[missing], np.inf).argmin(1)
+            filled[rows[missing], j] = y[donors[nearest], j]
     # Of a nearly empty column, the sampled rows may have no cell.
     return np.where(np.isnan(filled), np.nanquantile(y, 0.5, axis=0, method="lower"), filled)
 
@@ -81,9 +73,9 @@ def project_out(residuals: Array, directions: Array, present: Array, normals: Ar
 
     def step(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         vectors, log_volume, scatter = state
-        own = vectors[index]
-        square = jnp.where(present[index], jnp.sum(own[:size] ** 2, axis=0), 1.0)
-        unit = jnp.where(present[index], own / jnp.sqrt(square), 0.0)
+        vector = vectors[index]
+        square = jnp.where(present[index], jnp.sum(vector[:size] ** 2, axis=0), 1.0)
+        unit = jnp.where(present[index], vector / jnp.sqrt(square), 0.0)
         vectors -= jnp.sum(vectors[:, :size] * unit[:size], axis=1, keepdims=True) * unit
         return vectors, log_volume + log(square) / 2, scatter + normals[index] * unit[size:]
 

@@ -83,9 +83,9 @@ class Gaussian(Family):
         return np.flatnonzero(varies | (self.scale is not None) | ~varies.any())
 
     def for_table(self, table: Table) -> Components:
-        return self._for_columns(table, self._kept_columns(table.rows))
+        return self._for_kept(table, self._kept_columns(table.rows))
 
-    def _for_columns(self, table: Table, kept: np.ndarray) -> Components:
+    def _for_kept(self, table: Table, kept: np.ndarray) -> Components:
         gaps, y = np.isnan(table.rows), from_neighbours(table.rows)
         if np.shape(self.mean) not in ((), y.shape[1:]):
             raise ValueError(

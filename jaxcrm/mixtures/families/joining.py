@@ -4,7 +4,17 @@ import functools
 import itertools
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+
+from ...backend.buckets import level_bucket
+from ...backend.compiling import compiled
+from ...backend.effort import BRIEF
+from ...backend.points import group_sums
+from .base import Components
+from .mapping import log_marginals
 
 # Distances between two clusters' means, in standard deviations. The halves of a normal law are 2.65
 # apart, and real groups seldom under that. Those of a flat law are √12 apart: more takes a valley.
@@ -37,9 +47,9 @@ def _cross(first: np.ndarray, second: np.ndarray) -> bool:
 def _distance(first: _Group, second: _Group, pooled: np.ndarray) -> float:
     """In their own covariance. It is infinite for two that are to stay apart."""
     gap, a, b = first.mean - second.mean, first.covariance, second.covariance
-    own = float(np.linalg.norm(_whitened((a + b) / 2, gap)))
-    near = own < NEAR or (own < FLAT and np.linalg.norm(_whitened(pooled, gap)) < NEAR)
-    return own if near and not _cross(a, b) else np.inf
+    apart = float(np.linalg.norm(_whitened((a + b) / 2, gap)))
+    near = apart < NEAR or (apart < FLAT and np.linalg.norm(_whitened(pooled, gap)) < NEAR)
+    return apart if near and not _cross(a, b) else np.inf
 
 
 def join_pieces(y: np.ndarray, labels: np.ndarray, floor: np.ndarray) -> np.ndarray:
@@ -54,7 +64,9 @@ def join_pieces(y: np.ndarray, labels: np.ndarray, floor: np.ndarray) -> np.ndar
         return _Group(len(rows), mean, squares / len(rows) + floor)
 
     groups: list[tuple[int, ...]] = [(label,) for label in range(labels.max() + 1)]
-    pooled = np.sum([own.size / len(y) * own.covariance for own in map(group, groups)], axis=0)
+    pooled = np.sum(
+        [piece.size / len(y) * piece.covariance for piece in map(group, groups)], axis=0
+    )
     distance = functools.cache(lambda pair: _distance(group(pair[0]), group(pair[1]), pooled))
     for _ in range(len(groups) - 1):
         pair = min(itertools.combinations(groups, 2), key=distance)
@@ -65,3 +77,32 @@ def join_pieces(y: np.ndarray, labels: np.ndarray, floor: np.ndarray) -> np.ndar
     for label, pieces in enumerate(groups):
         new[list(pieces)] = label
     return new[labels]
+
+
+@functools.partial(compiled, static=(3,), effort=BRIEF)
+def _gains(family: Components, y: Array, labels: Array, slots: int) -> Array:
+    """In the log marginal, for each pair of clusters that is pooled. The last slot is empty."""
+    counts = group_sums(jnp.ones(len(y)), labels, slots)
+    clusters = counts, family.cluster_totals(y, labels, counts)
+    first, second = (
+        jax.tree.map(lambda x, at=at: x[at], clusters)
+        for at in np.indices((slots, slots)).reshape(2, -1)
+    )
+    pooled = log_marginals(family, first[0] + second[0], family.pool_totals(*first, *second))
+    apart = log_marginals(family, *clusters)
+    return pooled.reshape(slots, slots) + apart[-1] - apart - apart[:, None]
+
+
+def favours_joining(family: Components, y: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """For each pair of clusters, whether their points are likelier as one."""
+    count = labels.max() + 1
+    return np.asarray(_gains(family, y, labels, level_bucket(count + 1)))[:count, :count] > 0
+
+
+def cliques(alike: np.ndarray) -> np.ndarray:
+    """A label for each piece: that of the first group that it is like every piece of."""
+    labels = np.arange(len(alike))
+    for piece in range(len(alike)):
+        groups = (x for x in np.unique(labels[:piece]) if alike[piece, labels == x].all())
+        labels[piece] = next(groups, piece)
+    return labels

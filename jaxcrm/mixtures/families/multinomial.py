@@ -13,23 +13,30 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, LogNormal
 
+from ...backend.buckets import bucket
 from ...backend.elementary import log
 from ...backend.fusion import once, settled
+from ...backend.points import choose
 from ...backend.precision import matmul
 from ...backend.sums import cumsum
 from ...inputs.arguments import numbers, per_column, shape_of, show
+from ...inputs.cells import BOOL, NUMBER, gaps_in, types_in
 from ...inputs.checked import Condition, positive
+from ...inputs.columns import Column
 from ...inputs.tables import Table
 from ...numerics import variates
 from ...numerics.gammas import log_gamma_for_chains
 from ...numerics.incomplete_gamma import log_poisson
 from ...numerics.special import log_multisets, log_rising, log_sum, safe_exp
+from .abilities import Completion
 from .base import Components, Family, with_fields
 from .features import CHANCE, Feature
-from .gaps import Completion, from_neighbours, poisson_counts
+from .gaps import from_neighbours, poisson_counts
 
 # In a row of more words than this, float32 loses over 0.001 from a plain sum of count × log chance.
 LONG_ROW = 1e4
+# With more categories than this in a column, the sampler holds codes, and not a flag for each.
+MOST_FLAGS = 16
 
 
 class Multinomial(Family):
@@ -58,6 +65,20 @@ class Multinomial(Family):
         if self.concentration is not None:
             yield positive("concentration", self.concentration)
 
+    def _categorical(self, columns: Sequence[np.ndarray], by_name: bool) -> list[bool]:
+        types = [types_in(cells[~gaps_in(cells)]) for cells in columns]
+        if self.categories is not None:  # numbers are then the codes themselves
+            return [not found <= {NUMBER} for found in types]
+        text = not all(found <= {BOOL, NUMBER} for found in types)
+        return [text or (by_name and len(columns) == 1)] * len(columns)
+
+    def _for_columns(self, columns: Sequence[Column | None]) -> Family:
+        sizes = self.categories or [len(x.labels) if x else 0 for x in columns]
+        if len(sizes) != len(columns):
+            return self
+        kept = [size for size, column in zip(sizes, columns, strict=True) if column]
+        return Multinomial(self.concentration, kept) if any(kept) else self
+
     def for_table(self, table: Table) -> Components:
         columns, sizes = table.rows.shape[1], self.categories
         if sizes is not None:
@@ -74,9 +95,10 @@ class Multinomial(Family):
             ones = 1.0 * (shifted | no_zero.all())
         y = _counts(table, sizes, ones)
         long_rows = sizes is None and bool(y.sum(1).max() > LONG_ROW)
+        kind = CodedCategories if max(sizes or [0]) > MOST_FLAGS else DirichletMultinomial
         if self.concentration is not None:
             base = per_column("concentration", self.concentration, y.shape[1])
-            return DirichletMultinomial(base, None, sizes, long_rows, None, ones)
+            return kind(base, None, sizes, long_rows, None, ones)
         vectors = np.split(y.sum(0) + 1, np.cumsum(sizes or [columns])[:-1])
         base = np.concatenate([counts / counts.mean() for counts in vectors])
         first = np.float64(0.1 if sizes is None else 1)
@@ -84,7 +106,7 @@ class Multinomial(Family):
         tabled = sizes is None and not long_rows and table_size < len(y) / 2
         tabled &= not table.has_gaps  # a filled count may be of any size
         size = table_size if tabled else None
-        return DirichletMultinomial(base, first, sizes, long_rows, size, ones)
+        return kind(base, first, sizes, long_rows, size, ones)
 
 
 def _counts(table: Table, categories: tuple[int, ...] | None, first: Any) -> np.ndarray:
@@ -230,8 +252,8 @@ class DirichletMultinomial(Components):
             return self._ratio(log_multisets if self.long_rows else log_rising, y)
         a = self._prior()
         terms = once(cumsum(log(a[:, None] + jnp.arange(self.table_size)), exclusive=True))
-        own = terms.at[jnp.arange(len(a)), y.astype(int)].get(mode="promise_in_bounds")
-        return jnp.sum(own, axis=-1) - log_rising(jnp.sum(a), jnp.sum(y, axis=-1))
+        found = terms.at[jnp.arange(len(a)), y.astype(int)].get(mode="promise_in_bounds")
+        return jnp.sum(found, axis=-1) - log_rising(jnp.sum(a), jnp.sum(y, axis=-1))
 
     def sample(self, key: Array, count: Array, total: Array) -> Array:
         logs, vectors = log_gamma_for_chains(key, self._prior() + total), self._vectors()
@@ -251,3 +273,61 @@ class DirichletMultinomial(Components):
 
     def in_data_units(self, parameters: Array) -> dict[str, Array]:
         return {"chances": jnp.exp(parameters)}
+
+
+class CodedCategories(DirichletMultinomial):
+    """A point has each column's code, so its cost does not grow with the number of categories.
+
+    A code is held as a fraction of a power of 2, which keeps it exact, and about as large as a
+    flag.
+    """
+
+    @property
+    def _sizes(self) -> np.ndarray:
+        return np.array(self.categories)
+
+    @property
+    def _units(self) -> np.ndarray:
+        return np.array([bucket(size, 0) for size in self._sizes.tolist()], np.int32)
+
+    def _places(self, y: Array) -> Array:
+        """Among all the columns' categories."""
+        return (y * self._units).astype(np.int32) + (np.cumsum(self._sizes) - self._sizes).astype(
+            np.int32
+        )
+
+    def for_new_points(self) -> Any:
+        return DirichletMultinomial(
+            self.base, self.concentration, self.categories, False, None, self.first_codes
+        )
+
+    def encode_points(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
+        codes = table.rows - (0 if self.first_codes is None else self.first_codes)
+        return np.nan_to_num(codes) / self._units, np.zeros(len(codes))
+
+    def encode_gaps(self, table: Table) -> np.ndarray:
+        return np.isnan(table.rows)
+
+    def statistics(self, y: Array) -> Array:
+        return jax.nn.one_hot(self._places(y), len(self.base)).sum(1)
+
+    def cluster_totals(self, y: Array, labels: Array, counts: Array) -> Array:
+        # Sums of ones are the same in any order.
+        totals = jnp.zeros((len(counts), len(self.base)))
+        return totals.at[labels[:, None], self._places(y)].add(1.0, mode="drop")
+
+    def log_prob(self, parameters: Array, y: Array) -> Array:
+        return jnp.sum(parameters.at[:, self._places(y).T].get(mode="promise_in_bounds"), axis=1)
+
+    def log_prior_predictive(self, y: Array) -> Array:
+        return self.log_prob(once(self._log_shares(self.base))[None], y)[0]
+
+    def given_cells(
+        self, key: Array, parameters: Array, slots: Array, y: Array, gaps: Array
+    ) -> Completion:
+        """Codes have no mean, and the sampler needs none."""
+        logs = jnp.where(gaps, 0.0, parameters[slots[:, None], self._places(y)])
+        vectors = jnp.split(parameters[slots].T, np.cumsum(self._sizes)[:-1])
+        codes = jnp.stack(list(map(choose, vectors, variates.uniform(key, y.T.shape))), axis=1)
+        draws = jnp.where(gaps, jnp.minimum(codes, self._sizes - 1) / self._units, y)
+        return Completion(jnp.sum(logs, axis=-1), draws, draws)

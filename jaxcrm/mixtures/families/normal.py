@@ -24,9 +24,9 @@ from ...inputs.tables import Table
 from ...numerics.special import log_short_rising
 from .base import Components, with_fields
 from .features import Feature, by_column
-from .flow import Flow, squares_of
 from .gaps import from_neighbours
 from .joining import join_pieces
+from .normal_coordinates import NormalCoordinates, squares_of
 from .rounding import without_heaps
 from .units import Units
 
@@ -71,19 +71,16 @@ class Normal(Components):
 
     @abc.abstractmethod
     def _maps(self, parameters: Any) -> Array:
-        """The parameters, as a `Flow` moves them."""
+        """The parameters, as `NormalCoordinates` has them."""
 
     @abc.abstractmethod
     def _from_maps(self, maps: Array) -> Any: ...
 
-    def _flow_size(self) -> int:
-        return 1 + len(self.mean) * (self.dimension + 3) // 2
-
-    def _flow(self) -> Flow:
+    def coordinates(self) -> NormalCoordinates:
         mean = self.mean.reshape(-1, self.dimension)
         prior = squares_of(mean, self.strength, self.prior_scale)
         rounding = squares_of(mean, 0.0, self._rounding_variance() + jnp.zeros_like(self.scale))
-        return Flow(prior, rounding, self.df, self._maps, self._from_maps)
+        return NormalCoordinates(prior, rounding, self.df, self._maps, self._from_maps)
 
     @property
     def df(self) -> Array:
@@ -137,6 +134,9 @@ class Normal(Components):
             return join_pieces(y, labels, self.blur)
         root = solve_triangular(self.units.basis, np.diag(np.sqrt(self.blur)), lower=True)
         return join_pieces(y, labels, root @ root.T)
+
+    def one_peak_columns(self) -> tuple[int, ...]:
+        return tuple(self.units.kept.tolist()) if self._blurred else ()
 
     def statistics(self, y: Array) -> tuple[Array, Array]:
         return y, self._square(0.0, y)

@@ -16,9 +16,10 @@ from ...inputs.tables import Table
 from ...numerics.gammas import log_gamma_for_chains
 from ...numerics.incomplete_gamma import log_poisson
 from ...numerics.special import log_multisets, log_rising
+from .abilities import Completion
 from .base import Components, Family
 from .features import Feature, by_column
-from .gaps import Completion, from_neighbours, poisson_counts
+from .gaps import from_neighbours, poisson_counts
 
 
 class Poisson(Family):

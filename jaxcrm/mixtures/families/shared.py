@@ -1,6 +1,5 @@
 """Moves of the parameters that all the clusters share, with their own parameters summed out."""
 
-import math
 from typing import Any
 
 import jax
@@ -9,22 +8,22 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import biject_to
 
+from ...fitting.moves import random_walk
 from ...inputs import arguments
 from ...numerics import variates
 from ...numerics.unconstrained import Unconstrained
-from .base import Components, with_fields
-
-# A step's length is random within this range, so that it needs no tuning to the posterior's width.
-STEPS = (0.1, 2.0)
+from .base import Components, Part, with_fields
 
 
 def first_values(family: Components) -> dict[str, np.ndarray]:
     """Each shared field's own value, which must suit its prior."""
-    owners = family._owners().items()
-    return {start + name: x for start, own in owners for name, x in _own_values(own).items()}
+    parts = family._parts()
+    return {
+        x.prefix + name: value for x in parts for name, value in _checked_values(x.family).items()
+    }
 
 
-def _own_values(family: Components) -> dict[str, np.ndarray]:
+def _checked_values(family: Components) -> dict[str, np.ndarray]:
     given = {name: getattr(family, name, None) for name in family.shared_fields()}
     values = {name: arguments.numbers(f"components.{name}", x) for name, x in given.items()}
     for name, prior in family.shared_priors().items():
@@ -37,23 +36,35 @@ def _own_values(family: Components) -> dict[str, np.ndarray]:
     return values
 
 
-def move_shared(key: Array, family: Components, sizes: Array, totals: Any) -> dict[str, Array]:
-    """A Metropolis step for each field that has a prior, in turn."""
+def _move_part(key: Array, part: Part, sizes: Array) -> dict[str, tuple[Array, Array]]:
+    """Each field's new value, and whether it moved."""
+    if not (priors := part.family.shared_priors()):
+        return {}
     moved: dict[str, Array] = {}
-    if not (priors := family.shared_priors()):
-        return moved
-    uniforms = variates.uniform(key, (len(priors), 2))
-    clusters = jax.tree.map(lambda x: jnp.append(x, jnp.zeros_like(x[:1]), 0), (sizes, totals))
-    for (name, prior), (place, coin) in zip(priors.items(), uniforms, strict=True):
-        law, value = Unconstrained(prior), getattr(family, name)
+    results = {}
+    clusters = jax.tree.map(lambda x: jnp.append(x, jnp.zeros_like(x[:1]), 0), (sizes, part.totals))
+    for (name, prior), uniforms in zip(
+        priors.items(), variates.uniform(key, (len(priors), 2)), strict=True
+    ):
+        law, value = Unconstrained(prior), getattr(part.family, name)
 
         def log_density(z: Array, name: str = name, law: Unconstrained = law) -> Array:
-            own = with_fields(family, moved | {name: law.value(z)})
-            return law.log_prob(z) + own.shared_log_likelihood(*clusters)
+            family = with_fields(part.family, moved | {name: law.value(z)})
+            return law.log_prob(z) + family.shared_log_likelihood(*clusters)
 
-        length = STEPS[0] * jnp.exp(math.log(STEPS[1] / STEPS[0]) * jnp.abs(2 * place - 1))
-        steps = jnp.stack([0 * length, jnp.where(place < 0.5, -length, length)])
-        z = biject_to(prior.support).inv(value) + steps
-        now, proposed = jax.vmap(log_density)(z)
-        moved[name] = jnp.where(jnp.log(coin) < proposed - now, law.value(z[1]), value)
-    return moved
+        z, accepted = random_walk(uniforms, log_density, biject_to(prior.support).inv(value))
+        moved[name] = jnp.where(accepted, law.value(z), value)
+        results[part.prefix + name] = moved[name], accepted
+    return results
+
+
+def move_shared(
+    key: Array, family: Components, sizes: Array, totals: Any
+) -> tuple[dict[str, Array], Array | None]:
+    """A Metropolis step for each field that has a prior, in turn, and the share that are
+    accepted."""
+    parts, results = family._parts(totals), dict[str, tuple[Array, Array]]()
+    for index, part in enumerate(parts):
+        results |= _move_part(jax.random.fold_in(key, index) if index else key, part, sizes)
+    rate = jnp.mean(jnp.stack([x[1] for x in results.values()])) if results else None
+    return {name: x[0] for name, x in results.items()}, rate

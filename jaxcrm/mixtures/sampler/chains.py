@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-import math
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -12,20 +12,20 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from ...backend.bands import band
 from ...backend.bits import host_generator
+from ...backend.buckets import row_bucket
 from ...backend.compiling import broadcasting, compiled, program_of
 from ...backend.devices import fetch, share_rows, teams
 from ...backend.effort import LOOPED, WIDE, Effort
 from ...backend.members import mapped
 from ...backend.platforms import repeated
-from ...backend.precision import dtype
+from ...backend.precision import in_precision, real
 from ...backend.threads import side_by_side
 from ...inputs import arguments
 from ...numerics import variates
-from .glide import glide
+from .extra_moves import EXTRA_MOVES
 from .problem import Problem
-from .sweep import KEYS, Position, given_labels, log_shares_of, move_points
+from .sweep import KEYS, Position, Rates, given_labels, log_shares_of, move_points
 
 # A stretch between two looks at the chains has about this much `work`, and at most so many sweeps.
 STRETCH, MOST_SWEEPS = 4e8, 100
@@ -35,8 +35,6 @@ PADDING = 2**20
 LARGE = 100_000
 # This many partitions guide the splits.
 GUIDES = 16
-# Chains that glide do so once for this many sweeps.
-SWEEPS_FOR_A_GLIDE = 5
 
 
 class Record(NamedTuple):
@@ -64,15 +62,15 @@ def run_stretch(
     guides: Array | None,
     slots: int,
     length: int,
-) -> tuple[Position, Record, Array]:
+) -> tuple[Position, Record, Array, Rates]:
     """`stages` has how many of the first sweeps are hasty, and settling, for warm-up alone. The
-    last result is every sweep's labels."""
+    third result is every sweep's labels."""
 
-    def step(own: tuple[Position, Array], index: Array) -> tuple[Position, Any]:
-        position, keys = own
+    def step(given: tuple[Position, Array], index: Array) -> tuple[Position, Any]:
+        position, keys = given
         hasty, settling = index < stages
-        chain = given_labels(keys, problem, position, slots, hasty, settling, guides)
-        position, exhausted = move_points(keys[-1], problem, chain, settling)
+        chain, rates = given_labels(keys, problem, position, slots, hasty, settling, guides)
+        position, exhausted, more = move_points(keys[-1], problem, chain, settling)
         record = Record(
             jnp.sum(chain.sizes > 0),
             log_shares_of(chain.weights),
@@ -81,27 +79,18 @@ def run_stretch(
             exhausted,
             chain.shared,
         )
-        return position, (record, chain.labels)
+        tried = {name: real(x) for name, x in (rates | more).items() if x is not None}
+        return position, (record, chain.labels, tried)
 
     with repeated(True):
         key = jax.random.fold_in(key, call)
         keys = variates.split(key, length * len(position.labels) * KEYS).reshape(length, -1, KEYS)
-        position, (records, labels) = lax.scan(
+        position, (records, labels, rates) = lax.scan(
             lambda position, given: mapped(step, (position, given[0]), given[1]),
             position,
             (keys, jnp.arange(length)),
         )
-    return position, records, labels
-
-
-def round_level(slots: float) -> int:
-    """The next of 16, 24, 32, 48, 64, ..., so that other fits reuse the compiled code."""
-    power = 2 ** math.ceil(math.log2(max(slots, 16)))
-    return 3 * power // 4 if 16 < slots <= 3 * power // 4 else power
-
-
-def in_precision(y: np.ndarray) -> np.ndarray:
-    return y.astype(dtype(), copy=False) if y.dtype.kind == "f" else y
+    return position, records, labels, rates
 
 
 def component_size(problem: Problem) -> int:
@@ -114,7 +103,7 @@ def component_size(problem: Problem) -> int:
 
 
 class Chains:
-    """A running sampler."""
+    """A running sampler. `rates` collects each move's acceptance, until someone clears it."""
 
     def __init__(
         self, key: Array, problem: Problem, position: Position, slots: int, mesh: Mesh | None = None
@@ -123,7 +112,7 @@ class Chains:
         self.count, self.numbers = len(position.labels), component_size(problem)
 
         # Padding changes no law, and lets tables of about one size share their program.
-        self.n, rows = problem.n, -(-band(problem.n) // self.devices) * self.devices
+        self.n, rows = problem.n, -(-row_bucket(problem.n) // self.devices) * self.devices
 
         def placed(x: Any, axis: int, **fill: Any) -> Any:
             padding = [(0, (rows - self.n) * (i == axis)) for i in range(x.ndim)]
@@ -138,12 +127,13 @@ class Chains:
         reals = jax.tree.map(lambda x: np.asarray(x, float), position[1:])
         self._teams = [
             Position(
-                placed(position.labels[own], 1, constant_values=PADDING),
-                *jax.tree.map(lambda x, own=own: x[own], reals),
+                placed(position.labels[team], 1, constant_values=PADDING),
+                *jax.tree.map(lambda x, team=team: x[team], reals),
             )
-            for own in np.split(np.arange(self.count), teams(self.count, mesh))
+            for team in np.split(np.arange(self.count), teams(self.count, mesh))
         ]
-        self.gliding, self._glides_due = False, 0.0
+        self.extra_moves: tuple[str, ...] = ()
+        self.rates, self._sweeps = defaultdict[str, list[Any]](list), 0
         self._placed, self._guides = placed, None
         self._seen = np.zeros((0, self.n), np.uint8)
         self.remember(position.labels)
@@ -189,20 +179,24 @@ class Chains:
         self._teams = [result[0] for result in results]
         return [result[1:] for result in results]
 
-    def glide(self) -> np.ndarray:
-        """One glide of each chain, and whether its atoms moved."""
-        return np.concatenate(fetch(self._advance(glide, (), (self.slots,))), axis=None)
+    def take(self, name: str) -> None:
+        """One extra move of each chain."""
+        accepted = fetch(self._advance(EXTRA_MOVES[name].step, (), (self.slots,)))
+        self.rates[name].append(np.mean(accepted))
 
     def stretch(self, hasty: int = 0, settling: int = 0) -> tuple[Record, np.ndarray]:
         """The records and labels of some more sweeps, by sweep and chain."""
         length = int(np.clip(STRETCH // self.work, 1, MOST_SWEEPS))
-        due = self._glides_due + self.gliding * length / SWEEPS_FOR_A_GLIDE
-        glides, self._glides_due = divmod(due, 1)
-        for _ in range(int(glides)):
-            self.glide()
+        for name in self.extra_moves:
+            every = EXTRA_MOVES[name].sweeps
+            for _ in range((self._sweeps + length) // every - self._sweeps // every):
+                self.take(name)
+        self._sweeps += length
         stages = np.array([hasty, settling], np.int32)
         parts = fetch(self._advance(run_stretch, (stages, self._guides), (self.slots, length)))
-        records, labels = jax.tree.map(lambda *x: np.concatenate(x, axis=1), *parts)
+        records, labels, rates = jax.tree.map(lambda *x: np.concatenate(x, axis=1), *parts)
+        for name, rate in rates.items():
+            self.rates[name].append(rate.mean())
         if any(np.isnan(x).any() for x in jax.tree.leaves(records)):
             raise ArithmeticError(
                 "The sampler met a cluster whose density is not finite. Rescale the data "

@@ -18,10 +18,10 @@ from ...inputs.batching import batch_shape
 from ...inputs.checked import is_valid
 from ...numerics import variates
 from ...posteriors.gibbs_type import clusters_of
+from ...posteriors.slots import Sampler, sampler_for
 from ...processes.pitman_yor import as_prior
 from ...representations.base import Representation
 from ...representations.mapped import Mapped
-from .weights import Sampler, sampler_for
 
 # A move compares evenly spaced values. The spacing is random within this range, so that it needs
 # no tuning to a posterior whose width is anywhere from 0.01 to 30.
@@ -56,8 +56,8 @@ class Prior(eqx.Module):
         return list(self.subject._laws().values()) if isinstance(self.subject, Hyperprior) else []
 
     def sampler(self, point: Array) -> Sampler:
-        own = self.subject
-        return _sampler(own._built(point)) if isinstance(own, Hyperprior) else own
+        subject = self.subject
+        return _sampler(subject._built(point)) if isinstance(subject, Hyperprior) else subject
 
     def values(self, point: Array) -> dict[str, Array]:
         return self.subject._values(point) if isinstance(self.subject, Hyperprior) else {}

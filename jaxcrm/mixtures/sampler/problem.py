@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax import Array
 
-from ...backend.bands import band, rows_of
+from ...backend.buckets import row_bucket, rows_of
 from ...backend.compiling import compiled
 from ...backend.effort import by_size
+from ...backend.precision import in_precision
 from ...inputs import arguments
 from ...inputs.tables import Table
 from ...processes.pitman_yor import PitmanYor
@@ -50,7 +50,9 @@ def _log_predictive(family: Components, y: Array) -> Array:
 
 
 def _fixed_predictive(family: Components, points: np.ndarray, table: Table) -> np.ndarray:
-    logs = np.asarray(_log_predictive(family, rows_of(points, 0, band(len(points)))))[: len(points)]
+    logs = np.asarray(_log_predictive(family, rows_of(points, 0, row_bucket(len(points)))))[
+        : len(points)
+    ]
     if not np.isfinite(logs).all():
         row = table.entry([np.argmin(np.isfinite(logs))])
         raise ValueError(f"{row} has no density under the components' prior. Check that row.")
@@ -61,7 +63,7 @@ def _gaps(family: Components, table: Table, points: np.ndarray) -> Gaps | None:
     if not len(rows := np.flatnonzero(np.isnan(table.rows).any(1))):
         return None
     cells = family.encode_gaps(table._replace(values=table.values[rows]))
-    padding = np.full(band(len(rows)) - len(rows), np.iinfo(np.int32).max)
+    padding = np.full(row_bucket(len(rows)) - len(rows), np.iinfo(np.int32).max)
     places = np.append(rows, padding).astype(np.int32)
     return Gaps(places, *rows_of((points[rows], cells), 0, len(places)))
 
@@ -73,11 +75,12 @@ def problem_of(
     split_merge: bool | None,
     counts: Any = None,
     log_scale: Any = None,
+    flags: bool = True,
 ) -> tuple[Problem, Data]:
     given = [list(x.values()) if isinstance(x, Mapping) else x for x in (y, components)]
     arguments.concrete("y", given, "the data are checked and scaled on the host")
     prior = None if process is None else Prior.of(process)
-    family, data = read_data(y, components, counts, log_scale)
+    family, data = read_data(y, components, counts, log_scale, flags)
     table, learns = data.table, bool(family.shared_fields())
     if prior is None:
         concentration = np.clip(
@@ -90,6 +93,6 @@ def problem_of(
     arguments.instance("split_merge", split_merge, bool, "True, False or None")
     fixed = not (learns or table.has_gaps)
     log_predictive = _fixed_predictive(family, points, table) if fixed else None
-    points = points.astype(jax.dtypes.canonicalize_dtype(points.dtype), copy=False)
+    points = in_precision(points)
     gaps = _gaps(family, table, points)
     return Problem(prior, family, points, log_predictive, len(points), split_merge, gaps=gaps), data

@@ -13,8 +13,8 @@ from jax import Array
 from ...backend.members import in_parts
 from ...backend.points import choose
 from ...numerics import variates
+from ...posteriors.slots import Weights
 from ..families.base import Components
-from .weights import Weights
 
 
 class Gaps(NamedTuple):
@@ -38,11 +38,12 @@ def refill(
     weights: Weights,
     parameters: Any,
     still: Array | bool,
-) -> tuple[Array, Array]:
-    """New labels and filled rows. A point on an active atom proposes another, by its weight."""
-    own_key, cell_key = jax.random.split(key)
+) -> tuple[Array, Array, Array]:
+    """New labels, filled rows, and the share of the rows that moved. A point on an active atom
+    proposes another, by its weight."""
+    pick_key, cell_key = jax.random.split(key)
     now = labels.at[gaps.rows].get(mode="fill", fill_value=0)
-    picks, coins = variates.uniform(own_key, (2, len(now)))
+    picks, coins = variates.uniform(pick_key, (2, len(now)))
     log_active = jnp.where(weights.active, weights.logs, -1e30)
     proposed = choose(jnp.broadcast_to(log_active[:, None], (len(log_active), len(now))), picks)
     proposed = jnp.minimum(proposed, len(log_active) - 1)
@@ -61,4 +62,5 @@ def refill(
     thresholds = jnp.where(free, jnp.log(coins), jnp.inf)
     given = jnp.arange(len(now)), jnp.stack([now, proposed], 1), thresholds, *gaps[1:]
     taken, filled = in_parts(move, given, 16 * gaps.points[0].size)
-    return labels.at[gaps.rows].set(jnp.where(taken, proposed, now), mode="drop"), filled
+    rate = jnp.mean(taken, where=gaps.rows < len(labels))
+    return labels.at[gaps.rows].set(jnp.where(taken, proposed, now), mode="drop"), filled, rate

@@ -12,7 +12,8 @@ from ...backend.fusion import once, only_if
 from ...backend.precision import eps, real
 from ...backend.sums import cumsum
 from ...numerics import variates
-from ..families.base import Components, log_marginals
+from ..families.base import Components
+from ..families.mapping import log_marginals
 from .allocation import Union, allocate, noise_shape
 from .clustering import Clustering
 
@@ -45,8 +46,8 @@ class _Partners(NamedTuple):
     def appeals(self, sizes: Array, slot: Array) -> Array:
         """A partner is chosen in proportion to this. Its tail is heavy, as a split is only taken
         as far as its parts would choose each other."""
-        own, others = jnp.maximum(sizes[slot], 1), jnp.maximum(sizes, 1)
-        mixing = own * jnp.log(1 + others / own) + others * jnp.log(1 + own / others)
+        size, others = jnp.maximum(sizes[slot], 1), jnp.maximum(sizes, 1)
+        mixing = size * jnp.log(1 + others / size) + others * jnp.log(1 + size / others)
         gains = jnp.clip(jnp.nan_to_num(self.gains + mixing), -1e6, 1e6)
         appeals = jnp.where(gains > 0, 1 + gains, (1 + jnp.abs(gains) / 4) ** -4)
         return jnp.where((sizes > 0) & (jnp.arange(len(sizes)) != slot), appeals, 0.0)
@@ -66,9 +67,11 @@ def _guessed(guides: Array, anchors: list[Array], uniform: Array) -> Array:
     """Each point's side in a guide that parts the anchors. Now and then no guide is asked."""
     first, second = (guides[:, anchor] for anchor in anchors)
     index = _pick(jnp.append(real(first != second), UNGUIDED * len(guides)), uniform)
-    own = jnp.minimum(index, len(guides) - 1)
-    sides = jnp.where(guides[own] == first[own], 0, jnp.where(guides[own] == second[own], 1, 2))
-    return jnp.where(index == own, sides, 2).astype(np.int32)
+    guide = jnp.minimum(index, len(guides) - 1)
+    sides = jnp.where(
+        guides[guide] == first[guide], 0, jnp.where(guides[guide] == second[guide], 1, 2)
+    )
+    return jnp.where(index == guide, sides, 2).astype(np.int32)
 
 
 def _union(
@@ -101,8 +104,9 @@ def split_or_merge(
     hasty: Array | bool,
     refused: Array | bool,
     guides: Array | None = None,
-) -> Clustering:
-    """`log_split(clusters, parts)` is the prior's gain from a split.
+) -> tuple[Clustering, Array]:
+    """The new clustering, and whether the move was accepted. `log_split(clusters, parts)` is the
+    prior's gain from a split.
 
     If `hasty`, some merges are judged as if the proposal had known the present split. That is not
     exact, and is for warm-up: it joins overlapping pieces of a large group, which an exact move
@@ -131,8 +135,8 @@ def split_or_merge(
 
     def with_pair(new: Any) -> Any:
         def put(old: Array, two: Array) -> Array:  # a scatter would be a loop of its own
-            own = slots.reshape(-1, *[1] * (old.ndim - 1))
-            return jnp.where(own == pair[0], two[0], jnp.where(own == pair[1], two[1], old))
+            places = slots.reshape(-1, *[1] * (old.ndim - 1))
+            return jnp.where(places == pair[0], two[0], jnp.where(places == pair[1], two[1], old))
 
         return jax.tree.map(put, now[1:], new)
 
@@ -160,4 +164,4 @@ def split_or_merge(
         return jnp.where(accepted, jnp.where(splitting, if_split, if_merged), old)
 
     labels = jnp.where(union.members, a, now.labels)
-    return jax.tree.map(new, now, split, Clustering(labels, *merged))
+    return jax.tree.map(new, now, split, Clustering(labels, *merged)), accepted

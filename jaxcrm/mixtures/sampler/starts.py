@@ -48,12 +48,12 @@ def first_position(key: Array, problem: Problem, chains: int, slots: int) -> Pos
     rng = host_generator(key)
     y, labels = np.reshape(problem.y, (problem.n, -1)), np.zeros((chains, problem.n), np.int32)
     stretches = 1 if problem.family.is_discrete else _stretches(some_rows(y).astype(float))
-    for own in labels:
+    for row in labels:
         rows = y[rng.permutation(problem.n)[:LLOYD_ROWS]].astype(float) * stretches
         count = rng.integers(FEWEST_SEEDS, min(slots // 2, MOST_SEEDS), endpoint=True)
         centres = _centres(rng, rows, int(count))
         parts = (part * stretches for part in np.array_split(y, -(-problem.n // LLOYD_ROWS)))
-        own[:] = np.concatenate([squared_distances(part, centres).argmin(1) for part in parts])
+        row[:] = np.concatenate([squared_distances(part, centres).argmin(1) for part in parts])
     shared = {name: np.stack([x] * chains) for name, x in first_values(problem.family).items()}
     filled = None if problem.gaps is None else np.stack([problem.gaps.points] * chains)
     return Position(labels, problem.prior.first_points(rng, chains, problem.n), shared, filled)

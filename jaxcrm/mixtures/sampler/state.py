@@ -16,7 +16,9 @@ from ...backend.compiling import broadcasting, compiled
 from ...backend.effort import by_size
 from ...backend.platforms import repeated
 from ...inputs import arguments
+from ...inputs.caller import warn
 from ...numerics import variates
+from ..families.base import with_fields
 from .problem import Problem, problem_of
 from .starts import first_position
 from .sweep import (
@@ -64,20 +66,22 @@ class State(eqx.Module):
     @property
     def log_weights(self) -> Array:
         """Each slot's share of the whole measure. They sum to under 1."""
-        return self._for_each_chain(lambda own: log_shares_of(own._chain.weights)[:-1])
+        return self._for_each_chain(lambda state: log_shares_of(state._chain.weights)[:-1])
 
     @property
     def parameters(self) -> Any:
         """Each slot's component: a dict of `mean` and `covariance`, or of `chances`. Outside JAX's
         transformations a Gaussian's `mean` is in float64, so that a large offset costs nothing."""
         return self._for_each_chain(
-            lambda own: own._problem.family.in_data_units(own._chain.parameters)
+            lambda state: with_fields(state._problem.family, state._chain.shared).in_data_units(
+                state._chain.parameters
+            )
         )
 
     @property
     def hyperparameters(self) -> dict[str, Array]:
         """The random parameters of a `Hyperprior`."""
-        return self._for_each_chain(lambda own: own._problem.prior.values(own._chain.latent))
+        return self._for_each_chain(lambda state: state._problem.prior.values(state._chain.latent))
 
     @property
     def exhausted(self) -> Array:
@@ -93,7 +97,7 @@ def _first_state(key: Array, problem: Problem, position: Position, slots: int) -
     @jax.jit
     def settle(index: Array, position: Position) -> Chain:
         keys = variates.split(jax.random.fold_in(key, index), KEYS)
-        return given_labels(keys, still, position, slots)
+        return given_labels(keys, still, position, slots)[0]
 
     shapes = jax.eval_shape(settle, 0, position)
     chain = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)._replace(
@@ -109,8 +113,8 @@ def _sweep(key: Array, state: State) -> State:
     problem, chain = state._problem, state._chain
     with repeated(True):
         keys = variates.split(key, KEYS)
-        position, exhausted = move_points(keys[-1], problem, chain)
-        chain = given_labels(keys, problem, position, len(chain.sizes))
+        position, exhausted, _ = move_points(keys[-1], problem, chain)
+        chain, _ = given_labels(keys, problem, position, len(chain.sizes))
     return State(problem, chain, exhausted)
 
 
@@ -123,10 +127,16 @@ def start(
     level: int,
     split_merge: bool | None = None,
 ) -> State:
-    """A random first `State` with `level` slots, for your own loop. The arguments are `fit`'s."""
+    """A random first `State` with `level` slots, for your own loop. The arguments are `fit`'s,
+    but numbers stay real even if a column has just two."""
     key, level = arguments.random_key(key), arguments.whole("level", level, least=FEWEST_SLOTS)
     arguments.concrete("key", key, "the first labels are drawn on the host")
-    problem = problem_of(y, process, components, split_merge)[0]
+    problem, data = problem_of(y, process, components, split_merge, flags=False)
+    if components is None and (flags := data.two_valued()):
+        warn(
+            f"The column {flags[0]!r} of y has two values, and is fitted as real, which can hide a "
+            "cluster. To read it as `fit` does, give it Multinomial() in components."
+        )
     arguments.allocatable((level, problem.n), "Lower level, or use fewer points.")
     position = jax.tree.map(lambda x: x[0], first_position(key, problem, 1, level))
     return _first_state(key, problem, position, level)

@@ -20,19 +20,23 @@ from ...backend.precision import real
 from ...backend.sums import cumsum
 from ...numerics import variates
 from ...numerics.special import log_shares
-from ..families.base import log_probs, with_fields
+from ...posteriors.slots import Weights
+from ..families.base import with_fields
+from ..families.mapping import log_probs
 from ..families.shared import move_shared
 from .clustering import Clustering
 from .problem import Problem
 from .refill import completed, refill
 from .split_merge import split_or_merge
-from .weights import Weights
 
 FEWEST_SLOTS = 8
 # `given_labels` takes all but the last of a sweep's keys.
 KEYS = 8
 # In this many first sweeps the labels stand still, while the shared parameters adapt to them.
 SETTLING = 50
+
+# The share of each Metropolis move that was accepted, or None if there was none.
+Rates = dict[str, Array | None]
 
 
 class Position(NamedTuple):
@@ -70,33 +74,44 @@ def given_labels(
     hasty: Array | bool = False,
     settling: Array | bool = False,
     guides: Array | None = None,
-) -> Chain:
+) -> tuple[Chain, Rates]:
     """Try a split or a merge, and then draw all but the labels."""
+    rates: Rates = {}
     labels, latent, shared, filled = position
     family, y = with_fields(problem.family, shared), completed(problem.y, problem.gaps, filled)
     now = Clustering.of(family, y, labels, slots)
     if problem.split_merge and len(y) > 1:
         log_split = functools.partial(problem.prior.sampler(latent).log_split, latent[-1])
-        now = split_or_merge(keys[:3], family, y, now, log_split, hasty, settling, guides)
+        now, rates["splits and merges"] = split_or_merge(
+            keys[:3], family, y, now, log_split, hasty, settling, guides
+        )
     latent = problem.prior.update(keys[3], latent, now.sizes, len(y))
     weights = problem.prior.sampler(latent).draw(keys[4], latent[-1], now.sizes)
-    shared = shared | move_shared(keys[5], family, now.sizes, now.totals)
+    moved, rates["steps of the prior"] = move_shared(keys[5], family, now.sizes, now.totals)
+    shared = shared | moved
     drawn, parameters = with_fields(family, shared).resample(keys[6], now.sizes, now.totals)
     weights, parameters, shared = once((weights, parameters, shared | drawn))
-    return Chain(now.labels, now.sizes, latent, weights, parameters, shared, filled)
+    return Chain(now.labels, now.sizes, latent, weights, parameters, shared, filled), rates
 
 
 def move_points(
     key: Array, problem: Problem, chain: Chain, settling: Array | bool = False
-) -> tuple[Position, Array]:
+) -> tuple[Position, Array, Rates]:
     """The other half of a sweep, and whether the slots ran out."""
+    rate = None
     if problem.gaps is not None:
-        key, own_key = jax.random.split(key)
+        key, gap_key = jax.random.split(key)
         family, given = with_fields(problem.family, chain.shared), (chain.weights, chain.parameters)
-        labels, filled = once(refill(own_key, family, problem.gaps, chain.labels, *given, settling))
+        labels, filled, rate = once(
+            refill(gap_key, family, problem.gaps, chain.labels, *given, settling)
+        )
         chain = chain._replace(labels=labels, filled=filled)  # only active atoms' sizes change
     labels, exhausted = relabel(key, problem, chain)
-    return chain.position._replace(labels=jnp.where(settling, chain.labels, labels)), exhausted
+    return (
+        chain.position._replace(labels=jnp.where(settling, chain.labels, labels)),
+        exhausted,
+        {"moves of rows with gaps": rate},
+    )
 
 
 def _held(chain: Chain) -> Array:
@@ -119,7 +134,7 @@ def relabel(key: Array, problem: Problem, chain: Chain) -> tuple[Array, Array]:
         if log_predictive is None:
             log_predictive = once(family.log_prior_predictive(y))
         logits = log_active[:, None] + log_probs(family, chain.parameters, y)
-        return choose(logits, uniforms, weights.log_dust + log_predictive)
+        return choose(logits, uniforms, weights.log_inactive + log_predictive)
 
     y = completed(problem.y, problem.gaps, chain.filled)
     points = y, problem.log_predictive, variates.uniform(key, chain.labels.shape)
@@ -133,9 +148,9 @@ def relabel(key: Array, problem: Problem, chain: Chain) -> tuple[Array, Array]:
         .at[jnp.where(spare, ranks, slots)]
         .set(jnp.arange(slots, dtype=np.int32), mode="drop")
     )
-    own = by_rank.at[cumsum(real(alone), exclusive=True).astype(np.int32)].get(mode="clip")
+    opened = by_rank.at[cumsum(real(alone), exclusive=True).astype(np.int32)].get(mode="clip")
     exhausted = weights.overflowed | (jnp.sum(alone) > jnp.sum(spare))
-    labels = jnp.where(stays | exhausted, chain.labels, jnp.where(alone, own, chosen))
+    labels = jnp.where(stays | exhausted, chain.labels, jnp.where(alone, opened, chosen))
     return labels, exhausted | jnp.all(chain.sizes > 0)  # with no spare slot, no split was possible
 
 

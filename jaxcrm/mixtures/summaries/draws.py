@@ -9,17 +9,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh
 
-from ...backend.bands import band, rows_of
+from ...backend.buckets import row_bucket, rows_of
 from ...backend.compiling import compiled
 from ...backend.effort import LOOPED, USUAL, Effort
 from ...backend.members import together
+from ...fitting.diagnostics import disagreement
+from ...fitting.rounds import Stopped, Watch
 from ...inputs.tables import Table
 from ...numerics.special import log_sum
 from ..data import Data
+from ..families.abilities import Completion
 from ..families.features import Feature
-from ..families.gaps import Completion
 
 
 class WithGaps(NamedTuple):
@@ -61,7 +62,7 @@ def in_equal_parts(function: Callable[[Any], Any], points: Any, each: int) -> It
     """A function of points that holds `each` numbers for a point, and has them on its last axis.
     The parts have one of a few shapes, and so share their compilations."""
     count = _count(points)
-    size = min(band(count), 1 << max((AT_A_TIME // each).bit_length() - 1, 0))
+    size = min(row_bucket(count), 1 << max((AT_A_TIME // each).bit_length() - 1, 0))
     for start in range(0, count, size):
         yield np.asarray(function(rows_of(points, start, size)), float)[..., : count - start]
 
@@ -127,7 +128,24 @@ class Draws(abc.ABC):
     def learned(self) -> dict[str, np.ndarray]:
         return {}
 
-    def resume(self, key: Array, draws: int, mesh: Mesh | None, progress: bool) -> "Draws":
+    @property
+    def stopped(self) -> Stopped:
+        return "length"
+
+    def acceptance(self) -> dict[str, float]:
+        return {}
+
+    def doubt(self) -> str | None:
+        """Why these may not be the posterior, if there is a sign of that."""
+        return disagreement(self.monitored | self.hyperparameters)
+
+    def one_peak_columns(self) -> tuple[int, ...]:
+        return ()
+
+    def discrete_columns(self) -> set[int]:
+        return set()
+
+    def resume(self, key: Array, draws: int, watch: Watch) -> "Draws":
         raise TypeError("This fit comes from NumPyro. Continue it there, and summarize it again.")
 
     def flat(self, most: int | None = None) -> Any:

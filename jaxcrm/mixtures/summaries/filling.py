@@ -25,11 +25,11 @@ def _fill(completes: Completes, shared: Any, mixtures: Any, key: Array | None, g
     """By entry and point. Draws count by the density that they give a row, unless it is `fitted`,
     when they have seen it already."""
     points, fitted = given
-    own_key, rows = jax.random.key(0) if key is None else key, len(fitted)
+    draw_key, rows = jax.random.key(0) if key is None else key, len(fitted)
 
     def add(state: tuple[Array, Array], draw: tuple[Array, Any]) -> tuple[Any, None]:
         (log_total, value), (index, mixture) = state, draw
-        cell_key, choice_key = jax.random.split(jax.random.fold_in(own_key, index))
+        cell_key, choice_key = jax.random.split(jax.random.fold_in(draw_key, index))
         logs, means, draws = completes(shared, mixture, cell_key, points)
         logs = jnp.nan_to_num(logs, nan=-1e30, neginf=-1e30)
         log_density = log_sum(logs.T)
@@ -66,8 +66,8 @@ def filled(draws: Draws, table: Table, key: Array | None) -> np.ndarray:
     calls = iter(range(len(fitted)))
 
     def fill(part: Any) -> Array:
-        own = None if key is None else jax.random.fold_in(key, next(calls))
-        return _fill(draws.completes, draws.shared, mixtures, own, part)
+        part_key = None if key is None else jax.random.fold_in(key, next(calls))
+        return _fill(draws.completes, draws.shared, mixtures, part_key, part)
 
     encoded = np.hstack(list(in_equal_parts(fill, (points, fitted), each))).T
     guesses = draws.decode(encoded.reshape(points.x.shape)).reshape(len(fitted), -1)

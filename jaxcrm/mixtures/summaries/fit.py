@@ -1,6 +1,5 @@
 """Summaries of a mixture's posterior that do not depend on how its components are labelled."""
 
-import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,16 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from ...backend.compiling import compiled
+from ...fitting.diagnostics import Unconverged
+from ...fitting.rounds import Stopped, Watch
+from ...fitting.saving import File
 from ...inputs import arguments
 from ...inputs.caller import warn
-from ...inputs.columns import CATEGORY, TIME, Column
 from ...inputs.schema import Rows
+from ...inputs.writing import report
 from ..families.gaps import from_neighbours
-from . import description, filling, membership, saving
-from .diagnostics import diagnose, disagreement
+from . import description, filling, membership, printing, saving
 from .draws import Draws
 from .partitions import best_partition, by_size
 from .valleys import hidden_groups
@@ -26,8 +27,6 @@ from .valleys import hidden_groups
 MONITORED = 200
 # `partition` uses at most this many draws and labels.
 PARTITION_DRAWS, PARTITION_LABELS = 400, 1_000_000
-# Printing lists this many categories of a column, and this many columns that were read alike.
-SHOWN = 8
 
 
 @compiled
@@ -35,39 +34,19 @@ def _count_pairs(pairs: Array, labels: Array) -> Array:
     return lax.scan(lambda pairs, row: (pairs + (row[:, None] == row), None), pairs, labels)[0]
 
 
-def _brief(values: np.ndarray, most: int = 8) -> str:
-    shown = [f"{x:.4g}" for x in values.ravel()[:most]]
-    return ", ".join(shown + [f"and {values.size - most} more"] * (values.size > most))
-
-
-def _reading(column: Column, family: str, values: np.ndarray) -> str:
-    """How a column was read."""
-    kind = "real, on a log scale" if column.log else "real"
-    if column.kind == CATEGORY:
-        labels = ", ".join(map(repr, column.labels[:SHOWN])) + ", ..." * (
-            len(column.labels) > SHOWN
-        )
-        kind = f"categorical ({labels})"
-    elif column.kind == TIME:
-        kind = f"times as real numbers ({column.unit})"
-    elif family in ("Poisson", "Multinomial"):
-        kind = "whole numbers"
-    gaps = int(np.isnan(values).sum())
-    return f"{kind}, {family}" + f", {gaps:,} missing" * (gaps > 0)
-
-
 class Fit:
     """The posterior of a mixture, from `fit` or `summarize`. Print it for its diagnostics.
 
     New rows `x` may be of any kind that `fit` takes. Named columns are matched by name, and any
-    cell may be missing. A category that the data did not have counts as missing, with a warning.
+    cell may be missing. A category that the data did not have gets a warning, and among n rows the
+    chance 1 / (n + 1).
     """
 
     def __init__(self, draws: Draws) -> None:
         self._draws = draws
         self._partition: np.ndarray | None = None
-        if problem := disagreement(draws.monitored | draws.hyperparameters):
-            warn(problem)
+        if problem := draws.doubt():
+            warn(problem, Unconverged)
 
     @property
     def clusters(self) -> np.ndarray:
@@ -96,11 +75,18 @@ class Fit:
         posterior's total-variation error, once the chains have mixed. A NumPyro fit has None."""
         return self._draws.error
 
+    @property
+    def stopped(self) -> Stopped:
+        """Why it ended: "converged"; "time", at the limit of `seconds`; "work", if the chains still
+        disagreed at the limit on their work; or "length", if you fixed that."""
+        return self._draws.stopped
+
     def _read(self, x: Any) -> Rows:
         return self._draws.data.schema.read("x", x)
 
     def _log_densities(self, rows: Rows) -> Iterator[np.ndarray]:
-        return self._draws.log_densities(rows.table, rows.log_jacobian)
+        rarity = rows.unseen * np.log1p(len(self._draws.y.values))
+        return self._draws.log_densities(rows.table, rows.log_jacobian - rarity)
 
     def density(self, x: Any) -> np.ndarray:
         """The mixture's density, of shape (chains, draws, points)."""
@@ -117,9 +103,9 @@ class Fit:
 
     def density_band(self, x: Any, probability: float = 0.9) -> tuple[np.ndarray, ...]:
         """The lower end, the mean and the upper end of the density at each point."""
-        probability, parts = arguments.probability(probability), []
+        ends, parts = arguments.interval_ends(probability), []
         for heights in map(np.exp, self._log_densities(self._read(x))):
-            low, high = np.quantile(heights, [(1 - probability) / 2, (1 + probability) / 2], axis=0)
+            low, high = np.quantile(heights, ends, axis=0)
             parts.append([low, heights.mean(0), high])
         return tuple(np.hstack(parts))
 
@@ -139,17 +125,16 @@ class Fit:
     def _labels(self) -> np.ndarray:
         """The partition, with a label for each copy of a row."""
         if self._partition is None:
-            own, counts = self._draws, self._draws.data.counts
-            most = int(np.clip(PARTITION_LABELS // len(own.y.values), 20, PARTITION_DRAWS))
-            labels = own.joined(best_partition(own.labelled(most)[1]))
+            draws, counts = self._draws, self._draws.data.counts
+            most = int(np.clip(PARTITION_LABELS // len(draws.y.values), 20, PARTITION_DRAWS))
+            labels = draws.joined(best_partition(draws.labelled(most)[1]))
             if counts is not None:
                 rows = np.repeat(np.arange(len(counts)), counts)
                 votes = np.zeros((len(counts), labels.max() + 1), int)
                 np.add.at(votes, (rows, labels), 1)
                 labels = votes.argmax(1)[rows]
             labels = by_size(labels)
-            learned_widths = any(name.startswith("width") for name in self.learned)
-            if learned_widths and (problem := hidden_groups(own.data, labels)):
+            if problem := hidden_groups(draws.data, labels, draws.one_peak_columns()):
                 warn(problem)
             self._partition = labels
         return self._partition
@@ -182,17 +167,19 @@ class Fit:
     def novelty(self, x: Any) -> np.ndarray:
         """The chance that each new point belongs to none of the clusters of `partition`."""
         rows = self._read(x)
-        logs = membership.log_chances(self._draws, self._labels(), rows.table)[-1]
-        return np.where(rows.log_jacobian > -np.inf, np.exp(logs), 1.0)
+        logs = membership.log_chances(self._draws, self._labels(), rows.table)
+        # Each row of a cluster that lacks a category makes that category less likely there.
+        logs[:-1] -= np.outer(np.log1p(np.bincount(self._labels())), rows.unseen)
+        return np.where(rows.log_jacobian > -np.inf, softmax(logs, axis=0)[-1], 1.0)
 
     def describe(self, probability: float = 0.9) -> Any:
         """A row for each cluster of `partition`: its `size`, its `weight`, and in each column its
         `mean` and `sd`, or the `chance` of each category. Each is a posterior median, and has an
         interval from `low` to `high`. It is a frame if the data were, and else a dict."""
         table = description.describe(
-            self._draws, self._labels(), arguments.probability(probability)
+            self._draws, self._labels(), arguments.interval_ends(probability)
         )
-        return self._draws.data.schema.report(table)
+        return report(table, self._draws.data.schema.kind)
 
     def sample(self, key: Array, n: int) -> Any:
         """n new rows, each on its own from the predictive law, in the data's kind of object."""
@@ -207,9 +194,10 @@ class Fit:
         key, rows = None if key is None else arguments.random_key(key), self._read(x)
         return self._draws.data.schema.fill(rows, filling.filled(self._draws, rows.table, key))
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one file for `load`, whole or not at all. It has the data, the draws and where the
-        chains stopped. It holds no code, so your own family or process needs a pickle instead."""
+    def save(self, path: File) -> None:
+        """Write one file for `load`, whole or not at all. `path` may be an open file. It has the
+        data, the draws and where the chains stopped. It holds no code, so your own family or
+        process needs a pickle instead."""
         saving.save(self._draws, path)
 
     def resume(
@@ -217,16 +205,21 @@ class Fit:
     ) -> "Fit":
         """A fit with these draws and as many more as asked, from where the chains stopped."""
         draws = arguments.whole("draws", draws, least=1)
-        mesh = None if mesh is None else arguments.mesh_of(mesh)
-        return Fit(self._draws.resume(arguments.random_key(key), draws, mesh, progress))
+        return Fit(
+            self._draws.resume(arguments.random_key(key), draws, Watch.of(None, progress, mesh))
+        )
 
     def _quantities(self) -> dict[str, np.ndarray]:
         y = self._draws.y
         rows = from_neighbours(y.rows).reshape(y.values.shape)  # any fixed rows serve to monitor
         some = y._replace(values=rows[:: -(-len(rows) // MONITORED)], labels=())
         scores = np.hstack(list(self._draws.log_densities(some))).mean(1)
-        own = self._draws.monitored | {"mean log density": scores.reshape(self.clusters.shape)}
-        return own | {name: x for name, x in self.hyperparameters.items() if name not in own}
+        quantities = self._draws.monitored | {
+            "mean log density": scores.reshape(self.clusters.shape)
+        }
+        return quantities | {
+            name: x for name, x in self.hyperparameters.items() if name not in quantities
+        }
 
     def to_arviz(self) -> Any:
         """The quantities that it prints, and the data, for ArviZ."""
@@ -235,49 +228,15 @@ class Fit:
         except ImportError:
             raise ImportError("to_arviz needs ArviZ. Run: pip install arviz") from None
         draws = {name.replace(" ", "_"): x for name, x in self._quantities().items()}
-        groups: Any = {"posterior": draws, "observed_data": {"y": self._draws.y.values}}
+        y = self._draws.data.schema.as_given(self._draws.y.rows).reshape(self._draws.y.values.shape)
+        groups: Any = {"posterior": draws, "observed_data": {"y": y}}
         return arviz.from_dict(**groups) if arviz.__version__ < "1" else arviz.from_dict(groups)
 
-    def _readings(self) -> list[str]:
-        """A line for each set of columns that were read alike."""
-        data, names = self._draws.data, dict[str, list[str]]()
-        for column, family, x in zip(
-            data.schema.fitted, data.families, data.table.rows.T, strict=False
-        ):
-            names.setdefault(_reading(column, family, x), []).append(str(column.name))
-        if data.schema.unused:
-            names["empty, left out"] = [
-                str(data.schema.columns[j].name) for j in data.schema.unused
-            ]
-        return [
-            f"Column{'s' * (len(own) > 1)} {', '.join(own[:SHOWN])}"
-            f"{f' and {len(own) - SHOWN:,} more' * (len(own) > SHOWN)}: {reading}"
-            for reading, own in names.items()
-        ]
-
     def __repr__(self) -> str:
-        (chains, draws), quantities = self.clusters.shape, self._quantities()
-        low, high = np.quantile(self.clusters, [0.05, 0.95], method="nearest")
-        error = "" if self.error is None else f", estimated error {self.error:.2g}"
-        lines = [
-            f"Mixture of {len(self._draws.y.values):,} points: {chains} chains of {draws:,} draws, "
-            f"level {self.level}{error}",
-            *self._readings(),
-            f"Occupied clusters: {self.clusters.mean():.1f} on average, "
-            f"90% between {low} and {high}",
-        ]
-        for name, x in self.learned.items():
-            lines.append(f"Learned {name}: {_brief(np.median(x, axis=(0, 1)))}")
-        lines += ["", f"{'quantity':<18} {'mean':>9} {'sd':>8} {'ESS':>6} {'R-hat':>6}"]
-        for name, x in quantities.items():
-            size, r_hat = diagnose(x)
-            lines.append(f"{name:<18} {x.mean():>9.4g} {x.std():>8.2g} {size:>6.0f} {r_hat:>6.3f}")
-        if problem := disagreement(quantities):
-            lines += ["", f"Warning: {problem}"]
-        return "\n".join(lines)
+        return printing.summary(self._draws, self._quantities())
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
+def load(path: File) -> Fit:
     """The fit that `Fit.save` wrote. It runs no code from it, and needs no data-frame library.
 
     Raises:

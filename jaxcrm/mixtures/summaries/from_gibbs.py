@@ -1,6 +1,5 @@
 """The Gibbs sampler's draws, as a `Fit` sees them."""
 
-import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,22 +7,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh
 
-from ...backend.bands import rows_of
 from ...backend.bits import host_generator
+from ...backend.buckets import rows_of
 from ...backend.compiling import compiled
+from ...fitting.diagnostics import worst_r_hat
+from ...fitting.rounds import Stopped, Watch
 from ...inputs.tables import Table
 from ..data import Data
-from ..families.base import Components, log_probs, with_fields
+from ..families.abilities import Completion
+from ..families.base import Components, with_fields
 from ..families.features import Feature
-from ..families.gaps import Completion
+from ..families.mapping import log_probs
 from ..sampler.chains import Chains
-from ..sampler.glide import glides_help
+from ..sampler.extra_moves import helpful_moves
+from ..sampler.keeping import Kept
 from ..sampler.problem import Problem
-from ..sampler.running import Agreement, Kept, Run
+from ..sampler.run import Run, default_warmup
 from ..sampler.sweep import Position
-from .diagnostics import R_HAT_LIMIT, disagreement, r_hat
 from .draws import Completes, Draws, WithGaps, evenly, in_equal_parts, numbers_for_a_point
 from .partitions import distances
 
@@ -38,20 +39,23 @@ def _in_every_slot(
     family: Components, mixture: Mixture, key: Array, points: WithGaps
 ) -> Completion:
     def one(parameters: Any) -> Completion:
-        own, first = jax.tree.map(lambda x: x[None], parameters), jnp.zeros(len(points.x), np.int32)
-        return Completion(*with_fields(family, mixture[2]).given_cells(key, own, first, *points))
+        alone, first = (
+            jax.tree.map(lambda x: x[None], parameters),
+            jnp.zeros(len(points.x), np.int32),
+        )
+        return Completion(*with_fields(family, mixture[2]).given_cells(key, alone, first, *points))
 
     return jax.vmap(one)(mixture[1])
 
 
 def _terms(family: Components, mixture: Mixture, x: Any) -> Array:
     log_shares, parameters, shared = mixture
-    own = with_fields(family, shared)
+    learned = with_fields(family, shared)
     if isinstance(x, WithGaps):
         logs = _in_every_slot(family, mixture, jax.random.key(0), x).log_prob
-        logs = jnp.vstack([logs, own.log_prior_of_cells(*x)])
+        logs = jnp.vstack([logs, learned.log_prior_of_cells(*x)])
     else:
-        logs = jnp.vstack([log_probs(own, parameters, x), own.log_prior_predictive(x)])
+        logs = jnp.vstack([log_probs(learned, parameters, x), learned.log_prior_predictive(x)])
     return jnp.where(log_shares[:, None] > -jnp.inf, log_shares[:, None] + logs, -jnp.inf)
 
 
@@ -73,8 +77,17 @@ def _pick_slots(key: Array, log_shares: Array) -> Array:
 
 
 @compiled
-def _new_points(key: Array, family: Components, parameters: Any, points: WithGaps) -> Array:
-    draws = family.given_cells(key, parameters, jnp.arange(len(points.x)), *points)[2]
+def _new_points(key: Array, family: Components, drawn: Any, points: WithGaps) -> Array:
+    """`drawn` has each point's parameters, and the learned fields of its draw."""
+
+    def one(key: Array, drawn: Any, point: WithGaps) -> Array:
+        parameters, shared = drawn
+        parameters, point = jax.tree.map(lambda x: x[None], (parameters, point))
+        return with_fields(family, shared).given_cells(
+            key, parameters, jnp.zeros(1, np.int32), *point
+        )[2]
+
+    draws = jax.vmap(one)(jax.random.split(key, len(points.x)), drawn, points)
     return draws.reshape(len(draws), -1).T
 
 
@@ -100,12 +113,8 @@ def _monitored(problem: Problem, kept: Kept) -> dict[str, np.ndarray]:
     return quantities
 
 
-def _worst_r_hat(problem: Problem, kept: Kept) -> float:
-    return max(map(r_hat, (_monitored(problem, kept) | kept.record.hyperparameters).values()))
-
-
-def agreement_in(problem: Problem) -> Agreement:
-    return Agreement(functools.partial(_worst_r_hat, problem), R_HAT_LIMIT)
+def r_hat_of(problem: Problem, kept: Kept) -> float:
+    return worst_r_hat(_monitored(problem, kept) | kept.record.hyperparameters)
 
 
 def _end_to_end(old: Kept, new: Kept) -> Kept:
@@ -159,16 +168,16 @@ class GibbsDraws(Draws):
         return _completes
 
     def encode(self, table: Table) -> tuple[Any, np.ndarray]:
-        family = self.problem.family
+        family = self.shared
         points, left_out = family.encode_points(table)
         return WithGaps(points, family.encode_gaps(table)) if table.has_gaps else points, left_out
 
     def decode(self, points: np.ndarray) -> np.ndarray:
-        return self.problem.family.decode_points(points)
+        return self.shared.decode_points(points)
 
     def sample(self, key: Array, n: int) -> np.ndarray:
-        (log_shares, parameters, _), family = self.flat(), self.problem.family
-        rng = host_generator(key)
+        (log_shares, parameters, shared), family = self.flat(), self.shared
+        rng, rows = host_generator(key), family.encode_points(self.y)[0]
         keys = (jax.random.fold_in(key, index) for index in range(2 * n))
         empty = self.y._replace(values=np.full((1, *self.y.values.shape[1:]), np.nan))
         gaps = family.encode_gaps(empty)
@@ -176,20 +185,47 @@ class GibbsDraws(Draws):
         def some(places: np.ndarray) -> Array:
             draws = rng.integers(len(log_shares), size=len(places))
             slots = np.asarray(_pick_slots(next(keys), log_shares[draws]))
-            own = jax.tree.map(lambda x: x[draws, slots], parameters)
+            drawn = jax.tree.map(lambda x: x[draws, slots], parameters)
+            learned = jax.tree.map(lambda x: x[draws], shared)
             # Rows of words take their lengths from rows of the data.
-            guesses = self.problem.y[rng.integers(self.problem.n, size=len(places))]
+            guesses = rows[rng.integers(len(rows), size=len(places))]
             points = WithGaps(guesses, rows_of(gaps, 0, len(places)))
-            return _new_points(next(keys), self.shared, own, points)
+            return _new_points(next(keys), family, (drawn, learned), points)
 
-        each = 4 * numbers_for_a_point(WithGaps(self.problem.y, gaps)) + self.level
+        each = 4 * numbers_for_a_point(WithGaps(rows, gaps)) + self.level
         points = np.hstack(list(in_equal_parts(some, np.arange(n), each))).T
-        return self.decode(points.reshape(n, *self.problem.y.shape[1:])).reshape(n, -1)
+        return self.decode(points.reshape(n, *rows.shape[1:])).reshape(n, -1)
 
     def weights_and_features(self, mixtures: Any) -> tuple[np.ndarray, list[Feature]]:
-        slots = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), mixtures[1])
+        def of_draw(index: int) -> list[Feature]:
+            parameters, shared = jax.tree.map(lambda x: x[index], mixtures[1:])
+            return with_fields(self.problem.family, shared).features(parameters)
+
         with np.errstate(all="ignore"):  # an empty slot's draw may be of any size
-            return np.exp(mixtures[0][:, :-1]), self.problem.family.features(slots)
+            by_feature = zip(*map(of_draw, range(len(mixtures[0]))), strict=True)
+        features = [x[0]._replace(values=np.hstack([one.values for one in x])) for x in by_feature]
+        return np.exp(mixtures[0][:, :-1]), features
+
+    @property
+    def stopped(self) -> Stopped:
+        return self.kept.stopped
+
+    def acceptance(self) -> dict[str, float]:
+        return self.kept.acceptance
+
+    def doubt(self) -> str | None:
+        if not self.kept.warm:
+            return "The time ended during warm-up, so this may not be the posterior. Raise seconds."
+        if self.stopped == "time" and np.mean(self.kept.record.exhausted) > self.tolerance:
+            return "The time ended with too few slots for the posterior. Raise seconds or level."
+        return super().doubt()
+
+    def one_peak_columns(self) -> tuple[int, ...]:
+        return self.problem.family.one_peak_columns()
+
+    def discrete_columns(self) -> set[int]:
+        parts = [part for part in self.problem.family._parts() if part.family.is_discrete]
+        return {j for part in parts for j in part.columns or range(self.y.rows.shape[1])}
 
     def learned(self) -> dict[str, np.ndarray]:
         return _learned(self.problem.family, self.kept.record.shared)
@@ -207,7 +243,7 @@ class GibbsDraws(Draws):
     def labelled(self, most: int) -> tuple[Any, np.ndarray]:
         kept = self.kept
         if kept.labels is None:
-            kept = Run(self._running_on(), 0, kept.record.clusters.shape[1], 1.0).finish(False)
+            kept = Run(self._running_on(), 0, kept.record.clusters.shape[1], 1.0).finish(Watch())
         shape = kept.labels.shape[:2]
         chains, places = np.unravel_index(evenly(shape[0] * shape[1], most), shape)
         mixtures = kept.record.log_shares, kept.record.parameters, kept.record.shared
@@ -219,17 +255,18 @@ class GibbsDraws(Draws):
         if gaps is not None:
             y, real_rows = y.copy(), gaps.rows < len(y)
             y[gaps.rows[real_rows]] = self.position.filled[0, real_rows]
-        return self.problem.family.joined(y, labels)
+        shared = {name: x[0] for name, x in self.position.shared.items()}
+        return with_fields(self.problem.family, shared).joined(y, labels)
 
-    def resume(self, key: Array, draws: int, mesh: Mesh | None, progress: bool) -> Draws:
+    def resume(self, key: Array, draws: int, watch: Watch) -> Draws:
         # The stored seed keeps the new draws from repeating the old, whatever the key.
         key = jax.random.fold_in(key, self.seed[0])
-        chains = Chains(key, self.problem, self.position, self.level, mesh)
-        old = self.kept
-        stuck = old.watched is not None and bool(
-            disagreement(self.monitored | self.hyperparameters)
-        )
-        chains.gliding = old.glided or (stuck and glides_help(self.problem, old.watched))
-        new = Run(chains, 0, draws, self.tolerance, old.stride).finish(progress)
-        kept = _end_to_end(old, new)
+        chains, old = Chains(key, self.problem, self.position, self.level, watch.mesh), self.kept
+        chains.extra_moves = old.extra_moves
+        if not old.extra_moves and old.watched is not None and self.doubt():
+            chains.extra_moves = helpful_moves(self.problem, old.watched)
+        # Draws that stood in for those of a warm-up are dropped, and one is run.
+        warmup = 0 if old.warm else default_warmup(draws)
+        new = Run(chains, warmup, draws, self.tolerance, old.stride).finish(watch)
+        kept = _end_to_end(old, new) if old.warm else new
         return GibbsDraws.of(self.data, self.problem, chains, kept, self.tolerance)

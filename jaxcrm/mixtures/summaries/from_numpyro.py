@@ -15,6 +15,7 @@ from ...backend.bits import host_generator
 from ...backend.compiling import compiled
 from ...backend.members import together
 from ...backend.points import choose, group_sums
+from ...backend.unstable import model_arguments
 from ...inputs.arguments import show
 from ...inputs.caller import warn
 from ...inputs.tables import Table
@@ -156,7 +157,7 @@ def summarize(
     if isinstance(posterior, MCMC):
         model = model or posterior.sampler.model
         if not args and not kwargs:
-            args, kwargs = posterior._args, posterior._kwargs
+            args, kwargs = model_arguments(posterior)
         posterior = posterior.get_samples(group_by_chain=True)
     if not isinstance(posterior, Mapping) or model is None:
         raise TypeError(
@@ -165,14 +166,17 @@ def summarize(
     trace, parameters = Traced(model, args, kwargs), list[str]()
     sites = trace(posterior, parameters)
     names = [name for name in sites if mixture_at(sites[name]) and site in (None, name)]
-    if len(names) != 1 or mixture_at(sites[names[0]]).batch_shape:
+    if len(names) != 1:
         raise ValueError(
-            f"site must name one observed MixtureSameFamily that all the points share, got "
+            f"site must name one observed MixtureSameFamily, got "
             f"{site!r}; the observed mixtures are {names}. Pass the data to the model."
         )
-    latent = [
-        name for name, own in sites.items() if own["type"] == "sample" and not own["is_observed"]
-    ]
+    if shape := mixture_at(sites[names[0]]).batch_shape:
+        raise ValueError(
+            f"The mixture at the site {names[0]!r} varies by row: its weights or components have "
+            f"the batch shape {shape}. summarize supports only one mixture that all the rows share."
+        )
+    latent = [name for name, x in sites.items() if x["type"] == "sample" and not x["is_observed"]]
     if missing := [name for name in latent if name not in posterior]:
         raise ValueError(f"posterior has no draws of {', '.join(missing)}. Pass every latent site.")
 

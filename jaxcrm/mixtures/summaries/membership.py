@@ -10,7 +10,7 @@ from jax import Array, lax
 from scipy.spatial import KDTree
 from scipy.special import log_softmax, softmax
 
-from ...backend.bands import band
+from ...backend.buckets import row_bucket
 from ...backend.compiling import compiled
 from ...backend.precision import matmul
 from ...inputs.tables import Table
@@ -45,11 +45,11 @@ def _log_sums(terms: Terms, shared: Any, mixtures: Any, shares: Array, x: Any) -
 
     def add(sums: Array, draw: tuple[Any, Array]) -> tuple[Array, None]:
         logs = terms(shared, draw[0], x)
-        own = draw[1][: len(logs)]
-        novel = own[:, -1:] > 0
+        stands_for = draw[1][: len(logs)]
+        novel = stands_for[:, -1:] > 0
         known = jnp.where(novel, -jnp.inf, logs)
         peak = jnp.nan_to_num(jnp.max(known, axis=0))
-        clusters = peak + jnp.log(matmul(own[:, :-1].T, jnp.exp(known - peak)))
+        clusters = peak + jnp.log(matmul(stands_for[:, :-1].T, jnp.exp(known - peak)))
         none = jax.nn.logsumexp(jnp.where(novel, logs, -jnp.inf), axis=0)
         return jnp.logaddexp(sums, jnp.vstack([clusters, none])), None
 
@@ -61,8 +61,8 @@ def log_chances(draws: Draws, partition: np.ndarray, table: Table) -> np.ndarray
     """By cluster and point, with a last row for none. So is a point at which all underflow."""
     (mixtures, labels), x = draws.labelled(DRAWS), draws.encode(table)[0]
     shares = np.stack([shares_of(slots, partition, draws.level) for slots in labels])
-    count = shares.shape[-1] - 1  # clusters that no component stands for pad them to a band
-    shares = np.insert(shares, [count] * (band(count + 1) - count - 1), 0, axis=-1)
+    count = shares.shape[-1] - 1  # clusters that no component stands for pad them to a bucket
+    shares = np.insert(shares, [count] * (row_bucket(count + 1) - count - 1), 0, axis=-1)
     sums = functools.partial(_log_sums, draws.terms, draws.shared, mixtures, shares)
     logs = np.hstack(list(in_equal_parts(sums, x, draws.level * numbers_for_a_point(x))))
     logs = logs[[*range(count), -1]]
@@ -80,9 +80,10 @@ def chances(draws: Draws, partition: np.ndarray, table: Table) -> np.ndarray:
     far &= ~np.isnan(table.rows).any(1)
     if far.any() and whole.any() and not draws.discrete:
         parts = (
-            own._replace(values=own.values[rows]) for own, rows in ((draws.y, whole), (table, far))
+            part._replace(values=part.values[rows])
+            for part, rows in ((draws.y, whole), (table, far))
         )
-        y, x = (draws.encode(own)[0].reshape(len(own.values), -1) for own in parts)
+        y, x = (draws.encode(part)[0].reshape(len(part.values), -1) for part in parts)
         nearest = partition[whole][KDTree(y).query(x.clip(-1e100, 1e100))[1]]
         result[far] = nearest[:, None] == np.arange(result.shape[1])
     return result

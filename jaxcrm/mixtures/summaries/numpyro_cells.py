@@ -10,7 +10,8 @@ from numpyro.distributions import Independent, MixtureSameFamily, MultivariateNo
 from ...backend.matrices import lower_inverse
 from ...backend.precision import tiny
 from ...numerics.special import HALF_LOG_TWO_PI
-from ..families.gaps import Completion, Normals
+from ..families.abilities import Completion
+from ..families.gaps import Normals
 from .draws import WithGaps
 
 
@@ -32,7 +33,7 @@ def _of_independent(law: Any, key: Array, points: WithGaps) -> Completion:
     cells = law.base_dist if isinstance(law, Independent) else law
     x, gaps = (part[:, None] for part in points)
     logs = jnp.where(gaps, 0.0, log_prob_inside(cells, x))
-    means, draws = (jnp.where(gaps, own, x) for own in (cells.mean, cells.sample(key, (len(x),))))
+    means, draws = (jnp.where(gaps, fill, x) for fill in (cells.mean, cells.sample(key, (len(x),))))
     found = jnp.sum(logs.reshape(*logs.shape[:2], -1), axis=-1), means, draws
     return Completion(*(jnp.swapaxes(part, 0, 1) for part in found))
 

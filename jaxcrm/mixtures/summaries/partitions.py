@@ -74,7 +74,7 @@ def _moves(
 def _better(labels: np.ndarray, draws: np.ndarray) -> np.ndarray | None:
     table = _table(labels, draws)
     loss, (best, movers) = _loss(table), _moves(labels, draws, table)
-    wanted = loss - LEAST_GAIN * (1 + xlogy(len(labels), len(labels)))
+    wanted = loss - LEAST_GAIN * (1 + _x_log_x(np.array(len(labels))))
     for halvings in range(len(movers).bit_length()):  # all at once if that helps, and else fewer
         moved, some = labels.copy(), movers[: len(movers) >> halvings]
         moved[some] = best[some]
@@ -97,11 +97,11 @@ def distances(draws: np.ndarray, labels: np.ndarray) -> np.ndarray:
     labels, n, slots = _compact(labels), len(labels), int(draws.max()) + 1
     cells = slots * (int(labels.max()) + 1)
     rows = min(max(CACHED_CELLS // max(cells, n), 1), len(draws))
-    own_starts, starts = slots * np.arange(rows)[:, None], cells * np.arange(rows)[:, None]
+    slot_starts, starts = slots * np.arange(rows)[:, None], cells * np.arange(rows)[:, None]
     starts, logs = starts + slots * labels, np.log(np.maximum(np.arange(n + 1), 1))
 
     def of_some(part: np.ndarray) -> np.ndarray:
-        sizes = np.bincount((part + own_starts[: len(part)]).ravel(), minlength=len(part) * slots)
+        sizes = np.bincount((part + slot_starts[: len(part)]).ravel(), minlength=len(part) * slots)
         places = part + starts[: len(part)]
         shared = logs.take(np.bincount(places.ravel()).take(places))
         return (sizes * logs.take(sizes)).reshape(-1, slots).sum(1) - 2 * shared.sum(1)

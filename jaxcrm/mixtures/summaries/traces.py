@@ -15,11 +15,13 @@ from numpyro.distributions import (
     MixtureSameFamily,
 )
 
+from ...backend.unstable import mask_of
 from ...distributions import DirichletProcess, TruncatedNCRM
 from ...distributions.reparam import truncation_behind
 from ...inputs.arguments import allocatable
 from ...inputs.caller import warn
 from ...inputs.tables import Table, read_points
+from ...representations.compensated import Compensated
 
 Site = Mapping[str, Any]
 
@@ -60,7 +62,7 @@ def _unwrapped(site: Site) -> tuple[Any, list[tuple[Any, int]]]:
     factors = [] if scale is None or site["type"] != "sample" else [(scale, law.event_dim)]
     while isinstance(law, ExpandedDistribution | Independent | MaskedDistribution):
         if isinstance(law, MaskedDistribution):
-            factors.append((law._mask, law.event_dim))
+            factors.append((mask_of(law), law.event_dim))
         law = law.base_dist
     return law, factors
 
@@ -96,9 +98,9 @@ def truncation_in(sites: Mapping[str, Site], slots: int) -> str | None:
         law = _unwrapped(site)[0]
         if isinstance(law, DirichletProcess):
             return "plain"
-        own = (
+        representation = (
             law.representation if isinstance(law, TruncatedNCRM) else truncation_behind(law, slots)
         )
-        if own is not None:
-            return "compensated" if own._keeps_mass else "plain"
+        if representation is not None:
+            return "compensated" if isinstance(representation, Compensated) else "plain"
     return None

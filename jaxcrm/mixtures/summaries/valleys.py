@@ -32,9 +32,8 @@ def has_valley(column: np.ndarray) -> bool:
     return bool(np.any(peak * gaps > (DEPTH * valley + MARGIN) * np.maximum(left, right)))
 
 
-def hidden_groups(data: Data, labels: np.ndarray) -> str | None:
-    """A warning, if a cluster has a deep valley in a Gaussian column."""
-    places = [j for j, family in enumerate(data.families) if family.endswith("Gaussian")]
+def hidden_groups(data: Data, labels: np.ndarray, places: tuple[int, ...]) -> str | None:
+    """A warning, if a cluster has a deep valley in one of these columns."""
     for label in np.flatnonzero(np.bincount(labels) > 2 * FEWEST_IN_A_PEAK):
         rows = data.table.rows[some_rows(np.flatnonzero(labels == label), MOST_ROWS)]
         for j in places:

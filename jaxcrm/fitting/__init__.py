@@ -1,0 +1,1 @@
+"""What every fit shares: its rounds, its diagnostics, its moves and its file."""

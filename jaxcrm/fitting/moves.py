@@ -1,0 +1,54 @@
+"""Metropolis and Hamiltonian moves, of any target."""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..backend.precision import real
+
+T = TypeVar("T")
+
+# A step's length is random within this range, so that it needs no tuning to the target's width.
+LENGTHS = (0.1, 2.0)
+# The three-stage integrator of Blanes, Casas and Sanz-Serna (2014). For each evaluation of the
+# forces it goes twice as far as leapfrog does, with the same error.
+DRIFT, KICK = 0.29619504261126, 0.11888010966548
+
+
+def random_walk(
+    uniforms: Array, log_density: Callable[[Array], Array], x: Array
+) -> tuple[Array, Array]:
+    """From two uniform numbers: a proposal for the number x, and whether it is accepted."""
+    place, coin = uniforms
+    length = LENGTHS[0] * jnp.exp(math.log(LENGTHS[1] / LENGTHS[0]) * jnp.abs(2 * place - 1))
+    both = x + jnp.stack([0 * length, jnp.where(place < 0.5, -length, length)])
+    now, proposed = jax.vmap(log_density)(both)
+    return both[1], jnp.log(coin) < proposed - now
+
+
+def hamiltonian_path(
+    forces: Callable[[T], T],
+    drifted: Callable[[T, T, Array], T],
+    start: tuple[T, T],
+    length: Array,
+    steps: int,
+) -> tuple[T, T]:
+    """A position and its momenta, after so many steps of this length.
+
+    `drifted(position, momenta, time)` must keep volume, and be undone by the opposite momenta.
+    """
+    drifts = np.tile([DRIFT, 1 - 2 * DRIFT, DRIFT], steps)
+    kicks = np.tile([0.5 - KICK, 0.5 - KICK, 2 * KICK], steps)
+    schedule = np.stack([np.append(0, drifts), np.hstack([KICK, kicks[:-1], KICK])], axis=1)
+
+    def stage(state: tuple[T, T], times: Array) -> tuple[tuple[T, T], None]:
+        position = drifted(*state, times[0])
+        momenta = jax.tree.map(lambda x, z: x + times[1] * z, state[1], forces(position))
+        return (position, momenta), None
+
+    return lax.scan(stage, start, length * real(schedule))[0]

@@ -1,0 +1,108 @@
+"""The accelerator's code path, run on whatever device there is, through the usual tests."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcrm as crm
+from benchmarks.launches import count
+from jaxcrm.backend import members, platforms, tables
+from jaxcrm.distributions import DirichletProcess
+
+from ..bounds import test_exact, test_monte_carlo
+from ..reference import GROUPS
+from ..representations import test_laws
+from ..support import KEY, cases, extra
+from ..table import SEVEN, TABLE
+
+
+@pytest.fixture(autouse=True)
+def accelerator():
+    with platforms.assumed(platforms.ACCELERATOR):
+        yield
+
+
+def both_ways(function):
+    found = function()
+    with platforms.assumed(platforms.CPU):
+        return found, function()
+
+
+@pytest.mark.parametrize("name", cases(list(TABLE), [], ["gamma-InverseLevy"]))
+def test_law(name):
+    test_laws.check_law(TABLE[name])
+
+
+@pytest.mark.slow
+def test_marks_of_a_custom_process_are_bracketed_in_little_memory():
+    own = TABLE["custom-Bondesson"].representation()
+    draw = jax.jit(lambda key: crm.sample(key, own, 100, 10_000).log_weights)
+    memory = draw.lower(KEY).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 20 * memory.output_size_in_bytes
+
+
+@pytest.mark.parametrize("name", cases(list(GROUPS), [], ["gamma-bondesson-poisson"]))
+def test_reference_bounds(name):
+    test_exact.test_reference_table(name, 64)
+
+
+@pytest.mark.parametrize("name", cases(SEVEN, []))
+def test_a_large_batch_of_bounds(name):
+    test_exact.test_a_large_batch_agrees_with_single_calls(name)
+
+
+@pytest.mark.parametrize("name", cases(list(GROUPS), [], ["gamma-inverse_levy-poisson"]))
+def test_reference_estimates(name):
+    test_monte_carlo.test_reference_table(name)
+
+
+@pytest.mark.parametrize(
+    ("kind", "likelihood"),
+    [
+        (crm.estimate_bound, crm.Poisson()),
+        extra(crm.miss_probability, crm.Poisson()),
+        extra(crm.miss_probability, crm.Categorical()),
+    ],
+)
+def test_one_key_gives_one_estimate(kind, likelihood, monkeypatch):
+    monkeypatch.setattr(members, "DRAWS_TOGETHER", 4096)  # so that there are several steps
+    own = crm.Bondesson(crm.GammaProcess(1, 2))
+    np.testing.assert_allclose(
+        *both_ways(lambda: kind(KEY, own, likelihood, 5, 9, draws=10_500)), rtol=1e-9
+    )
+
+
+def test_sticks_have_the_same_draws_and_density():
+    law = DirichletProcess(2.0, 50)
+    found, expected = both_ways(lambda: law.sample(KEY, (7001,)))
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
+    np.testing.assert_allclose(*both_ways(lambda: jax.grad(law.log_prob)(found[0])), atol=1e-12)
+
+
+def test_a_table_that_fails_solves_every_target():
+    def solve():
+        return tables.fit_or_solve(
+            jnp.sqrt, jnp.ones((4, 3)), lambda x: (x.T, jnp.bool_(False)), target
+        )[2]
+
+    target = jnp.arange(101.0)
+    for roots in both_ways(solve):
+        np.testing.assert_allclose(roots, np.sqrt(target))
+
+
+def test_launches_and_waits_are_counted_through_loops():
+    text = """
+%inner (p: f32[]) -> f32[] {
+  %a = f32[] fusion(%p), kind=kLoop, calls=%fused
+}
+%body (p: f32[]) -> f32[] {
+  %b = f32[] custom-call(%p)
+  %c = f32[] while(%b), condition=%test, body=%inner
+}
+ENTRY %main (p: f32[]) -> f32[] {
+  %d = f32[] while(%p), body=%body, backend_config={"known_trip_count":{"n":"7"}}
+  %e = f32[] conditional(%d), branch_computations={%inner}
+}
+"""
+    assert count(text) == (15, 8, 7)

@@ -1,0 +1,150 @@
+"""Monte Carlo estimates against the reference table and against direct simulation of data."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxcrm as crm
+
+from ..reference import GROUPS
+from ..support import KEY, Z, assert_mean, cases, central_differences, extra, single_precision
+from ..table import SEVEN, TABLE
+
+pytestmark = pytest.mark.slow
+
+QUICK = ["gamma-inverse_levy-poisson", "gamma-size_biased-poisson", "beta-power_law-negbin"]
+QUICK += ["gamma-bondesson-categorical"]
+
+
+def check(question, exact, key=KEY):
+    value, stderr = crm.estimate_bound(key, *question, draws=100_000)
+    assert stderr < 0.02 * exact
+    assert abs(value - exact) < Z * stderr
+
+
+@pytest.mark.parametrize("name", cases(list(GROUPS), QUICK))
+def test_reference_table(name):
+    for index, row in enumerate(GROUPS[name]):
+        check(*row, jax.random.key(index))
+
+
+@single_precision
+@pytest.mark.parametrize("name", cases(list(GROUPS), ["gamma-size_biased-poisson"]))
+def test_reference_table_in_float32(name, bits):
+    for index, row in enumerate(GROUPS[name]):
+        check(*row, jax.random.key(index))
+
+
+@pytest.mark.parametrize(
+    "name", cases(list(GROUPS), ["gamma-inverse_levy-poisson", "gamma-bondesson-categorical"])
+)
+def test_intervals_cover_as_often_as_they_claim(name):
+    question, exact = GROUPS[name][1]
+    estimates = [
+        crm.estimate_bound(key, *question, draws=4096) for key in jax.random.split(KEY, 300)
+    ]
+    value, stderr = np.array(estimates).T
+    assert 0.9 < np.mean(np.abs(value - exact) < 1.96 * stderr) < 0.99
+    assert_mean(value, exact)
+
+
+GRADIENTS = [f"{name}-{likelihood}" for name in SEVEN for likelihood in ("Poisson", "Categorical")]
+
+
+@pytest.mark.parametrize("name", cases(GRADIENTS, ["gamma-InverseLevy-Poisson"]))
+def test_gradients_are_unbiased(name):
+    name, likelihood = name.rsplit("-", 1)
+    point, likelihood = np.array([1.5, 2.0, 0.4]), getattr(crm, likelihood)()
+
+    def question(p):
+        process = crm.GammaProcess(p[0], p[1], 0.0 if "Bondesson" in name else p[2])
+        return TABLE[name].build(process, *[p[2]] * ("Decoupled" in name)), likelihood, 5, 4
+
+    estimate = jax.jit(
+        jax.grad(lambda p, key: crm.estimate_bound(key, *question(p), draws=8192).value)
+    )
+    exact = jax.grad(lambda p: crm.bound(*question(p)))(point)
+    slopes = np.array([estimate(point, key) for key in jax.random.split(KEY, 40)])
+    assert_mean(slopes, np.asarray(exact))
+    assert np.all(slopes.std(0) / np.sqrt(40) <= 0.05 * np.abs(exact).max())
+
+
+@pytest.mark.parametrize("likelihood", [crm.Poisson(), extra(crm.Categorical())])
+def test_vmap_over_parameters_and_levels(likelihood):
+    def estimate(mass, level):
+        series = crm.Bondesson(crm.GammaProcess(mass, 2))
+        return crm.estimate_bound(KEY, series, likelihood, 5, level, draws=20_000)
+
+    masses, levels = np.array([0.2, 1.0, 3.0, 1.0, 1.0]), np.array([10, 1, 40, 0, 2])
+    value, stderr = jax.jit(jax.vmap(estimate))(masses, levels)
+    exact = crm.bound(crm.Bondesson(crm.GammaProcess(masses, 2)), likelihood, 5, levels)
+    assert np.all(np.abs(value - exact) < Z * stderr)
+
+
+def test_progress_bar_leaves_the_estimate_alone(capsys):
+    question, _ = GROUPS["gamma-inverse_levy-poisson"][0]
+    quiet = crm.estimate_bound(KEY, *question, draws=100_001)
+    np.testing.assert_allclose(
+        crm.estimate_bound(KEY, *question, draws=100_001, progress=True), quiet
+    )
+    assert "100%" in capsys.readouterr().err
+
+
+MISSES = [
+    f"{name}-{likelihood}"
+    for name in [*SEVEN, "beta-split"]
+    for likelihood in ("Poisson", "Categorical")
+]
+
+
+@pytest.mark.parametrize(
+    "name", cases(MISSES, ["gamma-InverseLevy-Poisson", "gamma-Bondesson-Categorical"])
+)
+def test_miss_probability_matches_simulated_data(name):
+    name, likelihood = name.rsplit("-", 1)
+    entry, likelihood, n, level, far = TABLE[name], getattr(crm, likelihood)(), 3, 5, 200
+    representation = entry._replace(parameters=(*entry.parameters[:2], 0.0)).representation()
+    atoms = crm.sample(KEY, representation, far, 12_000)
+    traits, late = (
+        crm.sample_traits(jax.random.key(1), atoms, likelihood, n),
+        np.asarray(atoms.levels > level),
+    )
+    if isinstance(likelihood, crm.Categorical):
+        missed = np.take_along_axis(late, np.asarray(traits), -1).any(-1)
+    else:
+        missed = np.any((np.asarray(traits) > 0) & late[:, None], axis=(1, 2))
+    value, stderr = crm.miss_probability(KEY, representation, likelihood, n, level, draws=20_000)
+    error = Z * np.hypot(stderr, missed.std() / np.sqrt(len(missed)))
+    # The simulation itself ends at `far`, and can only miss less often.
+    unseen = crm.truncation_error(representation, likelihood, n, far)
+    assert -error < value - missed.mean() < error + unseen
+    assert value < crm.truncation_error(representation, likelihood, n, level) + Z * stderr + 1e-9
+
+
+@pytest.mark.exhaustive
+def test_the_gradient_of_the_miss_probability():
+    """For a beta process of concentration 1 the last kept weight is exp(-Γ_K / mass)."""
+
+    def exact(mass):
+        def given(u):  # one observation uses a Poisson(mass · θ_K) number of dropped atoms
+            return -np.expm1(-mass * np.exp(-u / mass))
+
+        return stats.gamma(4).expect(given, epsabs=1e-13)
+
+    def estimate(mass, key):
+        process = crm.BetaProcess(mass, 1)
+        return crm.miss_probability(key, process, crm.Bernoulli(), 1, 4, draws=4096).value
+
+    slope = jax.jit(jax.grad(estimate))
+    slopes = [slope(1.5, key) for key in jax.random.split(KEY, 40)]
+    assert_mean(slopes, central_differences(lambda mass: exact(mass[0]), [1.5])[0])
+
+
+def test_miss_probability_is_tighter_than_the_theorem():
+    """For a Dirichlet process the dropped share is exp(-Γ_K / α), which gives the exact chance."""
+    exact = stats.gamma(30).expect(lambda u: 1 - (-np.expm1(-u / 5)) ** 100)
+    series = crm.Bondesson(crm.GammaProcess(5, 1))
+    value, stderr = crm.miss_probability(KEY, series, crm.Categorical(), 100, 30, draws=100_000)
+    assert exact == pytest.approx(0.290, abs=1e-3)
+    assert abs(value - exact) < Z * stderr
