@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow test-exhaustive launches lint notebooks check-notebooks check-wheel benchmark docs
+.PHONY: demo test test-slow test-exhaustive test-newest launches lint notebooks check-notebooks check-wheel benchmark docs
 
 demo: $(VENV)/plot
 	$(BIN)/jaxcrm demo $(ARGS)
@@ -16,6 +16,17 @@ test-slow: $(VENV)/test
 
 test-exhaustive: $(VENV)/test
 	$(BIN)/pytest -q -n 2 --dist worksteal --exhaustive $(ARGS)
+
+# The newest JAX needs Python 3.12 or later. Choose one with NEWER=, or let this look for it.
+NEWER ?= $(firstword $(shell for python in python3 python3.14 python3.13 python3.12 \
+	$(wildcard $(HOME)/.pyenv/versions/3.*/bin/python); do $$python -c \
+	"import sys, ensurepip; assert sys.version_info >= (3, 12); print(sys.executable)" 2> /dev/null; done))
+
+test-newest:
+	@python="$(NEWER)"; if [ -z "$$python" ]; then echo "Skipped: there is no Python 3.12 or later."; \
+	else "$$python" -m venv $(VENV)-newest && \
+	$(VENV)-newest/bin/pip install -q --no-compile --upgrade -e . jax jaxlib && \
+	$(VENV)-newest/bin/python -m tests.smoke; fi
 
 lint: $(VENV)/test
 	$(BIN)/ruff check .

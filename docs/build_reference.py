@@ -11,6 +11,7 @@ import jaxcrm
 import jaxcrm.demo
 import jaxcrm.plotting
 import jaxcrm.sklearn
+from jaxcrm.mixtures.families import abilities
 from jaxcrm.processes.base import Process
 
 MODULES = (
@@ -72,8 +73,11 @@ def _members(cls: type) -> Iterator[str]:
 
 
 def _entry(title: str, value: Any) -> str:
-    members = "\n".join(_members(value)) if inspect.isclass(value) else ""
-    return "\n\n".join(filter(None, [f"## {title}", _markdown(value.__doc__), members]))
+    parts = [f"## {title}"]
+    bases = getattr(value, "__bases__", ())
+    for one in (value, *(base for base in bases if base.__module__ == abilities.__name__)):
+        parts += [_markdown(one.__doc__), "\n".join(_members(one)) if inspect.isclass(one) else ""]
+    return "\n\n".join(filter(None, parts))
 
 
 def render() -> str:

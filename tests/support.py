@@ -47,6 +47,13 @@ def assert_posterior_mean(draws, exact, precision, chains=False):
     np.testing.assert_array_less(np.abs(draws.mean(0) - exact), Z * stderr)
 
 
+def assert_covers(hits, probability, name=""):
+    """`hits` has a row for each data set, whose entries need not be independent."""
+    shares = np.reshape(hits, (len(hits), -1)).mean(1)
+    stderr = shares.std(ddof=1) / np.sqrt(len(shares))
+    assert shares.mean() >= probability - 3 * stderr and stderr < 0.08, (name, shares.mean())
+
+
 def log_uniform(rng, low, high, size=None):
     return np.exp(rng.uniform(np.log(low), np.log(high), size))
 

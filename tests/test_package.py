@@ -18,11 +18,11 @@ from docs.build_reference import public_objects, render
 from .support import single_precision
 
 ROOT = Path(__file__).parent.parent
-# Imports point down this list, or stay within one entry.
+USES = {"mixtures", "species"}
+# Imports point down this list, or stay within one entry. No use of the engine imports another.
 LAYERS = [
     {"__init__", "__main__", "_released", "cli", "plotting", "demo", "sklearn"},
-    {"species"},
-    {"mixtures"},
+    USES,
     {"fitting"},
     {"distributions"},
     {"posteriors"},
@@ -44,7 +44,16 @@ def test_imports_point_down_the_layers():
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 for name in [node.module] if node.module else [alias.name for alias in node.names]:
-                    assert depth.get(name.split(".")[0], 0) >= depth[parts[0]], (path, name)
+                    assert depth.get(top := name.split(".")[0], 0) >= depth[parts[0]], (path, name)
+                    assert len({top, parts[0]} & USES) < 2, (path, name)
+
+
+def test_one_file_has_the_unstable_calls():
+    unstable = re.compile(
+        r"jax\.(core|_src|extend|experimental)|equinox\.internal|\"xla_|_PYRO|mcmc\._|_validate_sample"
+    )
+    found = [path.name for path in ROOT.glob("jaxcrm/**/*.py") if unstable.search(path.read_text())]
+    assert found == ["unstable.py"]
 
 
 def test_importing_starts_no_back_end_and_no_plotting_library():

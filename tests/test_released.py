@@ -145,6 +145,7 @@ def test_fits_of_tables_go_on(tables, name):
     assert jax.tree.structure(crm.mixtures.sweep(KEY, state)) == jax.tree.structure(state)
 
 
+@pytest.mark.filterwarnings("ignore:The chains disagree")
 def test_a_file_of_format_2_keeps_its_answers(tables):
     _, (y, *_), density, keys, _ = tables["fits"]["mixed"]
     fit = crm.mixtures.load(DATA / "fit-2.zip")

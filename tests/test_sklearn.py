@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -30,6 +31,13 @@ def test_pipelines_clones_and_cross_validation(bits):
     frame = pd.DataFrame(X, columns=["a", "b"])
     rows, labels = InfiniteMixture(random_state=0).fit(frame).sample(200)
     assert np.mean(labels == (rows["a"] > 5)) > 0.98
+
+
+@pytest.mark.slow
+@single_precision
+def test_too_few_draws_have_not_converged(bits):
+    with pytest.warns(ConvergenceWarning):
+        assert not InfiniteMixture(draws=3, warmup=0, random_state=0).fit(X).converged_
 
 
 @pytest.mark.exhaustive

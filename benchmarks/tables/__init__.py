@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+FOLDER = Path(__file__).parent
+
 
 def read_frame(name: str) -> pd.DataFrame:
-    return pd.read_csv(Path(__file__).with_name(f"{name}.csv"))
+    return pd.read_csv(FOLDER / f"{name}.csv")
 
 
 def read_table(name: str) -> tuple[np.ndarray, Any]:

@@ -197,9 +197,9 @@ def _log_laplace_of_total(
     concave = near * exp_remainder(-near, 2) * jnp.exp(log_variance - log_mass - log_least)
     dropped = safe_exp(log_t + log_mass - cut.log_tail) * (1 - concave)
     lost = jnp.clip(safe_exp(table(log_t) - cut.log_tail) - dropped, 0.0, 1 - pick(1e-12, 1e-5))
-    dust = safe_exp(log_z - log_least + log_mass + cut.log_height)
+    diffuse = safe_exp(log_z - log_least + log_mass + cut.log_height)
     kept = (cuts.level - 1) * (log1p(-lost) - (z - near)) - z
-    return kept - dust * log1prel(dust * cuts.spread)
+    return kept - diffuse * log1prel(diffuse * cuts.spread)
 
 
 def log_majorant(question: Question) -> Array:

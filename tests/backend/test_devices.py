@@ -13,6 +13,7 @@ import pytest
 from jax import export
 
 import jaxcrm as crm
+from jaxcrm.backend.devices import group_limit
 
 from ..meshes import OTHERS, USES
 from ..support import KEY, cases, extra, slow
@@ -117,3 +118,22 @@ def test_lowering_for_cuda(name):
     lowered = export.export(jax.jit(everything), platforms=["cuda"])(KEY, representation)
     assert lowered.platforms == ("cuda",)
     assert "callback" not in lowered.mlir_module()
+
+
+@pytest.mark.parametrize(
+    ("line", "name"),
+    [
+        ("0::/job/7/step", "job/7/memory.max"),
+        ("4:memory:/job/7", "memory/job/memory.limit_in_bytes"),
+    ],
+)
+def test_a_limit_on_a_nested_control_group_is_seen(line, name, tmp_path):
+    files = {
+        "proc/self/cgroup": line,
+        f"sys/fs/cgroup/{name}": "1000",
+        "sys/fs/cgroup/memory.max": "max",
+    }
+    for path, text in files.items():
+        (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / path).write_text(text + "\n")
+    assert group_limit(tmp_path) == 1000

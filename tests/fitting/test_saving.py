@@ -109,6 +109,7 @@ DAMAGED = {
         "format 4, from a newer jaxcrm",
     ),
     "huge": (lambda: rewritten("0.npy", lambda _: header((10**7, 10**7))), "claims an array"),
+    "negative": (lambda: rewritten("0.npy", lambda _: header((-(10**5),) * 2)), "claims an array"),
     "objects": (lambda: rewritten("0.npy", lambda _: header((1,), "|O")), "claims an array"),
     "a bomb": (
         lambda: rewritten("0.npy", lambda _: bytes(10**7), zipfile.ZIP_DEFLATED),
@@ -136,6 +137,26 @@ def test_a_file_is_written_whole_or_not_at_all(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         fit.save(path)
     assert list(tmp_path.iterdir()) == [path] and path.read_text() == "older"
+
+
+def test_a_mode_a_link_and_an_open_file(tmp_path):
+    fit, target, link = mixtures.load(FILE), tmp_path / "private", tmp_path / "link"
+    target.touch(0o600)
+    link.symlink_to(target)
+    fit.save(link)
+    assert link.is_symlink() and target.stat().st_mode & 0o777 == 0o600
+    fit.save(file := io.BytesIO())
+    for again in (mixtures.load(target), mixtures.load(file)):
+        np.testing.assert_array_equal(again.clusters, fit.clusters)
+
+
+@pytest.mark.slow
+@single_precision
+def test_columns_that_are_named_by_times(tmp_path, bits):
+    frame = TABLE[["a", "b"]].dropna().set_axis(pd.date_range("2020", periods=2), axis=1)
+    (fit := mixtures.fit(KEY, frame, progress=False)).save(tmp_path / "fit")
+    again = mixtures.load(tmp_path / "fit").log_density(frame.iloc[:, ::-1])
+    np.testing.assert_array_equal(again, fit.log_density(frame))
 
 
 @pytest.mark.slow

@@ -68,6 +68,15 @@ def test_summaries(capsys):
     plt.close("all")
 
 
+def test_a_fit_says_why_it_stopped():
+    assert fit().stopped == "converged" and fit(warmup=500).stopped == "length"
+    with pytest.warns(UserWarning, match="seconds"):
+        hurried = fit(seconds=1e-9)
+    assert hurried.stopped == "time" and "Stopped because the limit of `seconds`" in str(hurried)
+    assert len(hurried.partition()) == len(Y)
+    np.testing.assert_array_equal(fit(seconds=1e6).clusters, fit().clusters)
+
+
 def test_a_fit_is_pickled_and_continued():
     first = fit()
     longer = pickle.loads(pickle.dumps(first)).resume(KEY, 500, progress=False)
@@ -150,6 +159,7 @@ BAD = [
     (lambda: fit(Y + 1, components=Careless(2.0, 1.0)), "log_marginal that is off"),
     (lambda: fit(process=crm.PitmanYor([1, 2])), "must be a single one"),
     (lambda: fit(process=crm.Hyperprior(crm.PitmanYor, concentration=dist.Normal())), "Restrict"),
+    (lambda: fit(seconds=0), "seconds must be positive"),
     (lambda: fit(draws=1e12), "GiB.*Lower draws"),
     (lambda: fit().density(np.zeros(10**7)), "GiB.*Use log_density"),
     (lambda: fit().density(np.zeros((3, 2))), r"shape \(points, 1\)"),

@@ -40,8 +40,8 @@ def words_marginal(y, a=0.7):
     )
 
 
-def categories_marginal(y):
-    return sum(words_marginal(np.eye(size, dtype=int)[y[:, j]]) for j, size in enumerate((2, 3)))
+def categories_marginal(y, sizes=(2, 3)):
+    return sum(words_marginal(np.eye(size, dtype=int)[y[:, j]]) for j, size in enumerate(sizes))
 
 
 class Waiting(mixtures.Components):
@@ -97,6 +97,11 @@ FAMILIES = {
         mixtures.Multinomial(0.7, (2, 3)),
         np.array([[0, 0], [0, 0], [0, 1], [1, 2], [1, 2], [1, 0]]),
         categories_marginal,
+    ),
+    "many categories": (
+        mixtures.Multinomial(0.7, (2, 20)),
+        np.array([[0, 0], [0, 0], [0, 7], [1, 19], [1, 19], [1, 0]]),
+        lambda y: categories_marginal(y, (2, 20)),
     ),
     "custom": (Waiting(2.0, 1.0), np.array([0.1, 0.2, 0.05, 1.5, 3.0, 30.0]), waiting_marginal),
 }
@@ -178,6 +183,7 @@ CASES += [("line", prior) for prior in ("steep", "gamma", "latent concentration"
 CHOSEN = {
     ("line", "pitman-yor", 32): pytest.param,
     ("plane", "latent mass", 32): slow,
+    ("many categories", "dirichlet", 32): slow,
 }
 
 

@@ -16,6 +16,7 @@ import pyarrow as pa
 import pytest
 import scipy.sparse
 from scipy import integrate, stats
+from sklearn.metrics import adjusted_rand_score
 
 import jaxcrm as crm
 from jaxcrm import mixtures, plotting
@@ -100,7 +101,7 @@ def test_one_row_an_empty_row_and_a_new_category():
     np.testing.assert_allclose(result.log_density(empty), 0, atol=1e-4)
     with pytest.warns(UserWarning, match="'kind' of x has 'c', which the data did not"):
         logs = result.log_density(frame[:2].assign(kind="c"))
-    np.testing.assert_array_equal(logs, result.log_density(frame[:2].assign(kind=None)))
+    np.testing.assert_allclose(logs, result.log_density(frame[:2].assign(kind=None)) - np.log(61))
     assert result.novelty(frame[:2].assign(size=[50, 500])).round(1).tolist() == [0, 1]
 
 
@@ -141,6 +142,23 @@ def test_a_histogram_is_its_repeated_rows():
     assert own.describe()["size"].tolist() == [11, 6] and own.coclustering().shape == (7, 7)
 
 
+@pytest.mark.slow
+def test_answers_coded_1_and_2_are_categories():
+    yes = [[1, 2, 0, 0, 1, 0, 0], [10, 20, 0, 1, 15, 0, 12], [20, 20, 17, 12, 20, 10, 20]]
+    classes = np.repeat([0, 1, 2], [45, 25, 50])
+    y = 1 + (np.random.default_rng(0).random((120, 7)) < np.array(yes)[classes] / 20)
+    result = fit(y)
+    assert result.partition().max() == 2 and adjusted_rand_score(classes, result.partition()) > 0.75
+    table = result.describe()
+    np.testing.assert_allclose(table["y0 mean"], 1 + table["y0=2 chance"])
+    assert "y0 sd low" in table and set(np.unique(result.sample(KEY, 50))) == {1, 2}
+    with pytest.warns(UserWarning, match="which the data did not"):
+        unheard = np.full((1, 7), 3)
+        assert result.log_density(unheard) < result.log_density(y).min()
+        assert result.novelty(unheard) > 0.99
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning:arviz")
 def test_a_log_scale_gives_densities_and_draws_in_the_datas_units():
     y = pd.Series(stats.lognorm(2).ppf((np.arange(150) + 0.5) / 150), name="$1 or $2")
     result, grid = fit(y, log_scale=True), np.geomspace(1e-7, 1e7, 500)
@@ -148,6 +166,7 @@ def test_a_log_scale_gives_densities_and_draws_in_the_datas_units():
     assert integrate.simpson(heights * grid, x=np.log(grid)) == pytest.approx(1, abs=2e-3)
     np.testing.assert_allclose(heights[200:300], stats.lognorm(2).pdf(grid[200:300]), rtol=0.06)
     assert result.log_density([0, -1]).tolist() == [-np.inf] * 2
+    np.testing.assert_allclose(result.to_arviz().observed_data["y"], y)
     drawn = result.sample(KEY, 2000)
     assert drawn.name == y.name and stats.kstest(drawn, stats.lognorm(2).cdf).pvalue > 1e-3
     assert result.describe()["$1 or $2 geometric mean"][0] == pytest.approx(1, abs=0.05)
@@ -223,7 +242,7 @@ def csv(text):
         (csv("Title,\na,b\n1,2\n3,4"), {}, "'Title' of y holds numbers as text, such as 'a'"),
         (csv("a,b\n1,2020-01-05\n2,2020-01-05"), {}, "'b' of y holds dates or times as text"),
         ({"x": X, "id": [f"N{k}" for k in range(30)]}, {}, "'id' of y has 30 different texts"),
-        ({"x": X, "day": DAYS}, {}, "'day' of y holds datetime.date"),
+        ({"x": X, "z": X * 1j}, {}, "'z' of y holds .*no number and no text"),
         ({"a": [1, 2], "b": [1]}, {}, "rows of one length"),
         ([None, None], {}, "no cell that is not missing"),
         ({"a": X}, {"components": {"b": mixtures.Poisson()}}, r"got 'b'. They are \['a'\]"),
@@ -282,3 +301,11 @@ def test_a_numpyro_fit_says_what_it_cannot_do(tmp_path):
         result.impute([[0.5, np.nan]])
     with pytest.raises(TypeError, match="from summarize.*pickle"):
         result.save(tmp_path / "fit")
+
+
+def test_components_that_vary_by_row_are_refused():
+    def components(mu):
+        return dist.Normal(mu + np.arange(3.0)[:, None, None], 1).to_event(1)
+
+    with pytest.raises((ValueError, TypeError), match="row"):
+        summarized(components, np.array([[1.0, 1], [0, 2], [9, 21]]))

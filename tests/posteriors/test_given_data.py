@@ -445,3 +445,22 @@ def test_calibrate(process, likelihood, n):
     found = crm.calibrate(process, likelihood, n, 7)
     assert type(found) is type(process) and found.discount == process.discount
     assert crm.expected_traits(found, likelihood, n) == pytest.approx(7)
+
+
+@pytest.mark.parametrize(("a", "d"), [(5.0, 0.0), (2.0, 0.6)])
+def test_the_interval_for_new_clusters_is_that_of_the_restaurant(a, d):
+    rng, sizes, new = np.random.default_rng(0), [20, 9, 5, 2, 1, 1, 1, 1], np.zeros(200_000)
+    for n in range(40, 340):
+        new += rng.random(len(new)) < (a + d * (len(sizes) + new)) / (a + n)
+    low, high = crm.posterior(crm.PitmanYor(a, d), crm.Categorical(), sizes).new_interval(300, 0.9)
+    np.testing.assert_allclose([low, high], np.quantile(new, [0.05, 0.95]), atol=1)
+    assert np.mean((low <= new) & (new <= high)) >= 0.9
+
+
+def test_the_interval_for_new_features_is_that_of_the_buffet():
+    rng, rates = np.random.default_rng(0), 30 * 2 / (2 + np.arange(10, 110))
+    new = rng.poisson(rates, (20_000, 100)).cumsum(1)[:, [9, 99]]
+    given = crm.posterior(crm.BetaProcess(30, 2), crm.Bernoulli(), [5, 1, 2], n=10)
+    low, high = given.new_interval([10, 100])
+    np.testing.assert_allclose([low, high], np.quantile(new, [0.025, 0.975], axis=0), atol=1)
+    assert np.all(np.mean((low <= new) & (new <= high), axis=0) >= 0.95)

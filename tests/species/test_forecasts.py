@@ -112,6 +112,34 @@ def test_intervals_cover_a_lognormal_community(units):
     assert np.divide(*np.mean(errors, axis=0)) < 1
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("draws", "richness"), [(2000, 3000), (1000, 1000), (400, 200)])
+def test_intervals_cover_a_power_law_that_ends(draws, richness):
+    rng, chances, covered = np.random.default_rng(0), 1 / np.arange(1, richness + 1), []
+    for _ in range(30):
+        counts, more = rng.multinomial([draws, 9 * draws], chances / chances.sum())
+        survey = species.fit(counts)
+        (least, most), (low, high) = survey.richness(), survey.interval(10 * draws)
+        covered.append([least <= richness <= most, low <= np.count_nonzero(counts + more) <= high])
+    assert np.all(np.mean(covered, axis=0) >= 0.9)
+
+
+def test_the_parameters_of_a_community():
+    rates = np.exp(np.random.default_rng(0).normal(1, 1.2, 20_000))
+    survey = species.fit(np.random.default_rng(1).poisson(rates))
+    found = survey.parameters["lognormal"]
+    assert found["weight"] == survey.weights["lognormal"] > 0.5
+    expected = [20_000, 1.2, np.e / survey.size]
+    np.testing.assert_allclose([found[x] for x in ("species", "sigma", "median")], expected, 0.1)
+
+
+def test_removed_singletons_get_a_warning():
+    rng = np.random.default_rng(0)
+    counts = rng.multinomial(2000, special.softmax(1.5 * rng.normal(size=150)))
+    with pytest.warns(UserWarning, match="filter"):
+        species.fit(counts[counts > 1])
+
+
 def test_moby_dick_from_a_tenth():
     book = moby_dick()
     tenth = np.random.default_rng(0).multivariate_hypergeometric(book, size := book.sum() // 10)
@@ -138,6 +166,7 @@ def test_a_billion_reads_compile_nothing_new():
 
 def test_samples_at_the_edge():
     assert 1 <= species.fit([50]).expected(100) < 1.1
+    assert species.fit([1e10] * 100).expected(1) == pytest.approx(1)
     assert 100 <= species.fit([3000] * 100).expected(1e7) < 100.1
     with pytest.warns(UserWarning, match="No species was seen twice"):
         survey = species.fit([1] * 100)
@@ -186,9 +215,27 @@ def test_counts_as_people_have_them(given):
 def test_presence_as_people_have_it():
     matrix = np.arange(5)[:, None] < COUNTS
     named = pd.DataFrame(matrix, columns=NAMES).rename(index="plot {}".format).reset_index()
-    for given in ((matrix, None), (named, None), (COUNTS, 5)):
+    for given in ((matrix, 5), (matrix.T, 5), (named, None), (COUNTS, 5)):
         sample = read_sample(given[0], None, given[1])
         assert (list(sample.counts), sample.size, sample.in_units) == ([1, 2, 4], 5, True)
+
+
+def test_species_in_rows_and_plots_in_columns():
+    present = np.random.default_rng(0).random((365, 19)) < 0.3
+    names = [f"Acer {k}" for k in range(365)]
+    frame = pd.DataFrame(present).assign(name=names)[["name", *range(19)]]
+    assert read_sample(frame, None, 19).observed == present.any(1).sum()
+    assert read_sample(frame.rename(columns={"name": "species"}), None, None).size == 19
+    with pytest.warns(UserWarning, match="pass units=19"):
+        read_sample(frame, None, None)
+
+
+def test_counts_that_hold_something_else_get_a_warning():
+    with pytest.warns(UserWarning, match="iNEXT"):
+        read_sample([230, 133, 131, 40, 9, 2, 1, 1], None, 230)
+    with pytest.warns(UserWarning, match="2 labels that are missing"):
+        labels = collections.Counter(np.array([1, 1, 2, np.nan, np.nan]))
+        assert read_sample(labels, None, None).observed == 2
 
 
 PY = functools.partial(crm.posterior, crm.PitmanYor(1), crm.Categorical())
@@ -209,6 +256,10 @@ BAD = [
     (lambda: species.fit([1, 1], units=1), "two or more"),
     (lambda: species.fit(histogram={1: 5, 2: 0.5}), r"histogram\[2\] is 0.5"),
     (lambda: species.fit(histogram=[5, 3, 1]), "pair each count"),
+    (lambda: species.fit(histogram=pd.Series([600, 260, 90])), "pair each count with"),
+    (lambda: species.fit({"north": [5, 3, 0], "south": [1, 0, 9]}), "fit each site's"),
+    (lambda: species.fit([[1, 0, 1, 1]]), "One sampling unit"),
+    (lambda: species.fit([1e19, 1e19]), "must total at most"),
     (lambda: species.fit(COUNTS, processes=[crm.PitmanYor(1)]), "processes must be CRMs"),
     (lambda: forest().expected(-1), "size must be"),
     (lambda: forest().interval(5, 95), "probability must"),
@@ -271,6 +322,13 @@ def test_nuts_finds_the_spread_of_the_discount_in_float32(bits):
     with jax.enable_x64():
         weights = special.softmax(np.asarray(log_evidence(grid)))
     assert draws.std() == pytest.approx(np.cov(grid, aweights=weights, ddof=0) ** 0.5, rel=0.15)
+
+
+@single_precision
+def test_an_evidence_that_float32_cannot_hold_gets_a_warning(bits):
+    sizes = np.repeat([1, 2, 3], [1_300_000, 400_000, 300_000])
+    with pytest.warns(UserWarning, match="64 bits"):
+        assert crm.posterior(crm.PitmanYor(2e6), crm.Categorical(), sizes).log_evidence < 0
 
 
 @single_precision
