@@ -33,8 +33,9 @@ def real(value: ArrayLike) -> Array:
 
 
 def in_precision(x: np.ndarray) -> np.ndarray:
-    """As JAX would hold it, but still on the host."""
-    return x.astype(jax.dtypes.canonicalize_dtype(x.dtype), copy=False)
+    """In the present precision, but still on the host."""
+    kind = dtype() if x.dtype.kind == "f" else jax.dtypes.canonicalize_dtype(x.dtype)
+    return x.astype(kind, copy=False)
 
 
 def matmul(left: ArrayLike, right: ArrayLike) -> Array:

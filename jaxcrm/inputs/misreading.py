@@ -21,7 +21,7 @@ NUMBER = re.compile(r"[-+−<>(]?\s*[$€£¥]?\s*[-+]?(\d[\d.,'\s]*|[.,]\d+)([e
 DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}\b.*|\d{1,2}:\d\d(:\d\d)?")
 SEPARATOR = re.compile(r"[;\t|]")
 CURRENCY = r"[A-Z]{3} |[A-Z]{1,2}\$|kr|Fr\.|Rs|₹"
-WITH_UNIT = re.compile(rf"({NUMBER.pattern})\s*[^\d\s]{{1,12}}|({CURRENCY})({NUMBER.pattern})")
+WITH_UNIT = re.compile(rf"({NUMBER.pattern})\s*[^\d\s\]]{{1,12}}|({CURRENCY})({NUMBER.pattern})")
 GAP_WORDS = frozenset({"?", "-", "--", "–", "—", ".", "n/a", "n.a.", "#n/a", "na", "nan", "null"})
 GAP_WORDS |= {"missing"}
 # Numbers that surveys and instruments write for a gap: 9, -999, 98, 888, 999.9 and the like.

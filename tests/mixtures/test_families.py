@@ -75,7 +75,7 @@ def test_a_family_with_coordinates_takes_hamiltonian_steps():
     assert np.mean(chains.rates[HAMILTONIAN]) > 0.5
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_skewed_group_is_joined_beside_a_column_of_text():
     rng, groups = np.random.default_rng(0), np.repeat([0, 1], 400)
     y = {"x": 30 * groups + rng.gamma(3, size=800), "kind": rng.choice(["a", "b", "c"], 800)}

@@ -25,7 +25,7 @@ TRIALS = 40
 def fits(make):
     for seed in range(TRIALS):
         y = make(np.random.default_rng(seed))
-        yield mixtures.fit(jax.random.key(seed), y, draws=400, warmup=200, progress=False)
+        yield mixtures.fit(jax.random.key(seed), y, chains=2, draws=400, warmup=200, progress=False)
 
 
 def inside(table, name, rows, truth):
