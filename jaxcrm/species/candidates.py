@@ -111,7 +111,7 @@ BUILT_IN: dict[str, tuple[Any, int, str, float]] = {
 }
 # Counts seldom show whether a power law ends just below the rarest species seen. That of words does
 # not, and that of a finite community does. So intervals must hold under this prior weight too.
-SECOND_OPINION = {"ending power law": 0.7}
+SECOND_OPINION = {"ending power law": 2.0}
 
 
 @functools.partial(compiled, static=(0,), effort=BRIEF)
