@@ -8,7 +8,18 @@ import jax
 import numpy
 import scipy
 
-from . import bounds, clusters, gaps, inference, mixtures, posteriors, samplers, species, waits
+from . import (
+    bounds,
+    clusters,
+    factors,
+    gaps,
+    inference,
+    mixtures,
+    posteriors,
+    samplers,
+    species,
+    waits,
+)
 
 SECTIONS = {
     "plans": waits.plans,
@@ -32,6 +43,11 @@ SECTIONS = {
     "imputation": gaps.imputation,
     "species": species.forecasts,
     "species-waits": species.waits,
+    "signatures": factors.signatures,
+    "factors": factors.simulations,
+    "factor-rows": factors.many_rows,
+    "extractor": factors.extractor,
+    "topics": factors.topics,
     "galaxies": mixtures.small,
     "large": mixtures.large,
     "sweeps": mixtures.growth,
@@ -44,6 +60,9 @@ IN_FLOAT32 = {
     "partitions",
     "densities",
     "imputation",
+    "factors",
+    "signatures",
+    "topics",
     "galaxies",
     "large",
     "sweeps",

@@ -18,7 +18,7 @@ from docs.build_reference import public_objects, render
 from .support import single_precision
 
 ROOT = Path(__file__).parent.parent
-USES = {"mixtures", "species"}
+USES = {"mixtures", "factors", "species"}
 # Imports point down this list, or stay within one entry. No use of the engine imports another.
 LAYERS = [
     {"__init__", "__main__", "_released", "cli", "plotting", "demo", "sklearn"},

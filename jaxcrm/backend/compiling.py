@@ -2,6 +2,7 @@
 
 import functools
 import gc
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
@@ -118,3 +119,17 @@ def program_of(function: Any, *arguments: Any) -> Compiled:
         if collecting:
             gc.enable()
     return side_by_side([lowered.compile])[0]
+
+
+_programs: dict[Any, Compiled] = {}
+_compiling = threading.Lock()
+
+
+def shared_program(function: Any, *arguments: Any) -> Compiled:
+    """`program_of`, which threads that ask at the same time compile only once."""
+    types = tuple((x.shape, x.dtype) for x in jax.tree.leaves(arguments))
+    if (key := (function, types, dtype(), known_platform())) not in _programs:
+        with _compiling:
+            if key not in _programs:
+                _programs[key] = program_of(function, *arguments)
+    return _programs[key]

@@ -3,10 +3,10 @@
 import functools
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,10 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .platforms import CPU
+from .threads import side_by_side
 from .unstable import gather_from_hosts
+
+T = TypeVar("T")
 
 
 def on_every_device(mesh: Mesh, function: Callable[..., Array], *arguments: Any) -> Array:
@@ -98,3 +101,8 @@ def teams(chains: int, mesh: Mesh | None) -> int:
     if mesh is not None or jax.default_backend() != CPU:
         return 1
     return next(count for count in (4, 3, 2, 1) if chains % count == 0)
+
+
+def each_in_turn_or_at_once(works: Sequence[Callable[[], T]], mesh: Mesh | None) -> list[T]:
+    """The results, from threads of their own where that uses more cores."""
+    return side_by_side(works) if teams(2, mesh) > 1 else [work() for work in works]

@@ -40,6 +40,8 @@ LOOPED: Effort = (*WIDE, NO_YNNPACK, *ONE_THREAD)
 # For a long loop over large ones. The older generator does not vectorize a kernel that overwrites
 # its input.
 LOOPED_WIDE: Effort = (_FEW_PARTS, _NEWER, _WIDEST, _QUICKER, *ONE_THREAD)
+# For a long loop over products of middling matrices, which YNNPACK runs a fifth slower.
+LOOPED_PRODUCTS: Effort = (*LOOPED_WIDE, NO_YNNPACK)
 THOROUGH: Effort = (_FEW_PARTS, _NEWER, _WIDEST)
 
 # Work on up to this many numbers ends within a few milliseconds at any effort.

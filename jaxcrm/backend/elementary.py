@@ -41,7 +41,7 @@ def _log_fraction(degree: int) -> tuple[list[float], list[float]]:
 _FRACTIONS = _log_fraction(7), _log_fraction(3)
 
 
-def _log_near(x: Array, excess: Array | None = None) -> Array:
+def log_near(x: Array, excess: Array | None = None) -> Array:
     """log x. `excess`, if given, is x - 1 without rounding."""
     integer, digits = pick((np.int64, 52), (np.int32, 23))
     # x = 2^exponent · (1 + z), with 1 + z between 1/√2 and √2.
@@ -92,18 +92,18 @@ def _small_side(x: Array) -> Array:
     return jnp.exp(jnp.where(x > 0, -x, x))
 
 
-log = _define(jnp.log, _log_near, jnp.reciprocal)
-log1p = _define(jnp.log1p, lambda x: _log_near(1 + x, x), lambda x: 1 / (1 + x))
+log = _define(jnp.log, log_near, jnp.reciprocal)
+log1p = _define(jnp.log1p, lambda x: log_near(1 + x, x), lambda x: 1 / (1 + x))
 expm1 = _define(jnp.expm1, _expm1, jnp.exp)
 # log(1 + exp(-|x|)). XLA compiles and computes it once for all the functions of one x that use it.
 bend = _define(
     lambda x: jnp.log1p(_small_side(x)),
-    lambda x: _log_near(1 + _small_side(x), _small_side(x)),
+    lambda x: log_near(1 + _small_side(x), _small_side(x)),
     lambda x: jnp.where(x > 0, -1.0, 1.0) * _small_side(x) / (1 + _small_side(x)),
 )
 # log(1 - exp(x)), for x <= 0
 log1mexp = _define(
-    _log1mexp, lambda x: _log_near(-_expm1(x), -jnp.exp(x)), lambda x: jnp.exp(x) / expm1(x)
+    _log1mexp, lambda x: log_near(-_expm1(x), -jnp.exp(x)), lambda x: jnp.exp(x) / expm1(x)
 )
 
 

@@ -4,6 +4,7 @@ from .dirichlet import DirichletProcess
 from .groups import GroupCounts, GroupWeights
 from .likelihood_process import LikelihoodProcess
 from .reparam import CRMReparam
+from .sparse import LogGamma, LogWeibull
 from .truncated import TruncatedCRM, TruncatedNCRM
 
 __all__ = [
@@ -12,6 +13,8 @@ __all__ = [
     "GroupCounts",
     "GroupWeights",
     "LikelihoodProcess",
+    "LogGamma",
+    "LogWeibull",
     "TruncatedCRM",
     "TruncatedNCRM",
 ]

@@ -50,12 +50,12 @@ def write(file: IO[bytes], metadata: Any, arrays: list[np.ndarray]) -> None:
                 npy.write_array(entry, array, version=(1, 0), allow_pickle=False)
 
 
-def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+def _array(archive: zipfile.ZipFile, name: str, most_bytes: int) -> np.ndarray:
     with archive.open(name) as entry:
         npy.read_magic(entry)
         shape, _, dtype = npy.read_array_header_1_0(entry)
         claimed = math.prod(max(abs(size), 1) for size in shape) * dtype.itemsize
-        if dtype.kind not in "biuf" or claimed > archive.getinfo(name).file_size:
+        if dtype.kind not in "biuf" or claimed > most_bytes:
             raise ValueError(f"{name} claims an array of shape {shape} and type {dtype}")
         entry.seek(0)
         array = npy.read_array(entry, allow_pickle=False)
@@ -74,9 +74,9 @@ class Archive:
         ):
             raise ValueError("its entries claim more bytes than it has")
         self.metadata, self._archive = json.loads(archive.read(METADATA)), archive
-        self._arrays: dict[int, np.ndarray] = {}
+        self._size, self._arrays = size, dict[int, np.ndarray]()
 
     def array(self, index: int) -> np.ndarray:
         if index not in self._arrays:
-            self._arrays[index] = _array(self._archive, f"{index}.npy")
+            self._arrays[index] = _array(self._archive, f"{index}.npy", self._size)
         return self._arrays[index]

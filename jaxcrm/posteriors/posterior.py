@@ -18,14 +18,14 @@ from ..inputs import arguments
 from ..inputs.batching import batch_shape, over_batch
 from ..inputs.caller import warn
 from ..inputs.checked import is_valid
-from ..likelihoods import Categorical, Likelihood, as_likelihood, mismatch
+from ..likelihoods import Categorical, Likelihood, Poisson, as_likelihood, mismatch
 from ..numerics.variates import Shape
 from ..planning.level import MAX_LEVEL, OutOfReach
 from ..planning.search import first_success
 from ..processes.base import Process
 from ..processes.pitman_yor import PitmanYor, as_prior, only_categorical
 from ..sampling import Atoms, sample_axes_first, split_over
-from .counts import Counts, read_counts
+from .counts import Counts, expected_counts, read_counts
 from .gibbs_type import clusters_of
 from .model import Model
 from .traits import Traits
@@ -183,3 +183,10 @@ def posterior(
     model = clusters_of(process) if normalized else Traits(cast(Process, process), likelihood)
     with broadcasting():
         return Posterior(model, read_counts(counts, n, likelihood))
+
+
+def posterior_of_totals(process: Process, totals: np.ndarray, n: float) -> Posterior:
+    """Given Poisson totals that are expectations, and so need not be whole. Each counts as at least
+    1, as its atom is in use."""
+    with broadcasting():
+        return Posterior(Traits(process, Poisson()), expected_counts(totals, n, Poisson()))

@@ -1,0 +1,172 @@
+"""Changes to the set of factors. Each is a guess, which is kept only if the objective rises."""
+
+import functools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy.optimize import nnls
+
+from .counts import FIRST_DISPERSION
+from .problem import Problem
+from .state import LEARNED, State
+
+# A change to whichever state is the best by then. It gives None if it no longer applies.
+Change = Callable[[State], State | None]
+
+# So many rows may each suggest a factor, and so many factors may be borrowed, in a pass.
+BIRTHS = 8
+# Factors count as one from the first cosine on, and one may stand in for another from the second.
+SAME, SIMILAR = 0.97, 0.8
+
+
+def cosines(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    first, second = (x / np.linalg.norm(x, axis=1, keepdims=True) for x in (first, second))
+    return first @ second.T
+
+
+def first_state(rng: np.random.Generator, problem: Problem, level: int) -> State:
+    """All the known factors; or else rows that lie far apart, as in k-means++."""
+    model, sources = problem.model, np.arange(len(profiles := problem.model.known))
+    if not len(sources):
+        rows = problem.y / problem.y.sum(1, keepdims=True)
+        roots, distances, chosen = np.sqrt(rows), np.ones(len(rows)), []
+        for _ in range(min(level, len(rows))):
+            chosen.append(rng.choice(len(rows), p=distances / distances.sum()))
+            distances = np.minimum(distances, np.sum((roots - roots[chosen[-1]]) ** 2, 1) + 1e-9)
+        profiles, sources = 0.8 * rows[chosen] + 0.2 * model.base, np.full(len(chosen), LEARNED)
+    shares = rng.uniform(0.5, 1.5, (len(problem.y), len(profiles))) / len(profiles)
+    noise = float(np.clip(FIRST_DISPERSION, *model.cells._noise_range(True)))
+    return State.of(shares, profiles, sources, model.base, noise)
+
+
+def _added(
+    problem: Problem, profile: np.ndarray, source: int, state: State, row: int = -1
+) -> State | None:
+    """With a small share of every row, and more of the one that suggested it."""
+    if source != LEARNED and source in state.sources:
+        return None
+    shares = np.where(np.arange(len(problem.y)) == row, 0.2, 0.005)[:, None]
+    return state.beside(State.of(shares, profile[None], [source], problem.model.base, state.noise))
+
+
+def _place_of(profile: np.ndarray, state: State) -> int | None:
+    """Where a factor is by now, if it has not changed much."""
+    likeness = cosines(profile[None], state.profiles)[0]
+    return int(likeness.argmax()) if likeness.max() > SAME else None
+
+
+def births(problem: Problem, state: State) -> Iterator[Change]:
+    """Of what the worst-fitted rows have in excess."""
+
+    def birth(row: int, state: State) -> State | None:
+        y = problem.y[row]
+        excess = np.maximum(y - problem.residuals(state)[0][row], 0) + 1e-9
+        profile = excess / excess.sum() + 0.2 * y / y.sum() + 0.02 * problem.model.base
+        return _added(problem, profile, LEARNED, state, row)
+
+    misfits = np.sum(np.maximum(problem.residuals(state)[2], 0) ** 3, axis=1)
+    for row in np.argsort(-misfits)[: BIRTHS * problem.model.discover]:
+        yield functools.partial(birth, row)
+
+
+def _pattern(
+    problem: Problem, state: State, k: int, residuals: tuple[np.ndarray, ...]
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """The strongest pattern in a factor's part of the residuals: its strength, and its signs by row
+    and by column."""
+    mean, deviation, z = residuals
+    part = problem.depth * np.outer(state.shares.mean[:, k], state.factors.mean[:, k])
+    errors, information = z * part / (mean + 1e-12), (part / deviation) ** 2
+    by_column = errors[np.sum(errors**2, axis=1).argmax()] + 1e-9
+    for _ in range(10):  # the power method
+        by_row = errors @ (by_column / (np.linalg.norm(by_column) + 1e-30))
+        by_column = (by_row / (np.linalg.norm(by_row) + 1e-30)) @ errors
+
+    def signs(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        x = x / np.sqrt(weights + 1)
+        return np.tanh(x / np.sqrt(np.average(x * x, weights=weights + 1e-30) + 1e-30))
+
+    strength = float(np.linalg.norm(by_column))
+    return strength, signs(by_row, information.sum(1)), signs(by_column, information.sum(0))
+
+
+def splits(problem: Problem, state: State) -> Iterator[Change]:
+    """Of a factor in two, along that pattern."""
+
+    def split(profile: np.ndarray, state: State) -> State | None:
+        if (k := _place_of(profile, state)) is None or state.sources[k] != LEARNED:
+            return None
+        _, by_row, by_column = _pattern(problem, state, k, problem.residuals(state))
+        shares, factors = (state := state.only(np.append(np.arange(state.size), k)))[:2]
+        shares.log_mean[:, [k, -1]] += np.log(0.5 + np.outer(by_row, [0.3, -0.3]))
+        factors.log_mean[:, [k, -1]] += np.log(1 + np.outer(by_column, [0.6, -0.6]))
+        return state
+
+    residuals, learned = problem.residuals(state), np.flatnonzero(state.sources == LEARNED)
+    for k in sorted(learned, key=lambda k: -_pattern(problem, state, k, residuals)[0]):
+        yield functools.partial(split, state.profiles[k])
+
+
+def _mixture_of_others(profiles: np.ndarray, k: int) -> tuple[np.ndarray, float]:
+    """That which is nearest to one factor, and the square of its distance."""
+    weights = (profiles[k] + 1 / profiles.shape[1]) ** -0.5
+    parts, distance = nnls((np.delete(profiles, k, 0) * weights).T, profiles[k] * weights)
+    return (parts + 0.02 / len(parts)) / (parts.sum() + 0.02), distance**2
+
+
+def _without(state: State, k: int) -> State:
+    """The others take over its shares."""
+    rest = state.only(np.arange(state.size) != k)
+    kept, handed = (
+        rest.shares.mean,
+        np.outer(state.shares.mean[:, k], _mixture_of_others(state.profiles, k)[0]),
+    )
+    shape = (kept * rest.shares.shape + handed * state.shares.shape[:, [k]]) / (kept + handed)
+    return rest._replace(shares=rest.shares._replace(log_mean=np.log(kept + handed), shape=shape))
+
+
+def deaths(problem: Problem, state: State) -> Iterator[Change]:
+    """First of the factors that would be missed the least."""
+
+    def death(profile: np.ndarray, state: State) -> State | None:
+        k = _place_of(profile, state)
+        return None if k is None or state.size == 1 else _without(state, k)
+
+    if state.size > 1:
+        profiles, sizes = state.profiles, np.sum(state.shares.mean**2, axis=0)
+        for k in sorted(
+            range(state.size), key=lambda k: sizes[k] * _mixture_of_others(profiles, k)[1]
+        ):
+            yield functools.partial(death, profiles[k])
+
+
+def borrowings(problem: Problem, state: State, others: np.ndarray) -> Iterator[Change]:
+    """Of known factors, or of those that `others` has from other starts: each beside the rest if the
+    residuals ask for it, or in place of a similar one."""
+
+    def swap(profile: np.ndarray, source: int, state: State) -> State | None:
+        more = _added(problem, profile, source, state)
+        return more and _without(more, int(cosines(profile[None], state.profiles).argmax()))
+
+    known, (_, deviation, z) = problem.model.known, problem.residuals(state)
+    others = others[~np.triu(cosines(others, others) > SAME, 1).any(0)]
+    others = others[cosines(others, state.profiles).max(1) < SAME]
+    unused = np.setdiff1d(np.arange(len(known)), state.sources)
+    profiles, sources = (
+        np.vstack([known[unused], others]),
+        np.append(unused, [LEARNED] * len(others)),
+    )
+    learned = cosines(profiles, state.profiles) * (
+        (state.sources == LEARNED) | (sources == LEARNED)[:, None]
+    )
+    likeness = np.where(
+        learned.max(1) > SIMILAR, 1 + learned.max(1), cosines(profiles, state.profiles).max(1)
+    )
+    for i in np.argsort(-likeness)[: min(np.sum(likeness > SIMILAR), BIRTHS)]:
+        yield functools.partial(swap, profiles[i], int(sources[i]))
+    weights = problem.depth / deviation
+    scores = (weights * z) @ profiles.T / np.sqrt(weights**2 @ profiles.T**2 + 1e-30)
+    for i in np.argsort(-np.sum(np.maximum(scores, 0) ** 3, axis=0))[:BIRTHS]:
+        yield functools.partial(
+            _added, problem, profiles[i], int(sources[i]), row=scores[:, i].argmax()
+        )
