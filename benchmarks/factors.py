@@ -1,7 +1,7 @@
 """`factors.fit` on a published benchmark, on simulations, and beside its peers.
 
-The signatures' benchmark is SBS_set1 of Liu, Wu, Jiang, Boot and Rozen (2023), which is published in
-the repository Rozen-Lab/Liu_et_al_Sup_Files. Set SIGNATURES to a folder that has it as realistic.csv,
+The signatures' benchmark is SBS_set1 of Liu, Wu, Jiang, Boot and Rozen (2023), from the
+repository Rozen-Lab/Liu_et_al_Sup_Files. Set SIGNATURES to a folder that has it as realistic.csv,
 noiseless.csv, signatures.csv and exposures.csv, with tumours or signatures in the rows.
 """
 

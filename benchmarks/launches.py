@@ -22,6 +22,7 @@ import jaxcrm as crm
 from jaxcrm import mixtures
 from jaxcrm.demo import galaxies, report
 from jaxcrm.distributions import CRMReparam, DirichletProcess, TruncatedNCRM
+from jaxcrm.factors import ascent
 from jaxcrm.mixtures.sampler import hamiltonian
 
 from .timing import header, row
@@ -156,7 +157,27 @@ def sweeps() -> Iterator[Case]:
     yield Case("a Hamiltonian step of the same points", one, (key, state._problem, position))
 
 
-SECTIONS = {"samplers": samplers, "estimates": estimates, "batches": batches, "sweeps": sweeps}
+def factors() -> Iterator[Case]:
+    rows, columns, slots = 1024, 2000, 32
+
+    def side(items: int) -> ascent.Gammas:
+        return ascent.Gammas(*np.ones((3, items, slots)), np.ones((1, slots)), np.ones((1, slots)))
+
+    block, on = ascent.Block(np.ones((rows, columns)), *np.ones((2, rows, 1))), np.ones(slots, bool)
+    entries = side(columns)._replace(prior_scale=np.ones((columns, slots)))
+    given = ascent.Tilt(*np.ones((3, 256))), ascent.Setting(on, on, True, 0.0, 1.0, 0.1)
+    yield Case(
+        "a round of factors, 1,024 × 2,000", ascent.ascend, (side(rows), entries, block, *given)
+    )
+
+
+SECTIONS = {
+    "samplers": samplers,
+    "estimates": estimates,
+    "batches": batches,
+    "sweeps": sweeps,
+    "factors": factors,
+}
 
 
 def main() -> None:

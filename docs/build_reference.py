@@ -18,13 +18,20 @@ MODULES = (
     jaxcrm,
     jaxcrm.distributions,
     jaxcrm.mixtures,
+    jaxcrm.factors,
     jaxcrm.species,
     jaxcrm.sklearn,
     jaxcrm.plotting,
     jaxcrm.demo,
 )
 # Users get these from functions, and do not make them.
-RESULTS = (jaxcrm.Posterior, jaxcrm.mixtures.Fit, jaxcrm.mixtures.State, jaxcrm.species.Survey)
+RESULTS = (
+    jaxcrm.Posterior,
+    jaxcrm.factors.Fit,
+    jaxcrm.mixtures.Fit,
+    jaxcrm.mixtures.State,
+    jaxcrm.species.Survey,
+)
 
 
 def public_objects() -> Iterator[tuple[str, Any]]:

@@ -1,11 +1,12 @@
 """Plots on matplotlib axes. Matplotlib comes with the `plot` extra."""
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jax.typing import ArrayLike
 
+from . import factors
 from .bounds.costs import expected_cost
 from .bounds.exact import truncation_error
 from .inputs.arguments import instance, scalar
@@ -22,15 +23,18 @@ from .species import Survey
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 __all__ = [
     "plot_clusters",
     "plot_coclustering",
     "plot_density",
     "plot_error",
+    "plot_factors",
     "plot_measure",
     "plot_species",
     "plot_traits",
+    "plot_usage",
 ]
 
 # A representation has one style in every plot. Curves often coincide, hence the dashes.
@@ -46,6 +50,8 @@ _STYLES = {
     "PowerLaw": ("C6", "-."),
 }
 _POINTS = 32
+# An axis shows at most so many names.
+_NAMES = 50
 # Matplotlib has this many colours before it repeats them.
 _COLOURS = 10
 
@@ -288,4 +294,38 @@ def plot_species(
     ax.set(xlim=(0, end), ylim=(0, None))
     if not isinstance(surveys, Survey):
         ax.legend(lines, map(_as_text, named))
+    return ax
+
+
+def _name_ticks(axis: "Axis", names: Any) -> None:
+    if names is not None:
+        step = -(-len(names) // _NAMES)
+        axis.set_ticks(range(0, len(names), step), map(_as_text, names[::step]), size="x-small")
+        axis.set_tick_params(labelrotation=90)
+
+
+def plot_factors(fit: factors.Fit, ax: "Axes | None" = None) -> "Axes":
+    """Draw each factor as a row of bars, scaled to its highest, with the largest factor on top."""
+    stored, ax = instance("fit", fit, factors.Fit, "from factors.fit")._stored, _axes(ax)
+    edges = np.arange(stored.data.width + 1) - 0.5
+    for k, profile in enumerate(stored.profiles()):
+        ax.stairs(0.9 * profile / profile.max() - k, edges, baseline=-k, fill=True)
+    ax.set_yticks(0.4 - np.arange(len(stored.names)), map(_as_text, stored.names))
+    ax.set(xlabel="column", xlim=edges[[0, -1]])
+    _name_ticks(ax.xaxis, stored.data.names)
+    return ax
+
+
+def plot_usage(fit: factors.Fit, ax: "Axes | None" = None) -> "Axes":
+    """Draw a row's shares of the factors as a stacked bar. Rows are grouped by their largest."""
+    usage, ax = instance("fit", fit, factors.Fit, "from factors.fit")._usage(), _axes(ax)
+    shares = usage / np.maximum(usage.sum(1, keepdims=True), 1e-300)
+    order, stored = np.lexsort((-shares.max(1), shares.argmax(1))), fit._stored
+    edges, heights = np.arange(len(order) + 1) - 0.5, shares[np.append(order, order[-1])].T
+    layers = ax.stackplot(edges, heights, step="post", linewidth=0)
+    for layer in layers[_COLOURS:]:
+        layer.set_alpha(0.5)
+    ax.legend(layers, map(_as_text, stored.names), loc="upper left", bbox_to_anchor=(1, 1))
+    ax.set(xlabel="row", ylabel="share of its counts", xlim=edges[[0, -1]], ylim=(0, 1))
+    _name_ticks(ax.xaxis, stored.data.rows and [stored.data.rows[i] for i in order])
     return ax

@@ -1,18 +1,24 @@
-"""`mixtures.fit` as a scikit-learn estimator. Only this module needs scikit-learn."""
+"""`mixtures.fit` and `factors.fit` as scikit-learn estimators. Nothing else needs scikit-learn."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
 import numpy as np
 
-from . import mixtures
+from . import factors, mixtures
 from .fitting.diagnostics import Unconverged
 from .inputs.arguments import whole
 from .inputs.caller import warn
 
 try:
-    from sklearn.base import BaseEstimator, DensityMixin
+    from sklearn.base import (
+        BaseEstimator,
+        ClassNamePrefixFeaturesOutMixin,
+        DensityMixin,
+        TransformerMixin,
+    )
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.utils import check_random_state
     from sklearn.utils.validation import check_is_fitted, validate_data
@@ -21,10 +27,43 @@ except ImportError as error:
         'jaxcrm.sklearn needs scikit-learn. Run: pip install "scikit-learn>=1.6"'
     ) from error
 
-__all__ = ["InfiniteMixture"]
+__all__ = ["InfiniteFactors", "InfiniteMixture"]
 
 
-class InfiniteMixture(DensityMixin, BaseEstimator):
+class _Estimator(BaseEstimator):
+    random_state: Any
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _key(self) -> jax.Array:
+        return jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
+
+    def _rows(self, X: Any, reset: bool = False, **checks: Any) -> Any:
+        if not reset:
+            check_is_fitted(self)
+        if hasattr(X, "columns"):  # a frame keeps its names and its types
+            return validate_data(self, X, reset=reset, skip_check_array=True)
+        return validate_data(
+            self, X, reset=reset, dtype=np.float64, ensure_all_finite="allow-nan", **checks
+        )
+
+    def _fit(self, function: Callable[..., Any], rows: Any) -> Any:
+        """Without jaxcrm's warning, as `_judge` gives scikit-learn's."""
+        options = self.get_params(deep=False)
+        del options["random_state"]
+        with warnings.catch_warnings(action="ignore", category=Unconverged):
+            return function(self._key(), rows, progress=False, **options)
+
+    def _judge(self, doubt: str | None) -> None:
+        self.converged_ = doubt is None
+        if doubt:
+            warn(doubt, ConvergenceWarning)
+
+
+class InfiniteMixture(DensityMixin, _Estimator):
     """A mixture that finds its own number of clusters, used like `BayesianGaussianMixture`.
 
     A data frame may have text, categories and gaps, and an array may have NaN. Like that class, it
@@ -57,35 +96,13 @@ class InfiniteMixture(DensityMixin, BaseEstimator):
         self.draws, self.warmup, self.chains = draws, warmup, chains
         self.random_state = random_state
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags
-
-    def _key(self) -> jax.Array:
-        return jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
-
-    def _rows(self, X: Any, reset: bool = False) -> Any:
-        if not reset:
-            check_is_fitted(self)
-        if hasattr(X, "columns"):  # a frame keeps its names and its types
-            return validate_data(self, X, reset=reset, skip_check_array=True)
-        return validate_data(self, X, reset=reset, dtype=np.float64, ensure_all_finite="allow-nan")
-
     def fit(self, X: Any, y: Any = None) -> Self:
         """Sample the posterior, and find its best partition. `y` is ignored."""
-        options = self.get_params(deep=False)
-        del options["random_state"]
-        with warnings.catch_warnings(action="ignore", category=Unconverged):
-            self.fit_ = mixtures.fit(
-                self._key(), self._rows(X, reset=True), progress=False, **options
-            )
+        self.fit_ = self._fit(mixtures.fit, self._rows(X, reset=True))
         self.labels_ = self.fit_.partition()
         self.weights_ = np.bincount(self.labels_) / len(self.labels_)
         self.n_components_ = len(self.weights_)
-        if doubt := self.fit_._draws.doubt():
-            warn(doubt, ConvergenceWarning)
-        self.converged_ = doubt is None
+        self._judge(self.fit_._draws.doubt())
         return self
 
     def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
@@ -115,3 +132,56 @@ class InfiniteMixture(DensityMixin, BaseEstimator):
         check_is_fitted(self)
         rows = self.fit_.sample(self._key(), whole("n_samples", n_samples, least=1))
         return rows, self.fit_.predict(rows)
+
+
+class InfiniteFactors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Estimator):
+    """A factorization of counts that finds its own rank, used like `NMF`.
+
+    Args:
+        process: As in `factors.fit`, and so are the next four.
+        random_state: A seed, a `numpy.random.RandomState`, or None for other starts in each fit.
+
+    Attributes:
+        fit_: The `factors.Fit`.
+        components_: Of shape (factors, columns). Each row sums to 1.
+        n_components_: Their number.
+        converged_: Whether the factors are settled. If not, a `ConvergenceWarning` says why.
+    """
+
+    def __init__(
+        self,
+        process: Any = None,
+        cells: Any = None,
+        *,
+        known: Any = None,
+        discover: bool = True,
+        seconds: float | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.process, self.cells, self.known, self.discover = process, cells, known, discover
+        self.seconds, self.random_state = seconds, random_state
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.input_tags.positive_only = True
+        return tags
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the factors. `y` is ignored."""
+        checks = {"ensure_non_negative": True, "ensure_min_samples": 1 + (self.known is None)}
+        rows = self._rows(X, reset=True, accept_sparse="csr", ensure_min_features=2, **checks)
+        self.fit_ = self._fit(factors.fit, rows)
+        self.components_ = self.fit_._stored.profiles()
+        self.n_components_ = self._n_features_out = len(self.components_)
+        self._judge(self.fit_._stored.doubt())
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        """Each row's usage of each factor, in counts."""
+        rows = self._rows(X, accept_sparse="csr")
+        return self.fit_._usage(self.fit_._read(rows)[0])
+
+    def inverse_transform(self, X: Any) -> np.ndarray:
+        """The mean counts of rows that have this usage."""
+        check_is_fitted(self)
+        return np.asarray(X) @ self.components_

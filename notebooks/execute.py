@@ -24,7 +24,7 @@ def run(path):
         print(f"Skipped {path.name}, which needs the topics extra", flush=True)
         return
     notebook, start = nbformat.read(path, as_version=4), time.perf_counter()
-    NotebookClient(notebook, timeout=1800, record_timing=False).execute()
+    NotebookClient(notebook, timeout=1800, record_timing=False).execute(cwd=path.parent)
     print(f"Ran {path.name} in {time.perf_counter() - start:.0f} s", flush=True)
     if options.save:
         for cell in notebook.cells:  # warnings carry local paths

@@ -148,7 +148,16 @@ def check_hamiltonian():
     assert np.mean(ends[0] == ends[1]) > 0.99 > 0.7 > np.mean(ends[0] == start.labels)
 
 
+def check_factors():
+    y, key = np.random.default_rng(0).poisson(50 * np.kron(np.eye(2), np.ones((15, 5)))), jax.random.key(0)
+    mesh = jax.make_mesh((jax.device_count(),), ("a",))
+    shared, alone = (crm.factors.fit(key, y, level=2, mesh=x, progress=False) for x in (mesh, None))
+    assert len(shared.factors) == 2
+    np.testing.assert_allclose(shared.usage() @ shared.factors, alone.usage() @ alone.factors, atol=0.5)
+
+
 OTHERS = {
+    "factors": check_factors,
     "shared": check_estimates,
     "fit": check_fit,
     "learning": check_learning,

@@ -34,6 +34,8 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         fit.save(path := Path(folder, "fit"))
         np.testing.assert_array_equal(crm.mixtures.load(path).partition(), groups)
+    counts = np.random.default_rng(0).poisson(50 * np.kron(np.eye(2), np.ones((20, 5))))
+    assert len(crm.factors.fit(key, counts, level=4, progress=False).factors) == 2
     assert 225 < crm.species.fit(demo.trees()).expected(2 * demo.trees().sum()) < 250
     print(f"The smoke test passed on JAX {jax.__version__}.")
 

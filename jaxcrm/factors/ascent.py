@@ -1,7 +1,7 @@
 """A round of ascent on the variational objective. It draws nothing, so two fits compare exactly.
 
-A row's shares and a factor's entries have independent gamma laws. A cell's mean is taken to be gamma
-too, with the mean and variance that those give it. `docs/formulas.md` has the objective.
+A row's shares and a factor's entries have independent gamma laws. A cell's mean is taken to be
+gamma too, with the mean and variance that those give it. `docs/formulas.md` has the objective.
 """
 
 import functools

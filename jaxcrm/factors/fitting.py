@@ -108,8 +108,8 @@ def fit(
     base = (1 / totals[rows]) @ seen[rows] / len(rows)
     if not discover and len(lost := np.flatnonzero((base > 0) & ~profiles.any(0))):
         raise ValueError(
-            f"y has counts in the column {(data.names or range(data.width))[lost[0]]!r}, where every "
-            "known factor is 0. Leave it out, or pass discover=True."
+            f"y has counts in the column {(data.names or range(data.width))[lost[0]]!r}, where "
+            "every known factor is 0. Leave it out, or pass discover=True."
         )
     columns = np.flatnonzero(base + profiles.sum(0))
     base = (base[columns] + 0.1 / len(columns)) / 1.1

@@ -141,8 +141,8 @@ def deaths(problem: Problem, state: State) -> Iterator[Change]:
 
 
 def borrowings(problem: Problem, state: State, others: np.ndarray) -> Iterator[Change]:
-    """Of known factors, or of those that `others` has from other starts: each beside the rest if the
-    residuals ask for it, or in place of a similar one."""
+    """Of known factors, or of those that `others` has from other starts: each in place of a
+    similar one, or beside the rest if the residuals ask for it."""
 
     def swap(profile: np.ndarray, source: int, state: State) -> State | None:
         more = _added(problem, profile, source, state)

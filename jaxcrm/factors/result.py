@@ -109,8 +109,8 @@ class Fit:
         return self._by_row(matrix, self._usage(matrix))
 
     def usage_interval(self, x: Any = None, probability: float = 0.9) -> tuple[Any, Any]:
-        """(low, high) for `usage`, in whole counts. It runs a Markov chain for each row, which takes
-        a few seconds for 1,000 rows of 100 columns, and grows with both."""
+        """(low, high) for `usage`, in whole counts. It runs a Markov chain for each row, which
+        takes a few seconds for 1,000 rows of 100 columns, and grows with both."""
         ends, stored = arguments.interval_ends(probability), self._stored
         matrix = None if x is None else self._read(x)[0]
 

@@ -18,7 +18,7 @@ from .problem import Model, Problem
 from .search import Search
 from .state import LEARNED, State
 
-# The search sees about so many cells, and at least so many rows. Other rows only refine its factors.
+# The search sees about so many cells, and at least so many rows. Other rows refine its factors.
 SAMPLE_CELLS, SAMPLE_ROWS = 2**18, 1024
 # A search stops at this much work, by `Problem.work`. It is sized to take a tenth of that.
 MOST_WORK = 8e11
@@ -99,7 +99,7 @@ class Run:
         return not any(alive)
 
     def _stream(self) -> Generator[None, None, np.ndarray]:
-        """Refine the factors by the other rows, two blocks at a time. It gives each row's misfit."""
+        """Refine the factors by the other rows, two blocks at a time. Gives each row's misfit."""
         state, size, n = self._best.state, len(self._best.problem.y), len(self._order)
         shares, misfits, first = np.zeros((n, state.size)), np.zeros(n), self._done
 

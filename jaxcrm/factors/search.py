@@ -15,7 +15,7 @@ from .state import State
 SOFT_ROUNDS, TRIAL_ROUNDS, MOST_ROUNDS = 6, 24, 30
 # A change is given up if it would not catch up in so many more rounds like its last.
 HOPE = 8
-# A change must gain so many nats, and is news that calls for another pass from the second figure on.
+# A change must gain so many nats. From the second figure on it is news, which calls for a new pass.
 MARGIN, NEWS = 3.0, 10.0
 
 

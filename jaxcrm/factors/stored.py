@@ -93,12 +93,12 @@ class Stored(NamedTuple):
         learned = int(np.sum(self.state.sources == LEARNED))
         if self.stopped != "converged":
             return (
-                f"The search stopped because {REASONS[self.stopped]}, so some factors may be missing, "
-                "mixed or spare. Allow more time, or fit fewer columns."
+                f"The search stopped because {REASONS[self.stopped]}, so some factors may be "
+                "missing, mixed or spare. Allow more time, or fit fewer columns."
             )
         if learned and self.sample < max(FEWEST_ROWS, 2 * learned):
             return (
-                f"{self.sample} rows are too few to settle the factors, which may be mixtures of the "
-                "true ones. Add rows, or pass known= with discover=False."
+                f"{self.sample} rows are too few to settle the factors, which may be mixtures of "
+                "the true ones. Add rows, or pass known= with discover=False."
             )
         return None

@@ -10,7 +10,6 @@ import scipy.sparse
 
 from . import misreading
 from .arguments import show
-from .caller import warn
 from .cells import holds_numbers
 from .frames import ARRAY, Frame, take_apart
 from .schema import match, storable
@@ -122,12 +121,8 @@ def read_matrix(argument: str, data: Any) -> Matrix:
         frame, heading = _frame(argument, data).with_row_names()
         misreading.warn_of_header(argument, frame)
         table = numbers_in(argument, frame, "Only the first column may hold names.")
-        if frame.names and frame.rows >= misreading.FEWEST_ROWS:
-            if np.all(np.diff(table.values[:, 0]) == 1):
-                warn(
-                    f"The column {show(frame.names[0])} of {argument} counts the rows, and is "
-                    "fitted as data. Leave it out, or make it the index."
-                )
+        title, first = f"The column {show(frame.keys[0])} of {argument}", table.values[:, 0]
+        misreading.warn_of_row_numbers(title, np.unique(first), len(first))
         matrix = Matrix.of(table.values, _names(frame.row_names), frame.names, frame.kind, heading)
     matrix.require(argument, ~np.isinf(matrix.entries), "finite")
     return matrix

@@ -89,7 +89,7 @@ def test_two_processes_give_the_same_estimate():
 MESHES = ("-m", "tests.meshes")
 
 
-@pytest.mark.parametrize("name", cases([*USES, *OTHERS], [], ["shared"]))
+@pytest.mark.parametrize("name", cases([*USES, *OTHERS], [], ["shared", "factors"]))
 def test_a_callers_mesh(name):
     assert finish([start(name, program=MESHES)], str) == [name]
 

@@ -1,0 +1,79 @@
+"""The number of factors, and what the intervals cover, on simulated counts."""
+
+import jax
+import numpy as np
+import pytest
+
+from benchmarks.factors import coverage, score, simulate
+from jaxcrm import factors
+from jaxcrm.factors import run
+
+from ..support import KEY, assert_covers, extra, single_precision, slow
+
+
+def fit(y, **options):
+    return factors.fit(KEY, y, progress=False, **options)
+
+
+@pytest.mark.parametrize(
+    ("size", "rows", "depth", "dispersion", "bits"),
+    [
+        slow(1, 120, 200, 0.2, 32),
+        slow(4, 120, 1e8, 0.0, 32),
+        slow(4, 120, 1e8, 0.0, 64),
+        slow(6, 120, 5000, 0.5, 32),
+        slow(3, 120, 60, 0.0, 32),
+        extra(15, 1000, 100, 0.0, 32),
+        extra(30, 600, 5000, 0.2, 32),
+    ],
+    indirect=["bits"],
+)
+def test_the_number_is_found(size, rows, depth, dispersion, bits):
+    y, truth, _ = simulate(size, rows, depth, dispersion)
+    result = fit(y)
+    assert len(result.factors) == size and score(result.factors, truth) > 2.95
+
+
+@pytest.mark.slow
+@single_precision
+def test_the_slots_grow(bits):
+    y, truth, _ = simulate(8, 120)
+    result = fit(y, level=2)
+    assert score(result.factors, truth) > 2.99 and result.level >= 8 and result.error <= 0.01
+
+
+@pytest.mark.slow
+@single_precision
+def test_intervals_cover_the_usage(bits):
+    shares = []
+    for seed in range(10):
+        y, truth, usage = simulate(4, 120, [300, 5000][seed % 2], 0.05, seed=seed)
+        result = factors.fit(jax.random.key(seed), y, level=8, progress=False)
+        shares.append(coverage(result, truth, usage))
+    assert_covers(shares, 0.9)
+    assert min(shares) >= 0.85
+
+
+@pytest.mark.slow
+@single_precision
+def test_a_catalogue_of_80_that_lacks_one(bits):
+    y, truth, _ = simulate(6, 120, dispersion=0.03)
+    others = np.random.default_rng(1).dirichlet(np.full(96, 0.3), 75)
+    others[:5] = (others[:5] + truth[:5]) / 2
+    result = fit(y, known=np.vstack([truth[:5], others]))
+    assert {*result.describe()["factor"]} == {"factor 1", *(f"known {k + 1}" for k in range(5))}
+    assert score(result.factors, truth) > 2.99
+
+
+@pytest.mark.slow
+@single_precision
+def test_rows_beyond_the_sample_refine_the_factors_and_add_a_rare_one(bits, monkeypatch):
+    monkeypatch.setattr(run, "SAMPLE_CELLS", 0)
+    monkeypatch.setattr(run, "SAMPLE_ROWS", 120)
+    (y, truth, usage), rng = simulate(3, 6000, 300), np.random.default_rng(1)
+    rare = rng.dirichlet(np.full(96, 0.1))
+    y[:8] += rng.poisson(500 * rare, (8, 96))
+    result = fit(y, level=8)
+    assert score(result.factors, np.vstack([truth, rare])) > 2.998
+    np.testing.assert_allclose(result.usage()[:8, -1], 500, rtol=0.2)
+    np.testing.assert_allclose(np.sort(result.usage().sum(0))[1:], np.sort(usage.sum(0)), rtol=0.03)
