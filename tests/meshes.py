@@ -149,11 +149,16 @@ def check_hamiltonian():
 
 
 def check_factors():
-    y, key = np.random.default_rng(0).poisson(50 * np.kron(np.eye(2), np.ones((15, 5)))), jax.random.key(0)
+    y, key = (
+        np.random.default_rng(0).poisson(50 * np.kron(np.eye(2), np.ones((15, 5)))),
+        jax.random.key(0),
+    )
     mesh = jax.make_mesh((jax.device_count(),), ("a",))
     shared, alone = (crm.factors.fit(key, y, level=2, mesh=x, progress=False) for x in (mesh, None))
     assert len(shared.factors) == 2
-    np.testing.assert_allclose(shared.usage() @ shared.factors, alone.usage() @ alone.factors, atol=0.5)
+    np.testing.assert_allclose(
+        shared.usage() @ shared.factors, alone.usage() @ alone.factors, atol=0.5
+    )
 
 
 OTHERS = {

@@ -121,11 +121,10 @@ def fit(
     arguments.allocatable(
         (4, block_rows(len(columns)), 4 * len(columns) + level), "Keep fewer columns."
     )
-    matrix = data.cells[:, columns]
     run = Run(
         host_generator(key),
         model,
-        lambda x: matrix[rows[x]].toarray(),
+        lambda x: data.cells[rows[x]][:, columns].toarray(),
         len(rows),
         level,
         watch.mesh,

@@ -5,6 +5,7 @@ import math
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
@@ -26,6 +27,8 @@ FEWEST_TABLES = 0.3
 SOFTENINGS = (0.3, 0.1)
 # Rows have settled once a step moves no more than this share of their counts.
 STILL, MOST_ROUNDS = 1e-3, 20
+# With this few cells, spare slots cost less than compiling a narrower program would.
+FEW_CELLS, FEW_SLOTS = 2**14, 32
 
 
 def tilt_of(process: Process) -> Tilt:
@@ -61,13 +64,17 @@ class Problem:
         self.room = -(-row_bucket(max(len(y), room)) // devices) * devices
         gaps, depths = np.isnan(y), np.nan_to_num(depths_of(y, model.base))[:, None]
         self.y, self.depth = np.nan_to_num(y), depths * ~gaps if gaps.any() else depths
-        self.block = Block(*map(self.placed, (self.y, self.depth, np.ones((len(y), 1)))))
+        parts = map(self.placed, (self.y, self.depth, np.ones((len(y), 1))))
+        self.block = Block(*map(jnp.asarray, parts))
         # A gain of fewer nats than this in a round is no progress.
         self.tolerance = 1 + 1e-5 * np.count_nonzero(self.y)
 
     def placed(self, x: np.ndarray, mode: Any = "constant") -> Any:
         padded = np.pad(in_precision(x), [(0, self.room - len(x)), (0, 0)], mode)
-        return share_rows(self.mesh, padded)
+        return share_rows(self.mesh, padded) if self.mesh else padded
+
+    def slots(self, factors: int) -> int:
+        return level_bucket(max(factors, FEW_SLOTS * (self.room * self.y.shape[1] <= FEW_CELLS)))
 
     @functools.cached_property
     def _distinct(self) -> tuple[np.ndarray, np.ndarray]:
@@ -75,7 +82,7 @@ class Problem:
 
     def work(self, factors: int) -> float:
         """That of a round, in cells times slots times steps."""
-        return self.room * self.y.shape[1] * level_bucket(factors) * UPDATES * STEPS
+        return self.room * self.y.shape[1] * self.slots(factors) * UPDATES * STEPS
 
     def _ascended(self, state: State, setting: Setting) -> Any:
         slots, size, rows = len(setting.active), state.size, len(self.y)
@@ -111,7 +118,7 @@ class Problem:
     ) -> State:
         """The factors stay as they are unless they are `moving`, and so do the priors and the noise
         unless it is `learning`."""
-        model, slots = self.model, np.arange(level_bucket(state.size))
+        model, slots = self.model, np.arange(self.slots(state.size))
         learned = state.sources == LEARNED
         free = np.isin(slots, np.flatnonzero(learned & moving))
         setting = Setting(slots < state.size, free, learning, softening, state.pace, state.noise)

@@ -102,7 +102,7 @@ def splits(problem: Problem, state: State) -> Iterator[Change]:
         factors.log_mean[:, [k, -1]] += np.log(1 + np.outer(by_column, [0.6, -0.6]))
         return state
 
-    residuals, learned = problem.residuals(state), np.flatnonzero(state.sources == LEARNED)
+    residuals, learned = problem.residuals(state), np.flatnonzero(state.sources == LEARNED).tolist()
     for k in sorted(learned, key=lambda k: -_pattern(problem, state, k, residuals)[0]):
         yield functools.partial(split, state.profiles[k])
 

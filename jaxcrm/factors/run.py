@@ -78,7 +78,8 @@ class Run:
         ]
         self._best, self._firsts = self._starts[0], [search.state for search in self._starts]
         self._refined: tuple[State, np.ndarray] | None = None
-        self._steps, self._verdict = self._all(), None
+        self._verdict: Stopped | None = None
+        self._steps = self._all()
         self._done, self._planned = 0.0, 3 + 3 * math.log(n / size, 100)
 
     def _together(self, jobs: dict[Search, Iterator[None]]) -> Generator[None, None, bool]:

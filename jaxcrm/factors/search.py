@@ -75,7 +75,7 @@ class Search:
         mixed = (
             np.where(better, *pair) for pair in zip(trial.shares[:3], best.shares, strict=False)
         )
-        self.state = best._replace(shares=Gammas(*mixed, *best.shares[3:]))
+        self.state = best._replace(shares=Gammas._make([*mixed, *best.shares[3:]]))
 
     def attempt(
         self, kind: Callable[[Problem, State], Iterator[Change]]

@@ -55,10 +55,11 @@ class Stored(NamedTuple):
         stopped: Stopped,
     ) -> "Stored":
         """`rows` has the places of those that were fitted."""
-        cells, state, usage = data.cells[rows][:, columns], found.state, None
-        gaps = cells.copy()
-        gaps.data, cells.data = 1.0 * np.isnan(cells.data), np.nan_to_num(cells.data)
-        depths = cells.sum(1) / (1 - gaps @ model.base)
+        state, usage, base = found.state, None, np.bincount(columns, model.base, data.width)
+        totals = data._replace(entries=np.nan_to_num(data.entries)).cells.sum(1)
+        depths = (
+            totals[rows] / (1 - data._replace(entries=np.isnan(data.entries)).cells @ base)[rows]
+        )
         order = np.argsort(-state.shares.mean.sum(0))
         if found.shares is not None:
             usage = np.zeros((data.cells.shape[0], state.size))
@@ -68,7 +69,7 @@ class Stored(NamedTuple):
         given = posterior_of_totals(process, state.tables, float(np.median(state.rows)))
         if (error := float(given.miss_probability(level))) > tolerance:
             error = float(given.miss_probability(level := given.choose_level(tolerance)))
-        priors = Gammas(*(x[:0] for x in state.shares[:3]), *state.shares[3:])
+        priors = Gammas._make([*(x[:0] for x in state.shares[:3]), *state.shares[3:]])
         state = State(priors, state.factors, state.sources, state.noise, objective=0.0)
         kept = (
             _names(state.sources, known),

@@ -69,11 +69,11 @@ def test_a_catalogue_of_80_that_lacks_one(bits):
 @single_precision
 def test_rows_beyond_the_sample_refine_the_factors_and_add_a_rare_one(bits, monkeypatch):
     monkeypatch.setattr(run, "SAMPLE_CELLS", 0)
-    monkeypatch.setattr(run, "SAMPLE_ROWS", 120)
-    (y, truth, usage), rng = simulate(3, 6000, 300), np.random.default_rng(1)
+    (y, truth, usage), rng = simulate(3, 20_000, 300), np.random.default_rng(1)
     rare = rng.dirichlet(np.full(96, 0.1))
     y[:8] += rng.poisson(500 * rare, (8, 96))
     result = fit(y, level=8)
     assert score(result.factors, np.vstack([truth, rare])) > 2.998
+    assert result.describe()["steadiness"][-1] == 0  # no row of the first sample has it
     np.testing.assert_allclose(result.usage()[:8, -1], 500, rtol=0.2)
     np.testing.assert_allclose(np.sort(result.usage().sum(0))[1:], np.sort(usage.sum(0)), rtol=0.03)
