@@ -11,7 +11,7 @@ from ..fitting import rounds
 from ..inputs import arguments
 from ..inputs.batching import batch_shape
 from ..inputs.caller import warn
-from ..inputs.matrices import Matrix, read_matrix
+from ..inputs.matrices import Matrix, read_matrix, warn_of_margins
 from ..likelihoods import Poisson
 from ..planning.level import OutOfReach, choose_level
 from ..processes.base import Process, as_process
@@ -94,6 +94,7 @@ def fit(
         else arguments.instance("cells", cells, Counts, "factors.Counts()")
     )
     check_counts("y", data := read_matrix("y", y))
+    warn_of_margins("y", data)
     profiles, names = _catalogue(known, data, discover)
     seen = data._replace(entries=np.nan_to_num(data.entries)).cells
     if not len(rows := np.flatnonzero(totals := seen.sum(1))):
@@ -118,9 +119,8 @@ def fit(
         sample = rows[:: -(-len(rows) // block_rows(len(columns)))]
         level = _first_level(process, totals[sample], tolerance)
     level = arguments.whole("level", level, least=1)
-    arguments.allocatable(
-        (4, block_rows(len(columns)), 4 * len(columns) + level), "Keep fewer columns."
-    )
+    size = min(block_rows(len(columns)), len(rows))
+    arguments.allocatable((4, size, 4 * len(columns) + level), "Keep fewer columns.")
     run = Run(
         host_generator(key),
         model,

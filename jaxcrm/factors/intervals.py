@@ -30,7 +30,7 @@ ACCEPTANCE = 0.8
 # Factors can trade parts of themselves with little loss of fit, which their gamma laws do not show.
 # So they are drawn with this many times their fitted variance. With 1, the 90% intervals of
 # simulated tumours cover 77%.
-DOUBT = 30.0
+DOUBT = 50.0
 
 
 def _log_shares(x: Array) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ import scipy.sparse
 
 from . import misreading
 from .arguments import show
+from .caller import warn
 from .cells import holds_numbers
 from .frames import ARRAY, Frame, take_apart
 from .schema import match, storable
@@ -126,6 +127,19 @@ def read_matrix(argument: str, data: Any) -> Matrix:
         matrix = Matrix.of(table.values, _names(frame.row_names), frame.names, frame.kind, heading)
     matrix.require(argument, ~np.isinf(matrix.entries), "finite")
     return matrix
+
+
+def warn_of_margins(argument: str, matrix: Matrix) -> None:
+    """Spreadsheets end in totals, and in columns of nothing."""
+    cells = matrix._replace(entries=np.nan_to_num(matrix.entries)).cells
+    for axis, word in enumerate(("row", "column")):
+        last = (cells[:, -1:] if axis else cells[-1:]).toarray().ravel()
+        if cells.shape[axis] > 2 and last.any() and np.allclose(2 * last, cells.sum(axis)):
+            warn(f"The last {word} of {argument} is the sum of the others. Leave a total out.")
+    gaps = np.bincount(matrix.places[np.isnan(matrix.entries)], minlength=matrix.width)
+    if gaps.max() == cells.shape[0] > 1:
+        name = (matrix.names or range(matrix.width))[gaps.argmax()]
+        warn(f"The column {show(name)} of {argument} is empty. Learned factors are 0 there.")
 
 
 def with_gaps_filled(data: Any, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Any:

@@ -131,6 +131,9 @@ def test_the_plots():
 
 
 BAD = [
+    (lambda: fit(FRAME.assign(total=Y.sum(1))), "last column of y is the sum"),
+    (lambda: fit(np.vstack([Y, Y.sum(0)])), "last row of y is the sum"),
+    (lambda: fit(FRAME.assign(note=np.nan)), "column 'note' of y is empty"),
     (lambda: fit(0 * Y), "no count above 0"),
     (lambda: fit(FRAME.replace(Y[1, 0], -1)), r"y\['row 1', '\$c0'\] is -1"),
     (lambda: fit(np.array([[1, np.inf], [2, 3]])), r"y\[0, 1\] is inf"),
@@ -154,7 +157,7 @@ BAD = [
 
 @pytest.mark.parametrize(("call", "message"), BAD, ids=[message for _, message in BAD])
 def test_bad_input(call, message):
-    with pytest.raises((ValueError, TypeError), match=message):
+    with pytest.raises((ValueError, TypeError, UserWarning), match=message):
         call()
 
 

@@ -78,6 +78,7 @@ def test_the_chains_have_the_exact_posterior_of_a_row(bits):
     np.testing.assert_allclose(found, exact, rtol=0.04)
 
 
+@pytest.mark.slow
 def test_the_error_given_real_totals_lies_between_those_of_whole_ones():
     process = crm.GammaProcess(2, 1)
     real = posterior_of_totals(process, np.array([40.0, 1.5]), 30.0).miss_probability(3)

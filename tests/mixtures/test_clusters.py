@@ -102,6 +102,7 @@ def test_ratings_of_one_group(rng):
 
 
 @pytest.mark.parametrize("heap", ["zeros", "whole numbers"])
+@pytest.mark.slow
 def test_repeated_values_give_no_spike(heap, rng):
     y = np.round(2 * rng.normal(size=150))
     if heap == "zeros":

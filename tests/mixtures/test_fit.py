@@ -28,6 +28,7 @@ def fit(y=Y, process=PRIOR, components=None, **options):
     return mixtures.fit(KEY, y, process, components, **{"progress": False, **options})
 
 
+@pytest.mark.slow
 def test_data_as_people_have_them():
     clean = fit(1.0 * Y)
     constant = pd.DataFrame({"y": Y, "site": 7})

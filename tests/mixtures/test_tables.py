@@ -132,6 +132,7 @@ def test_names_start_no_formula_in_a_plot():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_a_histogram_is_its_repeated_rows():
     values, counts = np.array([0, 1, 2, 3, 20, 21, 22.0]), np.array([2, 6, 3, 0, 2, 3, 1])
     own = fit({"x": values, "n": counts}, counts="n")
