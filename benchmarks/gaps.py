@@ -23,7 +23,7 @@ def _fit(y: object) -> tuple[mixtures.Fit, float]:
     return mixtures.fit(jax.random.key(0), y, progress=False), time.perf_counter() - start
 
 
-def _by_scikit_learn(x: np.ndarray) -> list[np.ndarray]:
+def by_scikit_learn(x: np.ndarray) -> list[np.ndarray]:
     centre, spread = np.nanmean(x, axis=0), np.nanstd(x, axis=0)
     imputers = IterativeImputer(random_state=0), KNNImputer()
     return [centre + spread * own.fit_transform((x - centre) / spread) for own in imputers]
@@ -38,7 +38,7 @@ def imputation() -> None:
             y = read_table(name)[0]
             hidden = np.random.default_rng(0).random(y.shape) < HIDDEN
             (fit, seconds), whole = _fit(x := np.where(hidden, np.nan, y)), _fit(y)[1]
-            gaps = [((own - y) / y.std(0))[hidden] for own in (fit.impute(x), *_by_scikit_learn(x))]
+            gaps = [((own - y) / y.std(0))[hidden] for own in (fit.impute(x), *by_scikit_learn(x))]
             errors.append(np.sqrt(np.mean(np.square(gaps), axis=1)))
             row(name, *(f"{e:.3f}" for e in errors[-1]), duration(seconds), times(seconds / whole))
         row("**mean**", *(f"{e:.3f}" for e in np.mean(errors, axis=0)), "", "")
@@ -47,6 +47,6 @@ def imputation() -> None:
         hidden = (np.random.default_rng(0).random(votes.shape) < HIDDEN) & votes.notna().to_numpy()
         (fit, seconds), shown = _fit(votes.mask(hidden)), votes.mask(hidden)
         codes = np.where(shown.isna(), np.nan, shown == "y")
-        guesses = [fit.impute(shown) == "y", *(own > 0.5 for own in _by_scikit_learn(codes))]
+        guesses = [fit.impute(shown) == "y", *(own > 0.5 for own in by_scikit_learn(codes))]
         wrong = [np.mean(np.asarray(own != (votes == "y"))[hidden]) for own in guesses]
         row("votes, the share wrong", *(f"{e:.3f}" for e in wrong), duration(seconds), "")

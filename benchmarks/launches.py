@@ -22,7 +22,11 @@ import jaxcrm as crm
 from jaxcrm import mixtures
 from jaxcrm.demo import galaxies, report
 from jaxcrm.distributions import CRMReparam, DirichletProcess, TruncatedNCRM
-from jaxcrm.factors import ascent
+from jaxcrm.factors import Counts as CountCells
+from jaxcrm.factors.gamma import ascent
+from jaxcrm.factors.slab import ascent as slab
+from jaxcrm.factors.slab.priors import Weights
+from jaxcrm.factors.slab.state import Factors
 from jaxcrm.mixtures.sampler import hamiltonian
 
 from .timing import header, row
@@ -167,8 +171,15 @@ def factors() -> Iterator[Case]:
     entries = side(columns)._replace(prior_scale=np.ones((columns, slots)))
     given = ascent.Tilt(*np.ones((3, 256))), ascent.Setting(on, on, True, 0.0, 1.0, 0.1)
     yield Case(
-        "a round of factors, 1,024 × 2,000", ascent.ascend, (side(rows), entries, block, *given)
+        "a round of factors, 1,024 × 2,000",
+        ascent.ascent_for(CountCells),
+        (side(rows), entries, block, *given),
     )
+    ones = np.ones(columns)
+    beliefs = slab.Beliefs(Factors.blank(rows, columns, slots), ones, ones)
+    cells = slab.Block(block.y, block.y, block.is_row)
+    given = Weights(*np.ones((3, 113))), slab.Setting(on, on, True, 1.0, ones, ones)
+    yield Case("the same of real cells, with gaps", slab.ascend, (beliefs, cells, *given))
 
 
 SECTIONS = {

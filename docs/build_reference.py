@@ -28,6 +28,7 @@ MODULES = (
 RESULTS = (
     jaxcrm.Posterior,
     jaxcrm.factors.Fit,
+    jaxcrm.factors.Summary,
     jaxcrm.mixtures.Fit,
     jaxcrm.mixtures.State,
     jaxcrm.species.Survey,

@@ -305,20 +305,34 @@ def _name_ticks(axis: "Axis", names: Any) -> None:
 
 
 def plot_factors(fit: factors.Fit, ax: "Axes | None" = None) -> "Axes":
-    """Draw each factor as a row of bars, scaled to its highest, with the largest factor on top."""
+    """Draw each factor as a row of bars, scaled to their range, with the largest factor on top."""
     stored, ax = instance("fit", fit, factors.Fit, "from factors.fit")._stored, _axes(ax)
     edges = np.arange(stored.data.width + 1) - 0.5
     for k, profile in enumerate(stored.profiles()):
-        ax.stairs(0.9 * profile / profile.max() - k, edges, baseline=-k, fill=True)
+        ax.stairs(0.9 * profile / np.ptp(np.append(profile, 0)) - k, edges, baseline=-k, fill=True)
     ax.set_yticks(0.4 - np.arange(len(stored.names)), map(_as_text, stored.names))
     ax.set(xlabel="column", xlim=edges[[0, -1]])
     _name_ticks(ax.xaxis, stored.data.names)
     return ax
 
 
+def _map_usage(fit: factors.Fit, usage: np.ndarray, ax: "Axes") -> "Axes":
+    if usage.size:
+        most = np.abs(usage).max()
+        image = ax.imshow(usage.T, "RdBu_r", aspect="auto", vmin=-most, vmax=most)
+        ax.figure.colorbar(image, ax=ax, label="usage")
+    ax.set_yticks(range(usage.shape[1]), map(_as_text, fit._stored.names))
+    ax.set(xlabel="row")
+    _name_ticks(ax.xaxis, fit._stored.data.rows)
+    return ax
+
+
 def plot_usage(fit: factors.Fit, ax: "Axes | None" = None) -> "Axes":
-    """Draw a row's shares of the factors as a stacked bar. Rows are grouped by their largest."""
+    """Draw a row's shares of the factors as a stacked bar. Rows are grouped by their largest.
+    Real factors get a map of the usage instead, with the rows in their own order."""
     usage, ax = instance("fit", fit, factors.Fit, "from factors.fit")._usage(), _axes(ax)
+    if isinstance(fit._stored.model.cells, factors.Real):
+        return _map_usage(fit, usage, ax)
     shares = usage / np.maximum(usage.sum(1, keepdims=True), 1e-300)
     order, stored = np.lexsort((-shares.max(1), shares.argmax(1))), fit._stored
     edges, heights = np.arange(len(order) + 1) - 0.5, shares[np.append(order, order[-1])].T

@@ -135,7 +135,7 @@ class InfiniteMixture(DensityMixin, _Estimator):
 
 
 class InfiniteFactors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Estimator):
-    """A factorization of counts that finds its own rank, used like `NMF`.
+    """A factorization that finds its own rank, used like `NMF` or `FactorAnalysis`.
 
     Args:
         process: As in `factors.fit`, and so are the next four.
@@ -143,7 +143,7 @@ class InfiniteFactors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Estima
 
     Attributes:
         fit_: The `factors.Fit`.
-        components_: Of shape (factors, columns). Each row sums to 1.
+        components_: Of shape (factors, columns). They are `fit_.factors`.
         n_components_: Their number.
         converged_: Whether the factors are settled. If not, a `ConvergenceWarning` says why.
     """
@@ -163,13 +163,13 @@ class InfiniteFactors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Estima
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = tags.input_tags.positive_only = True
+        tags.input_tags.sparse = True
         return tags
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the factors. `y` is ignored."""
-        checks = {"ensure_non_negative": True, "ensure_min_samples": 1 + (self.known is None)}
-        rows = self._rows(X, reset=True, accept_sparse="csr", ensure_min_features=2, **checks)
+        checks = {"ensure_min_features": 2, "ensure_min_samples": 1 + (self.known is None)}
+        rows = self._rows(X, reset=True, accept_sparse="csr", **checks)
         self.fit_ = self._fit(factors.fit, rows)
         self.components_ = self.fit_._stored.profiles()
         self.n_components_ = self._n_features_out = len(self.components_)
@@ -177,11 +177,13 @@ class InfiniteFactors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Estima
         return self
 
     def transform(self, X: Any) -> np.ndarray:
-        """Each row's usage of each factor, in counts."""
+        """Each row's usage of each factor."""
         rows = self._rows(X, accept_sparse="csr")
         return self.fit_._usage(self.fit_._read(rows)[0])
 
     def inverse_transform(self, X: Any) -> np.ndarray:
-        """The mean counts of rows that have this usage."""
+        """The mean cells of rows that have this usage."""
         check_is_fitted(self)
-        return np.asarray(X) @ self.components_
+        return self.fit_._stored.model.cells._mean(
+            np.asarray(X) @ self.components_ + self.fit_._blank()
+        )

@@ -2,8 +2,10 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .members import in_chunks
@@ -64,3 +66,14 @@ def log_determinant(matrices: Array) -> Array:
 def inverse_factor(matrices: Array) -> Array:
     """The inverses of the lower Cholesky factors."""
     return _lower_inverse(_cholesky(matrices))
+
+
+def positive_inverse(matrices: Any) -> tuple[Any, Any]:
+    """The inverses of positive definite matrices, and the logs of the matrices' determinants.
+    NumPy's arrays stay on the host."""
+    if isinstance(matrices, np.ndarray):
+        roots = np.diagonal(np.linalg.cholesky(matrices), axis1=-2, axis2=-1)
+        return np.linalg.inv(matrices), 2 * np.sum(np.log(roots), axis=-1)
+    factors = inverse_factor(matrices)
+    logs = jnp.log(jnp.diagonal(factors, axis1=-2, axis2=-1))
+    return product(jnp.swapaxes(factors, -1, -2), factors), -2 * jnp.sum(logs, axis=-1)

@@ -15,8 +15,19 @@ from jax.experimental import multihost_utils, serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
 from jax.extend.core import get_opaque_trace_state
 from numpyro import primitives
+from numpyro.infer import gibbs
+from numpyro.infer.hmc_gibbs import HMCGibbsState
+from numpyro.ops.provenance import eval_provenance
 
-__all__ = ["SymbolicZero", "custom_vmap", "serialize_executable", "unvmap_any"]
+__all__ = [
+    "HMCGibbsState",
+    "SymbolicZero",
+    "custom_vmap",
+    "eval_provenance",
+    "gibbs",
+    "serialize_executable",
+    "unvmap_any",
+]
 
 Tracer = jax.core.Tracer
 # Inside this, work on concrete values runs at once, even under the caller's `jit`.

@@ -4,6 +4,7 @@ from .dirichlet import DirichletProcess
 from .groups import GroupCounts, GroupWeights
 from .likelihood_process import LikelihoodProcess
 from .reparam import CRMReparam
+from .slot_gibbs import SlotGibbs
 from .sparse import LogGamma, LogWeibull
 from .truncated import TruncatedCRM, TruncatedNCRM
 
@@ -15,6 +16,7 @@ __all__ = [
     "LikelihoodProcess",
     "LogGamma",
     "LogWeibull",
+    "SlotGibbs",
     "TruncatedCRM",
     "TruncatedNCRM",
 ]

@@ -7,12 +7,16 @@ import functools
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..backend.autodiff import partial_jvp
+from ..backend.compiling import broadcasting
 from ..backend.elementary import expm1, horner, log
 from ..backend.precision import pick, real
+from ..backend.unstable import SymbolicZero
 from ..numerics.delay import Delay
 from ..numerics.incomplete_gamma import log_upper_gamma
 from ..numerics.special import exprel, log1prel, log_gamma_slope, safe_exp
@@ -21,15 +25,26 @@ from ..processes.base import Process
 from ..processes.pitman_yor import PitmanYor
 
 
-def _log_none_between(process: Process, last: Array) -> Array:
-    """The log chance that no other atom is heavier than the last one."""
-    return -safe_exp(process._log_tail()(process._coordinate(last)))
+@jax.custom_jvp
+@broadcasting()
+def _tail(process: Process, last: Array) -> Array:
+    """The mean number of atoms that are heavier than the last one."""
+    return safe_exp(process._log_tail()(process._coordinate(last)))
+
+
+@functools.partial(_tail.defjvp, symbolic_zeros=True)
+@broadcasting()
+def _(primals: tuple[Process, Array], tangents: Any) -> tuple[Array, Array]:
+    """The slope in the weight is the density, which compiles far sooner than a quadrature's."""
+    (process, last), (changes, step) = primals, tangents
+    value, change = partial_jvp(lambda x: _tail.fun(x, last), (process,), (changes,))
+    if isinstance(step, SymbolicZero):
+        return value, change
+    return value, change - safe_exp(process._log_intensity(last)) * step
 
 
 def ranked(process: Process, log_weights: Array) -> Array:
-    return jnp.sum(process._log_intensity(log_weights)) + _log_none_between(
-        process, log_weights[-1]
-    )
+    return jnp.sum(process._log_intensity(log_weights)) - _tail(process, log_weights[-1])
 
 
 @functools.singledispatch

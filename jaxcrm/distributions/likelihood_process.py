@@ -43,8 +43,8 @@ def _log_prob(per_slot: bool, likelihood: Likelihood, log_weights: Array, value:
 class LikelihoodProcess(Stackable):
     """One row of trait counts, a count for each slot; for `Categorical`, the index of one atom.
 
-    `DiscreteHMCGibbs` can update a latent site whose counts are bounded. NumPyro enumerates only
-    sites of one number: `Categorical` ones, and bounded counts with `per_slot`.
+    `SlotGibbs` updates a latent site. NumPyro enumerates only sites of one number: `Categorical`
+    ones, and bounded counts with `per_slot`.
 
     Args:
         likelihood: The likelihood.
@@ -109,7 +109,7 @@ class LikelihoodProcess(Stackable):
         if self.event_shape and being_enumerated():
             raise ValueError(
                 f"A row of {self.event_shape[0]} slots cannot be enumerated. To enumerate, use "
-                "per_slot=True in a plate; or update the row with DiscreteHMCGibbs."
+                "per_slot=True in a plate; or update the row with SlotGibbs."
             )
         return countable_values(largest + 1, self, expand)
 

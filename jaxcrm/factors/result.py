@@ -1,9 +1,9 @@
 """`Fit`: what a user asks of fitted factors."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
 from ..fitting.diagnostics import Unconverged
@@ -13,15 +13,11 @@ from ..inputs import arguments
 from ..inputs.caller import warn
 from ..inputs.matrices import Matrix, read_matrix, with_gaps_filled
 from ..inputs.writing import report
-from . import intervals, saving
-from .counts import check_counts
-from .problem import Problem, depths_of
-from .run import block_rows
-from .state import LEARNED
+from . import saving
+from .law import LEARNED, Problem, State
+from .run import block_rows, spread_rows
 from .stored import Stored
 
-# A row is said to use a factor that has this share of its counts.
-USED = 0.05
 # A factor is unsteady if under this share of the starts found it.
 STEADY = 0.75
 
@@ -40,15 +36,32 @@ class Fit:
 
     @property
     def factors(self) -> Any:
-        """Of shape (factors, columns), with the largest first. Each row sums to 1."""
+        """Of shape (factors, columns), with the largest first. For counts and binary cells, each
+        row sums to 1. A real factor is in the data's units, for a row whose usage is 1."""
         data = self._stored.data
         return data.labelled(self._stored.profiles(), self._stored.names, data.names, "factor")
 
+    def _learned(self, name: str) -> Any:
+        model, data = self._stored.model, self._stored.data
+        if (value := model.learned(self._stored.state).get(name)) is None:
+            raise AttributeError(f"A fit with cells={model.cells!r} has no {name}.")
+        named = np.ndim(value) and data.kind == "pandas"
+        return data.labelled(value[None], (name,), data.names, None).iloc[0] if named else value
+
     @property
     def dispersion(self) -> float:
-        """A cell's variance is mean + dispersion · mean²."""
-        given = self._stored.model.cells.dispersion
-        return float(self._stored.state.noise if given is None else given)
+        """For counts. A cell's variance is mean + dispersion · mean²."""
+        return self._learned("dispersion")
+
+    @property
+    def offset(self) -> Any:
+        """For real cells: each column's mean in a row that uses no factor."""
+        return self._learned("offset")
+
+    @property
+    def noise(self) -> Any:
+        """For real cells: each column's standard deviation about offset + usage @ factors."""
+        return self._learned("noise")
 
     @property
     def level(self) -> int:
@@ -69,31 +82,32 @@ class Fit:
         return self._stored.stopped
 
     def _read(self, x: Any) -> tuple[Matrix, np.ndarray]:
-        check_counts("x", matrix := read_matrix("x", x))
+        model = self._stored.model
+        model.cells._check("x", matrix := read_matrix("x", x))
         matrix, order = matrix.like("x", self._stored.data)
-        if np.any(~np.isin(matrix.places, self._stored.columns) & (matrix.entries > 0)):
-            warn("x has counts in columns that are 0 in every factor. Those are left out.")
+        unfitted = ~np.isin(matrix.places, model.columns) & ~np.isnan(matrix.entries)
+        if np.any(unfitted & (matrix.entries != self._blank()[matrix.places])):
+            warn("x varies in columns that are 0 in every factor. Those are left out.")
         return matrix, order
 
-    def _by_blocks(self, matrix: Matrix, of_shares: Callable[[Problem], np.ndarray]) -> np.ndarray:
-        """In counts, with the rows on the first axis. A row of gaps has the data's median depth."""
-        stored, parts = self._stored, []
-        cells, size = matrix.cells[:, stored.columns], block_rows(len(stored.columns))
+    def _blank(self) -> np.ndarray:
+        """The means of a row that uses no factor."""
+        stored = self._stored
+        return stored.model.learned(stored.state).get("offset", np.zeros(stored.data.width))
+
+    def _settled(self, matrix: Matrix) -> Iterator[tuple[Problem, State]]:
+        """Block by block."""
+        model = self._stored.model
+        cells, size = matrix.cells[:, model.columns], block_rows(len(model.columns))
         for start in range(0, cells.shape[0], size):
-            y = cells[start : start + size].toarray()
-            depths = np.nan_to_num(depths_of(y, stored.model.base), nan=stored.depth)
-            parts.append(
-                (of_shares(Problem(stored.model, y, room=size * (start > 0))).T * depths).T
-            )
-        return np.concatenate(parts)
+            problem = model.problem(cells[start : start + size].toarray(), room=size * (start > 0))
+            yield problem, problem.settled(self._stored.state)
 
     def _usage(self, matrix: Matrix | None = None) -> np.ndarray:
         stored = self._stored
         if matrix is None and stored.usage is not None:
             return stored.usage.copy()
-        usage = self._by_blocks(
-            matrix or stored.data, lambda x: x.settled(stored.state).shares.mean
-        )
+        usage = np.concatenate([x.usage(y) for x, y in self._settled(matrix or stored.data)])
         if matrix is None:
             self._stored = stored._replace(usage=usage.copy())
         return usage
@@ -103,49 +117,57 @@ class Fit:
         return matrix.labelled(values, matrix.rows, self._stored.names, matrix.heading)
 
     def usage(self, x: Any = None) -> Any:
-        """How many counts each row expects from each factor, for the data or for new rows. It has
-        the shape (rows, factors), and a row sums to about its total."""
+        """The mean of each row's use of each factor, for the data or for new rows. It has the shape
+        (rows, factors). For counts it is in counts, so a row sums to about its total."""
         matrix = None if x is None else self._read(x)[0]
         return self._by_row(matrix, self._usage(matrix))
 
     def usage_interval(self, x: Any = None, probability: float = 0.9) -> tuple[Any, Any]:
-        """(low, high) for `usage`, in whole counts. It runs a Markov chain for each row, which
-        takes a few seconds for 1,000 rows of 100 columns, and grows with both."""
+        """(low, high) for `usage`. Unless the cells are real, it runs a Markov chain for each row,
+        which takes a few seconds for 1,000 rows of 100 columns, and grows with both."""
         ends, stored = arguments.interval_ends(probability), self._stored
         matrix = None if x is None else self._read(x)[0]
-
-        def quantiles(problem: Problem) -> np.ndarray:
-            return intervals.quantiles(jax.random.key(0), problem, stored.state, ends)
-
-        both, usage = self._by_blocks(matrix or stored.data, quantiles), self._usage(matrix)
+        both = np.concatenate(
+            [x.quantiles(y, ends) for x, y in self._settled(matrix or stored.data)]
+        )
+        usage = self._usage(matrix)
         low, high = np.minimum(both[..., 0], usage), np.maximum(both[..., 1], usage)
-        return self._by_row(matrix, np.floor(low)), self._by_row(matrix, np.ceil(high))
+        if stored.model.cells._whole:
+            low, high = np.floor(low), np.ceil(high)
+        return self._by_row(matrix, low), self._by_row(matrix, high)
 
     def _described(self) -> dict[str, np.ndarray]:
-        stored, usage = self._stored, self._usage()
+        stored = self._stored
         table = {"factor": np.array(stored.names, object)}
         if len(stored.model.known):
             table["known"] = stored.state.sources != LEARNED
-        return table | {
-            "share": usage.sum(0) / usage.sum(),
-            "rows": np.sum(usage > USED * usage.sum(1, keepdims=True), axis=0),
-            "steadiness": stored.steadiness,
-        }
+        sizes, rows = stored.model.sizes(stored.state, self._usage())
+        return table | {"share": sizes / sizes.sum(), "rows": rows, "steadiness": stored.steadiness}
 
     def describe(self) -> Any:
-        """For each factor: its `share` of all the counts; the `rows` in which it has over 5% of
-        them; and its `steadiness`, the share of the separate starts that found it, to a cosine of
-        0.9. It is a frame if the data were, and else a dict."""
+        """For each factor: its `share` of the counts, or of the variance that the factors explain;
+        the `rows` in which it has over 5% of the counts, or is not 0; and its `steadiness`, the
+        share of the separate starts that found it, to a cosine of 0.9. It is a frame if the data
+        were, and else a dict."""
         return report(self._described(), self._stored.data.kind)
+
+    @functools.cached_property
+    def _means(self) -> Callable[[Problem, State], np.ndarray]:
+        model, cells = self._stored.model, self._stored.data.cells
+        return model.predictor(self._stored.state, spread_rows(cells, model.columns))
 
     def impute(self, x: Any) -> Any:
         """A copy of `x` with each gap filled by its mean, given the row's other cells."""
         matrix, order = self._read(x)
         gaps = np.flatnonzero(np.isnan(matrix.entries))
         rows, columns = np.searchsorted(matrix.starts, gaps, "right") - 1, matrix.places[gaps]
-        means = np.zeros(len(gaps))
-        for usage, profile in zip(self._usage(matrix).T, self._stored.profiles(), strict=True):
-            means += usage[rows] * profile[columns]
+        means, fitted, first = self._blank()[columns], self._stored.model.columns, 0
+        for problem, state in self._settled(matrix):
+            here = (first <= rows) & (rows < first + problem.rows) & np.isin(columns, fitted)
+            means[here] = self._means(problem, state)[
+                rows[here] - first, fitted.searchsorted(columns[here])
+            ]
+            first += problem.rows
         return with_gaps_filled(x, rows, order[columns], means)
 
     def save(self, path: File) -> None:
@@ -155,9 +177,11 @@ class Fit:
 
     def __repr__(self) -> str:
         stored, (rows, columns) = self._stored, self._stored.data.cells.shape
+        learned = stored.model.learned(stored.state).items()
+        numbers = "".join(f"{name} {x:.2g}, " for name, x in learned if not np.ndim(x))
         lines = [
-            f"{len(stored.names)} factors of {rows:,} rows and {columns:,} columns: dispersion "
-            f"{self.dispersion:.2g}, level {self.level}, error {self.error:.2g}",
+            f"{len(stored.names)} factors of {rows:,} rows and {columns:,} columns of "
+            f"{stored.model.cells!r}: {numbers}level {self.level}, error {self.error:.2g}",
             f"Stopped because {REASONS[self.stopped]}",
         ]
         if stored.sample < np.count_nonzero(self._usage().any(1)):

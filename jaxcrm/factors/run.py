@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +12,8 @@ from scipy.optimize import linear_sum_assignment
 
 from ..backend.devices import each_in_turn_or_at_once
 from ..fitting.rounds import Stopped
-from . import proposals
-from .ascent import Gammas
-from .problem import Model, Problem
+from .law import BIRTHS, LEARNED, Model, State, cosines
 from .search import Search
-from .state import LEARNED, State
 
 # The search sees about so many cells, and at least so many rows. Other rows refine its factors.
 SAMPLE_CELLS, SAMPLE_ROWS = 2**18, 1024
@@ -36,21 +33,18 @@ def block_rows(columns: int) -> int:
     return max(SAMPLE_CELLS // columns // 256 * 256, SAMPLE_ROWS)
 
 
+def spread_rows(cells: Any, columns: np.ndarray) -> np.ndarray:
+    """At most a block of a sparse matrix's rows, evenly spaced."""
+    return cells[:: -(-cells.shape[0] // block_rows(len(columns)))][:, columns].toarray()
+
+
 class Found(NamedTuple):
-    """`shares` is by row and factor, and is None if some rows were not reached."""
+    """`usage` is by row and factor, for the sample alone if some rows were not reached."""
 
     state: State
-    shares: np.ndarray | None
+    usage: np.ndarray
     steadiness: np.ndarray
     sample: int
-
-
-def _merged(before: Gammas, after: Sequence[Gammas]) -> Gammas:
-    """The factors given several blocks, each of which was fitted with `before` as its prior
-    (Broderick and others 2013)."""
-    shape = before.shape + sum(np.maximum(x.shape - before.shape, 0) for x in after)
-    moves = sum(x.shape * (x.log_mean - before.log_mean) for x in after) / shape
-    return before._replace(log_mean=before.log_mean + moves, shape=shape)
 
 
 class Run:
@@ -66,15 +60,14 @@ class Run:
         mesh: Mesh | None,
     ) -> None:
         self._model, self._rows, self._mesh = model, rows, mesh
-        size = min(block_rows(len(model.base)), n)
+        size = min(block_rows(len(model.columns)), n)
         self._order = rng.permutation(n) if n > size else np.arange(n)
-        problem = Problem(model, rows(self._order[:size]), mesh)
+        problem = model.problem(rows(self._order[:size]), mesh)
         # A pass tries about four kinds of change, for about four rounds each, in several searches.
         patience = max(MOST_WORK / 10 / problem.work(level) / 200, 2)
-        starts = STARTS if patience > proposals.BIRTHS else FINALISTS
+        starts = STARTS if patience > BIRTHS else FINALISTS
         self._starts = [
-            Search(problem, proposals.first_state(rng, problem, level), patience)
-            for _ in range(starts)
+            Search(own, problem, problem.started(rng, level), patience) for own in rng.spawn(starts)
         ]
         self._best, self._firsts = self._starts[0], [search.state for search in self._starts]
         self._refined: tuple[State, np.ndarray] | None = None
@@ -101,35 +94,31 @@ class Run:
 
     def _stream(self) -> Generator[None, None, np.ndarray]:
         """Refine the factors by the other rows, two blocks at a time. Gives each row's misfit."""
-        state, size, n = self._best.state, len(self._best.problem.y), len(self._order)
-        shares, misfits, first = np.zeros((n, state.size)), np.zeros(n), self._done
+        state, sample, n = self._best.state, self._best.problem, len(self._order)
+        size = sample.rows
+        usage, misfits, first = np.zeros((n, state.size)), np.zeros(n), self._done
 
-        def fitted(places: np.ndarray, moving: bool = True) -> Gammas:
-            problem = Problem(self._model, self._rows(places), self._mesh, size)
-            factors = state.factors
-            prior = Gammas(
-                *factors[:2], 0 * factors.velocity, factors.shape, factors.mean / factors.shape
-            )
-            result = problem.settled(state._replace(factors=prior), moving)
-            shares[places] = result.shares.mean
-            misfits[places] = -result.by_row / np.count_nonzero(problem.y, axis=1)
-            return result.factors
+        def refined(places: np.ndarray) -> State:
+            problem = self._model.problem(self._rows(places), self._mesh, size)
+            usage[places], misfits[places], result = problem.refined(state)
+            return result
 
         for start in range(size, n, 2 * size):
             blocks = (self._order[first : first + size] for first in (start, start + size))
-            jobs = [functools.partial(fitted, places) for places in blocks if len(places)]
-            state = state._replace(
-                factors=_merged(state.factors, each_in_turn_or_at_once(jobs, self._mesh))
-            )
+            jobs = [functools.partial(refined, places) for places in blocks if len(places)]
+            state = sample.merged(state, each_in_turn_or_at_once(jobs, self._mesh), start)
             self._done = first + (self._planned - 3) * start / n
             yield
-        fitted(self._order[:size], moving=False)
-        self._refined = state, shares
+        usage[self._order[:size]] = sample.usage(sample.settled(state))
+        self._refined = state, usage
         return misfits
 
     def _all(self) -> Generator[None, None, bool]:
-        nothing = np.zeros((0, len(self._model.base)))
-        jobs: Any = {x: itertools.chain(x.soften(), x.passes(1, nothing)) for x in self._starts}
+        nothing = np.zeros((0, len(self._model.columns)))
+        jobs: Any = {
+            x: itertools.chain(x.follow(x.problem.warmed(x.state)), x.passes(1, nothing))
+            for x in self._starts
+        }
         ended = yield from self._together(jobs)
         self._firsts = [search.state for search in self._starts]
         others = np.vstack([x.profiles[x.sources == LEARNED] for x in self._firsts])
@@ -138,7 +127,7 @@ class Run:
             {x: x.passes(PASSES, others) for x in ranked[:FINALISTS]}
         )
         yield from self._together({self._best: self._best.converge(searching=False)})
-        if (size := len(self._best.problem.y)) == len(self._order):
+        if (size := self._best.problem.rows) == len(self._order):
             return ended
         misfits = yield from self._stream()
         # A rare factor may be in no row of the sample, so the worst-fitted rows join it.
@@ -146,12 +135,16 @@ class Run:
         worst = rest[np.argsort(-misfits[rest])[: size // 8]]
         self._order = np.concatenate([worst, self._order[~np.isin(self._order, worst)]])
         problem, before = (
-            Problem(self._model, self._rows(self._order[:size]), self._mesh),
+            self._model.problem(self._rows(self._order[:size]), self._mesh),
             self._best,
         )
-        search = Search(problem, problem.settled(before.state), before.patience, CHOSEN_MARGIN)
+        state, births = (
+            problem.settled(before.state),
+            problem.changes(before.rng, nothing)["births"],
+        )
+        search = Search(before.rng, problem, state, before.patience, CHOSEN_MARGIN)
         yield from self._together(
-            {search: itertools.chain(search.converge(), search.attempt(proposals.births))}
+            {search: itertools.chain(search.converge(), search.attempt(births))}
         )
         if search.state.size <= before.state.size:
             self._best = before
@@ -176,16 +169,15 @@ class Run:
         return round(100 * done), 100, f"factors={self._best.state.size}"
 
     def result(self) -> Found:
-        state, size = self._best.state, len(self._best.problem.y)
-        shares = state.shares.mean if size == len(self._order) else None
-        state, shares = self._refined or (state, shares)
+        state, size = self._best.state, self._best.problem.rows
+        state, usage = self._refined or (state, self._best.problem.usage(state))
         steadiness = np.zeros(state.size)
         for first in self._firsts:
-            alike = proposals.cosines(state.profiles, first.profiles) >= FOUND_AGAIN
+            alike = cosines(state.profiles, first.profiles) >= FOUND_AGAIN
             alike &= (state.sources[:, None] == LEARNED) | (state.sources[:, None] == first.sources)
             places, matches = linear_sum_assignment(alike, maximize=True)
             steadiness[places] += alike[places, matches] / len(self._firsts)
-        return Found(state, shares, steadiness, size)
+        return Found(state, usage, steadiness * self._best.problem.pinned(state), size)
 
 
 def _advanced(job: Iterator[None], rounds: int) -> bool:

@@ -5,19 +5,30 @@ from typing import Any
 from ..fitting.saving import File, Format
 from ..inputs.matrices import Matrix
 from ..inputs.schema import storable
-from .ascent import Gammas, Tilt
+from .binary import Binary
 from .counts import Counts
-from .problem import Model
-from .state import State
+from .gamma.ascent import Gammas, Tilt
+from .gamma.model import GammaModel
+from .gamma.state import State
+from .real import Real, RealModel
+from .slab.priors import Priors, Weights
+from .slab.state import Factors, SlabState
 from .stored import Stored
 
 KINDS = {
     "matrix": Matrix,
-    "model": Model,
     "counts": Counts,
+    "binary": Binary,
+    "real": Real,
     "tilt": Tilt,
-    "state": State,
+    "gamma model": GammaModel,
+    "gamma state": State,
     "gammas": Gammas,
+    "real model": RealModel,
+    "real state": SlabState,
+    "real factors": Factors,
+    "priors": Priors,
+    "weights": Weights,
 }
 FORMAT = Format("jaxcrm factors", 1, KINDS)
 

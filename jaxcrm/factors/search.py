@@ -1,18 +1,13 @@
 """A local search over sets of factors, a round at a time."""
 
-import functools
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from . import proposals
-from .ascent import Gammas
-from .problem import SOFTENINGS, Problem
-from .proposals import Change
-from .state import State
+from .law import BIRTHS, Kind, Problem, State
 
-# The rounds for each softening, for a change to prove itself, and to converge.
-SOFT_ROUNDS, TRIAL_ROUNDS, MOST_ROUNDS = 6, 24, 30
+# The rounds for a change to prove itself, and to converge.
+TRIAL_ROUNDS, MOST_ROUNDS = 24, 30
 # A change is given up if it would not catch up in so many more rounds like its last.
 HOPE = 8
 # A change must gain so many nats. From the second figure on it is news, which calls for a new pass.
@@ -26,20 +21,24 @@ class Search:
     """
 
     def __init__(
-        self, problem: Problem, state: State, patience: float, margin: float = MARGIN
+        self,
+        rng: np.random.Generator,
+        problem: Problem,
+        state: State,
+        patience: float,
+        margin: float = MARGIN,
     ) -> None:
-        self.problem, self.state, self.patience, self.margin = problem, state, patience, margin
-        self.work, self._drift = 0.0, 0.0
+        self.rng, self.problem, self.state = rng, problem, state
+        self.patience, self.margin, self.work, self._drift = patience, margin, 0.0, 0.0
 
-    def _round(self, state: State, softening: float = 0.0, **options: bool) -> State:
+    def _round(self, state: State, searching: bool = True) -> State:
         self.work += self.problem.work(state.size)
-        return self.problem.round(state, softening, **options)
+        return self.problem.round(state, searching=searching)
 
-    def soften(self) -> Iterator[None]:
-        for softening in SOFTENINGS:
-            for _ in range(SOFT_ROUNDS):
-                self.state = self._round(self.state, softening)
-                yield
+    def follow(self, states: Iterator[State]) -> Iterator[None]:
+        for self.state in states:  # noqa: B020
+            self.work += self.problem.work(self.state.size)
+            yield
 
     def converge(self, rounds: int = MOST_ROUNDS, searching: bool = True) -> Iterator[None]:
         for _ in range(rounds):
@@ -60,29 +59,18 @@ class Search:
             if lead > 0:
                 self.state = trial
                 yield from self.converge(MOST_ROUNDS // 3)
+                if self.state.objective < best.objective:  # it was a round's error
+                    self.state = best
+                    return False
                 return self.state.size != best.size or lead > NEWS
             if lead + HOPE * (trial.objective - before - self._drift) < 0:
                 break
         return False
 
-    def _reopen(self) -> Iterator[None]:
-        """Each row takes the better of its shares and those from a softer prior."""
-        best = trial = self.state
-        for softening in np.repeat([*SOFTENINGS, 0.0], [3, 3, SOFT_ROUNDS]):
-            trial = self._round(trial, softening, moving=False, learning=False)
-            yield
-        better = (trial.by_row > best.by_row)[:, None]
-        mixed = (
-            np.where(better, *pair) for pair in zip(trial.shares[:3], best.shares, strict=False)
-        )
-        self.state = best._replace(shares=Gammas._make([*mixed, *best.shares[3:]]))
-
-    def attempt(
-        self, kind: Callable[[Problem, State], Iterator[Change]]
-    ) -> Generator[None, None, bool]:
+    def attempt(self, kind: Kind) -> Generator[None, None, bool]:
         """Whether changes of this kind brought any news."""
         failures, news = 0, False
-        for change in kind(self.problem, self.state):
+        for change in kind(self.state):
             if failures < self.patience and (trial := change(self.state)) is not None:
                 found = yield from self._try(trial)
                 news, failures = news or found, 0 if found else failures + 1
@@ -90,14 +78,14 @@ class Search:
 
     def passes(self, most: int, others: np.ndarray) -> Iterator[None]:
         """Until one brings no news. `others` has factors that other starts found."""
-        borrowings = functools.partial(proposals.borrowings, others=others)
         for _ in range(most):
             yield from self.converge()
-            if self.patience > proposals.BIRTHS:
-                yield from self._reopen()
+            before = self.state
+            yield from self.follow(self.problem.reopened(before, self.patience > BIRTHS))
+            if self.state is not before:
                 yield from self.converge()
             news = False
-            for kind in (borrowings, proposals.births, proposals.splits, proposals.deaths):
+            for kind in self.problem.changes(self.rng, others).values():
                 news |= yield from self.attempt(kind)
-            if not news:
+            if not news or self.state.objective < before.objective + self.problem.worthwhile:
                 return

@@ -7,12 +7,8 @@ import numpy as np
 from ..fitting.rounds import REASONS, Stopped
 from ..inputs.arguments import allocatable
 from ..inputs.matrices import Matrix
-from ..posteriors.posterior import posterior_of_totals
-from ..processes.base import Process
-from .ascent import Gammas
-from .problem import Model
+from .law import LEARNED, Model, State
 from .run import Found
-from .state import LEARNED, State
 
 # With fewer rows than this, or than twice the factors that are learned, the rows are the factors.
 FEWEST_ROWS = 10
@@ -25,17 +21,14 @@ def _names(sources: np.ndarray, known: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 class Stored(NamedTuple):
-    """`columns` has the places of those that were fitted, and `state` has no rows. `usage` is None
-    until it is known. `depth` is a typical row's, and the search saw `sample` rows."""
+    """`state` has no rows. `usage` is None until it is known. The search saw `sample` rows."""
 
     data: Matrix
-    columns: np.ndarray
     model: Model
     state: State
     names: tuple[Any, ...]
     usage: np.ndarray | None
     steadiness: np.ndarray
-    depth: float
     sample: int
     level: int
     error: float
@@ -45,50 +38,25 @@ class Stored(NamedTuple):
     def of(
         data: Matrix,
         rows: np.ndarray,
-        columns: np.ndarray,
         known: tuple[Any, ...],
-        process: Process,
         model: Model,
         found: Found,
-        level: int,
-        tolerance: float,
+        truncation: tuple[int, float],
         stopped: Stopped,
     ) -> "Stored":
         """`rows` has the places of those that were fitted."""
-        state, usage, base = found.state, None, np.bincount(columns, model.base, data.width)
-        totals = data._replace(entries=np.nan_to_num(data.entries)).cells.sum(1)
-        depths = (
-            totals[rows] / (1 - data._replace(entries=np.isnan(data.entries)).cells @ base)[rows]
-        )
-        order = np.argsort(-state.shares.mean.sum(0))
-        if found.shares is not None:
+        state, usage = found.state, None
+        if len(found.usage) == len(rows):
             usage = np.zeros((data.cells.shape[0], state.size))
-            usage[rows] = depths[:, None] * found.shares
-            usage = usage[:, (order := np.argsort(-usage.sum(0)))]
-        state = state.only(order)
-        given = posterior_of_totals(process, state.tables, float(np.median(state.rows)))
-        if (error := float(given.miss_probability(level))) > tolerance:
-            error = float(given.miss_probability(level := given.choose_level(tolerance)))
-        priors = Gammas._make([*(x[:0] for x in state.shares[:3]), *state.shares[3:]])
-        state = State(priors, state.factors, state.sources, state.noise, objective=0.0)
-        kept = (
-            _names(state.sources, known),
-            usage,
-            found.steadiness[order],
-            float(np.median(depths)),
-        )
-        return Stored(data, columns, model, state, *kept, found.sample, level, error, stopped)
+            usage[rows] = found.usage
+        order = np.argsort(-model.sizes(state, found.usage)[0])
+        state = state.only(order).for_rows(0)._replace(objective=0.0)
+        kept = None if usage is None else usage[:, order], found.steadiness[order], found.sample
+        return Stored(data, model, state, _names(state.sources, known), *kept, *truncation, stopped)
 
     def profiles(self) -> np.ndarray:
-        """A learned factor is 0 in the columns that have no counts."""
         allocatable((2, len(self.names), self.data.width), "Keep fewer columns.")
-        profiles, sources = np.zeros((len(self.names), self.data.width)), self.state.sources
-        profiles[:, self.columns] = self.state.profiles
-        profiles *= np.bincount(self.data.places, self.data.entries > 0, self.data.width) > 0
-        profiles[np.ix_(sources != LEARNED, self.columns)] = self.model.known[
-            sources[sources != LEARNED]
-        ]
-        return profiles / profiles.sum(1, keepdims=True)
+        return self.model.profiles(self.state, self.data)
 
     def doubt(self) -> str | None:
         learned = int(np.sum(self.state.sources == LEARNED))
@@ -97,7 +65,7 @@ class Stored(NamedTuple):
                 f"The search stopped because {REASONS[self.stopped]}, so some factors may be "
                 "missing, mixed or spare. Allow more time, or fit fewer columns."
             )
-        if learned and self.sample < max(FEWEST_ROWS, 2 * learned):
+        if self.model.discover and self.sample < max(FEWEST_ROWS, 2 * learned):
             return (
                 f"{self.sample} rows are too few to settle the factors, which may be mixtures of "
                 "the true ones. Add rows, or pass known= with discover=False."

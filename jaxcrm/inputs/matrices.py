@@ -43,6 +43,15 @@ class Matrix(NamedTuple):
         shape = len(self.starts) - 1, self.width
         return scipy.sparse.csr_array((self.entries, self.places, self.starts), shape)
 
+    @property
+    def filled(self) -> Any:
+        """The cells, with 0 in the gaps."""
+        return self._replace(entries=np.nan_to_num(self.entries)).cells
+
+    @property
+    def gaps(self) -> Any:
+        return self._replace(entries=1.0 * np.isnan(self.entries)).cells
+
     def require(self, argument: str, holds: np.ndarray, wanted: str) -> None:
         """Raise an error that names the first of the entries at which `holds` is false."""
         if not holds.all():
@@ -131,12 +140,11 @@ def read_matrix(argument: str, data: Any) -> Matrix:
 
 def warn_of_margins(argument: str, matrix: Matrix) -> None:
     """Spreadsheets end in totals, and in columns of nothing."""
-    cells = matrix._replace(entries=np.nan_to_num(matrix.entries)).cells
+    cells, gaps = matrix.filled, matrix.gaps.sum(0)
     for axis, word in enumerate(("row", "column")):
         last = (cells[:, -1:] if axis else cells[-1:]).toarray().ravel()
         if cells.shape[axis] > 2 and last.any() and np.allclose(2 * last, cells.sum(axis)):
             warn(f"The last {word} of {argument} is the sum of the others. Leave a total out.")
-    gaps = np.bincount(matrix.places[np.isnan(matrix.entries)], minlength=matrix.width)
     if gaps.max() == cells.shape[0] > 1:
         name = (matrix.names or range(matrix.width))[gaps.argmax()]
         warn(f"The column {show(name)} of {argument} is empty. Learned factors are 0 there.")

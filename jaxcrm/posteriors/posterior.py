@@ -18,7 +18,7 @@ from ..inputs import arguments
 from ..inputs.batching import batch_shape, over_batch
 from ..inputs.caller import warn
 from ..inputs.checked import is_valid
-from ..likelihoods import Categorical, Likelihood, Poisson, as_likelihood, mismatch
+from ..likelihoods import Categorical, Likelihood, as_likelihood, mismatch
 from ..numerics.variates import Shape
 from ..planning.level import MAX_LEVEL, OutOfReach
 from ..planning.search import first_success
@@ -185,8 +185,10 @@ def posterior(
         return Posterior(model, read_counts(counts, n, likelihood))
 
 
-def posterior_of_totals(process: Process, totals: np.ndarray, n: float) -> Posterior:
-    """Given Poisson totals that are expectations, and so need not be whole. Each counts as at least
+def posterior_of_totals(
+    process: Process, likelihood: Likelihood, totals: np.ndarray, n: float
+) -> Posterior:
+    """Given totals that are expectations, and so need not be whole. Each counts as at least
     1, as its atom is in use."""
     with broadcasting():
-        return Posterior(Traits(process, Poisson()), expected_counts(totals, n, Poisson()))
+        return Posterior(Traits(process, likelihood), expected_counts(totals, n, likelihood))

@@ -102,7 +102,7 @@ def test_doubtful_data_get_a_warning():
     with pytest.warns(UserWarning, match="3 rows are too few"):
         fit(Y[:3])
     with pytest.warns(UserWarning, match="raw counts"):
-        fit(Y[10:] / Y[10:].sum(1, keepdims=True))
+        fit(Y[10:] / Y[10:].sum(1, keepdims=True), None, factors.Counts())
     with pytest.warns(UserWarning, match="limit of `seconds`"):
         hurried = fit(seconds=1e-9)
     assert hurried.stopped == "time" and len(hurried.usage()) == 60
@@ -135,7 +135,16 @@ BAD = [
     (lambda: fit(np.vstack([Y, Y.sum(0)])), "last row of y is the sum"),
     (lambda: fit(FRAME.assign(note=np.nan)), "column 'note' of y is empty"),
     (lambda: fit(0 * Y), "no count above 0"),
-    (lambda: fit(FRAME.replace(Y[1, 0], -1)), r"y\['row 1', '\$c0'\] is -1"),
+    (lambda: fit(FRAME.replace(Y[1, 0], -1)), "-1 among its counts"),
+    (lambda: fit(Y / np.maximum(Y.sum(1, keepdims=True), 1)), "raw counts"),
+    (lambda: fit(Y, None, factors.Binary()), "must be 0 or 1"),
+    (lambda: fit(Y, None, factors.Real([1, 2])), "noise must be one number, or 24"),
+    (lambda: fit(np.full((5, 3), 0.5), None, factors.Real()), "two columns that vary"),
+    (lambda: factors.Real(0), "noise must be positive"),
+    (
+        lambda: fit(FRAME.replace(Y[1, 0], -1), None, factors.Counts()),
+        r"y\['row 1', '\$c0'\] is -1",
+    ),
     (lambda: fit(np.array([[1, np.inf], [2, 3]])), r"y\[0, 1\] is inf"),
     (lambda: fit(FRAME.assign(note="x")), "Only the first column may hold names"),
     (lambda: fit(Y[0]), "at least two rows"),

@@ -8,9 +8,10 @@ from scipy import special, stats
 import jaxcrm as crm
 from benchmarks.factors import simulate
 from jaxcrm import factors
-from jaxcrm.factors import counts, intervals
-from jaxcrm.factors.problem import Model, Problem, tilt_of
-from jaxcrm.factors.state import LEARNED, State
+from jaxcrm.factors.gamma import intervals
+from jaxcrm.factors.gamma.model import GammaModel, tilt_of
+from jaxcrm.factors.gamma.state import State
+from jaxcrm.factors.law import LEARNED
 from jaxcrm.posteriors.posterior import posterior_of_totals
 
 from ..support import KEY, both_precisions, single_precision, slow
@@ -18,7 +19,8 @@ from ..support import KEY, both_precisions, single_precision, slow
 
 def problem_of(y, dispersion):
     base, tilt = np.full(y.shape[1], 1 / y.shape[1]), tilt_of(crm.GammaProcess(2, 1))
-    return Problem(Model(factors.Counts(dispersion), tilt, base, base[None][:0], True), 1.0 * y)
+    cells, columns = factors.Counts(dispersion), np.arange(y.shape[1])
+    return GammaModel(cells, tilt, columns, base, 1.0, base[None][:0], True).problem(1.0 * y)
 
 
 def log_pmf(y, mean, dispersion):
@@ -29,8 +31,10 @@ def log_pmf(y, mean, dispersion):
 @pytest.mark.parametrize("dispersion", [1e-6, 0.03, 5.0])
 def test_a_cell_has_the_negative_binomial_density(dispersion, bits):
     y, mean = np.array([0, 0, 3, 1, 900, 1e8]), np.array([1e-6, 500, 2.5, 1e4, 1e-3, 1.0001e8])
-    ours = np.asarray(counts.log_ratio(*map(jax.numpy.asarray, (y, mean)), dispersion), float)
-    ours = ours + [counts.log_saturated(x[None], np.ones(1), dispersion) for x in y]
+    ours = np.asarray(
+        factors.Counts._log_ratio(*map(jax.numpy.asarray, (y, mean)), dispersion), float
+    )
+    ours = ours + [factors.Counts._log_saturated(x[None], np.ones(1), dispersion) for x in y]
     np.testing.assert_allclose(ours, log_pmf(y, mean, dispersion), rtol=1e-5, atol=2e-3)
 
 
@@ -70,7 +74,7 @@ def test_the_chains_have_the_exact_posterior_of_a_row(bits):
     state = State.of(np.ones((1, 2)), profiles, [0, 1], problem.model.base, 0.01)
     weights, scales = np.array([[0.1, 1.5]]), np.array([[0.5, 0.4]])
     state = state._replace(shares=state.shares._replace(prior_shape=weights, prior_scale=scales))
-    found = intervals.quantiles(KEY, problem, state, [0.7, 0.95]).mean(0)
+    found = intervals.quantiles(KEY, problem, problem.settled(state), [0.7, 0.95]).mean(0)
     grids = stats.gamma.ppf((np.arange(1500)[:, None] + 0.5) / 1500, weights, scale=scales).T
     means = 200 * (grids[0][:, None, None] * profiles[0] + grids[1][:, None] * profiles[1])
     chances = special.softmax(log_pmf(row, means, 0.01).sum(-1))
@@ -81,7 +85,9 @@ def test_the_chains_have_the_exact_posterior_of_a_row(bits):
 @pytest.mark.slow
 def test_the_error_given_real_totals_lies_between_those_of_whole_ones():
     process = crm.GammaProcess(2, 1)
-    real = posterior_of_totals(process, np.array([40.0, 1.5]), 30.0).miss_probability(3)
+    real = posterior_of_totals(
+        process, crm.Poisson(), np.array([40.0, 1.5]), 30.0
+    ).miss_probability(3)
     high, low = (
         crm.posterior(process, crm.Poisson(), [40, x], 30).miss_probability(3) for x in (1, 2)
     )

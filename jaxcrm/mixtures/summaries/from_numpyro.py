@@ -16,6 +16,7 @@ from ...backend.compiling import compiled
 from ...backend.members import together
 from ...backend.points import choose, group_sums
 from ...backend.unstable import model_arguments
+from ...distributions.sites import is_latent
 from ...inputs.arguments import show
 from ...inputs.caller import warn
 from ...inputs.tables import Table
@@ -176,7 +177,7 @@ def summarize(
             f"The mixture at the site {names[0]!r} varies by row: its weights or components have "
             f"the batch shape {shape}. summarize supports only one mixture that all the rows share."
         )
-    latent = [name for name, x in sites.items() if x["type"] == "sample" and not x["is_observed"]]
+    latent = [name for name, x in sites.items() if is_latent(x)]
     if missing := [name for name in latent if name not in posterior]:
         raise ValueError(f"posterior has no draws of {', '.join(missing)}. Pass every latent site.")
 

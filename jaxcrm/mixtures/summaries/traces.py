@@ -9,21 +9,16 @@ import numpy as np
 from jax import Array
 from numpyro import handlers
 from numpyro.distributions import (
-    ExpandedDistribution,
-    Independent,
-    MaskedDistribution,
     MixtureSameFamily,
 )
 
-from ...backend.unstable import mask_of
 from ...distributions import DirichletProcess, TruncatedNCRM
 from ...distributions.reparam import truncation_behind
+from ...distributions.sites import Site, is_latent, unwrapped
 from ...inputs.arguments import allocatable
 from ...inputs.caller import warn
 from ...inputs.tables import Table, read_points
 from ...representations.compensated import Compensated
-
-Site = Mapping[str, Any]
 
 
 class Traced(NamedTuple):
@@ -44,7 +39,7 @@ class Traced(NamedTuple):
                 unset.append(site["name"])
             if unset is None:
                 return values.get(site["name"])
-            if site["type"] != "sample" or site["is_observed"] or site["name"] not in values:
+            if not is_latent(site) or site["name"] not in values:
                 return None
             draws, shape = np.asarray(values[site["name"]]), site["kwargs"]["sample_shape"]
             return jnp.asarray(draws[(0,) * (draws.ndim - len(site["fn"].shape(shape)))])
@@ -55,26 +50,14 @@ class Traced(NamedTuple):
             return handlers.trace(fixed).get_trace(*self.args, **self.kwargs)
 
 
-def _unwrapped(site: Site) -> tuple[Any, list[tuple[Any, int]]]:
-    """The site's own law, and its masks and scale, each with the event axes that follow it."""
-    law: Any = site.get("fn")
-    scale = site.get("scale")
-    factors = [] if scale is None or site["type"] != "sample" else [(scale, law.event_dim)]
-    while isinstance(law, ExpandedDistribution | Independent | MaskedDistribution):
-        if isinstance(law, MaskedDistribution):
-            factors.append((mask_of(law), law.event_dim))
-        law = law.base_dist
-    return law, factors
-
-
 def mixture_at(site: Site) -> Any:
-    law = _unwrapped(site)[0]
+    law = unwrapped(site)[0]
     return law if isinstance(law, MixtureSameFamily) and site["is_observed"] else None
 
 
 def rows_at(site: Site) -> Table:
     """The observed rows, each as many times as its mask and its scale say."""
-    (law, factors), name, value = _unwrapped(site), site["name"], site["value"]
+    (law, factors), name, value = unwrapped(site), site["name"], site["value"]
     if not factors:
         return read_points(name, value)
     value = np.asarray(value)
@@ -95,7 +78,7 @@ def rows_at(site: Site) -> Table:
 def truncation_in(sites: Mapping[str, Site], slots: int) -> str | None:
     """Whether the mixture's weights come from a "plain" cut or a "compensated" one, if either."""
     for site in sites.values():
-        law = _unwrapped(site)[0]
+        law = unwrapped(site)[0]
         if isinstance(law, DirichletProcess):
             return "plain"
         representation = (

@@ -1,34 +1,26 @@
 """Changes to the set of factors. Each is a guess, which is kept only if the objective rises."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.optimize import nnls
 
-from .counts import FIRST_DISPERSION
-from .problem import Problem
-from .state import LEARNED, State
+from ..law import BIRTHS, LEARNED, SAME, SIMILAR, Change, cosines, place_of
+from .state import State, gammas
 
-# A change to whichever state is the best by then. It gives None if it no longer applies.
-Change = Callable[[State], State | None]
+if TYPE_CHECKING:
+    from .problem import GammaProblem
 
-# So many rows may each suggest a factor, and so many factors may be borrowed, in a pass.
-BIRTHS = 8
-# Factors count as one from the first cosine on, and one may stand in for another from the second.
-SAME, SIMILAR = 0.97, 0.8
+FIRST_DISPERSION = 0.3
 
 
-def cosines(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    first, second = (x / np.linalg.norm(x, axis=1, keepdims=True) for x in (first, second))
-    return first @ second.T
-
-
-def first_state(rng: np.random.Generator, problem: Problem, level: int) -> State:
+def first_state(rng: np.random.Generator, problem: "GammaProblem", level: int) -> State:
     """All the known factors; or else rows that lie far apart, as in k-means++."""
     model, sources = problem.model, np.arange(len(profiles := problem.model.known))
     if not len(sources):
-        rows = problem.y / problem.y.sum(1, keepdims=True)
+        rows = problem.y / (problem.y.sum(1, keepdims=True) + 1e-300)
         roots, distances, chosen = np.sqrt(rows), np.ones(len(rows)), []
         for _ in range(min(level, len(rows))):
             chosen.append(rng.choice(len(rows), p=distances / distances.sum()))
@@ -40,7 +32,7 @@ def first_state(rng: np.random.Generator, problem: Problem, level: int) -> State
 
 
 def _added(
-    problem: Problem, profile: np.ndarray, source: int, state: State, row: int = -1
+    problem: "GammaProblem", profile: np.ndarray, source: int, state: State, row: int = -1
 ) -> State | None:
     """With a small share of every row, and more of the one that suggested it."""
     if source != LEARNED and source in state.sources:
@@ -49,19 +41,13 @@ def _added(
     return state.beside(State.of(shares, profile[None], [source], problem.model.base, state.noise))
 
 
-def _place_of(profile: np.ndarray, state: State) -> int | None:
-    """Where a factor is by now, if it has not changed much."""
-    likeness = cosines(profile[None], state.profiles)[0]
-    return int(likeness.argmax()) if likeness.max() > SAME else None
-
-
-def births(problem: Problem, state: State) -> Iterator[Change]:
+def births(problem: "GammaProblem", state: State) -> Iterator[Change]:
     """Of what the worst-fitted rows have in excess."""
 
     def birth(row: int, state: State) -> State | None:
         y = problem.y[row]
         excess = np.maximum(y - problem.residuals(state)[0][row], 0) + 1e-9
-        profile = excess / excess.sum() + 0.2 * y / y.sum() + 0.02 * problem.model.base
+        profile = excess / excess.sum() + 0.2 * y / (y.sum() + 1e-300) + 0.02 * problem.model.base
         return _added(problem, profile, LEARNED, state, row)
 
     misfits = np.sum(np.maximum(problem.residuals(state)[2], 0) ** 3, axis=1)
@@ -70,7 +56,7 @@ def births(problem: Problem, state: State) -> Iterator[Change]:
 
 
 def _pattern(
-    problem: Problem, state: State, k: int, residuals: tuple[np.ndarray, ...]
+    problem: "GammaProblem", state: State, k: int, residuals: tuple[np.ndarray, ...]
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """The strongest pattern in a factor's part of the residuals: its strength, and its signs by row
     and by column."""
@@ -90,11 +76,11 @@ def _pattern(
     return strength, signs(by_row, information.sum(1)), signs(by_column, information.sum(0))
 
 
-def splits(problem: Problem, state: State) -> Iterator[Change]:
+def splits(problem: "GammaProblem", state: State) -> Iterator[Change]:
     """Of a factor in two, along that pattern."""
 
     def split(profile: np.ndarray, state: State) -> State | None:
-        if (k := _place_of(profile, state)) is None or state.sources[k] != LEARNED:
+        if (k := place_of(profile, state)) is None or state.sources[k] != LEARNED:
             return None
         _, by_row, by_column = _pattern(problem, state, k, problem.residuals(state))
         shares, factors = (state := state.only(np.append(np.arange(state.size), k)))[:2]
@@ -125,14 +111,28 @@ def _without(state: State, k: int) -> State:
     return rest._replace(shares=rest.shares._replace(log_mean=np.log(kept + handed), shape=shape))
 
 
-def deaths(problem: Problem, state: State) -> Iterator[Change]:
-    """First of the factors that would be missed the least."""
+def deaths(problem: "GammaProblem", state: State) -> Iterator[Change]:
+    """First of all copies of factors, and then of those that would be missed the least."""
+
+    def copies(state: State) -> State | None:
+        firsts = (cosines(state.profiles, state.profiles) > SAME).argmax(0)
+        kept, learned = np.arange(state.size), state.sources == LEARNED
+        firsts = np.where(learned & (firsts[firsts] == firsts), firsts, kept)
+        if len(kept := np.unique(firsts)) > state.size - 2:
+            return None
+        sums, rest, (shares, factors) = 1.0 * (firsts[:, None] == kept), state.only(kept), state[:2]
+        means = shares.mean @ sums
+        shares = gammas(means, shares.shape @ sums, shares.prior_shape @ sums, means.mean(0))
+        base = problem.model.base[:, None]
+        factors = gammas(rest.factors.mean, factors.shape @ sums, factors.prior_shape @ sums, base)
+        return rest._replace(shares=shares, factors=factors)
 
     def death(profile: np.ndarray, state: State) -> State | None:
-        k = _place_of(profile, state)
+        k = place_of(profile, state)
         return None if k is None or state.size == 1 else _without(state, k)
 
     if state.size > 1:
+        yield copies
         profiles, sizes = state.profiles, np.sum(state.shares.mean**2, axis=0)
         for k in sorted(
             range(state.size), key=lambda k: sizes[k] * _mixture_of_others(profiles, k)[1]
@@ -140,7 +140,7 @@ def deaths(problem: Problem, state: State) -> Iterator[Change]:
             yield functools.partial(death, profiles[k])
 
 
-def borrowings(problem: Problem, state: State, others: np.ndarray) -> Iterator[Change]:
+def borrowings(problem: "GammaProblem", state: State, others: np.ndarray) -> Iterator[Change]:
     """Of known factors, or of those that `others` has from other starts: each in place of a
     similar one, or beside the rest if the residuals ask for it."""
 

@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from ..backend.compiling import compiled
-from ..backend.effort import LOOPED_PRODUCTS
-from ..backend.elementary import log
-from ..backend.precision import matmul, real
-from ..numerics.special import HALF_LOG_TWO_PI
-from . import counts
+from ...backend.compiling import compiled
+from ...backend.effort import LOOPED_PRODUCTS
+from ...backend.elementary import log
+from ...backend.precision import matmul, real
+from ...numerics.special import HALF_LOG_TWO_PI
+from .cells import GammaCells
 
 # The variances take 11 products of matrices and a step takes 3, so a few steps share one update of
 # the variances. With five, shallow rows oscillate.
@@ -88,11 +88,6 @@ class Scores(NamedTuple):
 def _digamma(a: Array) -> Array:
     """Within 1e-4. JAX's, which also serves negative numbers, doubles the time of a round."""
     return log(a + 2.5) + 1 / (24 * (a + 2.5) ** 2) - 1 / a - (2 * a + 3) / ((a + 1) * (a + 2))
-
-
-def _gap(spread: Array) -> Array:
-    """About E log x - log E x, for a gamma variate of this squared coefficient of variation."""
-    return -spread * (3 + spread) / (6 + spread)
 
 
 def _moments(shares: Gammas, factors: Gammas, active: Array) -> tuple[Array, ...]:
@@ -182,26 +177,32 @@ def _either(choice: Any, first: Gammas, second: Gammas) -> Gammas:
     return Gammas(*map(functools.partial(jnp.where, choice), first, second))
 
 
-@functools.partial(compiled, effort=LOOPED_PRODUCTS)
-def ascend(
-    shares: Gammas, factors: Gammas, block: Block, tilt: Tilt, setting: Setting
+@functools.cache
+def ascent_for(law: type[GammaCells]) -> Any:
+    return compiled(lambda *given: _ascend(law, *given), effort=LOOPED_PRODUCTS)
+
+
+def _ascend(
+    law: type[GammaCells],
+    shares: Gammas,
+    factors: Gammas,
+    block: Block,
+    tilt: Tilt,
+    setting: Setting,
 ) -> tuple[Gammas, Gammas, Scores]:
     (y, depth, _), noise, active = block, setting.noise, setting.active
 
     def update(sides: tuple[Gammas, Gammas], _: None) -> tuple[tuple[Gammas, Gammas], None]:
         m, f, mean, spread = _moments(*sides, active)
-        damping = 1 / (1 + noise * depth * mean)
-        cost = y * damping * (2 - 36 / (6 + spread) ** 2)  # -2 times the slope in the spread
-        added = (spread * cost - y * damping * (1 - damping) * _gap(spread)) / mean
-        stiffness = depth * damping * jnp.maximum((1 + noise * y) * damping, 1)
-        by_cell = added, cost / mean**2, stiffness
+        added, cost, stiffness = law._forces(y, depth * mean, spread, noise)
+        by_cell = added / mean, cost / mean**2, depth * stiffness
         shares, on_shares = _updated(*sides, f, by_cell, setting.softening)
         factors, on_factors = _updated(*sides[::-1], m, [x.T for x in by_cell], 0.0)
 
         def step(sides: tuple[Gammas, Gammas], _: None) -> tuple[tuple[Gammas, Gammas], None]:
             m, f = jnp.exp(sides[0].log_mean), jnp.exp(sides[1].log_mean) * active
             mean, length = matmul(m, f.T) + LEAST_MEAN, LENGTH * setting.pace
-            slopes = counts.slope(y, depth * mean, noise) / mean
+            slopes = law._slope(y, depth * mean, noise) / mean
             return (
                 _stepped(sides[0], m, matmul(slopes, f), on_shares, length),
                 _stepped(sides[1], f, matmul(slopes.T, m), on_factors, length * setting.free),
@@ -218,7 +219,7 @@ def ascend(
     mean = jnp.where(depth > 0, depth * mean, LEAST_MEAN)
 
     def of_cells(noise: Array) -> Array:
-        return jnp.sum(counts.log_ratio(y, mean, noise) + y * _gap(spread) / (1 + noise * mean), 1)
+        return jnp.sum(law._log_ratio(y, mean, noise) + law._loss(y, mean, spread, noise), 1)
 
     scores = Scores(
         lax.map(of_cells, noise * real(NOISE_FACTORS)).T,

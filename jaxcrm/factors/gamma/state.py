@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..law import LEARNED
 from .ascent import LEAST_LOG, Gammas
 
-LEARNED = -1
 # What a new factor starts with: its weight, its concentration, and the shapes of its gamma laws.
 WEIGHT, CONCENTRATION, SHAPE = 0.1, 0.5, 5.0
 # The entries of a known factor are gamma laws of this shape, which is as good as fixed.
@@ -69,5 +69,6 @@ class State(NamedTuple):
 
     def for_rows(self, rows: int) -> "State":
         """With shares that know nothing of their rows yet."""
-        even = gammas(np.full((rows, self.size), 1 / self.size), SHAPE, 1.0, 1.0)
-        return State(Gammas(*even[:3], *self.shares[3:]), self.factors, self.sources, self.noise)
+        even = gammas(np.full((1 + rows, self.size), 1 / self.size), SHAPE, 1.0, 1.0)
+        shares = Gammas._make([*(x[1:] for x in even[:3]), *self.shares[3:]])
+        return State(shares, self.factors, self.sources, self.noise)

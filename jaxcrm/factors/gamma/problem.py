@@ -2,76 +2,45 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from ..backend.buckets import level_bucket, row_bucket
-from ..backend.compiling import shared_program
-from ..backend.devices import fetch, share_rows
-from ..backend.precision import in_precision
-from ..processes.base import Process
-from . import counts
-from .ascent import NOISE_FACTORS, STEPS, UPDATES, Block, Gammas, Setting, Tilt, ascend
-from .state import LEARNED, State
+from ...backend.buckets import level_bucket
+from ...backend.compiling import shared_program
+from ...backend.devices import fetch
+from ...backend.precision import in_precision
+from ..law import LEARNED, Kind, Problem
+from . import intervals, proposals
+from .ascent import NOISE_FACTORS, STEPS, UPDATES, Block, Gammas, Setting, ascent_for
+from .state import State
 
-# Weights are points within this range. Above it, a share is as good as the same in every row.
-LOG_WEIGHTS = (-12.0, 7.0)
 # A factor that has fewer tables than this is used by no row.
 FEWEST_TABLES = 0.3
 # Weights are raised by these in turn at first, as a sparse prior would settle too soon which
 # factors a row uses.
-SOFTENINGS = (0.3, 0.1)
+SOFTENINGS, SOFT_ROUNDS = (0.3, 0.1), 6
 # Rows have settled once a step moves no more than this share of their counts.
 STILL, MOST_ROUNDS = 1e-3, 20
 # With this few cells, spare slots cost less than compiling a narrower program would.
 FEW_CELLS, FEW_SLOTS = 2**14, 32
 
 
-def tilt_of(process: Process) -> Tilt:
-    logs = np.linspace(LOG_WEIGHTS[0], min(LOG_WEIGHTS[1], math.log(process._upper) - 0.01), 256)
-    heights = np.maximum(np.asarray(process.log_density(logs), float) + logs, -1e12)
-    return Tilt(logs, heights, -np.gradient(heights, logs) / np.exp(logs))
+class GammaProblem(Problem):
+    """`y` has NaN in its gaps. A row that does not say how deep it is has the typical depth."""
 
-
-class Model(NamedTuple):
-    """What is fixed. `base` is the prior mean of a factor, and `known` has a row for each factor of
-    the catalogue."""
-
-    cells: counts.Counts
-    tilt: Tilt
-    base: np.ndarray
-    known: np.ndarray
-    discover: bool
-
-
-def depths_of(y: np.ndarray, base: np.ndarray) -> np.ndarray:
-    """Each row's total, with an allowance for its gaps. It is NaN for a row of nothing else."""
-    seen = ~np.isnan(y) @ base
-    return np.nansum(y, axis=1) / np.where(seen > 0, seen, np.nan)
-
-
-class Problem:
-    """`y` has NaN in its gaps. It is padded to at least `room` rows, to share a program."""
-
-    def __init__(
-        self, model: Model, y: np.ndarray, mesh: Mesh | None = None, room: int = 0
-    ) -> None:
-        self.model, self.mesh, devices = model, mesh, 1 if mesh is None else mesh.size
-        self.room = -(-row_bucket(max(len(y), room)) // devices) * devices
-        gaps, depths = np.isnan(y), np.nan_to_num(depths_of(y, model.base))[:, None]
-        self.y, self.depth = np.nan_to_num(y), depths * ~gaps if gaps.any() else depths
+    def __init__(self, model: Any, y: np.ndarray, mesh: Mesh | None, room: int) -> None:
+        super().__init__(len(y), mesh, room)
+        self.model, gaps = model, np.isnan(y)
+        self.depths = np.nan_to_num(model.cells._depths(y, model), nan=model.depth)[:, None]
+        self.y, self.depth = np.nan_to_num(y), self.depths * ~gaps if gaps.any() else self.depths
         parts = map(self.placed, (self.y, self.depth, np.ones((len(y), 1))))
         self.block = Block(*map(jnp.asarray, parts))
-        # A gain of fewer nats than this in a round is no progress.
         self.tolerance = 1 + 1e-5 * np.count_nonzero(self.y)
-
-    def placed(self, x: np.ndarray, mode: Any = "constant") -> Any:
-        padded = np.pad(in_precision(x), [(0, self.room - len(x)), (0, 0)], mode)
-        return share_rows(self.mesh, padded) if self.mesh else padded
 
     def slots(self, factors: int) -> int:
         return level_bucket(max(factors, FEW_SLOTS * (self.room * self.y.shape[1] <= FEW_CELLS)))
@@ -81,7 +50,6 @@ class Problem:
         return np.unique(self.y[self.y > 0], return_counts=True)
 
     def work(self, factors: int) -> float:
-        """That of a round, in cells times slots times steps."""
         return self.room * self.y.shape[1] * self.slots(factors) * UPDATES * STEPS
 
     def _ascended(self, state: State, setting: Setting) -> Any:
@@ -97,6 +65,7 @@ class Problem:
             self.block,
             *jax.tree.map(lambda x: in_precision(np.asarray(x)), (self.model.tilt, setting)),
         )
+        ascend = ascent_for(self.model.cells.__class__)
         run = ascend if self.mesh else shared_program(ascend, *given)
         shares, factors, scores = fetch(run(*given))
         return (
@@ -129,7 +98,9 @@ class Problem:
         if not learning:
             return state._replace(shares=shares, factors=factors, by_row=by_row)
         noises = state.noise * NOISE_FACTORS
-        heights = scores.cells.sum(0) + [counts.log_saturated(*self._distinct, x) for x in noises]
+        heights = scores.cells.sum(0) + [
+            model.cells._log_saturated(*self._distinct, x) for x in noises
+        ]
         step, curvature = np.log(NOISE_FACTORS[2]), max(-np.diff(heights, 2)[0], 1e-9)
         noise = state.noise * np.exp(
             np.clip(step * (heights[2] - heights[0]) / 2 / curvature, -1, 1)
@@ -164,7 +135,63 @@ class Problem:
         return state
 
     def residuals(self, state: State) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each cell's mean, its standard deviation, and its Pearson residual."""
+        """The mean of each cell's count, the error with which the cell measures that, and its
+        Pearson residual."""
         mean = self.depth * (state.shares.mean @ state.factors.mean.T)
-        deviation = np.sqrt(counts.variance(mean, state.noise)) + 1e-12
-        return mean, deviation, (self.y - mean) / deviation
+        own, slope, variance = self.model.cells._moments(mean, 0.0, state.noise)
+        deviation = np.sqrt(variance) + 1e-12
+        return mean, deviation / slope, (self.y - own) / deviation
+
+    def started(self, rng: np.random.Generator, level: int) -> State:
+        return proposals.first_state(rng, self, level)
+
+    def warmed(self, state: State) -> Iterator[State]:
+        for softening in np.repeat(SOFTENINGS, SOFT_ROUNDS):
+            yield (state := self.round(state, softening))
+
+    def reopened(self, state: State, thorough: bool) -> Iterator[State]:
+        """Each row takes the better of its shares and those from a softer prior."""
+        if not thorough:
+            return
+        trial = state
+        for softening in np.repeat([*SOFTENINGS, 0.0], [3, 3, SOFT_ROUNDS]):
+            trial = self.round(trial, softening, moving=False, learning=False)
+            better = (trial.by_row > state.by_row)[:, None] & (softening == 0)
+            pairs = zip(trial.shares[:3], state.shares, strict=False)
+            mixed = [*(np.where(better, *pair) for pair in pairs), *state.shares[3:]]
+            yield state._replace(shares=Gammas._make(mixed))
+
+    def changes(self, rng: np.random.Generator, others: np.ndarray) -> dict[str, Kind]:
+        return {
+            "borrowings": functools.partial(proposals.borrowings, self, others=others),
+            "births": functools.partial(proposals.births, self),
+            "splits": functools.partial(proposals.splits, self),
+            "deaths": functools.partial(proposals.deaths, self),
+        }
+
+    def refined(self, state: State) -> tuple[np.ndarray, np.ndarray, State]:
+        """The factors' fitted laws are their prior."""
+        old = state.factors
+        prior = Gammas(*old[:2], 0 * old.velocity, old.shape, old.mean / old.shape)
+        state = self.settled(state._replace(factors=prior), moving=True)
+        misfits = -state.by_row / np.maximum(np.count_nonzero(self.y, axis=1), 1)
+        return self.usage(state), misfits, state
+
+    def merged(self, state: State, parts: Sequence[State], seen: int) -> State:
+        """As in streaming variational Bayes (Broderick and others 2013)."""
+        old, new = state.factors, [part.factors for part in parts]
+        shape = old.shape + sum(np.maximum(x.shape - old.shape, 0) for x in new)
+        moves = sum(x.shape * (x.log_mean - old.log_mean) for x in new) / shape
+        return state._replace(factors=old._replace(log_mean=old.log_mean + moves, shape=shape))
+
+    def usage(self, state: State) -> np.ndarray:
+        return self.depths * state.shares.mean
+
+    def quantiles(self, state: State, chances: Any) -> np.ndarray:
+        return self.depths[..., None] * intervals.quantiles(jax.random.key(0), self, state, chances)
+
+    def means(self, state: State) -> np.ndarray:
+        shares, factors = state.shares.mean.astype(float), state.factors.mean.astype(float)
+        mean = shares @ factors.T
+        spread = (shares**2 / state.shares.shape) @ factors.T**2 / mean**2
+        return self.model.cells._moments(self.depths * mean, spread, state.noise)[0]

@@ -5,24 +5,26 @@ rows are separate problems, so each has a chain of its own, and they all run at 
 """
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..backend.buckets import level_bucket
-from ..backend.compiling import compiled
-from ..backend.effort import LOOPED_PRODUCTS
-from ..backend.elementary import log, log1p, log_sigmoid, softplus
-from ..backend.precision import in_precision, matmul
-from ..fitting.moves import hamiltonian_path
-from ..numerics import variates
-from . import counts
+from ...backend.buckets import level_bucket
+from ...backend.compiling import compiled
+from ...backend.effort import LOOPED_PRODUCTS
+from ...backend.elementary import log, log1p, log_sigmoid, softplus
+from ...backend.precision import in_precision, matmul
+from ...fitting.moves import hamiltonian_path
+from ...numerics import variates
 from .ascent import LEAST_MEAN, Block
-from .problem import Problem
+from .cells import GammaCells
 from .state import State
+
+if TYPE_CHECKING:
+    from .problem import GammaProblem
 
 WARMUP, DRAWS, STEPS = 100, 400, 6
 # Each row's step is tuned to this acceptance rate.
@@ -41,9 +43,16 @@ def _log_shares(x: Array) -> tuple[Array, Array]:
     return logs, jnp.where(z > -15, log_sigmoid(z) - logs, 0.0) + softplus(-x)
 
 
-@functools.partial(compiled, effort=LOOPED_PRODUCTS)
+@functools.partial(compiled, static=(0,), effort=LOOPED_PRODUCTS)
 def _draws(
-    key: Array, block: Block, start: Array, units: Array, factors: Any, priors: Any, noise: Array
+    law: type[GammaCells],
+    key: Array,
+    block: Block,
+    start: Array,
+    units: Array,
+    factors: Any,
+    priors: Any,
+    noise: Array,
 ) -> Array:
     (y, depth, _), (weights, scales), (means, shapes) = block, priors, factors
 
@@ -67,13 +76,13 @@ def _draws(
 
         def energy(x: Array, momenta: Array) -> Array:
             mean = jnp.where(depth > 0, depth * (matmul(shares(x), f.T) + LEAST_MEAN), LEAST_MEAN)
-            cells = jnp.sum(counts.log_ratio(y, mean, noise), axis=1)
+            cells = jnp.sum(law._log_ratio(y, mean, noise), axis=1)
             return jnp.sum(momenta**2, axis=1) / 2 - cells - log_prior(x)
 
         def forces(x: Array) -> Array:
             m, back = jax.vjp(shares, x)
             mean = matmul(m, f.T) + LEAST_MEAN
-            slopes = matmul(counts.slope(y, depth * mean, noise) / mean, f)
+            slopes = matmul(law._slope(y, depth * mean, noise) / mean, f)
             return length * (back(slopes)[0] + jax.grad(lambda x: jnp.sum(log_prior(x)))(x))
 
         def drifted(x: Array, momenta: Array, time: Array) -> Array:
@@ -92,9 +101,8 @@ def _draws(
     return lax.scan(step, (start, jnp.zeros(len(start))), schedule)[1][WARMUP:]
 
 
-def quantiles(key: Array, problem: Problem, state: State, chances: Any) -> np.ndarray:
+def quantiles(key: Array, problem: "GammaProblem", state: State, chances: Any) -> np.ndarray:
     """By row, factor and chance. Each step draws the factors anew, from their fitted laws."""
-    state = problem.settled(state)
     shares, factors, slots = state.shares, state.factors, np.arange(level_bucket(state.size))
     information = (problem.depth / problem.residuals(state)[1]) ** 2 @ factors.mean**2
     least = 1 / (problem.depth.max(1, keepdims=True) + 1 / shares.prior_scale)
@@ -107,7 +115,11 @@ def quantiles(key: Array, problem: Problem, state: State, chances: Any) -> np.nd
     shapes = np.minimum(factors.shape, factors.prior_shape + factors.shape / DOUBT)
     laws = wide(factors.mean) * (slots < state.size), wide(shapes)
     priors = wide(shares.prior_shape), wide(shares.prior_scale)
-    draws = np.asarray(_draws(key, problem.block, start, units, laws, priors, state.noise))
+    draws = np.asarray(
+        _draws(
+            type(problem.model.cells), key, problem.block, start, units, laws, priors, state.noise
+        )
+    )
     return np.moveaxis(
         np.quantile(draws[:, : len(problem.y), : state.size], chances, axis=0), 0, -1
     )

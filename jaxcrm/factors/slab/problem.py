@@ -1,0 +1,200 @@
+"""Rows of real cells that are fitted together, and the rounds of updates on them."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from scipy import stats
+from scipy.special import ndtri
+
+from ...backend.buckets import level_bucket
+from ...backend.compiling import shared_program
+from ...backend.devices import fetch
+from ...backend.precision import in_precision
+from ..law import LEARNED, Kind, Problem
+from . import proposals
+from .ascent import FREEDOM, UPDATES, Beliefs, Block, Setting, ascend, ascend_on_host
+from .priors import best_priors, gain_over_normal, log_prior, posterior
+from .state import Factors, SlabState
+
+# Up to this many cells, the host fits them.
+FEW_CELLS = 2**15
+# Rows have settled once a round moves their uses by this share of a standard deviation.
+STILL, MOST_ROUNDS = 1e-3, 10
+FIRST_ROUNDS, LEAST_PACE = 3, 0.25
+# Some rotation of normal uses gains up to about this many times log(rows) by chance.
+CHANCE_GAIN = 2.0
+
+
+class SlabProblem(Problem):
+    """`y` has NaN in its gaps."""
+
+    def __init__(self, model: Any, y: np.ndarray, mesh: Mesh | None, room: int) -> None:
+        super().__init__(len(y), mesh, room)
+        self.model, gaps = model, np.isnan(y)
+        self.y = np.nan_to_num((y - model.centres[model.columns]) / model.spreads)
+        self.seen = 1.0 * ~(gaps if gaps.any() else gaps[:1])
+        self.block = Block(self.y, self.seen, np.ones((len(y), 1)))
+        self.on_host = mesh is None and y.size <= FEW_CELLS
+        if not self.on_host:
+            seen = self.placed(self.seen) if gaps.any() else in_precision(self.seen)
+            parts = self.placed(self.y), seen, self.placed(self.block.is_row)
+            self.block = Block(*map(jnp.asarray, parts))
+        self.tolerance, self.worthwhile = 0.5 + 1e-3 * y.size, 0.02 * y.size
+
+    def work(self, factors: int) -> float:
+        slots, columns = level_bucket(factors), self.y.shape[1]
+        return (
+            UPDATES
+            * self.room
+            * slots
+            * (slots * (100 + columns * (len(self.seen) > 1) / 4) + columns)
+        )
+
+    def _ascended(self, state: SlabState, learning: bool) -> tuple[SlabState, np.ndarray]:
+        """With each row's log evidence."""
+        model, size = self.model, state.size
+        slots = np.arange(size if self.on_host else level_bucket(size))
+        free = np.isin(slots, np.flatnonzero(state.sources == LEARNED))
+        setting = Setting(slots < size, free, learning, state.pace, model.least, model.most)
+        if self.on_host:
+            beliefs, by_row = ascend_on_host(
+                Beliefs(*state[:3]), self.block, model.weights, setting
+            )
+        else:
+            factors = state.factors.beside(
+                Factors.blank(self.rows, self.y.shape[1], len(slots) - size)
+            )
+            given = Beliefs(factors, *state[1:3]), model.weights, setting
+            beliefs, *rest = jax.tree.map(lambda x: in_precision(np.asarray(x)), given)
+            rows = (self.placed(x, "edge") for x in factors[:2])
+            beliefs = beliefs._replace(factors=Factors._make([*rows, *beliefs.factors[2:]]))
+            run = ascend if self.mesh else shared_program(ascend, beliefs, self.block, *rest)
+            result = fetch(run(beliefs, self.block, *rest))
+            beliefs, by_row = jax.tree.map(
+                lambda x: x if x.dtype == bool else x.astype(float), result
+            )
+            rows = (x[: self.rows] for x in beliefs.factors[:2])
+            beliefs = beliefs._replace(factors=Factors._make([*rows, *beliefs.factors[2:]]))
+        if not np.isfinite(by_row := by_row[: self.rows]).all():
+            raise ArithmeticError("The fit overflowed. Check for cells that are far too large.")
+        return SlabState(*beliefs, *state[3:]).only(np.arange(size)), by_row
+
+    def _objective(self, state: SlabState, by_row: np.ndarray) -> float:
+        model, learned = self.model, state.sources == LEARNED
+        entries, variances, scale = state.only(learned).factors[2:5]
+        student = stats.t.logpdf(np.sqrt(entries**2 + variances), FREEDOM, scale=scale)
+        own = np.sum(student + np.log(2 * np.pi * np.e * variances) / 2)
+        atoms = log_prior(state.factors.priors, self.rows, model.weights).sum()
+        return by_row.sum() + own + atoms - np.sum(~learned) * math.log(max(len(model.known), 1))
+
+    def round(self, state: SlabState, *, searching: bool = True) -> SlabState:
+        """One that loses ground is done again with shorter steps, and then given up."""
+        for _ in range(2):
+            new, by_row = self._ascended(state, learning=True)
+            if (objective := self._objective(new, by_row)) > state.objective - self.tolerance:
+                # A factor whose cells, all told, would not measure one row's use is gone.
+                kept = self.rows / new.noise @ new.factors.entries**2 > 1
+                factors = new.factors._replace(
+                    gain=gain_over_normal(new.factors.priors, *new.factors[:2])
+                )
+                new = new._replace(factors=factors, objective=objective)
+                return self.model.oriented(new.only(kept))
+            state = state._replace(pace=max(state.pace / 2, LEAST_PACE))
+        return state
+
+    def errors(self, state: SlabState) -> np.ndarray:
+        """The residuals, in units of the noise."""
+        means = state.offset + state.factors.uses() @ state.profiles
+        return self.seen * (self.y - means) / np.sqrt(state.noise)
+
+    def started(self, rng: np.random.Generator, level: int) -> SlabState:
+        return proposals.first_state(rng, self, level)
+
+    def warmed(self, state: SlabState) -> Iterator[SlabState]:
+        for _ in range(FIRST_ROUNDS):
+            yield (state := self.round(state))
+        yield from self.reopened(state, True)
+
+    def reopened(self, state: SlabState, thorough: bool) -> Iterator[SlabState]:
+        """Each factor takes the best form of prior."""
+        factors = state.factors
+        priors = best_priors(*factors[:2], self.model.weights, factors.priors)
+        trial = state._replace(factors=factors._replace(priors=priors), objective=-np.inf)
+        for _ in range(2):
+            trial = self.round(trial)
+            yield max(state, trial, key=lambda x: x.objective)
+
+    def changes(self, rng: np.random.Generator, others: np.ndarray) -> dict[str, Kind]:
+        return {
+            "borrowings": functools.partial(proposals.borrowings, self),
+            "births": functools.partial(proposals.births, rng, self),
+            "rotations": functools.partial(proposals.rotations, rng, self),
+            "deaths": proposals.deaths,
+        }
+
+    def _settled(self, state: SlabState) -> tuple[SlabState, np.ndarray]:
+        state = state.for_rows(self.rows)._replace(objective=-np.inf)
+        for pace in np.linspace(1, LEAST_PACE, MOST_ROUNDS):
+            before = state.factors.uses()
+            state, by_row = self._ascended(state._replace(pace=pace), learning=False)
+            if np.quantile(np.abs(state.factors.uses() - before).max(1, initial=0), 0.99) < STILL:
+                break
+        return state._replace(pace=1.0), by_row
+
+    def settled(self, state: SlabState) -> SlabState:
+        return self._settled(state)[0]
+
+    def refined(self, state: SlabState) -> tuple[np.ndarray, np.ndarray, SlabState]:
+        state, by_row = self._settled(state)
+        misfits = -by_row / np.maximum(self.seen.sum(1), 1)
+        return self.usage(state), misfits, self._ascended(state, learning=True)[0]
+
+    def merged(self, state: SlabState, parts: Sequence[SlabState], seen: int) -> SlabState:
+        """A running mean of what the blocks favour."""
+        rows = [seen, *(len(part.factors.centre) for part in parts)]
+        states = [Beliefs(*x.for_rows(0)[:3]) for x in (state, *parts)]
+        mean = jax.tree.map(lambda *x: np.average(x, 0, rows).astype(x[0].dtype), *states)
+        variances = state.factors.variances * seen / sum(rows)
+        priors = mean.factors.priors._make([*mean.factors.priors[:4], *state.factors.priors[4:]])
+        factors = mean.factors._replace(variances=variances, priors=priors)
+        return state._replace(factors=factors, offset=mean.offset, noise=mean.noise)
+
+    def usage(self, state: SlabState) -> np.ndarray:
+        return (state.factors.uses() - state.factors.priors.spike) / self.model.units(state)
+
+    def quantiles(self, state: SlabState, chances: Any) -> np.ndarray:
+        """Those of the slab, if it is plausible, stretched to 0 if that is. So the interval covers
+        the uses that are not 0 as well as it does the rest. Errors in the entries widen the
+        measurement, and factors whose uses are all but normal could be any rotation."""
+        factors, units, rows = state.factors, self.model.units(state), self.model.rows
+        squares, learned = factors.uses() ** 2, state.sources == LEARNED
+        precision = factors.precision / (1 + 2 * (1 + squares.sum(1, keepdims=True)) / rows)
+        law = posterior(factors.priors, factors.centre, precision)
+        gains = np.maximum(factors.gain - CHANCE_GAIN * np.log(rows), 0)
+        mixing = (learned * learned[:, None] & ~np.eye(state.size, dtype=bool)) / (
+            2 + 8 * (gains + gains.T)
+        )
+        variance = law.slab_variance + squares @ mixing * factors.priors.has_spread
+        mean = (law.slab_mean - factors.priors.spike) / units
+        low, high = (mean + np.sqrt(variance) / np.abs(units) * ndtri(x) for x in chances)
+        used, unused = law.chance > chances[0] / 5, 1 - law.chance > chances[0]
+        low, high = (
+            np.where(unused, np.minimum(low, 0), low),
+            np.where(unused, np.maximum(high, 0), high),
+        )
+        return np.stack([low, high], axis=-1) * used[..., None]
+
+    def pinned(self, state: SlabState) -> np.ndarray:
+        loose = state.factors.gain[0] < CHANCE_GAIN * np.log(self.rows)
+        loose &= state.sources == LEARNED
+        return ~loose | (loose.sum() < 2)
+
+    def means(self, state: SlabState) -> np.ndarray:
+        means = state.offset + state.factors.uses() @ state.profiles
+        return self.model.centres[self.model.columns] + self.model.spreads * means
