@@ -151,6 +151,19 @@ def _summarize(sums: Array, draws: float) -> Estimate:
     return Estimate(scale * mean, scale * spread)
 
 
+@jax.custom_jvp
+def _whole(level: Array) -> Array:
+    return level
+
+
+@functools.partial(_whole.defjvp, symbolic_zeros=True)
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    raise ValueError(
+        "A normalized estimate simulates whole atoms, and so has no gradient in level. "
+        "Differentiate log_bound, or pass jax.lax.stop_gradient(level)."
+    )
+
+
 def _largest_level(question: Question) -> int:
     level, every_atom = question.level, question.meaning is DISTANCE
     if not (question.normalized or every_atom):
@@ -172,6 +185,8 @@ def _estimate(
     miss: bool, key: Array, question: Question, draws: int, mesh: Mesh | None, progress: bool
 ) -> Estimate:
     draws = arguments.whole("draws", draws, least=2)
+    if question.normalized and arguments.is_traced(question.level):
+        question = question._replace(level=_whole(question.level))
     count, last_size = -(-draws // BLOCK), (draws - 1) % BLOCK + 1
     if count >= 2**31:
         raise ValueError(f"draws must be under 2e12, got {draws}. Average several runs.")
@@ -213,7 +228,8 @@ def estimate_bound(
 ) -> Estimate:
     """Estimate `bound` by importance sampling, without bias in the value or in its gradient.
 
-    For `Categorical` it simulates the kept atoms, so the level must be a whole number.
+    For `Categorical` it simulates the kept atoms, so the level must be a whole number, and has
+    no gradient.
 
     For `Compensated` it simulates them too, and the level may not be traced. It estimates the bound
     of which `bound` is a majorant, so it is somewhat lower, and as valid.

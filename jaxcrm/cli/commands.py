@@ -4,13 +4,14 @@ import argparse
 import atexit
 import gc
 import inspect
+import io
 import json
 import os
 import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import jax
 from tqdm import tqdm
@@ -36,11 +37,10 @@ from ..processes.gamma import GammaProcess
 from ..processes.lomax import LomaxProcess
 from ..processes.pitman_yor import PitmanYor
 from ..processes.stable import StableProcess
+from . import cluster, factors, species
 from .cache import by_jax, kept_programs
+from .pictures import canvas, save
 from .programs import by_signature
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 # Each process, with the name of its middle parameter.
 PROCESSES: dict[str, tuple[Callable[..., Process | PitmanYor], str | None]] = {
@@ -80,6 +80,9 @@ def _parser() -> _Parser:
     parser.add_argument("--version", action="version", version=f"jaxcrm {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
+    for module in (cluster, factors, species):
+        module.add_to(commands)
+
     text = "Choose a level, and fit a normalized gamma mixture to 82 galaxy velocities by NUTS."
     fit = commands.add_parser("demo", help="fit a mixture to the galaxy data", description=text)
     fit.add_argument("--plot", type=Path, metavar="FILE", help="draw the fitted density to FILE")
@@ -108,39 +111,18 @@ def _parser() -> _Parser:
     add("--json", action="store_true", help="print JSON in place of the table")
     add("--plot", type=Path, metavar="FILE", help="draw error against cost to FILE")
     plan.set_defaults(run=_plan, way=by_signature)
-    for command in (fit, plan):
+    for command in commands.choices.values():
         text = "do not keep compiled programs in your cache folder, nor use those kept"
         command.add_argument("--no-cache", action="store_true", help=text)
     return parser
 
 
-def _canvas(path: Path | None) -> "Axes | None":
-    """Axes for a plot. What could stop it from being saved is checked now, before the work."""
-    if path is None:
-        return None
-    try:
-        from matplotlib.figure import Figure
-    except ImportError:
-        raise ValueError("--plot needs matplotlib. Run: pip install matplotlib") from None
-    figure = Figure(figsize=(7, 4.5), dpi=150, layout="constrained")
-    if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
-        raise ValueError(f"--plot must name a .png, .pdf or .svg file, got {path}.")
-    if not path.parent.is_dir() or path.is_dir():
-        raise ValueError(f"--plot must name a file in a folder that exists, got {path}.")
-    return figure.subplots()
-
-
-def _save(ax: Any, path: Path) -> None:
-    ax.figure.savefig(path)
-    print(f"Wrote {path}", file=sys.stderr)
-
-
 def _demo(options: argparse.Namespace) -> None:
-    draws, ax = whole("--draws", options.draws, least=20), _canvas(options.plot)
+    draws, ax = whole("--draws", options.draws, least=20), canvas(options.plot)
     fit = report.run(whole("--seed", options.seed) % 2**32, draws)
     if ax is not None:
         plotting.plot_density(fit, ax=ax).set(xlabel="velocity (1000 km/s)", title="82 galaxies")
-        _save(ax, options.plot)
+        save(ax, options.plot)
 
 
 def _process(options: argparse.Namespace) -> Process | PitmanYor:
@@ -202,7 +184,7 @@ def _side_by_side(function: Callable[[Any], Any], representations: list[Any]) ->
 def _plan(options: argparse.Namespace) -> None:
     process = _process(options)
     likelihood, n = _likelihood(options, process), whole("-n", options.n, least=1)
-    max_level, ax = whole("--max-level", options.max_level, least=1), _canvas(options.plot)
+    max_level, ax = whole("--max-level", options.max_level, least=1), canvas(options.plot)
     with jax.enable_x64():
         plans = compare_by(_side_by_side, process, likelihood, n, options.tolerance, max_level)
         heading = f"{process!r}, {likelihood!r}, n={n:,}"
@@ -222,12 +204,14 @@ def _plan(options: argparse.Namespace) -> None:
             ax.plot([plan.cost for plan in every], [plan.error for plan in every], "k.")
             ax.axhline(options.tolerance, color="0.6", linewidth=0.8)
             ax.set_title(heading, fontsize="medium")
-            _save(ax, options.plot)
+            save(ax, options.plot)
 
 
 def _as_a_process_of_its_own() -> None:
     """Tracing makes millions of objects that last. Python would search them again and again, and
     once more as it exits; and JAX would note the source line of each."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
     jax.config.update("jax_traceback_in_locations_limit", 0)
@@ -243,5 +227,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             options.run(options)
     except (ValueError, ArithmeticError, OSError) as error:
         parser.error(str(error))
+    except MemoryError:
+        parser.error("There is too little memory for this. Use fewer rows or columns.")
     except KeyboardInterrupt:
         os._exit(130)  # a plain exit would wait for the threads that are compiling

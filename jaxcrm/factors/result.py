@@ -12,7 +12,7 @@ from ..fitting.saving import File
 from ..inputs import arguments
 from ..inputs.caller import warn
 from ..inputs.matrices import Matrix, read_matrix, with_gaps_filled
-from ..inputs.writing import report
+from ..inputs.writing import aligned, report
 from . import saving
 from .law import LEARNED, Problem, State
 from .run import block_rows, spread_rows
@@ -186,21 +186,12 @@ class Fit:
         ]
         if stored.sample < np.count_nonzero(self._usage().any(1)):
             lines.append(f"The search saw {stored.sample:,} rows at a time")
-        lines += ["", _table(self._described())]
+        lines += ["", aligned(self._described())]
         if unsteady := [
             x for x, y in zip(stored.names, stored.steadiness, strict=True) if y < STEADY
         ]:
             lines += ["", f"Unsteady: {', '.join(map(str, unsteady))}"]
         return "\n".join(lines + ["", f"Warning: {stored.doubt()}"] * bool(stored.doubt()))
-
-
-def _table(columns: dict[str, np.ndarray]) -> str:
-    cells = [
-        [name, *(f"{x:.3g}" if isinstance(x, float) else str(x) for x in column)]
-        for name, column in columns.items()
-    ]
-    widths = [max(map(len, column)) for column in cells]
-    return "\n".join("  ".join(map(str.rjust, row, widths)) for row in zip(*cells, strict=True))
 
 
 def load(path: File) -> Fit:

@@ -116,10 +116,12 @@ def _of_series(series: Any) -> np.ndarray:
     return _with_gaps(cells, series.is_null().to_numpy()) if cells.dtype == object else cells
 
 
-def _distinct(names: Sequence[Any]) -> list[Any]:
+def distinct_names(names: Sequence[Any]) -> list[Any]:
     """A name that is repeated gets a number, as it does in pandas's `read_csv`."""
-    seen, distinct = Counter[Any](), []
+    seen, taken, distinct = Counter[Any](), set(names), []
     for name in names:
+        while seen[name] and f"{name}.{seen[name]}" in taken:
+            seen[name] += 1
         distinct.append(f"{name}.{seen[name]}" if seen[name] else name)
         seen[name] += 1
     return distinct
@@ -197,7 +199,7 @@ def _by_name(row: Any) -> Mapping[Any, Any] | None:
         return row
     if _is_a(row, "pandas", "Series"):
         named = _take_apart(row).row_names is not None
-        return dict(zip(_distinct(row.index), row, strict=True)) if named else None
+        return dict(zip(distinct_names(row.index), row, strict=True)) if named else None
     names = getattr(row, "_fields", None) or getattr(getattr(row, "dtype", None), "names", None)
     one_row = names and (isinstance(row, tuple) or np.ndim(row) == 0)
     return dict(zip(names or (), row, strict=True)) if one_row else None
@@ -232,7 +234,7 @@ def _take_apart(data: Any) -> Frame:
     if scipy.sparse.issparse(data):  # one kind is a dict too
         return _from_array(data.toarray())
     if _is_a(data, "pandas", "DataFrame") and not data.columns.is_unique:
-        frame = _take_apart(data.set_axis(_distinct(data.columns), axis=1))
+        frame = _take_apart(data.set_axis(distinct_names(data.columns), axis=1))
         return frame._replace(restore=lambda table: table.set_axis(data.columns, axis=1))
     if _is_a(data, "pandas", "Index") or _is_a(data, "pandas.api.extensions", "ExtensionArray"):
         return _take_apart(sys.modules["pandas"].Series(data))._replace(

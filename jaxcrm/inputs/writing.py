@@ -157,3 +157,18 @@ def with_cells(frame: Frame, filled: Mapping[int, tuple[np.ndarray, np.ndarray]]
             new = _series(name, _merged(frame.columns[place], gaps, cells), whole.implementation)
         whole = whole.with_columns(new.alias(name))
     return frame.restore((whole.get_column(whole.columns[0]) if frame.flat else whole).to_native())
+
+
+def some(words: list[str], most: int = 8) -> str:
+    return ", ".join(words[:most]) + f" and {len(words) - most:,} more" * (len(words) > most)
+
+
+def aligned(columns: Mapping[str, Any]) -> str:
+    """A table as text."""
+    cells = [
+        [name, *(f"{x:.3g}" if isinstance(x, float) else str(x) for x in column)]
+        for name, column in columns.items()
+    ]
+    cells = [[x if x.isprintable() else repr(x) for x in column] for column in cells]
+    widths = [max(map(len, column)) for column in cells]
+    return "\n".join("  ".join(map(str.rjust, row, widths)) for row in zip(*cells, strict=True))

@@ -148,3 +148,11 @@ def test_miss_probability_is_tighter_than_the_theorem():
     value, stderr = crm.miss_probability(KEY, series, crm.Categorical(), 100, 30, draws=100_000)
     assert exact == pytest.approx(0.290, abs=1e-3)
     assert abs(value - exact) < Z * stderr
+
+
+def test_a_gradient_in_a_simulated_level_is_refused_before_it_compiles():
+    def estimate(level):
+        return crm.estimate_bound(KEY, crm.GammaProcess(1, 1), crm.Categorical(), 5, level, draws=9)
+
+    with pytest.raises(ValueError, match="no gradient in level"):
+        jax.grad(lambda level: estimate(level).value)(3.5)

@@ -93,7 +93,7 @@ def exact_and_fitted(name, key=KEY, draws=15_000, **options):
 @pytest.mark.parametrize(
     ("name", "bits", "splits"),
     [
-        ("mixed", 32, False),
+        slow("mixed", 32, False),
         slow("plane", 64, True),
         slow("words", 32, False),
         extra("diagonal", 32, False),

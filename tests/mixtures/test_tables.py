@@ -160,6 +160,7 @@ def test_answers_coded_1_and_2_are_categories():
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning:arviz")
+@pytest.mark.slow
 def test_a_log_scale_gives_densities_and_draws_in_the_datas_units():
     y = pd.Series(stats.lognorm(2).ppf((np.arange(150) + 0.5) / 150), name="$1 or $2")
     result, grid = fit(y, log_scale=True), np.geomspace(1e-7, 1e7, 500)

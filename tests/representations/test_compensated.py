@@ -227,7 +227,7 @@ def test_the_bounds_of_the_stable_process_against_direct_simulation(bits):
 
 @single_precision
 @pytest.mark.parametrize(
-    ("n", "levels"), [(82, {0: 13, 0.5: 279, 0.75: 4380}), extra(1000, {0.1: 33, 0.5: 1463})]
+    ("n", "levels"), [slow(82, {0: 13, 0.5: 279, 0.75: 4380}), extra(1000, {0.1: 33, 0.5: 1463})]
 )
 def test_levels_for_one_percent(n, levels, bits):
     for discount, level in levels.items():

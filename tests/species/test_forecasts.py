@@ -295,6 +295,7 @@ SIZES = np.round(4e6 / special.zeta(1.5) * np.arange(1, 20_000) ** -1.5)
 
 
 @single_precision
+@pytest.mark.slow
 def test_the_evidence_of_millions_is_rounded_once_in_float32(bits):
     def evidence(d):
         return crm.posterior(crm.PitmanYor(1.0, d), crm.Categorical(), SIZES).log_evidence

@@ -6,19 +6,13 @@ from ...fitting.diagnostics import disagreement, table_of
 from ...fitting.rounds import REASONS
 from ...inputs.cells import TIME
 from ...inputs.columns import CATEGORY, Column
+from ...inputs.writing import some
 from .draws import Draws
-
-# It lists this many categories of a column, columns that were read alike, or numbers of an array.
-SHOWN = 8
-
-
-def _some(words: list[str]) -> str:
-    return ", ".join(words[:SHOWN]) + f" and {len(words) - SHOWN:,} more" * (len(words) > SHOWN)
 
 
 def _reading(column: Column, discrete: bool) -> str:
     if column.kind == CATEGORY:
-        return f"categorical ({_some(list(map(repr, column.labels)))})"
+        return f"categorical ({some(list(map(repr, column.labels)))})"
     if column.kind == TIME:
         return f"times as real numbers ({column.unit})"
     return "whole numbers" if discrete else "real, on a log scale" if column.log else "real"
@@ -35,7 +29,7 @@ def _readings(draws: Draws) -> list[str]:
         names.setdefault(reading, []).append(str(column.name))
     if data.schema.unused:
         names["empty, left out"] = [str(data.schema.columns[j].name) for j in data.schema.unused]
-    return [f"Column{'s' * (len(x) > 1)} {_some(x)}: {reading}" for reading, x in names.items()]
+    return [f"Column{'s' * (len(x) > 1)} {some(x)}: {reading}" for reading, x in names.items()]
 
 
 def summary(draws: Draws, quantities: dict[str, np.ndarray]) -> str:
@@ -50,7 +44,7 @@ def summary(draws: Draws, quantities: dict[str, np.ndarray]) -> str:
         f"Occupied clusters: {clusters.mean():.1f} on average, 90% between {low} and {high}",
     ]
     for name, x in draws.learned().items():
-        lines.append(f"Learned {name}: {_some([f'{x:.4g}' for x in np.median(x, (0, 1)).ravel()])}")
+        lines.append(f"Learned {name}: {some([f'{x:.4g}' for x in np.median(x, (0, 1)).ravel()])}")
     if rates := draws.acceptance():
         lines.append("Accepted: " + ", ".join(f"{x:.1%} of {name}" for name, x in rates.items()))
     lines += ["", *table_of(quantities)]
