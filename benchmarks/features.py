@@ -173,7 +173,8 @@ def binary() -> None:
         x = np.where(hidden, np.nan, y)
         fit = factors.fit(jax.random.key(0), x, progress=False)
         frequencies = (np.nansum(x, 0) + 0.5) / (np.sum(~np.isnan(x), 0) + 1) + 0 * np.nan_to_num(x)
-        chances = fit.impute(x), _by_a_mixture(x, hidden), frequencies
+        with warnings.catch_warnings(action="ignore"):
+            chances = fit.impute(x), _by_a_mixture(x, hidden), frequencies
         logs = (np.log(np.where(y == 1, own, 1 - own)[hidden]).mean() for own in chances)
         row(name, *(f"{x:.3f}" for x in logs), len(fit.factors))
 
@@ -184,8 +185,7 @@ def _by_a_mixture(x: np.ndarray, hidden: np.ndarray) -> np.ndarray:
     def answers(x: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(x).astype(pd.CategoricalDtype([0.0, 1.0]))
 
-    with warnings.catch_warnings(action="ignore"):
-        fit = mixtures.fit(jax.random.key(0), answers(x), progress=False)
+    fit = mixtures.fit(jax.random.key(0), answers(x), draws=100, progress=False)
     (rows, columns), chances = np.nonzero(hidden), np.zeros(x.shape)
     ones = np.where(np.arange(x.shape[1]) == columns[:, None], 1.0, x[rows])
     chances[hidden] = np.exp(fit.log_density(answers(ones)) - fit.log_density(answers(x))[rows])

@@ -107,7 +107,7 @@ def _read(path: str, options: Namespace, insisted: Mapping[str, str], guessing: 
     numeric = [name for name in names if kinds[name] == NUMBERS]
     every = (cell for name in numeric for cell in spellings[name] if cell not in gaps)
     decimal = options.decimal or _decimal(every, numbers, sheet.separator)
-    values, missing = {}, {}
+    values, missing = dict[str, np.ndarray](), dict[str, None]()
     for name in (name for name in names if kinds[name] != DROPPED):
         guessed, cells = guessing and name in free and not wanted and len(names) > 1, texts[name]
         if kinds[name] == NUMBERS:

@@ -7,6 +7,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ..backend.bits import host_generator
+from ..backend.effort import one_off
 from ..fitting import rounds
 from ..inputs import arguments
 from ..inputs.batching import batch_shape
@@ -145,7 +146,8 @@ def fit(
     run = Run(host_generator(key), model, block, len(rows), level, watch.mesh)
     stopped, found = rounds.run(run, watch, "part"), run.result()
     given = posterior_of_totals(process, likelihood, *model.totals(found.state, len(rows)))
-    if (error := float(given.miss_probability(level))) > tolerance:
-        error = float(given.miss_probability(level := given.choose_level(tolerance)))
+    with one_off():
+        if (error := float(given.miss_probability(level))) > tolerance:
+            error = float(given.miss_probability(level := given.choose_level(tolerance)))
     names = () if catalogue is None else catalogue.rows or ()
     return Fit(Stored.of(data, rows, names, model, found, (level, error), stopped))

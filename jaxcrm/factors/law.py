@@ -108,7 +108,7 @@ class Problem(abc.ABC):
 
     # A gain of fewer nats than the first in a round is no progress, nor than the second in a pass.
     tolerance: float
-    worthwhile = -np.inf
+    worthwhile = 3.0
 
     def __init__(self, rows: int, mesh: Mesh | None, room: int) -> None:
         self.rows, self.mesh, devices = rows, mesh, 1 if mesh is None else mesh.size

@@ -77,8 +77,9 @@ class Search:
         return news
 
     def passes(self, most: int, others: np.ndarray) -> Iterator[None]:
-        """Until one brings no news. `others` has factors that other starts found."""
+        """Until one brings no news, or no gain. `others` has factors that other starts found."""
         for _ in range(most):
+            start = self.state.objective  # a factor may be born and die again in every pass
             yield from self.converge()
             before = self.state
             yield from self.follow(self.problem.reopened(before, self.patience > BIRTHS))
@@ -87,5 +88,8 @@ class Search:
             news = False
             for kind in self.problem.changes(self.rng, others).values():
                 news |= yield from self.attempt(kind)
-            if not news or self.state.objective < before.objective + self.problem.worthwhile:
+            if (
+                not news
+                or self.state.objective < max(start, before.objective) + self.problem.worthwhile
+            ):
                 return

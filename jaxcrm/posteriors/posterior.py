@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from ..backend.autodiff import forward_differentiated
 from ..backend.compiling import broadcasting, compiled
+from ..backend.effort import BRIEF, USUAL, one_off
 from ..backend.precision import nan_unless, pick
 from ..backend.unstable import eagerly
 from ..inputs import arguments
@@ -34,7 +35,7 @@ from .traits import Traits
 MOST_ROUNDING = 2.0
 
 
-@functools.partial(compiled, static=(0, 1))
+@functools.partial(compiled, static=(0, 1), effort=lambda *_: BRIEF if one_off.value else USUAL)
 def _answer(
     method: str, static: tuple[int, ...], model: Model, counts: Counts, sizes: tuple[Array, ...]
 ) -> Array:

@@ -15,7 +15,7 @@ from .state import SlabState
 
 FREEDOM, STEPS, HELD_OUT, REFITS = 5.0, 10, 0.15, 4
 # The prior is worth so many rows of independent columns.
-STRENGTHS = (256.0, 64.0, 16.0, 4.0, 1.0)
+STRENGTHS = (256.0, 64.0, 16.0, 4.0, 0.5, 0.05)
 # A factor that few rows use can be far off in the cells that those lack. So the factors move a mean
 # by at most so many of the Student law's scales.
 REACH = 2.0
