@@ -174,22 +174,22 @@ def binary() -> None:
         fit = factors.fit(jax.random.key(0), x, progress=False)
         frequencies = (np.nansum(x, 0) + 0.5) / (np.sum(~np.isnan(x), 0) + 1) + 0 * np.nan_to_num(x)
         with warnings.catch_warnings(action="ignore"):
-            chances = fit.impute(x), _by_a_mixture(x, hidden), frequencies
+            chances = fit.impute(x), _by_a_mixture(x, y, hidden), frequencies
         logs = (np.log(np.where(y == 1, own, 1 - own)[hidden]).mean() for own in chances)
         row(name, *(f"{x:.3f}" for x in logs), len(fit.factors))
 
 
-def _by_a_mixture(x: np.ndarray, hidden: np.ndarray) -> np.ndarray:
-    """A cell's chance of a 1, from its row's density with a 1 there and without the cell."""
+def _by_a_mixture(x: np.ndarray, y: np.ndarray, hidden: np.ndarray) -> np.ndarray:
+    """A cell's chance of a 1, from its row's density with the cell and without it."""
 
     def answers(x: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(x).astype(pd.CategoricalDtype([0.0, 1.0]))
 
     fit = mixtures.fit(jax.random.key(0), answers(x), draws=100, progress=False)
     (rows, columns), chances = np.nonzero(hidden), np.zeros(x.shape)
-    ones = np.where(np.arange(x.shape[1]) == columns[:, None], 1.0, x[rows])
-    chances[hidden] = np.exp(fit.log_density(answers(ones)) - fit.log_density(answers(x))[rows])
-    return chances
+    more = np.where(np.arange(x.shape[1]) == columns[:, None], y[rows], x[rows])
+    chances[hidden] = np.exp(fit.log_density(answers(more)) - fit.log_density(answers(x))[rows])
+    return np.where(y == 1, chances, 1 - chances)
 
 
 def run_buffet(seed: int) -> MCMC:

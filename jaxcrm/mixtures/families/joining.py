@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...backend.buckets import level_bucket
+from ...backend.buckets import level_bucket, row_bucket, rows_of
 from ...backend.compiling import compiled
 from ...backend.effort import BRIEF
 from ...backend.points import group_sums
@@ -96,7 +96,9 @@ def _gains(family: Components, y: Array, labels: Array, slots: int) -> Array:
 def favours_joining(family: Components, y: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """For each pair of clusters, whether their points are likelier as one."""
     count = labels.max() + 1
-    return np.asarray(_gains(family, y, labels, level_bucket(count + 1)))[:count, :count] > 0
+    y = rows_of(y, 0, row_bucket(len(y)))  # the copies that pad it make a cluster of their own
+    labels = np.pad(labels, (0, len(y) - len(labels)), constant_values=count)
+    return np.asarray(_gains(family, y, labels, level_bucket(count + 2)))[:count, :count] > 0
 
 
 def cliques(alike: np.ndarray) -> np.ndarray:
