@@ -208,7 +208,7 @@ def run_buffet(seed: int) -> MCMC:
 
 
 def found_by_chain(mcmc: MCMC, truth: np.ndarray) -> list[int]:
-    features = mcmc.get_samples(group_by_chain=True)["features"]
+    features = np.asarray(mcmc.get_samples(group_by_chain=True)["features"])
     return [len(pairs(np.mean(own[-50:], axis=0), truth)[0]) for own in features]
 
 

@@ -109,15 +109,22 @@ def compiled(
     return call
 
 
-def program_of(function: Any, *arguments: Any) -> Compiled:
-    """A `compiled` function's program, which any thread can run. Ctrl-C stops the wait for it."""
+@contextmanager
+def tracing() -> Iterator[None]:
+    """Tracing makes many objects that last, and searching them takes a quarter of its time."""
     collecting = gc.isenabled()
-    gc.disable()  # tracing makes many objects that last, and searching them takes a quarter of it
+    gc.disable()
     try:
-        lowered = function.lower(*arguments)
+        yield
     finally:
         if collecting:
             gc.enable()
+
+
+def program_of(function: Any, *arguments: Any) -> Compiled:
+    """A `compiled` function's program, which any thread can run. Ctrl-C stops the wait for it."""
+    with tracing():
+        lowered = function.lower(*arguments)
     return side_by_side([lowered.compile])[0]
 
 

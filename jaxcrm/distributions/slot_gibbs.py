@@ -13,7 +13,7 @@ from numpyro.infer import HMC
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import identity, is_prng_key
 
-from ..backend.compiling import broadcasting, compiled
+from ..backend.compiling import broadcasting, compiled, tracing
 from ..backend.effort import BRIEF
 from ..backend.unstable import HMCGibbsState, gibbs
 from ..inputs.arguments import instance, is_traced
@@ -164,6 +164,7 @@ class SlotGibbs(gibbs.Gibbs):
         super().__init__([*blocks, (self.inner_kernel, None)])
         self._slot_sites = {name: has_counts(sites[name]) for name in names}
 
+    @tracing()
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
     ) -> Any:
@@ -201,6 +202,7 @@ class SlotGibbs(gibbs.Gibbs):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_start": None}
 
+    @tracing()
     def sample(self, state: Any, model_args: Any, model_kwargs: Any) -> Any:
         def one(state: Any) -> Any:
             state = gibbs.Gibbs.sample(self, state, model_args, model_kwargs)
