@@ -47,7 +47,8 @@ check-wheel: $(VENV)/test
 	$(BIN)/pip install -q --no-deps --target "$$target" "$$target"/*.whl && \
 	test -f "$$target/jaxcrm/py.typed" && cd "$$target" && \
 	"$(abspath $(BIN))/python" -c "from jaxcrm.demo import galaxies; assert len(galaxies()) == 82" && \
-	"$(abspath $(BIN))/python" -m jaxcrm plan pitman-yor -n 10 --no-cache
+	"$(abspath $(BIN))/python" -m jaxcrm plan pitman-yor -n 10 --no-cache && \
+	"$(abspath $(BIN))/python" -m jaxcrm species jaxcrm/demo/trees.csv --no-cache
 
 # With an NVIDIA driver, the benchmarks get JAX's CUDA build, and so run on the GPU.
 benchmark: $(VENV)/notebooks

@@ -50,9 +50,11 @@ def put_together(
     if kind in LIBRARIES and importlib.util.find_spec(kind):
         import narwhals.stable.v2 as nw
 
-        given = zip(names or [""], columns, zones or [""] * len(columns), strict=True)
+        given = zip(
+            names or [""] * len(columns), columns, zones or [""] * len(columns), strict=True
+        )
         parts = {name: _series(name, cells, kind, zone) for name, cells, zone in given}
-        whole = next(iter(parts.values())) if flat else nw.from_dict(parts)
+        whole = next(iter(parts.values())) if flat else nw.from_dict(parts, backend=kind)
         return whole.to_native()
     if flat:
         return columns[0]

@@ -9,6 +9,7 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from scipy import special, stats
 
@@ -129,6 +130,8 @@ def test_noise_has_no_factors_and_normal_uses_are_unsteady(bits):
     assert str(factors.load(file)) == str(result) and "0 factors" in str(result)
     plotting.plot_usage(result).figure.canvas.draw()
     plt.close("all")
+    framed = fit(pl.DataFrame(y))
+    assert framed.factors.shape == (0, 40) and framed.usage().width == len(framed.describe()) == 0
     loose = fit(sparse_factors(0, 3, chance=1)[0])
     assert loose.describe()["steadiness"].tolist() == [0, 0, 0] and "Unsteady" in str(loose)
 
