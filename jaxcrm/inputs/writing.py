@@ -5,7 +5,7 @@ import importlib.util
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from decimal import Decimal
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -54,7 +54,8 @@ def put_together(
             names or [""] * len(columns), columns, zones or [""] * len(columns), strict=True
         )
         parts = {name: _series(name, cells, kind, zone) for name, cells, zone in given}
-        whole = next(iter(parts.values())) if flat else nw.from_dict(parts, backend=cast(Any, kind))
+        backend: Any = None if parts else kind  # naming it for columns would lose their time zones
+        whole = next(iter(parts.values())) if flat else nw.from_dict(parts, backend=backend)
         return whole.to_native()
     if flat:
         return columns[0]
