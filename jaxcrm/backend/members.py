@@ -1,5 +1,6 @@
 """One function over many members. A CPU takes them in turns, and an accelerator all together."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -16,7 +17,7 @@ T = TypeVar("T")
 # The numbers in one working array: in a CPU's cache, and in 1 GiB of an accelerator's memory.
 CACHED, WIDE = 1024 * 112, 2**28
 # The random draws in one step of a sum on an accelerator. Each may hold a few kilobytes.
-DRAWS_TOGETHER = 2**20
+DRAWS_TOGETHER = 11 * 2**17
 
 
 def each(function: Callable[[Any], T], members: Any) -> T:
@@ -75,31 +76,44 @@ def static_bound(count: int) -> int:
 
 
 def reduce_terms(
-    term: Callable[[Array], Array],
+    term: Callable[[Array, T], tuple[Array, T]],
     merge: Callable[[Array], Array],
     nothing: Array,
     count: Array,
     most: int,
     draws: int,
+    trials: tuple[int, T],
 ) -> Array:
-    """Merge term(0), ..., term(count - 1), of which each makes about `draws` random draws.
+    """Merge the terms from 0 to `count` - 1, of which each makes about `draws` random draws.
 
     `merge` joins the rows of its argument, and a row of `nothing` does not change its result.
+    `term(index, setting)` gives a row and a better setting. `trials` is how many terms run before
+    index 0 to improve the setting alone, and the first setting.
     """
-    term = jax.jit(term)
+    term, (early, setting) = jax.jit(term), trials
 
-    def in_turn() -> Array:
-        return control.fori_loop(count, lambda i, sums: merge(jnp.stack([sums, term(i)])), nothing)
+    def in_turn() -> Array:  # the trials share the loop, so that the term compiles once
+        def add(step: Array, state: tuple[Array, T]) -> tuple[Array, T]:
+            (sums, setting), (row, better) = state, term(step - early, state[1])
+            choose = functools.partial(jnp.where, step < early)
+            return jax.tree.map(choose, (sums, better), (merge(jnp.stack([sums, row])), setting))
+
+        return control.fori_loop(count + early, add, (nothing, setting))[0]
 
     def in_wide_steps() -> Array:
         steps = -(-most // max(DRAWS_TOGETHER // draws, 1))
         width = -(-most // steps)
 
+        def improve(step: Array, setting: T) -> T:
+            return term((step - early).astype(count.dtype), setting)[1]
+
         def add(step: Array, sums: Array) -> Array:
             indices = (step * width + jnp.arange(width)).astype(count.dtype)
-            rows = jnp.where((indices < count)[:, None], jax.vmap(term)(indices), nothing)
-            return merge(jnp.vstack([sums, rows]))
+            rows = jax.vmap(lambda index: term(index, best)[0])(indices)
+            rows = jnp.where((indices < count)[:, None], rows, nothing)
+            return merge(jnp.stack([sums, rows], axis=1))
 
-        return control.fori_loop(steps, add, nothing)
+        best = control.fori_loop(early, improve, setting) if early else setting
+        return merge(control.fori_loop(steps, add, jnp.tile(nothing, (width, 1))))
 
     return by_platform(in_turn, in_wide_steps)

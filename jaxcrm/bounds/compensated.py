@@ -4,6 +4,7 @@ Both condition on the smallest kept atom ε. The other kept atoms are then indep
 dropped ones have a total of mean μ and variance v. `docs/formulas.md` has the proof.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -12,14 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backend.blocks import draw_rows
 from ..backend.elementary import log, log1mexp, log1p, softplus
 from ..backend.members import each
 from ..backend.precision import eps, pick, real, tiny
 from ..numerics import variates
 from ..numerics.cumulative import Function
 from ..numerics.delay import Delay
-from ..numerics.importance import broad
+from ..numerics.inversion import tables_up_to
 from ..numerics.quadrature import Axis, Integral, integrate
 from ..numerics.special import (
     exp_remainder,
@@ -34,8 +34,9 @@ from ..numerics.special import (
 from ..processes.gamma import unit_gamma
 from ..representations.compensated import Sizes, likeness, log_lift, log_moment_below, raised
 from ..representations.dropped import KNEE_WIDTH, LOG_START
-from .plain_draws import Draws
+from .kept import Levels
 from .question import Question
+from .steered import Steered
 
 # A kept atom is rounded up to the edge of its cell, in nats above ε. That adds about 3% to c².
 CELLS = 1.5 * np.sinh(np.linspace(0, 3.7, 129))
@@ -105,15 +106,30 @@ class Cuts:
             )  # at 0, T would be infinite
             self.process, self.time = unit_gamma(d), Delay(self.level, a, d)
             self.spread = d / (a + self.level * d)
+        self.invert: Function = self.process._invert
         self.sizes = sizes = Sizes(self.process)
         self.size_moments = self.weight_moments = self._moments(sizes.at)
         if question.normalized and self.process._upper < math.inf:
             self.weight_moments = self._moments(self.process._log_weight)
 
-    def _moments(self, log_size: Function) -> list[Function]:
-        return [log_moment_below(self.process, f) for f in (log_size, lambda x: 2 * log_size(x))]
+    def _moments(self, log_size: Function) -> Function:
+        """x ↦ the logs of the first two moments below x, stacked so that they compile once."""
+
+        def moment(power: Array, x: Array) -> Array:
+            return log_moment_below(self.process, lambda x: power * log_size(x))(x)
+
+        return functools.partial(jax.vmap(moment, (0, None)), real(np.array([1, 2])))
+
+    def tabulate(self, checks: list[Array]) -> None:
+        """Invert by one table, up to a time that is passed with a chance under 1e-300."""
+        log_tail = self._tail_and_height(log((4 * self.level + 800) / self.time.rate))[0]
+        self.invert = tables_up_to(log_tail, checks)(self.invert, self.process._curve)
 
     def at(self, log_time: Array) -> Cut:
+        log_tail, log_height = self._tail_and_height(log_time)
+        return Cut(self.invert(log_tail), log_tail, log_height)
+
+    def _tail_and_height(self, log_time: Array) -> tuple[Array, Array]:
         log_tail, log_height = jnp.clip(log_time, LOG_START, pick(60.0, 30.0)), 0 * log_time
         if self.random_height:
             # Later than this, the shares are those of the stable process.
@@ -122,12 +138,12 @@ class Cuts:
             log_time = jnp.where(log_tail < latest, log_tail, latest)
             growth = d * jnp.exp(log_time)
             log_tail, log_height = log_time + log_exprel(growth), log(a + level * d) - growth
-        return Cut(self.process._invert(log_tail), log_tail, log_height)
+        return log_tail, log_height
 
     def log_moments(self, cut: Cut, of_weights: bool = False) -> list[Array]:
         """log μ and log v, at the mean height."""
         moments = self.weight_moments if of_weights else self.size_moments
-        return [cut.log_height + moment(cut.x) for moment in moments]
+        return list(cut.log_height + moments(cut.x))
 
 
 def _cells(cuts: Cuts, log_least: Array) -> tuple[Array, Array]:
@@ -214,7 +230,7 @@ def log_majorant(question: Question) -> Array:
             log_bound = terms.log_bound(log_squares, log_variance, real(0.0))
             return Integral.exact(jnp.minimum(log_bound, 0.0))
         log_least = cuts.process._log_weight(cut.x)
-        moments = [moment(cut.x) for moment in cuts.weight_moments]
+        moments = list(cuts.weight_moments(cut.x))
 
         # 1 / W^k is the integral of t^k exp(-t W) over log t, for k = 1 and 2.
         def log_f(log_z: Array) -> Array:
@@ -237,27 +253,40 @@ def log_majorant(question: Question) -> Array:
     return jnp.where(question.n == 0, -jnp.inf, jnp.where(question.level < 1, 0.0, value))
 
 
-def compensated_draws(question: Question, slots: int) -> Draws:
-    """Each draw simulates the kept atoms, in this many slots, and gives the bound given them."""
-    cuts, terms = Cuts(question), Terms.of(question)
-    proposal, kept = broad(cuts.time.axis()), jnp.arange(slots) < cuts.level
+def compensated_draws(question: Question, tuned: bool, levels: Levels) -> Steered:
+    """Each draw simulates the kept atoms, and gives the bound given them.
 
-    def draw(key: Array, rows: int) -> Array:
-        time_key, height_key, atom_key = jax.random.split(key, 3)
-        log_time, log_proposal = proposal.sample(time_key, (rows,))
-        cut = cuts.at(log_time)
+    Unless the level is whole, it is a mean over the two nearest numbers of atoms.
+    """
+    cuts, terms, (whole, slots) = Cuts(question), Terms.of(question), levels
+    checks: list[Array] = []
+    if tuned:
+        cuts.tabulate(checks)
+    count = jnp.floor(jax.lax.stop_gradient(cuts.level))
+    counts, slot = count + np.arange(2 - whole)[:, None], np.arange(slots)
+    kept, others = slot < counts[..., None], jnp.maximum(counts - 1, 1.0)
+    chances = real(1.0) if whole else jnp.stack([count + 1 - cuts.level, cuts.level - count])
+
+    def log_terms(keys: Array, z: Array) -> Array:
+        # The first arrival comes at a share 1 - exp(-`lead`) of the last. Slot 0 has the last, slot
+        # 1 the first, and the others lie evenly between them.
+        log_time, cut, lead = z[0], cuts.at(z[0]), jnp.exp(z[1].clip(LOG_START, 10.0))
         if cuts.random_height:
-            shift = variates.log_gamma_over_shape(height_key, cuts.spread, (rows,))
+            shift = variates.log_gamma_over_shape(keys[0], cuts.spread, log_time.shape)
             cut = cut._replace(log_height=cut.log_height + shift)
-        earlier = variates.exponential(atom_key, (rows, slots)) * (kept & (jnp.arange(slots) > 0))
-        x = cuts.process._invert(cut.log_tail[:, None] - earlier)
+        first, between = -jnp.expm1(-lead)[:, None], variates.uniform(keys[1], (len(lead), slots))
+        shares = first + (1 - first) * jnp.where(slot > 1, between, 0.0)
+        x = cuts.invert(cut.log_tail[:, None] + log(shares))
+        x = jnp.where(kept & (slot > 0), x, cut.x[:, None])
         (log_mass, log_variance), log_total = cuts.log_moments(cut), real(0.0)
         log_squares = log(cuts.level) + 2 * log_lift(cuts.sizes.at(x), real(kept), log_mass)
         if question.normalized:
             log_kept = log_sum(cuts.process._log_weight(x), kept)
             log_total = log_add(log_kept, cuts.log_moments(cut, of_weights=True)[0])
-        log_bound = jnp.minimum(terms.log_bound(log_squares, log_variance, log_total), 0.0)
-        value = log_bound + cuts.time.log_density(log_time) - log_proposal
-        return jnp.where(question.level < 1, 0.0, value)
+        logs = jnp.minimum(terms.log_bound(log_squares, log_variance, log_total), 0.0)
+        logs += log(others) + z[1] - others * lead
+        return log_sum(logs.T, chances) + cuts.time.log_density(log_time)
 
-    return lambda key, count: draw_rows(draw, key, (count,), slots, inverts=True)
+    centre, width = jax.lax.stop_gradient(cuts.time.axis())
+    scales = jnp.stack([width * (0.22 if tuned else 0.75), real(0.7)])
+    return Steered(log_terms, jnp.stack([centre, -log(count)]), scales, question.level < 1, checks)

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,10 @@ from ..backend.autodiff import forward_differentiated
 from ..backend.buckets import level_bucket
 from ..backend.compiling import broadcasting, compiled
 from ..backend.devices import on_every_device
+from ..backend.effort import WIDE
 from ..backend.fusion import settled
 from ..backend.members import reduce_terms, static_bound
+from ..backend.platforms import CPU, known_platform
 from ..backend.precision import nan_unless, real, tiny
 from ..inputs import arguments
 from ..inputs.batching import batch_shape, over_batch
@@ -28,17 +30,21 @@ from ..numerics.importance import Histogram, fitted
 from ..numerics.quadrature import Axis
 from ..numerics.special import below_peak
 from ..numerics.unconstrained import Unconstrained
-from ..numerics.variates import RADIX
+from ..representations.superposition import Superposition
 from .compensated import compensated_draws
 from .hyperprior import Hyperprior
-from .meanings import DISTANCE, SHARE
-from .normalized_draws import race_draws
+from .kept import Levels
+from .meanings import DISTANCE, SHARE, TRAITS
+from .normalized_draws import race_of, share_draws
 from .plain_draws import Draws, bound_draws, miss_draws
 from .question import Question, Subject, ask
+from .steered import Steered
 
 # Block i always uses the key fold_in(key, i), whichever device or call it falls to.
 BLOCK = 1024
 PROGRESS_STEPS = 50
+# An accelerator simulates up to so many kept atoms in one step, and so many count as one draw.
+MOST_SLOTS, ATOMS_OF_A_DRAW = 512, 16
 
 
 class Estimate(NamedTuple):
@@ -50,30 +56,44 @@ class Estimate(NamedTuple):
 
 class _Job(NamedTuple):
     miss: bool
-    largest: int
+    levels: Levels
+    block: int
     mesh: Mesh | None
     most_blocks: int  # for one device in one call
 
 
-def _draws(question: Question, job: _Job, tuned: bool = True) -> Draws:
+def _source(question: Question, job: _Job, tuned: bool = True) -> Draws | Steered:
     if isinstance(question.subject, Hyperprior):
         return _hyperprior_draws(question, job)
     if question.meaning is DISTANCE:
-        return compensated_draws(question, job.largest)
+        return compensated_draws(question, tuned, job.levels)
     if question.subject._of_shares:
         return _draws_by_height(question, job) if job.miss else bound_draws(question, tuned)
+    if (
+        question.normalized
+        and tuned
+        and not job.miss
+        and isinstance(question.subject, Superposition)
+    ):
+        return share_draws(question)
     if question.normalized:
-        return race_draws(
-            question if job.miss else question._replace(n=real(1.0)), tuned, job.largest
-        )
+        return race_of(question if job.miss else question._replace(n=real(1.0)), tuned, job.levels)
     return (miss_draws if job.miss else bound_draws)(question, tuned)
+
+
+def _one_draw(key: Array, question: Question, job: _Job) -> Array:
+    """For a process that is itself a draw, and so repays no tuning."""
+    source = _source(question, job, tuned=False)
+    if isinstance(source, Steered):
+        return source.draw(key, 1, source.centres, 0)[0][0]
+    return source(key, 1)[0]
 
 
 def _draws_by_height(question: Question, job: _Job) -> Draws:
     def one(key: Array) -> Array:
         height_key, race_key = jax.random.split(key)
         member = question._replace(subject=question.subject._draw_series(height_key))
-        return race_draws(member, False, job.largest)(race_key, 1)[0]
+        return _one_draw(race_key, member, job)
 
     return lambda key, count: jax.vmap(one)(jax.random.split(key, count))
 
@@ -94,7 +114,7 @@ def _hyperprior_draws(question: Question, job: _Job) -> Draws:
             *(p.sample(keys[i], ()) for i, p in enumerate(proposals)), strict=True
         )
         member = prior._at(jnp.stack(z))
-        value = _draws(question._replace(subject=member), job, tuned=False)(keys[-1], 1)[0]
+        value = _one_draw(keys[-1], question._replace(subject=member), job)
         value += sum(log_prior(z[i]) - log_proposals[i] for i, log_prior in enumerate(log_priors))
         return nan_unless(is_valid(member), value)
 
@@ -109,24 +129,30 @@ def _merge(sums: Array) -> Array:
     return jnp.stack([log_scale, first, second], axis=-1)
 
 
-@functools.partial(compiled, static=(0,))
+@functools.partial(compiled, static=(0,), effort=WIDE)
 def _sums(job: _Job, key: Array, question: Question, blocks: Array) -> Array:
     """Sums over the blocks from `blocks[0]` up to `blocks[1]`; the last has `blocks[2]` draws."""
 
     devices, members = 1 if job.mesh is None else job.mesh.size, math.prod(batch_shape(question))
 
     def share(device: ArrayLike, key: Array, question: Question, blocks: Array) -> Array:
-        draws, first, (_, stop, last_size) = _draws(question, job), blocks[0] + device, blocks
+        source, first, (_, stop, last_size) = _source(question, job), blocks[0] + device, blocks
+        trials = (source.trials, source.centres) if isinstance(source, Steered) else (0, None)
 
-        def sums(step: Array) -> Array:
-            block = first + step * devices
-            logs = draws(jax.random.fold_in(key, block), BLOCK)
-            used = (block < stop - 1) | (jnp.arange(BLOCK) < last_size)
+        def sums(step: Array, centres: Any) -> tuple[Array, Any]:
+            block = jnp.where(step < 0, step, first + step * devices)
+            own = jax.random.fold_in(key, block)
+            if isinstance(source, Steered):
+                logs, centres = source.draw(own, job.block, centres, step)
+            else:
+                logs = source(own, job.block)
+            used = (block < stop - 1) | (jnp.arange(job.block) < last_size)
             log_scale, values = below_peak(settled(jnp.where(used, logs, -jnp.inf)))
-            return jnp.stack([log_scale, values.sum(), (values**2).sum()])
+            return jnp.stack([log_scale, values.sum(), (values**2).sum()]), centres
 
         count, nothing = -((first - stop) // devices), real(np.array([-np.inf, 0, 0]))
-        return reduce_terms(sums, _merge, nothing, count, job.most_blocks, BLOCK * members)
+        size = job.block * members * max(job.levels.slots // ATOMS_OF_A_DRAW, 1)
+        return reduce_terms(sums, _merge, nothing, count, job.most_blocks, size, trials)
 
     @forward_differentiated
     def member(key: Array, question: Question, blocks: Array) -> Array:
@@ -151,51 +177,37 @@ def _summarize(sums: Array, draws: float) -> Estimate:
     return Estimate(scale * mean, scale * spread)
 
 
-@jax.custom_jvp
-def _whole(level: Array) -> Array:
-    return level
-
-
-@functools.partial(_whole.defjvp, symbolic_zeros=True)
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    raise ValueError(
-        "A normalized estimate simulates whole atoms, and so has no gradient in level. "
-        "Differentiate log_bound, or pass jax.lax.stop_gradient(level)."
-    )
-
-
-def _largest_level(question: Question) -> int:
+def _levels(question: Question) -> Levels:
+    if question.meaning is TRAITS:
+        return Levels(True, 0)
     level, every_atom = question.level, question.meaning is DISTANCE
-    if not (question.normalized or every_atom):
-        return 0
-    if every_atom:
-        arguments.concrete("level", level, "the kept atoms of Compensated are all simulated")
-    elif arguments.is_traced(level):
-        return RADIX**2 - 1
-    if np.any(level != np.round(level)):
-        raise ValueError(
-            f"level must be a whole number to simulate kept atoms, got {arguments.show(level)}."
-        )
+    whole = not arguments.is_traced(level) and bool(np.all(level == np.round(level)))
+    if arguments.is_traced(level):  # outside `jit`, a gradient leaves the value known
+        level = lax.stop_gradient(level)
     if every_atom:  # nearby levels share one compiled program
-        return level_bucket(np.max(level))
-    return next(RADIX**digits - 1 for digits in range(2, 200) if RADIX**digits > np.max(level))
+        arguments.concrete("level", level, "the kept atoms of Compensated are all simulated")
+        return Levels(whole, level_bucket(np.max(level, initial=0) + (not whole)))
+    if arguments.is_traced(level) or known_platform() == CPU:  # its loop needs no bound
+        return Levels(whole, 0)
+    slots = level_bucket(np.max(level, initial=0) + 2 * (not whole))
+    return Levels(whole, slots if slots <= MOST_SLOTS else 0)
 
 
 def _estimate(
     miss: bool, key: Array, question: Question, draws: int, mesh: Mesh | None, progress: bool
 ) -> Estimate:
     draws = arguments.whole("draws", draws, least=2)
-    if question.normalized and arguments.is_traced(question.level):
-        question = question._replace(level=_whole(question.level))
-    count, last_size = -(-draws // BLOCK), (draws - 1) % BLOCK + 1
+    crowded = question.meaning is not TRAITS and math.prod(batch_shape(question)) > BLOCK
+    block = BLOCK // 8 if crowded else BLOCK  # one block of every member must fit in memory
+    count, last_size = -(-draws // block), (draws - 1) % block + 1
     if count >= 2**31:
         raise ValueError(f"draws must be under 2e12, got {draws}. Average several runs.")
     calls = min(PROGRESS_STEPS, count // 32 + 1) if progress else 1
     devices = 1 if mesh is None else arguments.mesh_of(mesh).size
-    job = _Job(miss, _largest_level(question), mesh, static_bound(-(-count // (calls * devices))))
+    job = _Job(miss, _levels(question), block, mesh, static_bound(-(-count // (calls * devices))))
 
     def run(start: int, stop: int) -> Array:
-        blocks = np.array([start, stop, last_size if stop == count else BLOCK], np.int32)
+        blocks = np.array([start, stop, last_size if stop == count else block], np.int32)
         return _sums(job, jax.random.clone(key) if progress else key, question, blocks)
 
     if not progress:
@@ -208,7 +220,7 @@ def _estimate(
         with Progress(True, draws, "draw") as bar:
             for start, stop in itertools.pairwise(count * i // calls for i in range(calls + 1)):
                 parts.append(jax.block_until_ready(run(start, stop)))
-                bar.update(stop * BLOCK, draws)
+                bar.update(stop * block, draws)
         sums = _merge(jnp.stack(parts, axis=len(batch_shape(question))))
     estimate = _summarize(sums, float(draws))
     question.report(estimate.value)

@@ -5,228 +5,254 @@ G ~ Gamma(n). A dropped atom wins earlier with chance 1 - exp(-ψ⁺(G / S)), wh
 atoms' Laplace exponent. So the kept atoms are simulated, and nothing is truncated a second time.
 """
 
+import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax import Array, lax
 
-from ..backend import control
-from ..backend.elementary import log_sigmoid, softplus
+from ..backend.elementary import log
 from ..backend.precision import nan_unless, real
+from ..backend.sums import cumsum, leading
 from ..numerics import variates
+from ..numerics.cumulative import Function
 from ..numerics.delay import Delay
+from ..numerics.gammas import Standardized
 from ..numerics.importance import fitted
-from ..numerics.quadrature import Rule, integrate
-from ..numerics.special import log_hit, log_sum, safe_exp
-from ..representations.base import Representation
+from ..numerics.interpolation import Table
+from ..numerics.inversion import Prepare, tables_up_to, unprepared
+from ..numerics.quadrature import Shifted
+from ..numerics.special import log_add, log_hit, log_sum, safe_exp, safe_log
+from ..representations.counts import Marked, accept
 from ..representations.dropped import LOG_START, laplace_probes
-from ..representations.series import Marked, Series, accept
+from ..representations.series import Series
 from .exact import race_axis, race_is_resolved
+from .kept import Levels, log_total, sum_atoms, sum_poisson_atoms
 from .plain_draws import ROUGH_RULE, Draws
 from .question import Question
+from .steered import Steered
 
-# Atoms are summed this many at a time, so that the level may be traced and memory is constant.
-CHUNK = 16
-MOST_ATOMS = 1_000_000
-PILOT_DRAWS = 16
-TILTS = 24
-
-
-def _sum_atoms(
-    key: Array, counts: Array, atoms: Callable[[Array, tuple[int, int]], Marked]
-) -> Marked:
-    """The log total weight and the total score of `counts[i]` independent atoms, for each i."""
-    feasible = (counts >= 0) & (counts <= MOST_ATOMS)
-    counts = jnp.where(feasible, counts, 0)
-
-    def add(index: Array, total: tuple[Array, Array]) -> tuple[Array, Array]:
-        chunk = atoms(jax.random.fold_in(key, index), (len(counts), CHUNK))
-        used = index * CHUNK + jnp.arange(CHUNK) < counts[:, None]
-        logs = jnp.concatenate(
-            [total[0][:, None], jnp.where(used, chunk.log_weights, -jnp.inf)], -1
-        )
-        return log_sum(logs), total[1] + jnp.sum(jnp.where(used, chunk.score, 0.0), axis=-1)
-
-    nothing = (jnp.full(counts.shape, real(-jnp.inf)), jnp.zeros(counts.shape))
-    log_total, score = control.fori_loop(-(-jnp.max(counts) // CHUNK), add, nothing)
-    return Marked(nan_unless(feasible, log_total), score)
+# Between whole levels, a series' chance is a cubic through this many numbers of kept atoms.
+COUNTS = 4
+TILTS = 12
 
 
-def _counted_total(
-    key: Array,
-    representation: Representation,
-    level: Array,
-    largest: int,
-    log_tilts: Array | None,
-    count: int,
-) -> Marked:
-    """The sum of the Poisson number of kept atoms. Under a tilt, each survives with exp(-tθ)."""
-    count_key, atom_key = jax.random.split(key)
-    log_mean = jnp.maximum(representation._log_count(level), -1e30)
-    counts = variates.poisson(count_key, jnp.full(count, jnp.exp(lax.stop_gradient(log_mean))))
-
-    def atoms(key: Array, shape: tuple[int, int]) -> Marked:
-        weight_key, tilt_key = jax.random.split(key)
-        log_weights = representation._counted(weight_key, jnp.maximum(level, 1.0), largest, shape)[
-            0
-        ]
-        if log_tilts is None:
-            return Marked(log_weights)
-        return accept(tilt_key, log_weights, -safe_exp(log_tilts[:, None] + log_weights))
-
-    total = _sum_atoms(atom_key, counts, atoms)
-    log_mass = counts * log_mean - jnp.exp(log_mean)
-    return total._replace(score=total.score + log_mass - lax.stop_gradient(log_mass))
+def _logistic_scale(shape: Array) -> Array:
+    """What suits the log of a gamma variate."""
+    return lax.stop_gradient(0.6 * jnp.sqrt(shape + 1) / shape)
 
 
-def _log_lost_race(
-    key: Array, n: Array, log_total: Array, log_exponent: Callable[..., Array]
-) -> Array:
-    """log(1 - exp(-ψ⁺(G / S))), which is 0 if no atom is kept."""
-    empty = log_total == -jnp.inf
-    log_gamma = jnp.log(n) + variates.log_gamma_over_shape(key, 1 / n, log_total.shape)
-    return jnp.where(
-        empty, 0.0, log_hit(log_exponent(log_gamma - jnp.where(empty, 0.0, log_total)))
+def _last_win(n: Array) -> tuple[Callable[[Array], tuple[Array, Array]], Array, Array]:
+    """z ↦ log G and the log density of z; and the centre and the scale of z's proposal."""
+    law = Standardized(1 / n)
+    spread = lax.stop_gradient(law.spread)
+    return (
+        lambda z: (log(n) + law.spread * z, law.log_density(z)),
+        spread,
+        _logistic_scale(n) / spread,
     )
 
 
-def _series_simulator(question: Question, largest: int) -> Callable[[Array, Array, Array], Array]:
-    """(key, log first arrival, log span to the last) ↦ log(value × density of the two)."""
+def _log_lost(log_gamma: Array, log_kept: Array, log_exponent: Function) -> Array:
+    """log(1 - exp(-ψ⁺(G / S))), which is 0 if no atom is kept."""
+    empty = log_kept == -jnp.inf
+    return jnp.where(empty, 0.0, log_hit(log_exponent(log_gamma - jnp.where(empty, 0.0, log_kept))))
+
+
+def _between_levels(level: Array, fraction: Array) -> Array:
+    """The share of each count's chance in the cubic. Below level 1 it is a line."""
+    nodes = range(COUNTS)
+    cubic = [math.prod((fraction - k) / (j - k) for k in nodes if k != j) for j in nodes]
+    return jnp.where(level < 1, jnp.pad(jnp.stack([1 - level, level]), (0, 2)), jnp.stack(cubic))
+
+
+def _series_race(question: Question, prepare: Prepare, levels: Levels) -> Steered:
+    # A small chance comes from a late first arrival and a short span to the last, so z holds the
+    # logs of both. The other arrivals are uniform between them. At a real level the span is still a
+    # gamma variate, and each of those atoms changes the chance so little that a cubic serves.
     series, _, n, level = question
-    probes = laplace_probes(series._shrunken_process(level), slope=False)
+    walk, probes = series._walk(prepare), laplace_probes(series._shrunken_process(level), False)
     leads = (level >= 2) & series._first_arrival_matters
-    gaps = jnp.maximum(level - leads, 1.0)
+    gaps = jnp.where(level < 1, 1.0, level - leads)
+    fixed = jnp.floor(lax.stop_gradient(gaps))
+    extra = np.arange(1 if levels.whole else COUNTS)[:, None]
+    started = (level >= 1) | (extra > 0)
+    counts = (jnp.minimum(fixed, 2.0**30) - 1 + extra - (level < 1)).astype(jnp.int32)
+    win, win_centre, win_scale = _last_win(n)
 
-    def simulate(key: Array, log_first: Array, log_span: Array) -> Array:
-        end_key, inner_key, extra_key, race_key = jax.random.split(key, 4)
-        first = jnp.where(leads, jnp.exp(log_first), 0.0)
-        ends = series._mark(end_key, jnp.stack([jnp.exp(log_first), first + jnp.exp(log_span)], -1))
-        ends = Marked(*jnp.broadcast_arrays(*ends))
-        log_span = log_span + jnp.asarray(ends.stretch)[:, 1]
-        last = first + jnp.exp(log_span)
+    @jnp.vectorize
+    def by_quadrature(log_last: Array, log_t: Array) -> Array:
+        return walk.beyond(log_last).integrate(probes(log_t), ROUGH_RULE).log_value
 
-        def inner(key: Array, shape: tuple[int, int]) -> Marked:
-            return series._mark_between(key, first[:, None], jnp.broadcast_to(last[:, None], shape))
+    def log_exponent(log_last: Array, log_t: Array, shift: Array) -> Array:
+        if (dropped := walk.beyond(log_last)).cut is None:
+            return by_quadrature(log_last, log_t)
+        return dropped.sampled(probes(log_t), shift)
 
-        parts = [_sum_atoms(inner_key, jnp.full(len(last), gaps - 1).astype(int), inner)]
-        for end, present in enumerate((leads, level > 0)):
-            log_weight, score, _ = (jnp.asarray(x)[:, end] for x in ends)
-            parts.append(
+    def log_chances(keys: Array, z: Array) -> Array:
+        end_key, inner_key, extra_key, shift_key = keys
+        (log_first, log_span), draws = jnp.clip(z[:2], LOG_START, -LOG_START), z.shape[1]
+        first, span = jnp.where(leads, jnp.exp(log_first), 0.0), jnp.exp(log_span)
+        refused, reached, pull = real(0.0), jnp.bool_(True), real(0.0)
+        if walk.lead is not None:
+            # The first arrival is the first that is kept, and the span counts those refused before
+            # it. Gradients move the span with them, so that they never cross the jump at their end.
+            log_lead, refused = walk.lead(log_first)
+            refused = jnp.where(leads, refused, 0.0)
+            reached, fixed_refused = span > refused, lax.stop_gradient(refused)
+            pull = (refused - fixed_refused) / jnp.maximum(span, fixed_refused)
+            span *= 1 + pull
+        ends = walk.mark(end_key, jnp.stack([jnp.exp(log_first), first + span]))
+        log_ends, end_scores, stretches = jnp.broadcast_arrays(*ends)
+        low, span = first + refused, span * (1 + stretches[1])
+        last = jnp.maximum(first + span, low)
+
+        def inner(key: Array, shape: variates.Shape) -> Marked:
+            if walk.between is not None:
+                return walk.between(key, jnp.broadcast_to(low, shape), last)
+            time_key, mark_key, late_key = jax.random.split(key, 3)
+            marked = walk.mark(mark_key, low + (last - low) * variates.uniform(time_key, shape))
+            if walk.lead is None:
+                return marked
+            late = accept(late_key, marked.log_weights, log(jnp.maximum(last - low, 1e-30) / span))
+            return late._replace(score=late.score + marked.score)
+
+        if walk.lead is not None:
+            log_ends = log_ends.at[0].set(log_lead)
+            end_scores = end_scores.at[0].set(0.0)
+        parts = [sum_atoms(inner_key, inner, counts, draws, levels.slots)]
+        for present, log_weight, score in zip(
+            (leads, started & reached), log_ends, end_scores, strict=True
+        ):
+            parts += [
                 Marked(jnp.where(present, log_weight, -jnp.inf), jnp.where(present, score, 0))
-            )
+            ]
         if series._has_capacity:
-            parts.append(_counted_total(extra_key, series, level, largest, None, len(last)))
+            source = series._source(level, prepare)
+            parts += [sum_poisson_atoms(extra_key, source, series._log_count(level), draws)]
+        log_kept = log_total(jnp.stack(jnp.broadcast_arrays(*(part[0] for part in parts))))
 
-        @jax.vmap
-        def log_exponent(log_last: Array, log_t: Array) -> Array:
-            return series._beyond(log_last).integrate(probes(log_t), ROUGH_RULE).log_value
+        log_gamma, log_density = win(z[2])
+        log_last, shift = jnp.where(started, log(last), LOG_START), variates.uniform(shift_key, ())
 
-        log_last = jnp.where(level > 0, jnp.log(last), LOG_START)
-        log_total = log_sum(jnp.stack([part.log_weights for part in parts], axis=-1))
-        value = _log_lost_race(race_key, n, log_total, lambda log_t: log_exponent(log_last, log_t))
-        value += sum(part.score for part in parts)
-        return value + log_first - jnp.exp(log_first) + Delay.gamma(gaps).log_density(log_span)
+        def log_rate(log_t: Array) -> Array:  # one more refusal would leave nothing kept
+            logs = log_exponent(log_last, log_t, shift)
+            return (
+                logs if walk.lead is None else log_add(logs, safe_log(refused - span).clip(-1e30))
+            )
 
-    return simulate
+        logs = _log_lost(log_gamma, log_kept, log_rate)
+        logs += sum(part.score for part in parts)
+        logs = logs[0] if levels.whole else log_sum(logs.T, _between_levels(level, gaps - fixed))
+        log_density += Delay.gamma(gaps).log_density(z[1] + stretches[1] + pull) - reached * pull
+        return logs + log_density + z[0] - safe_exp(z[0])
 
-
-def _climb(log_f: Callable[[Array], Array], start: Array, scales: Array) -> Array:
-    """The peak of a function of two variables, to a fraction of `scales`, by pattern search."""
-    moves = real(np.array([(i, j) for i in (0, -1, 1) for j in (0, -1, 1)]))
-
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        point, size, count = state
-        move = moves[jnp.nanargmax(log_f(point + moves * size))]
-        return (
-            point + move * size,
-            jnp.minimum(size * jnp.where(move == 0, 0.5, 1.5), 2.0),
-            count + 1,
-        )
-
-    def unfinished(state: tuple[Array, Array, Array]) -> Array:
-        return jnp.any(state[1] > scales / 3) & (state[2] < 60)
-
-    return control.while_loop(unfinished, step, (start, scales, jnp.int32(0)))[0]
+    centres = jnp.stack([0.0, log(lax.stop_gradient(gaps)), win_centre])
+    scales = jnp.stack([_logistic_scale(real(1.0)), _logistic_scale(gaps), win_scale])
+    return Steered(log_chances, centres, scales, level == 0)
 
 
-def _series_draws(question: Question, tuned: bool, largest: int) -> Draws:
-    # A small chance comes from a late first arrival and a short span to the last. Both are drawn
-    # from logistic laws, whose tails are heavier than the target's, around the target's peak.
-    fixed = lax.stop_gradient(question)
-    gaps = jnp.maximum(fixed.level - 1, 1.0)
-    centres, scales = jnp.stack([0.0, jnp.log(gaps)]), 0.8 * jnp.stack([1.0, gaps**-0.5])
-    if tuned:
-        pilot = _series_simulator(fixed, largest)
+def share_draws(question: Question) -> Draws:
+    """For one observation and a superposition, whose dropped atoms are independent of the others.
 
-        @jax.vmap
-        def typical(point: Array) -> Array:  # one key for all points makes this smooth
-            return jnp.mean(pilot(jax.random.key(0), *jnp.tile(point[:, None], PILOT_DRAWS)))
+    The chance is ∫ exp(-ψ(t)) dψ⁺(t), so a draw needs the time of the first win, and no atoms.
+    """
+    representation, _, _, level = question
+    process, dropped = representation.process, representation._dropped(level)
+    probes = laplace_probes(representation._shrunken_process(level), slope=True)
+    log_whole = process._laplace_table()
 
-        centres = _climb(typical, centres, scales)
-    simulate = _series_simulator(question, largest)
+    @jnp.vectorize
+    def log_f(log_t: Array, shift: Array) -> Array:
+        rate = dropped.integrate(probes(log_t), Shifted(shift)).log_value
+        return rate - safe_exp(log_whole(log_t))
+
+    times = fitted(lambda log_t: log_f(log_t, 0.5), race_axis(process))
+    sound = representation._shrinks | race_is_resolved(process)
 
     def draw(key: Array, count: int) -> Array:
-        time_key, atom_key = jax.random.split(key)
-        noise = variates.logistic(time_key, (count, 2))
-        log_proposal = jnp.sum(log_sigmoid(noise) - softplus(noise) - jnp.log(scales), axis=-1)
-        return simulate(atom_key, *(centres + scales * noise).T) - log_proposal
+        cell, within, shift = variates.uniform(key, (3, count))
+        log_t, log_proposal = times.quantile(cell, within)
+        return jnp.where(level == 0, 0.0, nan_unless(sound, log_f(log_t, shift) - log_proposal))
 
     return draw
 
 
-def _superposition_draws(question: Question, tuned: bool, largest: int) -> Draws:
+def _tilts(question: Question, log_dropped: Function) -> tuple[Function, Array, Array]:
+    """A table of log ψ⁺, the logs of some tilts, and the kept atoms' exponent at each."""
+    representation, _, n, level = question
+    process, log_whole = representation.process, representation.process._laplace_table()
+    axis, atoms = race_axis(process), jnp.exp(representation._log_count(level))
+
+    def undecided(log_t: Array) -> Array:  # ψ⁺ lies between ψ and ψ less the mean count
+        logs = log_whole(log_t)
+        return jnp.minimum(logs, 0.0) - jnp.maximum(safe_exp(logs) - atoms, 0.0)
+
+    table = Table(log_dropped, undecided, axis)
+
+    def tabulated(log_t: Array) -> Array:
+        logs = table(log_t)
+        return jnp.where((logs == -jnp.inf) & (log_t > axis.centre), log(real(1e3)), logs)
+
+    # The tilts are nodes of the table, at quantiles of the root of the chance's integrand.
+    log_t, log_wholes = table.points, log_whole(table.points)
+    tempered = (log_wholes - safe_exp(log_wholes) + log_hit(table(log_t + log(n)))) / 2
+    weights = jax.nn.softmax(jnp.nan_to_num(tempered, nan=-jnp.inf)) * jnp.gradient(log_t)
+    sums = cumsum(lax.stop_gradient(real(weights)))
+    chances = np.pad(scipy.special.expit(np.linspace(-2, 6, 2 * TILTS // 3)), (TILTS // 3, 0))
+    chosen = leading(sums < real(chances)[:, None] * sums[-1])
+    kept = jnp.exp(log_wholes[chosen]) - jnp.exp(table.values[chosen])
+    return (
+        tabulated,
+        jnp.where(chances > 0, log_t[chosen], -1e30),
+        jnp.where(chances > 0, kept, 0.0),
+    )
+
+
+def _superposition_race(question: Question, prepare: Prepare, tuned: bool) -> Steered:
     # A small chance comes from a small kept total S. As 1 / S = ∫ exp(-tS) dt, the kept atoms are
     # drawn from an even mixture of exponential tilts, a third of them no tilt at all.
-    def exponent(question: Question, rule: Rule) -> Callable[[Array], Array]:
-        representation, level = question.subject, question.level
-        dropped, probes = (
-            representation._dropped(level),
-            laplace_probes(representation._shrunken_process(level), False),
-        )
-        return jax.vmap(lambda log_t: dropped.integrate(probes(log_t), rule).log_value)
-
     representation, _, n, level = question
-    log_dropped = exponent(question, ROUGH_RULE)
+    source, log_count = representation._source(level, prepare), representation._log_count(level)
+    dropped = representation._dropped(level)
+    probes = laplace_probes(representation._shrunken_process(level), False)
+    log_dropped = jnp.vectorize(lambda t: dropped.integrate(probes(t), ROUGH_RULE).log_value)
     if tuned:
-        fixed = lax.stop_gradient(question)
-        process, rough = fixed.subject.process, exponent(fixed, ROUGH_RULE)
+        log_dropped, log_tilts, kept = _tilts(question, log_dropped)
+    win, centre, scale = _last_win(n)
 
-        def tempered(log_t: Array) -> Array:
-            log_density = process._log_laplace(log_t, True) - safe_exp(process._log_laplace(log_t))
-            return (log_density + log_hit(rough(log_t + jnp.log(fixed.n)))) / 2
+    def log_chances(keys: Array, z: Array) -> Array:
+        (tilt_key, atom_key), draws = keys[:2], z.shape[1]
 
-        levels = jax.nn.sigmoid(real(np.linspace(-2, 6, 2 * TILTS // 3)))
-        log_tilts = fitted(tempered, race_axis(process), defensive=0.0).quantile(levels)[0]
-        kept = jnp.exp(representation.process._log_laplace(log_tilts)) - jnp.exp(
-            exponent(question, integrate)(log_tilts)
-        )
-        log_tilts = jnp.pad(log_tilts, (TILTS // 3, 0), constant_values=-1e30)
-        kept = jnp.pad(kept, (TILTS // 3, 0))
+        def survivors(key: Array, shape: variates.Shape) -> Marked:
+            weight_key, accept_key = jax.random.split(key)
+            log_weights, score, _ = source(weight_key, shape)
+            left = accept(accept_key, log_weights, -safe_exp(chosen + log_weights))
+            return left._replace(score=left.score + score)
 
-    def draw(key: Array, count: int) -> Array:
-        tilt_key, atom_key, race_key = jax.random.split(key, 3)
-        chosen = log_tilts[variates.index(tilt_key, TILTS, (count,)) - 1] if tuned else None
-        total = _counted_total(atom_key, representation, level, largest, chosen, count)
-        value = _log_lost_race(race_key, n, total.log_weights, log_dropped) + total.score
+        chosen = log_tilts[variates.index(tilt_key, TILTS, (draws,)) - 1] if tuned else None
+        total = sum_poisson_atoms(atom_key, survivors if tuned else source, log_count, draws)
+        (log_gamma, log_density), log_kept = win(z[0]), total.log_weights[0]
+        logs = _log_lost(log_gamma, log_kept, log_dropped) + jnp.asarray(total.score)[0]
         if tuned:
-            log_total = jnp.maximum(total.log_weights, -1e30)[:, None]
-            value -= log_sum(kept - safe_exp(log_tilts + log_total), 1 / TILTS)
-        return nan_unless(level <= largest, value)
+            exponents = safe_exp(log_tilts[:, None] + jnp.maximum(log_kept, -1e30))
+            logs -= log_total(kept[:, None] - exponents) - math.log(TILTS)
+        return logs + log_density
 
-    return draw
+    return Steered(log_chances, centre[None], scale[None], level == 0, trials=0)
 
 
-def race_draws(question: Question, tuned: bool, largest: int) -> Draws:
-    """`largest` is a static bound on a superposition's level."""
-    sound = question.level == jnp.round(question.level)
-    # Under a hyperprior, which is never tuned, the members that round away weigh next to nothing.
-    if tuned and isinstance(question.subject, Series):
-        sound &= race_is_resolved(question.subject.process) | (question.level == 0)
-    question = question._replace(
-        n=jnp.where(question.n == 0, 1.0, question.n), level=lax.stop_gradient(question.level)
-    )
-    kind = _series_draws if isinstance(question.subject, Series) else _superposition_draws
-    draws = kind(question, tuned, largest)
-    return lambda key, count: nan_unless(sound, draws(key, count))
+def race_of(question: Question, tuned: bool, levels: Levels) -> Steered:
+    """If it is not `tuned`, each draw has a process of its own, and so shares no table."""
+    question = question._replace(n=jnp.where(question.n == 0, 1.0, question.n))
+    checks: list[Array] = []
+    # The last arrival is later than this with a chance under 1e-300.
+    prepare = tables_up_to(log(4 * question.level + 800), checks) if tuned else unprepared
+    if not isinstance(question.subject, Series):
+        return _superposition_race(question, prepare, tuned)._replace(checks=checks)
+    if tuned:  # under a hyperprior, the members that round away weigh next to nothing
+        checks.append(race_is_resolved(question.subject.process))
+    return _series_race(question, prepare, levels)._replace(checks=checks)

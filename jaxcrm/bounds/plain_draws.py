@@ -11,7 +11,7 @@ from jax import Array, lax
 from ..backend.precision import real
 from ..numerics.cumulative import Function
 from ..numerics.importance import Histogram, broad, fitted, rough_log_mass
-from ..numerics.interpolation import tabulate_under
+from ..numerics.interpolation import Table
 from ..numerics.quadrature import Axis, integrate
 from ..numerics.special import log_hit
 from ..representations.dropped import KNEE_WIDTH, Dropped, Mixture, Probe, Slice
@@ -105,7 +105,7 @@ def miss_draws(question: Question, tuned: bool) -> Draws:
     if tuned:  # the draws share one table, in place of an integral for each
         rough = _time_integrand(pilot, pilot_probe, log_hit)
         times = fitted(rough, pilot.axis)
-        log_chances = tabulate_under(log_chance_at, rough, pilot.axis)
+        log_chances = Table(log_chance_at, rough, pilot.axis)
     else:
         times = broad(pilot.axis)
 

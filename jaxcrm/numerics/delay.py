@@ -1,18 +1,22 @@
 """The time until the k-th arrival, when each arrival raises the rate by a fixed step."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..backend import control
 from ..backend.elementary import log, log1p
 from ..backend.precision import real
 from . import variates
+from .cumulative import OFFSETS
 from .incomplete_gamma import log_poisson
+from .inversion import Curve, Prepare, invert, odds_curve
 from .quadrature import Axis
-from .special import HALF_LOG_TWO_PI, log1prel, log_exprel, safe_exp, stirling_error
+from .special import HALF_LOG_TWO_PI, exprel, log1prel, log_exprel, safe_exp, stirling_error
 
 # Below this relative change of the rate, a gamma at the mean rate has the same law to 1e-11.
 NEARLY_GAMMA = 1e-5
@@ -101,3 +105,30 @@ class Delay(NamedTuple):
             return (log1p(odds) + jnp.where(k > 0, cut, 0.0)) / safe
 
         return control.cond(near, limit, exact) if self.stepped else gamma / rate
+
+    def pooled(self, prepare: Prepare) -> Callable[[Array, variates.Shape], Array]:
+        """Draws of the time of any one of the arrivals, for a real number of them.
+
+        On the clock exp(step · T) - 1, that is a uniform share of the next arrival's time.
+        """
+        following = self._replace(terms=self.terms + 1)
+        centre, width = lax.stop_gradient(following.axis())
+        parts = following[:3], real(centre), real(width) / 3
+        build = functools.partial(_standard_curve, self.stepped)
+        quantile = prepare(functools.partial(invert, build, parts), lambda: build(parts))
+
+        def draw(key: Array, shape: variates.Shape) -> Array:
+            time_key, share_key = jax.random.split(key)
+            time = jnp.exp(centre + width / 3 * quantile(variates.logistic(time_key, shape)))
+            share = variates.uniform(share_key, shape)
+            if self.stepped:
+                share *= exprel(-self.step * time)
+                share *= log1prel(-self.step * time * share)
+            return time * (1 - share)
+
+        return draw
+
+
+def _standard_curve(stepped: bool, parts: tuple[tuple[Array, Array, Array], Array, Array]) -> Curve:
+    law, centre, spread = Delay(*parts[0], stepped), *parts[1:]
+    return odds_curve(lambda z: law.log_density(centre + spread * z), real(OFFSETS), real(0.0))

@@ -58,30 +58,34 @@ def tabulate(function: Function, knee: Array) -> Function:
     return table
 
 
-# `tabulate_under` covers an integrand down to exp(-DEPTH) of its peak, in this many panels.
+# A `Table` covers an integrand down to exp(-DEPTH) of its peak, in this many panels.
 DEPTH, PANELS = 25.0, 96
 
 
-def tabulate_under(log_factor: Function, log_integrand: Function, axis: Axis) -> Function:
+class Table:
     """A cheap stand-in for a costly factor of an integrand, which is known roughly.
 
-    It is -inf where the integrand is negligible, and NaN if the table's error is not.
+    It is -inf where the integrand is negligible, and NaN if the table's error is not. It passes
+    through `values` at `points`, which increase.
     """
-    grid = zoom(log_integrand, *axis, DEPTH)
-    step = grid.span / PANELS
-    z = grid.low + step * real(np.arange(PANELS)[:, None] + (chebyshev_rule(6)[0] + 1) / 2)
-    values = log_factor(grid.point(z.ravel())[0]).reshape(z.shape)
-    powers, errors = fit(jnp.maximum(values, -1e20))
-    middles, log_slopes = grid.point(z.mean(-1))
-    logs = jnp.nan_to_num(log_integrand(middles), nan=-jnp.inf) + log_slopes
-    errors /= jnp.maximum(jnp.abs(values[:, 0]), 1.0)
-    powers = nan_unless(jnp.sum(jax.nn.softmax(logs) * errors) < pick(1e-4, 1e-3), powers)
 
-    def table(x: Array) -> Array:
-        position = (jnp.arcsinh((x - grid.centre) / grid.width) - grid.low) / step
+    def __init__(self, log_factor: Function, log_integrand: Function, axis: Axis) -> None:
+        self.grid = grid = zoom(log_integrand, *axis, DEPTH)
+        steps = np.arange(PANELS)[:, None] + (chebyshev_rule(6)[0] + 1) / 2
+        z = grid.low + grid.span * real(steps / PANELS)
+        self.points = grid.point(z.ravel())[0]
+        self.values = log_factor(self.points)
+        values = self.values.reshape(z.shape)
+        powers, errors = fit(jnp.maximum(values, -1e20))
+        middles, log_slopes = grid.point(z.mean(-1))
+        logs = jnp.nan_to_num(log_integrand(middles), nan=-jnp.inf) + log_slopes
+        errors /= jnp.maximum(jnp.abs(values[:, 0]), 1.0)
+        self.powers = nan_unless(jnp.sum(jax.nn.softmax(logs) * errors) < pick(1e-4, 1e-3), powers)
+
+    def __call__(self, x: Array) -> Array:
+        centre, width, low, span = self.grid
+        position = (jnp.arcsinh((x - centre) / width) - low) / (span / PANELS)
         inside = (position >= 0) & (position < PANELS)
         position = jnp.where(inside, position, 0.0)
         panel = position.astype(jnp.int32)
-        return jnp.where(inside, evaluate(powers, panel, 2 * (position - panel) - 1), -jnp.inf)
-
-    return table
+        return jnp.where(inside, evaluate(self.powers, panel, 2 * (position - panel) - 1), -jnp.inf)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from ..backend.autodiff import partial_jvp
 from ..backend.compiling import broadcasting
@@ -123,42 +124,85 @@ def _fourth_root(x: Array) -> Array:
     return jnp.sign(x) * jnp.sqrt(jnp.sqrt(jnp.abs(x)))
 
 
-def _by_table(curve: Curve, target: Array) -> Array:
-    # The polynomials are in the fourth root of the distance from the knee, where a small shape
-    # parameter puts a sharp bend. Two square roots find the panel, with no search.
-    origin = curve.on_grid[0][jnp.argmin(jnp.abs(curve.grid - curve.knee))]
-    ends = _fourth_root(jnp.stack([jnp.min(target), jnp.max(target)]) - origin)
-    step = jnp.maximum((ends[1] - ends[0]) / (PANELS - 1), 1e-3)
-    first = jnp.floor(ends[0] / step)
-    size = pick(12 if curve.is_tail else 9, 7)
-    places = step * (first + real(np.arange(PANELS)[:, None] + (chebyshev_rule(size)[0] + 1) / 2))
-    nodes = origin + places**3 * jnp.abs(places)
-    # A quantile serves random draws alone, and no test of their law could see an error of 1e-7.
-    tolerance = pick(1e-11 if curve.is_tail else 1e-7, 1e-5)
+class Panels:
+    """Where the polynomials of an inverse lie, for targets between two ends.
 
-    def fit(roots: Array) -> tuple[Array, Array]:
-        powers, errors = interpolation.fit(roots)
+    They are in the fourth root of the distance from the knee, where a small shape parameter puts a
+    sharp bend. Two square roots find the panel, with no search.
+    """
+
+    def __init__(self, curve: Curve, low: ArrayLike, high: ArrayLike, size: int) -> None:
+        at_knee = curve.on_grid[0][jnp.argmin(jnp.abs(curve.grid - curve.knee))]
+        self.origin, ends = lax.stop_gradient((at_knee, jnp.stack([real(low), real(high)])))
+        ends = _fourth_root(ends - self.origin)
+        self.step = jnp.maximum((ends[1] - ends[0]) / (PANELS - 1), 1e-3)
+        self.first = jnp.floor(ends[0] / self.step)
+        steps = real(np.arange(PANELS)[:, None] + (chebyshev_rule(size)[0] + 1) / 2)
+        places = self.step * (self.first + steps)
+        self.nodes = self.origin + places**3 * jnp.abs(places)
+
+    def fit(self, tolerance: float, roots: Array) -> tuple[Array, Array]:
+        """The coefficients for these roots of the nodes, and whether they are accurate."""
+        (powers, errors), nodes = interpolation.fit(roots), self.nodes
         # Where the curve is flat, the rounding of a target moves its root by more than that.
         flatness = jnp.abs(roots[:, 0] - roots[:, -1]) / jnp.maximum(
             jnp.abs(nodes[:, 0] - nodes[:, -1]), tiny()
         )
-        noise = 32 * eps() * flatness * (1 + jnp.abs(nodes[:, size // 2]))
+        noise = 32 * eps() * flatness * (1 + jnp.abs(nodes[:, nodes.shape[1] // 2]))
         allowed = tolerance * jnp.maximum(jnp.abs(roots[:, 0]) / 4, 1.0) + noise
         return powers, jnp.all(errors <= allowed)
 
-    powers, accurate, solved = fit_or_solve(curve.root, nodes, fit, target)
+    def position(self, target: Array) -> Array:
+        return _fourth_root(target - self.origin) * (1 / self.step)
 
-    @elementwise
-    def position(target: Array) -> Array:
-        return _fourth_root(target - origin) * (1 / step)
+    def look_up(self, powers: Array, position: Array) -> Array:
+        index = jnp.clip((position - self.first).astype(jnp.int32), 0, PANELS - 1)
+        return interpolation.evaluate(powers, index, 2 * (position - (self.first + index)) - 1)
+
+
+def _by_table(curve: Curve, target: Array) -> Array:
+    panels = Panels(curve, jnp.min(target), jnp.max(target), pick(12 if curve.is_tail else 9, 7))
+    # A quantile serves random draws alone, and no test of their law could see an error of 1e-7.
+    fit = functools.partial(panels.fit, pick(1e-11 if curve.is_tail else 1e-7, 1e-5))
+    powers, accurate, solved = fit_or_solve(curve.root, panels.nodes, fit, target)
 
     @elementwise
     def look_up(position: Array, solved: Array) -> Array:
-        index = jnp.clip((position - first).astype(jnp.int32), 0, PANELS - 1)
-        value = interpolation.evaluate(powers, index, 2 * (position - (first + index)) - 1)
-        return jnp.where(accurate, value, solved)
+        return jnp.where(accurate, panels.look_up(powers, position), solved)
 
-    return look_up(position(solved), solved)
+    return look_up(elementwise(panels.position)(solved), solved)
+
+
+# (an inverse, what builds its curve) ↦ that inverse, made ready for the calls to come.
+Prepare = Callable[[Function, Callable[[], Curve]], Function]
+# A prepared inverse takes log odds, and log tails, down to this. No draw's weight rests on less.
+REACH = 36.0
+
+
+def unprepared(inverse: Function, build: Callable[[], Curve]) -> Function:
+    return inverse
+
+
+def tables_up_to(log_tail: Array, checks: list[Array]) -> Prepare:
+    """One table for all the calls, so that none has a loop. `checks` is told if it is accurate."""
+
+    def prepare(inverse: Function, build: Callable[[], Curve]) -> Function:
+        curve = build()
+        high = lax.stop_gradient(log_tail) if curve.is_tail else REACH
+        panels = Panels(curve, -REACH, high, 8)
+        roots = inverse(panels.nodes.ravel()).reshape(panels.nodes.shape)
+        # Without a discount the roots grow exponentially, and this makes them straight.
+        knee = lax.stop_gradient(curve.knee)
+        powers, accurate = panels.fit(pick(1e-6, 1e-4), jnp.arcsinh((roots - knee) / 4))
+        checks.append(accurate)
+
+        def look_up(target: Array) -> Array:
+            grow = jnp.exp(panels.look_up(powers, panels.position(target.clip(-REACH, high))))
+            return knee + 2 * (grow - 1 / grow)
+
+        return look_up
+
+    return prepare
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -169,3 +169,15 @@ class Quick:
         error = jnp.hypot(cosine, sine) / 4 + 10 * (terms[0] + terms[-1])
         log_error = jnp.logaddexp(peak + log(error), log_sum(result.log_error))
         return Integral(peak + log(total), lax.stop_gradient(log_error))
+
+
+class Shifted(NamedTuple):
+    """A short trapezoid rule. It is rough, but has no bias if its `shift` is uniform on (0, 1)."""
+
+    shift: Array
+    nodes: int = 24
+
+    def __call__(self, integrand: Integrand, axis: Axis) -> Integral:
+        step = 2 / self.nodes
+        x, log_slope = axis(step * (real(np.arange(self.nodes)) + self.shift) - 1)
+        return Integral.exact(log_sum(_as_integral(integrand(x)).log_value + log_slope, step))

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -75,3 +76,29 @@ def integrate_peak(log_f: Function, knee: Array, nodes: int) -> Array:
     odd_share = jnp.sum(jnp.exp(lax.stop_gradient(values[1::2] - total)))
     resolved = (jnp.abs(odd_share - 0.5) < 0.02) | (total < HOPELESS)
     return nan_unless(resolved, total + log(grid.span / (nodes - 1)))
+
+
+def sampled_below(log_f: Function, top: Array, turn: Array, shift: Array) -> Array:
+    """log ∫ exp(log_f) up to `top`, for an integrand that bends near `top` and near `turn`.
+
+    A trapezoid rule whose nodes are moved by a uniform `shift` has no bias. There is one for each
+    side of the turn. `log_f` gets the nodes along a new first axis.
+    """
+    (far, far_step), (near, near_step) = (
+        np.linspace(*ends, endpoint=False, retstep=True)
+        for ends in ((-2.7, 9.2, 22), (-2.4, 2.4, 10))
+    )
+    s, r = real(far) + far_step * shift, real(near) + near_step * shift
+    start, end = jnp.exp(-s), jnp.exp(s - 6.5)  # a tail as slow as e^(x / 1e9) is still covered
+    depths, parts = jnp.exp(s - start + end), jax.nn.sigmoid(np.pi * jnp.sinh(r))
+    far_weights = far_step * depths * (1 + start + end)
+    near_weights = near_step * np.pi * jnp.cosh(r) * parts * (1 - parts)
+
+    def nodes(beyond: Array, between: Array) -> Array:
+        fixed = jnp.pad(beyond, (0, len(near))).reshape(-1, *[1] * length.ndim)
+        return fixed + between.reshape(fixed.shape) * length
+
+    length = jnp.where(turn < top, top - turn, 0.0)
+    logs = log_f(top - nodes(depths, jnp.append(jnp.ones_like(s), parts)))
+    weights = nodes(far_weights, jnp.pad(near_weights, (len(far), 0)))
+    return log_sum(jnp.moveaxis(logs, 0, -1), jnp.moveaxis(weights, 0, -1))

@@ -13,10 +13,11 @@ from jax import Array
 from ..backend.precision import real
 from ..inputs.checked import Checked
 from ..likelihoods import Likelihood, mismatch
+from ..numerics.inversion import Prepare
 from ..numerics.quadrature import Integral
 from ..numerics.variates import Shape
 from ..processes.base import Process
-from .counts import Draw, Room, fill_slots
+from .counts import Draw, Marked, Room, Source, fill_slots
 from .dropped import Dropped, Probe, laplace_probes, usage_probe
 from .sites import Latents, Site
 
@@ -91,6 +92,10 @@ class Representation(Checked):
     def _counted(self, key: Array, level: Array, largest: int, shape: Shape) -> tuple[Array, Array]:
         """Independent draws of those atoms: log-weights and levels. `largest` bounds `level`."""
         raise NotImplementedError
+
+    def _source(self, level: Array, prepare: Prepare) -> Source:
+        """The weights of `_counted` at any real level, for an estimate."""
+        return lambda key, shape: Marked(self._counted(key, level, 0, shape)[0])
 
     def _sample_counted(self, key: Array, level: int, shape: Shape, room: Room) -> Draw:
         def atoms(key: Array, size: int) -> tuple[Array, Array]:

@@ -21,9 +21,9 @@ from ..numerics.variates import Shape
 from ..processes.base import Process, as_process
 from ..processes.recipes import Decay, Split
 from .base import Maker, Representation
-from .counts import Draw, Room
+from .counts import Draw, Marked, Room
 from .dropped import Mixture, Probe, Slice, shrunk
-from .series import Marked, Series, arrivals_of
+from .series import Series, arrivals_of
 from .sites import Latents, Site, count_site, first_counted, log_exponential_site
 
 

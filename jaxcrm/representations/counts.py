@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jax import Array
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from ..backend.blocks import deal
-from ..numerics.variates import Shape, bounded_poisson
+from ..numerics.variates import Shape, bounded_poisson, uniform
+from .sites import log_flip
 
 # The default capacity makes a draw overflow less often than this.
 OVERFLOW_CHANCE = 1e-12
@@ -22,6 +24,31 @@ class Draw(NamedTuple):
     log_weights: Array
     levels: Array
     overflowed: Array
+
+
+class Marked(NamedTuple):
+    """Log-weights, with what makes gradients through them unbiased.
+
+    Both extras are zero in value. `score` has the gradient of the log chance of each acceptance,
+    and `stretch` that of log Γ when the arrival moves so as to keep its acceptance.
+    """
+
+    log_weights: Array
+    score: ArrayLike = 0.0
+    stretch: ArrayLike = 0.0
+
+
+def accept(
+    key: Array, log_weights: Array, log_chance: Array, refused: ArrayLike = -np.inf
+) -> Marked:
+    """Keep each weight with its own chance."""
+    kept = uniform(key, log_weights.shape) < jnp.exp(log_chance)
+    log_mass = log_flip(kept, log_chance)
+    return Marked(jnp.where(kept, log_weights, refused), log_mass - lax.stop_gradient(log_mass))
+
+
+# (key, shape) ↦ independent atoms.
+Source = Callable[[Array, Shape], Marked]
 
 
 class Room(NamedTuple):

@@ -4,6 +4,7 @@ Every representation drops either a `Slice` of a rate measure, or a `Mixture` of
 random time. Every bound is the integral of some `Probe` against that measure.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from ..numerics.cumulative import Function
 from ..numerics.delay import Delay
 from ..numerics.quadrature import Axis, Integral, Quick, Rule, integrate
 from ..numerics.special import log_hit
+from ..numerics.trapezoid import sampled_below
 from ..processes.base import Process, log_laplace_factor
 
 # The width, in x, of a peak that is set by a knee and not by the level.
@@ -106,20 +108,30 @@ class Slice(NamedTuple):
 
     def integrand(self, probe: Probe) -> Function:
         """The log integrand, in a coordinate that is 0 near its peak."""
-        process, anchor = self.process, self._span(probe)[0]
+        anchor = self._span(probe)[0]
 
         def log_f(y: Array) -> Array:
-            x, total = anchor + y, real(self.log_scale)
+            x, total = anchor + y, real(0.0)
             if self.cut is not None:  # a soft minimum maps the line onto x < cut
                 # A node can lie exactly on the cut, where `minimum` and `abs` have wrong slopes.
                 over, past = x - self.cut, x > self.cut
                 x = jnp.where(past, self.cut, x) - bend(over)
                 total -= softplus(over)
-            if self.log_fraction is not None:
-                total += self.log_fraction(x)
-            return total + process._log_rate(x) + probe.log_h(process._log_weight(x) - self.shift)
+            return total + self._log_at(probe, x)
 
         return log_f
+
+    def _log_at(self, probe: Probe, x: Array) -> Array:
+        process, total = self.process, real(self.log_scale)
+        if self.log_fraction is not None:
+            total += self.log_fraction(x)
+        return total + process._log_rate(x) + probe.log_h(process._log_weight(x) - self.shift)
+
+    def sampled(self, probe: Probe, shift: Array) -> Array:
+        """The log integral of a slice that has a cut, from atoms that a uniform `shift` picks."""
+        assert self.cut is not None
+        log_f = functools.partial(self._log_at, probe)
+        return sampled_below(log_f, self.cut, probe.turn + self.shift, shift)
 
     def integrate(self, probe: Probe, rule: Rule = integrate) -> Integral:
         if probe.whole is not None and self.log_fraction is None and self.cut is None:

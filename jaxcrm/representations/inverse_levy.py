@@ -12,13 +12,15 @@ from ..backend.elementary import log
 from ..inputs.checked import Condition, require
 from ..numerics import dense_table, variates
 from ..numerics.delay import Delay
+from ..numerics.inversion import Prepare
 from ..numerics.quadrature import Axis, Integral
 from ..processes.base import Process
 from ..processes.coordinate import BEYOND
 from ..processes.pitman_yor import PitmanYor, as_prior
 from .base import Order
+from .counts import Marked
 from .dropped import LOG_START, Mixture, Slice, laplace_probes
-from .series import Marked, Series, arrivals_of, ranked_slice
+from .series import Series, Walk, arrivals_of, ranked_slice
 from .sites import Latents, Site
 
 
@@ -87,6 +89,14 @@ class InverseLevy(Series):
 
     def _beyond(self, log_arrival: Array) -> Slice:
         return Slice(self.process, cut=self.process._invert(log_arrival))
+
+    def _walk(self, prepare: Prepare) -> Walk:
+        process = self.process
+        invert = prepare(process._invert, process._curve)
+        return Walk(
+            lambda _, arrivals: Marked(process._log_weight(invert(log(arrivals)))),
+            lambda log_arrival: Slice(process, cut=invert(log_arrival)),
+        )
 
     def _dropped(self, level: Array) -> Slice:
         return ranked_slice(self.process, level, self.process._curve())

@@ -1,6 +1,6 @@
 """The power-law superposition."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,11 +10,12 @@ from ..backend.precision import real
 from ..inputs.checked import Condition
 from ..numerics import variates
 from ..numerics.delay import Delay
+from ..numerics.inversion import Prepare
 from ..numerics.variates import Shape
 from ..processes.base import Process, as_process
 from ..processes.recipes import Sticks
 from .dropped import Mixture, shrunk
-from .proposals import mark_at
+from .proposals import mark_at, prepared_marks
 from .sites import Site, logistic_site
 from .superposition import ShrinkingRounds
 
@@ -47,6 +48,10 @@ class PowerLaw(ShrinkingRounds):
 
     def _log_marks(self, key: Array, shape: Shape) -> Array:
         return self._log_marks_from(variates.logistic(key, shape))
+
+    def _prepared_marks(self, prepare: Prepare) -> Callable[[Array, Shape], Array]:
+        quantile = prepared_marks(self.process, None, prepare)
+        return lambda key, shape: self.process._log_weight(quantile(variates.logistic(key, shape)))
 
     def _mark_site(self, capacity: int) -> Site:
         return logistic_site("marks", capacity)

@@ -15,7 +15,7 @@ from ..inputs.checked import Condition
 from ..numerics import cumulative
 from ..numerics.cumulative import FINE_OFFSETS, Function, value_and_slope
 from ..numerics.extension import extended, trusted_range
-from ..numerics.inversion import Curve, invert, odds_curve
+from ..numerics.inversion import Curve, Prepare, invert, odds_curve
 from ..numerics.roots import solve_on_grid
 from ..processes.base import Process
 from ..processes.coordinate import BEYOND, audit_grid, log_stretch
@@ -54,6 +54,13 @@ def _mark_curve(parts: tuple[Process, Distribution | None]) -> Curve:
 def mark_at(process: Process, proposal: Distribution | None, log_odds: Array) -> Array:
     """The coordinate that a mark exceeds with these log odds."""
     return invert(_mark_curve, (process, proposal), log_odds)
+
+
+def prepared_marks(process: Process, proposal: Distribution | None, prepare: Prepare) -> Function:
+    """`mark_at`, for many calls."""
+    return prepare(
+        functools.partial(mark_at, process, proposal), lambda: _mark_curve((process, proposal))
+    )
 
 
 def _weight_grid(process: Process) -> np.ndarray:

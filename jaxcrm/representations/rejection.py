@@ -1,5 +1,6 @@
 """The rejection series."""
 
+import functools
 from collections.abc import Callable, Iterator
 
 import jax.numpy as jnp
@@ -12,13 +13,15 @@ from ..backend.precision import eps, pick, real, tiny
 from ..inputs.checked import Condition
 from ..numerics.cumulative import Function, Tails, with_knee
 from ..numerics.incomplete_gamma import log_gamma_cdf, log_gamma_survival
+from ..numerics.inversion import Prepare
 from ..numerics.quadrature import Integral
-from ..numerics.special import safe_log
+from ..numerics.special import safe_exp, safe_log
 from ..processes.base import Process, as_process
 from ..processes.coordinate import audit_grid, log_stretch
 from ..processes.recipes import Dominated
+from .counts import Marked, accept
 from .dropped import Slice, laplace_probes
-from .series import Marked, Series, accept, arrivals_of, ranked_slice
+from .series import Series, Walk, arrivals_of, ranked_slice
 from .sites import Latents, Site, flip_site
 
 
@@ -88,20 +91,22 @@ class Rejection(Series):
         """The proposed log-weights, and the log chance of keeping each."""
         if self.proposal is None and (shortcut := Dominated.of(self.process).atoms):
             return shortcut(arrivals)
-        return self._proposal()._by_shape(lambda proposal: self._propose_from(proposal, arrivals))
 
-    def _propose_from(self, proposal: Process, arrivals: Array) -> tuple[Array, Array]:
-        @elementwise
-        def judge(y: Array) -> tuple[Array, Array]:
-            x, log_weight = self._from_proposal(y), proposal._log_weight(y)
-            if self._same_coordinate():
-                log_chance = self.process._log_rate(x) - proposal._log_rate(x)
-            else:
-                log_chance = self.process._log_rate(x) - self._log_proposal(x)
-                log_chance = jnp.where(log_weight < log(self._upper), log_chance, -1e30)
-            return log_weight, jnp.where(log_chance < 0, log_chance, 0.0)
+        def propose(proposal: Process) -> tuple[Array, Array]:
+            judge = elementwise(functools.partial(self._judge, proposal))
+            return judge(elementwise(proposal._invert)(log(arrivals)))
 
-        return judge(elementwise(proposal._invert)(log(arrivals)))
+        return self._proposal()._by_shape(propose)
+
+    def _judge(self, proposal: Process, y: Array) -> tuple[Array, Array]:
+        """`_propose`, given the proposal's coordinates."""
+        x, log_weight = self._from_proposal(y), proposal._log_weight(y)
+        if self._same_coordinate():
+            log_chance = self.process._log_rate(x) - proposal._log_rate(x)
+        else:
+            log_chance = self.process._log_rate(x) - self._log_proposal(x)
+            log_chance = jnp.where(log_weight < log(self._upper), log_chance, -1e30)
+        return log_weight, jnp.where(log_chance < 0, log_chance, 0.0)
 
     def _mark(self, key: Array, arrivals: Array) -> Marked:
         return accept(key, *self._propose(arrivals))
@@ -118,6 +123,21 @@ class Rejection(Series):
 
     def _beyond(self, log_arrival: Array) -> Slice:
         return Slice(self.process, cut=self._from_proposal(self._proposal()._invert(log_arrival)))
+
+    def _walk(self, prepare: Prepare) -> Walk:
+        process, proposal, log_rank = self.process, self._proposal(), self._log_rank()
+        invert, own = (prepare(each._invert, each._curve) for each in (proposal, process))
+
+        def lead(log_count: Array) -> tuple[Array, Array]:
+            x = own(log_count)
+            refused = safe_exp(log_rank(x)) - jnp.exp(log_count)
+            return process._log_weight(x), jnp.maximum(refused, 0.0)
+
+        return Walk(
+            lambda key, arrivals: accept(key, *self._judge(proposal, invert(log(arrivals)))),
+            lambda log_arrival: Slice(process, cut=self._from_proposal(invert(log_arrival))),
+            lead=lead,
+        )
 
     def _log_rank(self) -> Function:
         """x ↦ the log expected number of proposals above x."""

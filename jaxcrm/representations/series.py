@@ -1,12 +1,12 @@
 """Series: one slot for each arrival Γ_k of a unit Poisson process, of weight τ(V_k, Γ_k)."""
 
 import abc
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from ..backend.blocks import draw_rows
 from ..backend.fusion import stored
@@ -14,32 +14,27 @@ from ..backend.sums import cumsum
 from ..numerics import variates
 from ..numerics.delay import Delay
 from ..numerics.incomplete_gamma import log_gamma_cdf
-from ..numerics.inversion import Curve
+from ..numerics.inversion import Curve, Prepare
 from ..numerics.variates import Shape
 from ..processes.base import Process
 from .base import Representation
-from .counts import Draw, Room
+from .counts import Draw, Marked, Room
 from .dropped import KNEE_WIDTH, Mixture, Slice
-from .sites import Latents, Site, log_exponential_site, log_flip
+from .sites import Latents, Site, log_exponential_site
 
 
-class Marked(NamedTuple):
-    """Log-weights, with what makes gradients through them unbiased.
+class Walk(NamedTuple):
+    """What an estimate needs of a series, with its inverses prepared: `_mark` and `_beyond`.
 
-    Both extras are zero in value. `score` has the gradient of the log chance of each acceptance,
-    and `stretch` that of log Γ when the arrival moves so as to keep its acceptance.
+    `between(key, low, high)`, if given, is `mark` for arrivals that are uniform between two times.
+    `lead(log_count)`, if given, is the log-weight of the atom that has this mean number of atoms
+    before it, and the mean number of arrivals that are refused by then.
     """
 
-    log_weights: Array
-    score: ArrayLike = 0.0
-    stretch: ArrayLike = 0.0
-
-
-def accept(key: Array, log_weights: Array, log_chance: Array) -> Marked:
-    """Keep each weight with its own chance."""
-    kept = variates.uniform(key, log_weights.shape) < jnp.exp(log_chance)
-    log_mass = log_flip(kept, log_chance)
-    return Marked(jnp.where(kept, log_weights, -jnp.inf), log_mass - lax.stop_gradient(log_mass))
+    mark: Callable[[Array, Array], Marked]
+    beyond: Callable[[Array], Slice]
+    between: Callable[[Array, Array, Array], Marked] | None = None
+    lead: Callable[[Array], tuple[Array, Array]] | None = None
 
 
 class Series(Representation):
@@ -59,10 +54,8 @@ class Series(Representation):
     def _beyond(self, log_arrival: Array) -> Slice:
         """The mean measure of the atoms that arrive later than this."""
 
-    def _mark_between(self, key: Array, low: Array, high: Array) -> Marked:
-        """`_mark` for arrivals that are uniform between two times."""
-        time_key, mark_key = jax.random.split(key)
-        return self._mark(mark_key, low + (high - low) * variates.uniform(time_key, high.shape))
+    def _walk(self, prepare: Prepare) -> Walk:
+        return Walk(self._mark, self._beyond)
 
     def _draw_weights(self, key: Array, level: int, shape: Shape) -> Array:
         def draw(key: Array, rows: int) -> Array:

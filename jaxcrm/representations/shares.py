@@ -14,10 +14,11 @@ from ..processes.base import Process
 from ..processes.gamma import GammaProcess, unit_gamma
 from ..processes.pitman_yor import PitmanYor, only_categorical
 from .base import Maker
+from .counts import Marked
 from .dropped import Mixture, Probe, Slice
 from .exchangeable import Exchangeable
 from .inverse_levy import InverseLevy
-from .series import Marked, ranked_slice
+from .series import ranked_slice
 from .sites import Latents, Site, log_exponential_site
 
 

@@ -13,11 +13,12 @@ from ..inputs.checked import Condition
 from ..likelihoods import Categorical, Likelihood, as_likelihood, mismatch
 from ..numerics import cumulative, variates
 from ..numerics.cumulative import Function
-from ..numerics.inversion import Curve, invert, odds_curve
+from ..numerics.inversion import Curve, Prepare, invert, odds_curve
 from ..numerics.special import log_hit, safe_exp
 from ..numerics.variates import Shape
 from ..processes.base import Process, as_process
 from .base import Maker
+from .counts import Marked, Source
 from .dropped import Slice, usage_probe
 from .sites import Latents, Site, first_counted, logistic_site
 from .superposition import Superposition
@@ -79,6 +80,14 @@ class SizeBiased(Superposition):
         reach = elementwise(expm1)(-level * hazard) * variates.uniform(round_key, shape)
         rounds = jnp.minimum(jnp.floor(-log1p(reach) / hazard) + 1, level).astype(jnp.int32)
         return self.process._log_weight(x), rounds
+
+    def _source(self, level: Array, prepare: Prepare) -> Source:
+        quantile = prepare(
+            lambda odds: self._quantile(level, odds), lambda: _kept_curve((self, level))
+        )
+        return lambda key, shape: Marked(
+            self.process._log_weight(quantile(variates.logistic(key, shape)))
+        )
 
     def _sites(self, level: int, capacity: int) -> list[Site]:
         return [*super()._sites(level, capacity), logistic_site("marks", capacity)]

@@ -5,6 +5,7 @@ fill the first slots in no particular order.
 """
 
 import abc
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +15,12 @@ from jax import Array
 from ..backend.precision import real
 from ..numerics import variates
 from ..numerics.delay import Delay
+from ..numerics.inversion import Prepare
 from ..numerics.special import log_sum, safe_log
 from ..numerics.variates import Shape
 from ..processes.base import Process
 from .base import Representation
-from .counts import Draw, Room
+from .counts import Draw, Marked, Room, Source, accept
 from .sites import Latents, Site, count_site, first_counted, flip_site
 
 
@@ -80,6 +82,23 @@ class ShrinkingRounds(Superposition):
         rounds = variates.index(round_key, jax.lax.stop_gradient(level).astype(jnp.int32), shape)
         times = self._delay(rounds - self._lag).sample(time_key, level, largest)
         return self._log_marks(mark_key, shape) - times, rounds
+
+    def _prepared_marks(self, prepare: Prepare) -> Callable[[Array, Shape], Array]:
+        return self._log_marks
+
+    def _source(self, level: Array, prepare: Prepare) -> Source:
+        rounds = jnp.where(level >= self._lag, level - self._lag, 0.0)
+        log_marks, times = self._prepared_marks(prepare), self._delay(rounds).pooled(prepare)
+
+        def atoms(key: Array, shape: Shape) -> Marked:
+            mark_key, time_key, lag_key = jax.random.split(key, 3)
+            marks = log_marks(mark_key, shape)
+            shrunken = marks - times(time_key, shape)
+            if not self._lag:
+                return Marked(shrunken)
+            return accept(lag_key, marks, -jnp.log1p(rounds), refused=shrunken)
+
+        return atoms
 
     def _sites(self, level: int, capacity: int) -> list[Site]:
         # The rounds are summed out: a Gibbs sweep over them would cost level × capacity.

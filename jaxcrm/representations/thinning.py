@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from numpyro.distributions import Distribution
 
-from ..backend.elementary import log1mexp
+from ..backend.elementary import log, log1mexp
 from ..backend.fusion import elementwise
 from ..backend.precision import eps, nan_unless, real, tiny
 from ..inputs.arguments import scalar_distribution
@@ -16,13 +16,15 @@ from ..inputs.checked import Condition
 from ..numerics import cumulative, variates
 from ..numerics.cumulative import Function, Tails
 from ..numerics.incomplete_gamma import log_gamma_cdf, log_gamma_shortfall, log_gamma_survival
+from ..numerics.inversion import Prepare, unprepared
 from ..numerics.quadrature import Axis, Integral, integrate
 from ..numerics.special import safe_log
 from ..processes.base import Process, as_process, log_laplace_factor
 from ..processes.recipes import Marks
+from .counts import Marked, accept
 from .dropped import Slice
-from .proposals import MarkLaw, has_one_valley, mark_at, mark_law, proposal_audits
-from .series import Marked, Series, accept, arrivals_of
+from .proposals import MarkLaw, has_one_valley, mark_at, mark_law, prepared_marks, proposal_audits
+from .series import Series, Walk, arrivals_of
 from .sites import Latents, Site, flip_site, logistic_site
 
 Window = tuple[Array, Array | None]
@@ -77,29 +79,36 @@ class Thinning(Series):
     def _law(self) -> MarkLaw:
         return mark_law(self.process, self.proposal)
 
-    def _propose(self, key: Array, shape: variates.Shape) -> tuple[Marked, Array]:
-        """Marks, and log w at each."""
-        mark_key, range_key = jax.random.split(key)
-        law, x = (
-            self._law(),
-            mark_at(self.process, self.proposal, variates.logistic(mark_key, shape)),
-        )
-        marks = Marked(elementwise(self.process._log_weight)(x))
-        if self.proposal is not None and self._upper < math.inf:  # some may lie above the support
-            marks = accept(range_key, marks[0], cumulative.log_total(law.log_density, law.edges))
-        return marks, elementwise(law.log_ratio)(x)
-
     def _mark(self, key: Array, arrivals: Array) -> Marked:
-        marks, log_ratio = self._propose(key, arrivals.shape)
-        log_weights = jnp.where(jnp.exp(log_ratio) >= arrivals, marks.log_weights, -jnp.inf)
-        return Marked(log_weights, marks.score, log_ratio - lax.stop_gradient(log_ratio))
+        return self._walk(unprepared).mark(key, arrivals)
 
-    def _mark_between(self, key: Array, low: Array, high: Array) -> Marked:
-        # With the arrival integrated out, acceptance is continuous in the parameters. `low` is 0.
-        mark_key, accept_key = jax.random.split(key)
-        marks, log_ratio = self._propose(mark_key, high.shape)
-        kept = accept(accept_key, marks.log_weights, jnp.minimum(log_ratio - jnp.log(high), 0.0))
-        return Marked(kept.log_weights, kept.score + marks.score)
+    def _walk(self, prepare: Prepare) -> Walk:
+        law, quantile = self._law(), prepared_marks(self.process, self.proposal, prepare)
+
+        def propose(key: Array, shape: variates.Shape) -> tuple[Marked, Array]:
+            """Marks, and log w at each."""
+            mark_key, range_key = jax.random.split(key)
+            x = quantile(variates.logistic(mark_key, shape))
+            marks = Marked(elementwise(self.process._log_weight)(x))
+            if self.proposal is not None and self._upper < math.inf:  # some lie above the support
+                log_inside = cumulative.log_total(law.log_density, law.edges)
+                marks = accept(range_key, marks.log_weights, log_inside)
+            return marks, elementwise(law.log_ratio)(x)
+
+        def mark(key: Array, arrivals: Array) -> Marked:
+            marks, log_ratio = propose(key, arrivals.shape)
+            log_weights = jnp.where(jnp.exp(log_ratio) >= arrivals, marks.log_weights, -jnp.inf)
+            return Marked(log_weights, marks.score, log_ratio - lax.stop_gradient(log_ratio))
+
+        def between(key: Array, low: Array, high: Array) -> Marked:
+            # With the arrival integrated out, acceptance is continuous in the parameters. low is 0.
+            mark_key, accept_key = jax.random.split(key)
+            marks, log_ratio = propose(mark_key, low.shape)
+            log_chance = jnp.minimum(log_ratio - log(high), 0.0)
+            kept = accept(accept_key, marks.log_weights, log_chance)
+            return Marked(kept.log_weights, kept.score + marks.score)
+
+        return Walk(mark, self._beyond, between)
 
     def _log_chance(self, latents: Latents) -> Array:
         law = self._law()

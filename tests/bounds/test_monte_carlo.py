@@ -1,5 +1,7 @@
 """Monte Carlo estimates against the reference table and against direct simulation of data."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -150,9 +152,59 @@ def test_miss_probability_is_tighter_than_the_theorem():
     assert abs(value - exact) < Z * stderr
 
 
-def test_a_gradient_in_a_simulated_level_is_refused_before_it_compiles():
-    def estimate(level):
-        return crm.estimate_bound(KEY, crm.GammaProcess(1, 1), crm.Categorical(), 5, level, draws=9)
+@pytest.mark.parametrize("name", cases(SEVEN, []))
+@pytest.mark.parametrize("bits", [32, 64], indirect=True)
+def test_one_observation_misses_as_often_as_the_bound_says_at_any_level(name, bits):
+    """From shares near 1 to 1e-12, and from a few heavy atoms to a great many light ones."""
+    scores = []
+    for (mass, rate), discount in itertools.product([(0.05, 1), (1, 2), (30, 3)], [0, 0.05, 0.7]):
+        if discount and "Bondesson" in name:
+            continue
+        own = TABLE[name].build(crm.GammaProcess(mass, rate, discount))
+        for level in (2.3, 7.5, 20.5, 60.25):
+            if (exact := crm.bound(own, crm.Categorical(), 1, level)) < 1e-12:
+                continue
+            for estimate in (crm.estimate_bound, crm.miss_probability):
+                key = jax.random.key(len(scores))
+                value, stderr = estimate(key, own, crm.Categorical(), 1, level, draws=20_000)
+                assert stderr < 0.04 * exact
+                scores.append((value - exact) / np.hypot(stderr, 1e-4 * exact))
+    assert np.abs(scores).max() < Z
+    assert np.std(scores) < 1.5
 
-    with pytest.raises(ValueError, match="no gradient in level"):
-        jax.grad(lambda level: estimate(level).value)(3.5)
+
+@pytest.mark.exhaustive
+def test_a_tiny_miss_that_comes_from_rejected_proposals():
+    """Here the first kept atom is light because the proposals before it were refused."""
+    question = crm.Rejection(crm.GammaProcess(0.05, 1, 0.05)), crm.Categorical(), 1, 20
+    check(question, crm.bound(*question))
+
+
+@pytest.mark.parametrize("name", cases(SEVEN, ["gamma-DecoupledBondesson"]))
+@pytest.mark.parametrize("estimate", [crm.estimate_bound, extra(crm.miss_probability)])
+def test_gradients_at_a_real_level_agree_with_quadrature(name, estimate):
+    def question(p):
+        process = crm.GammaProcess(p[0], 2.0, 0.0 if "Bondesson" in name else p[1])
+        own = TABLE[name].build(process, *[3 * p[1]] * ("Decoupled" in name))
+        return own, crm.Categorical(), 1, p[2]
+
+    point = np.array([0.8, 0.3, 5.4])
+    slope = jax.jit(jax.grad(lambda p, key: estimate(key, *question(p), draws=8192).value))
+    exact = central_differences(lambda p: crm.bound(*question(p)), point)
+    slopes = np.array([slope(point, key) for key in jax.random.split(KEY, 40)])
+    assert_mean(slopes, exact)
+    assert np.all(slopes.std(0) / np.sqrt(40) <= 0.05 * np.abs(exact) + 1e-12)
+
+
+@pytest.mark.exhaustive
+def test_compensated_has_a_gradient_in_its_level():
+    def estimate(level, key):
+        own = crm.Compensated(crm.GammaProcess(1, 2, 0.25))
+        return crm.estimate_bound(key, own, crm.Categorical(), 5, level, draws=50_000).value
+
+    keys = jax.random.split(KEY, 10)
+    slopes = np.array([jax.grad(estimate)(12.5, key) for key in keys])
+    steps = np.array([estimate(12.9, key) - estimate(12.1, key) for key in keys]) / 0.8
+    assert slopes.mean() == pytest.approx(steps.mean(), rel=0.03)
+    with pytest.raises(TypeError, match="level must be"):
+        jax.jit(estimate)(12.5, KEY)

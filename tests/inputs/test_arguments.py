@@ -84,10 +84,6 @@ BAD = [
     (lambda: crm.bound(crm.via_gamma(BETA), crm.Categorical(), 5, 3), "no normalized bound"),
     (lambda: crm.choose_level(GAMMA, POISSON, 0.01, 100), "tolerance must lie between 0 and 1"),
     (lambda: crm.estimate_bound(KEY, GAMMA, POISSON, 5, 3, draws=1), "draws must be"),
-    (
-        lambda: crm.estimate_bound(KEY, GAMMA, crm.Categorical(), 5, 2.5, draws=9),
-        "level must be a whole",
-    ),
     (lambda: crm.tune(ROUNDS, POISSON, 5, 0.1, optimizer="adam"), "optimizer must be"),
     (lambda: crm.Hyperprior(crm.GammaProcess, mass=1, rate=1), "must include a NumPyro prior"),
     (
