@@ -80,7 +80,7 @@ def _plain_estimate(key: jax.Array, c: jax.Array) -> jax.Array:
     return jnp.mean(c * jnp.log1p(5 * jnp.exp(-jax.random.gamma(key, 20.0, (DRAWS,)) / c)))
 
 
-def _representations(family: type) -> Iterator[Any]:
+def _representations(family: Callable[..., Any]) -> Iterator[Any]:
     plain, discounted = family(1, 2), family(1, 2, 0.25)
     yield from (crm.Bondesson(plain), crm.DecoupledBondesson(plain))
     kinds = crm.InverseLevy, crm.Exchangeable, crm.Compensated, crm.Thinning, crm.Rejection
@@ -132,6 +132,12 @@ def batches() -> Iterator[Case]:
         for likelihood in (crm.Poisson(), crm.Categorical()):
             run = functools.partial(crm.bound, likelihood=likelihood, n=100, level=20)
             yield Case(f"10,000 bounds, {likelihood!r}, {_name(own)}", run, (own,))
+    for own in _representations(lambda _, *rest: crm.GammaProcess(masses, *rest)):
+        if type(own) is not crm.Exchangeable:
+            run = functools.partial(
+                crm.estimate_bound, likelihood=crm.Categorical(), n=5, level=20, draws=MEMBERS
+            )
+            yield Case(f"10,000 normalized estimates, {_name(own)}", run, (key, own))
     for level in (100, ATOMS // MEMBERS):
         yield Case(
             f"10,000 processes at level {level:,}",

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backend.elementary import log, log1mexp, log1p, softplus
+from ..backend.elementary import expm1, log, log1mexp, log1p, softplus
 from ..backend.members import each
 from ..backend.precision import eps, pick, real, tiny
 from ..numerics import variates
@@ -189,7 +189,7 @@ def _log_mean_square(cuts: Cuts, log_least: Array, log_mass: Array) -> Array:
     (least, gains), tilts = gains_at(log_x[:-1]), real(TILTS[:, None]) / width
     tilts = tilts / (1 + 1.01 * tilts * spread)  # beyond 1 / spread, μ has no exponential moment
     exponents = -tilts[..., None] * gains
-    lost = -jnp.sum(chances * jnp.expm1(exponents), axis=-1)
+    lost = -jnp.sum(chances * expm1(exponents), axis=-1)
     near_one = log1p(-jnp.where(lost < 0.5, lost, 0.0))
     log_means = jnp.where(lost < 0.5, near_one, log_sum(log_chances + exponents))
     logs = tilts * (log1prel(-tilts * spread) - least) + others * log_means
@@ -246,7 +246,7 @@ def log_majorant(question: Question) -> Array:
         return each(given, (cut, *cuts.log_moments(cut))).times(cuts.time.log_density(log_time))
 
     # A majorant can afford to include the quadrature's own error, where rounding keeps that large.
-    total = integrate(log_f, cuts.time.axis())
+    total = integrate(log_f, cuts.time.axis(), pick(1e-5, 5e-5))
     excess = jax.lax.stop_gradient(total.log_error - total.log_value)
     value = total._replace(log_error=total.log_error - math.log(LEEWAY)).resolved()
     value += softplus(excess)

@@ -11,13 +11,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..backend import control, sweeps
-from ..backend.autodiff import forward_differentiated
+from ..backend.autodiff import forward_differentiated, jacobians_of
 from ..backend.compiling import compiled
 from ..backend.effort import BRIEF, THOROUGH, WIDE, Effort, by_size, one_off
 from ..backend.members import each
 from ..backend.precision import dtype, eps, nan_unless, pick
 from ..backend.unstable import outermost
-from ..inputs.arguments import is_traced
+from ..inputs.arguments import concrete_if_possible, is_traced
 from ..inputs.batching import batch_shape, over_batch
 from ..likelihoods import Likelihood
 from ..numerics.quadrature import Axis, Integral, Quick, Rule, integrate
@@ -101,11 +101,13 @@ def _effort(rule: Quick, question: Question) -> Effort:
         return THOROUGH
     single_integral = not (normalized or representation._shrinks)
     rare = one_off.value and not (normalized and representation._share_is_dear)
-    return BRIEF if single_integral or rare else WIDE
+    return BRIEF if (single_integral or rare) and question.meaning is not DISTANCE else WIDE
 
 
 def compiled_log_bound(question: Question) -> Array:
     """log B, or NaN where it is invalid or unresolved."""
+    if is_traced(question) and not batch_shape(question):
+        return _one_log_bound(question)
     many = not is_traced(question.n) and np.max(question.n, initial=0) > FINE_ABOVE
     return _compiled_log_bound(FINE if many and _goes_quickly(question) else Quick(), question)
 
@@ -136,6 +138,22 @@ _SOLVERS = {TRAITS: _all_traits, SHARE: _all_shares, DISTANCE: _all_distances}
 @functools.partial(compiled, static=(0,), effort=_effort)
 def _compiled_log_bound(rule: Quick, question: Question) -> Array:
     return _SOLVERS[question.meaning](rule, question)
+
+
+_compiled_jacobians = compiled(
+    jacobians_of(lambda question: _SOLVERS[question.meaning](Quick(), question)),
+    static=(0,),
+    effort=lambda _, question: _effort(Quick(), question),
+)
+
+
+def _jacobians(moving: tuple[int, ...], question: Question) -> tuple[list[Array], Array]:
+    """Outside the caller's `jit` the numbers are known, and the program is one of the library's."""
+    with concrete_if_possible(question):
+        return _compiled_jacobians(moving, question)
+
+
+_one_log_bound = forward_differentiated(functools.partial(_compiled_log_bound, Quick()), _jacobians)
 
 
 def _in_two_passes(rule: Quick, question: Question) -> Array:

@@ -18,6 +18,7 @@ from ..backend.compiling import broadcasting, compiled
 from ..backend.devices import on_every_device
 from ..backend.effort import WIDE
 from ..backend.fusion import settled
+from ..backend.members import WIDE as WIDE_NUMBERS
 from ..backend.members import reduce_terms, static_bound
 from ..backend.platforms import CPU, known_platform
 from ..backend.precision import nan_unless, real, tiny
@@ -45,6 +46,8 @@ BLOCK = 1024
 PROGRESS_STEPS = 50
 # An accelerator simulates up to so many kept atoms in one step, and so many count as one draw.
 MOST_SLOTS, ATOMS_OF_A_DRAW = 512, 16
+# What the quadratures behind a superposition's table hold, for each member of a batch.
+NUMBERS_OF_A_TABLE = 2**20
 
 
 class Estimate(NamedTuple):
@@ -132,8 +135,9 @@ def _merge(sums: Array) -> Array:
 @functools.partial(compiled, static=(0,), effort=WIDE)
 def _sums(job: _Job, key: Array, question: Question, blocks: Array) -> Array:
     """Sums over the blocks from `blocks[0]` up to `blocks[1]`; the last has `blocks[2]` draws."""
-
-    devices, members = 1 if job.mesh is None else job.mesh.size, math.prod(batch_shape(question))
+    tabulates = job.miss and question.normalized and isinstance(question.subject, Superposition)
+    devices, numbers = 1 if job.mesh is None else job.mesh.size, NUMBERS_OF_A_TABLE * tabulates
+    members = min(math.prod(batch_shape(question)), WIDE_NUMBERS // max(numbers, 1))
 
     def share(device: ArrayLike, key: Array, question: Question, blocks: Array) -> Array:
         source, first, (_, stop, last_size) = _source(question, job), blocks[0] + device, blocks
@@ -166,7 +170,7 @@ def _sums(job: _Job, key: Array, question: Question, blocks: Array) -> Array:
             sums = jnp.where(question.n == 0, 0.0, sums)
         return nan_unless(question.is_valid(), sums)
 
-    return over_batch(checked, question)
+    return over_batch(checked, question, numbers=numbers)
 
 
 @compiled
@@ -240,11 +244,11 @@ def estimate_bound(
 ) -> Estimate:
     """Estimate `bound` by importance sampling, without bias in the value or in its gradient.
 
-    For `Categorical` it simulates the kept atoms, so the level must be a whole number, and has
-    no gradient.
+    The level may be any real number, and has a gradient. For `Categorical`, a series simulates its
+    kept atoms, and between levels 0, 1 and 2 it only interpolates, so there it differs from `bound`.
 
-    For `Compensated` it simulates them too, and the level may not be traced. It estimates the bound
-    of which `bound` is a majorant, so it is somewhat lower, and as valid.
+    For `Compensated` it simulates them too, and the level may not be traced by `jit` or `vmap`. It
+    estimates the bound of which `bound` is a majorant, so it is somewhat lower, and as valid.
 
     Args:
         key: A JAX random key. The next four arguments are those of `bound`.

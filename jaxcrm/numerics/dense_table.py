@@ -38,7 +38,7 @@ def pays_for(count: int) -> bool:
     return pick(count >= 2**17, False)
 
 
-def _by_cells(function: Formula, unit: Formula, params: Any, x: Array) -> Array:
+def _by_cells(function: Formula, params: Any, x: Array) -> Array:
     count = OCTAVES * octaves.IN_AN_OCTAVE
     lowest, highest = octaves.locate(jnp.stack([jnp.min(x[..., 0]), jnp.max(x[..., -1])]))[0]
     first = highest - (count - 1)
@@ -53,7 +53,7 @@ def _by_cells(function: Formula, unit: Formula, params: Any, x: Array) -> Array:
         maps = np.column_stack([to_chebyshev[:, :-1] @ to_powers[:-1, :-1], to_chebyshev[:, -1]])
         powers = matmul(maps.T, (values - level[:, None]).T)
         rise = jnp.abs(values[:, -1] - level) * 2 * octaves.IN_AN_OCTAVE  # for each unit of log x
-        allowed = TOLERANCE * unit(params, level) + 32 * eps() * rise
+        allowed = TOLERANCE * jnp.maximum(jnp.abs(level) / 4, 1.0) + 32 * eps() * rise
         accurate = jnp.all(jnp.abs(powers[-1]) <= allowed) & (lowest >= first)
         return powers + level * (np.arange(NODES) == 0)[:, None], accurate
 
@@ -64,21 +64,20 @@ def _by_cells(function: Formula, unit: Formula, params: Any, x: Array) -> Array:
     return jnp.where(accurate, values, solved)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @broadcasting()
-def at_many(function: Formula, unit: Formula, params: Any, x: Array) -> Array:
+def at_many(function: Formula, params: Any, x: Array) -> Array:
     """`function(params, x)`, for positive x that rise along their last axis.
 
-    A value may be off by TOLERANCE times `unit(params, value)`. Where the table cannot meet that,
-    the function itself is used.
+    Where the table cannot meet TOLERANCE, the function itself is used.
     """
-    table = functools.partial(_by_cells, function, unit)
+    table = functools.partial(_by_cells, function)
     return by_platform(table, function, params, x)
 
 
 @functools.partial(at_many.defjvp, symbolic_zeros=True)
 @broadcasting()
-def _(function: Formula, unit: Formula, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _(function: Formula, primals: Any, tangents: Any) -> tuple[Array, Array]:
     def in_turns(params: Any, x: Array) -> Array:
         bound = functools.partial(function, params)
         return in_chunks(bound, x.ravel(), x.size, AT_A_TIME).reshape(x.shape)

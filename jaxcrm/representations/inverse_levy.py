@@ -28,12 +28,6 @@ def _log_weights(representation: "InverseLevy", arrivals: Array) -> Array:
     return representation._weights_at(log(arrivals))
 
 
-def _unit_of_error(representation: "InverseLevy", log_weights: Array) -> Array:
-    """A weight near its upper limit keeps the digits of its distance from that."""
-    room = -jnp.expm1(log_weights - math.log(representation._upper))
-    return jnp.maximum(jnp.abs(log_weights) / 4, 1.0) * room
-
-
 class InverseLevy(Series):
     """The `level` largest weights in order: θ_k is the weight whose tail is Γ_k.
 
@@ -68,12 +62,14 @@ class InverseLevy(Series):
         return Marked(self._weights_at(log(arrivals)))
 
     def _draw_weights(self, key: Array, level: int, shape: variates.Shape) -> Array:
-        if self._of_shares or not dense_table.pays_for(level * math.prod(shape)):
+        # Near an upper limit, a log-weight can bend too sharply for the dense table's cells.
+        smooth = self._upper == math.inf and not self._of_shares
+        if not (smooth and dense_table.pays_for(level * math.prod(shape))):
             return super()._draw_weights(key, level, shape)
         arrivals = draw_rows(
             lambda key, rows: variates.arrivals(key, (rows, level)), key, shape, level
         )
-        return dense_table.at_many(_log_weights, _unit_of_error, self, arrivals)
+        return dense_table.at_many(_log_weights, self, arrivals)
 
     def _arrival_sites(self, level: int) -> list[Site]:
         return super()._sites(level, 0)

@@ -206,5 +206,5 @@ def test_compensated_has_a_gradient_in_its_level():
     slopes = np.array([jax.grad(estimate)(12.5, key) for key in keys])
     steps = np.array([estimate(12.9, key) - estimate(12.1, key) for key in keys]) / 0.8
     assert slopes.mean() == pytest.approx(steps.mean(), rel=0.03)
-    with pytest.raises(TypeError, match="level must be"):
+    with pytest.raises(TypeError, match="level must not be traced"):
         jax.jit(estimate)(12.5, KEY)

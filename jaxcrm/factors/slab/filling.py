@@ -27,9 +27,9 @@ class Student(NamedTuple):
     centre: np.ndarray
     scatter: np.ndarray
 
-    def _groups(self, y: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    def _groups(self, y: np.ndarray, precision: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
         """Rows that have as many gaps; the gaps' columns; and their means and scatter."""
-        precision, gaps = np.linalg.inv(self.scatter), np.isnan(y)
+        gaps = np.isnan(y)
         pulls, counts = np.nan_to_num(y - self.centre) @ precision, gaps.sum(1)
         for count in np.unique(counts[counts > 0]):
             rows = np.flatnonzero(counts == count)
@@ -41,13 +41,13 @@ class Student(NamedTuple):
     def given(self, y: np.ndarray) -> tuple[np.ndarray, ...]:
         """The cells' means and scales, the rows' weights, and the sum of the gaps' scatter."""
         filled, variances, width = y.copy(), np.zeros(y.shape), y.shape[1]
-        total = np.zeros(width * width)
-        for rows, columns, means, scatter in self._groups(y):
+        total, precision = np.zeros(width * width), np.linalg.inv(self.scatter)
+        for rows, columns, means, scatter in self._groups(y, precision):
             filled[rows, columns], variances[rows, columns] = means, scatter.diagonal(0, 1, 2)
             places = width * columns[:, :, None] + columns[:, None]
             total += np.bincount(places.ravel(), scatter.ravel(), width * width)
         errors = filled - self.centre
-        distances = np.sum(errors @ np.linalg.inv(self.scatter) * errors, axis=1)
+        distances = np.sum(errors @ precision * errors, axis=1)
         weights = (FREEDOM + np.sum(~np.isnan(y), axis=1)) / (FREEDOM + distances)
         return filled, np.sqrt(variances / weights[:, None]), weights, total.reshape(width, width)
 
@@ -65,7 +65,7 @@ class Student(NamedTuple):
 def _moves(student: Student, problem: SlabProblem, state: SlabState) -> tuple[np.ndarray, ...]:
     """The Student law's means, their reach, and the steps from them to the factors' means."""
     means, scales, *_ = student.given(np.where(problem.seen, problem.y, np.nan))
-    steps = state.offset + state.factors.uses() @ state.profiles - means
+    steps = state.means() - means
     return means, REACH * scales, np.clip(steps, -REACH * scales, REACH * scales)
 
 

@@ -9,8 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from scipy import stats
-from scipy.special import ndtri
+from scipy.special import betaln, ndtri
 
 from ...backend.buckets import level_bucket
 from ...backend.compiling import shared_program
@@ -88,7 +87,9 @@ class SlabProblem(Problem):
     def _objective(self, state: SlabState, by_row: np.ndarray) -> float:
         model, learned = self.model, state.sources == LEARNED
         entries, variances, scale = state.only(learned).factors[2:5]
-        student = stats.t.logpdf(np.sqrt(entries**2 + variances), FREEDOM, scale=scale)
+        spread = FREEDOM * scale**2  # `scipy.stats` would add half a second to every import
+        student = -(FREEDOM + 1) / 2 * np.log1p((entries**2 + variances) / spread)
+        student -= np.log(spread) / 2 + betaln(FREEDOM / 2, 0.5)
         own = np.sum(student + np.log(2 * np.pi * np.e * variances) / 2)
         atoms = log_prior(state.factors.priors, self.rows, model.weights).sum()
         return by_row.sum() + own + atoms - np.sum(~learned) * math.log(max(len(model.known), 1))
@@ -110,8 +111,7 @@ class SlabProblem(Problem):
 
     def errors(self, state: SlabState) -> np.ndarray:
         """The residuals, in units of the noise."""
-        means = state.offset + state.factors.uses() @ state.profiles
-        return self.seen * (self.y - means) / np.sqrt(state.noise)
+        return self.seen * (self.y - state.means()) / np.sqrt(state.noise)
 
     def started(self, rng: np.random.Generator, level: int) -> SlabState:
         return proposals.first_state(rng, self, level)
@@ -196,5 +196,4 @@ class SlabProblem(Problem):
         return ~loose | (loose.sum() < 2)
 
     def means(self, state: SlabState) -> np.ndarray:
-        means = state.offset + state.factors.uses() @ state.profiles
-        return self.model.centres[self.model.columns] + self.model.spreads * means
+        return self.model.centres[self.model.columns] + self.model.spreads * state.means()

@@ -58,6 +58,10 @@ class SlabState(NamedTuple):
     def profiles(self) -> np.ndarray:
         return self.factors.entries.T
 
+    def means(self) -> np.ndarray:
+        """Those of the cells."""
+        return self.offset + self.factors.uses() @ self.profiles
+
     def only(self, kept: np.ndarray) -> "SlabState":
         factors = jax.tree.map(lambda x: x[:, kept], self.factors)
         return self._replace(factors=factors, sources=self.sources[kept])
