@@ -70,8 +70,12 @@ def add_columns(add: Callable[..., Any], flag: str, text: str) -> None:
     add(flag, nargs="+", action="extend", metavar="COLUMN", help=text)
 
 
+def seed_of(options: argparse.Namespace) -> int:
+    return whole("--seed", options.seed) % 2**32
+
+
 def key_of(options: argparse.Namespace) -> jax.Array:
-    return jax.random.key(whole("--seed", options.seed) % 2**32)
+    return jax.random.key(seed_of(options))
 
 
 def _for_flags(message: object) -> str:

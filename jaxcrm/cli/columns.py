@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..inputs.arguments import show
-from ..inputs.misreading import DATE, FEWEST_ROWS, NUMBER, WITH_UNIT
+from ..inputs.misreading import FEWEST_ROWS, NUMBER, WITH_UNIT, mostly_dates
 from ..inputs.writing import some
 from .numerals import GAPS, NO_NUMBERS, readings
 from .sheets import SEPARATORS, SUMMARY, Sheet, read_sheet
@@ -44,8 +44,9 @@ class Columns(NamedTuple):
 
 def chosen(flag: str, given: Sequence[str] | None, names: list[str]) -> list[str]:
     """The columns that a flag names."""
-    listed = [x for word in given or () for x in ([word] if word in names else word.split(","))]
-    if unknown := [name for name in listed if name not in names]:
+    known = set(names)
+    listed = [x for word in given or () for x in ([word] if word in known else word.split(","))]
+    if unknown := [name for name in listed if name not in known]:
         raise ValueError(f"{flag} names {unknown[0]!r}, but the columns are {show(names)}.")
     return listed
 
@@ -83,87 +84,111 @@ def _numbers_the_rows(name: str, first: bool, cells: Sequence[str], values: np.n
     return bool(counting or rising or padded and len(set(cells)) == len(cells))
 
 
-def _read(path: str, options: Namespace, insisted: Mapping[str, str], guessing: bool) -> Columns:
-    sheet = read_sheet(path, options)
-    names, rows = sheet.names, sheet.rows
-    texts = dict(zip(names, zip(*(row.cells for row in rows), strict=True), strict=True))
-    wanted = chosen("--columns", options.columns, names)
-    kinds = dict.fromkeys([x for x in names if wanted and x not in wanted], DROPPED)
-    for flag, kind in {**insisted, "drop": DROPPED}.items():
-        kinds |= dict.fromkeys(chosen(f"--{flag}", getattr(options, flag), names), kind)
-    extra = {gap.strip().lower() for gap in options.gap or ()}
-    spellings = {name: dict.fromkeys(cells) for name, cells in texts.items()}
-    numbers = {cell: readings(cell) for x in spellings.values() for cell in x}
-    codes = {readings(gap)[0] for gap in extra} - {None}
-    gaps = {x for x in numbers if x.strip().lower() in NO_NUMBERS or x.strip().lower() in extra}
-    gaps |= {x for x, pair in numbers.items() if not codes.isdisjoint(pair)}
+class _Cells:
+    """A sheet's cells by column, and what each distinct spelling may stand for."""
 
-    def is_numeric(name: str) -> bool:
-        known = [cell for cell in texts[name] if cell not in gaps]
-        return 2 * sum(numbers[cell] != (None, None) for cell in known) > len(known)
+    def __init__(self, sheet: Sheet, gaps: Sequence[str] | None) -> None:
+        by_column = zip(*(row.cells for row in sheet.rows), strict=True)
+        self.rows, self.texts = sheet.rows, dict(zip(sheet.names, by_column, strict=True))
+        self.extra = {gap.strip().lower() for gap in gaps or ()}
+        self.spellings = {name: dict.fromkeys(cells) for name, cells in self.texts.items()}
+        self.numbers = {cell: readings(cell) for x in self.spellings.values() for cell in x}
+        words, codes = NO_NUMBERS | self.extra, {readings(gap)[0] for gap in self.extra} - {None}
+        self.gaps = {
+            cell
+            for cell, pair in self.numbers.items()
+            if cell.strip().lower() in words or not codes.isdisjoint(pair)
+        }
 
-    free = [name for name in names if name not in kinds]
-    kinds |= {name: NUMBERS if is_numeric(name) else CATEGORIES for name in free}
-    numeric = [name for name in names if kinds[name] == NUMBERS]
-    every = (cell for name in numeric for cell in spellings[name] if cell not in gaps)
-    decimal = options.decimal or _decimal(every, numbers, sheet.separator)
-    values, missing = dict[str, np.ndarray](), dict[str, None]()
-    for name in (name for name in names if kinds[name] != DROPPED):
-        guessed, cells = guessing and name in free and not wanted and len(names) > 1, texts[name]
-        if kinds[name] == NUMBERS:
-            read = {x: np.nan if x in gaps else numbers[x][decimal == ","] for x in spellings[name]}
-            if odd := [x for x, value in read.items() if value is None]:
-                if guessed and IDENTIFIER.fullmatch(name):
-                    kinds[name] = NAMES
-                    continue
-                raise ValueError(
-                    f"line {rows[cells.index(odd[0])].line} has {show(odd[0])} in the column "
-                    f"{name!r}, where a number is due. If it is a gap, pass it to --gap. If not, "
-                    "mend it, or see --decimal and --drop."
-                )
-            column = np.array([read[cell] for cell in cells], float)
-            carried = _numbers_the_rows(name, name == names[0], cells, column)
-            blank = [x for x in read if x in gaps]
-        else:
-            signs = {"-"} if "+" in spellings[name] else set()
-            absent = GAPS - signs | extra
-            blank = [x for x in spellings[name] if x.strip().lower() in absent]
-            labels = {
-                x: unicodedata.normalize("NFC", x.strip()) for x in spellings[name]
-            } | dict.fromkeys(blank)
-            column, words = (
-                np.array([labels[x] for x in cells], object),
-                {*labels.values()} - {None},
+    def kind(self, name: str) -> str:
+        known = [cell for cell in self.texts[name] if cell not in self.gaps]
+        numeric = sum(self.numbers[cell] != (None, None) for cell in known)
+        return NUMBERS if 2 * numeric > len(known) else CATEGORIES
+
+    def as_numbers(self, name: str, decimal: str, guessed: bool) -> tuple[Any, list[str]]:
+        """The column, or None if it is `guessed` to name the rows; and how it writes gaps."""
+        cells, side = self.texts[name], decimal == ","
+        read = {
+            x: np.nan if x in self.gaps else self.numbers[x][side] for x in self.spellings[name]
+        }
+        if odd := [x for x, value in read.items() if value is None]:
+            if guessed and IDENTIFIER.fullmatch(name):
+                return None, []
+            raise ValueError(
+                f"line {self.rows[cells.index(odd[0])].line} has {show(odd[0])} in the column "
+                f"{name!r}, where a number is due. If it is a gap, pass it to --gap. If not, "
+                "mend it, or see --decimal and --drop."
             )
-            dates = 2 * sum(bool(DATE.fullmatch(str(x))) for x in words) > len(words)
-            many = len(words) > len(rows) / 2 and len(words) >= min(FEWEST_ROWS, len(rows))
-            carried = dates or many or not words
-            if name in free and not dates and (spoilt := _spoilt(words, many)):
-                raise ValueError(
-                    f"the column {name!r} holds numbers with other marks, as in {show(spoilt)}."
-                    " Remove those, or see --sep, --drop and --categorical."
-                )
-        if guessed and carried:
-            kinds[name] = NAMES
-        else:
-            values[name], missing = column, missing | dict.fromkeys(x.strip() for x in blank)
-    for name in [x for x in values if x in free and not wanted and SUMMARY.fullmatch(x)]:
-        others = [x for other, x in values.items() if other != name and kinds[other] == NUMBERS]
-        if kinds[name] == NUMBERS and np.allclose(values[name], np.nansum(others, axis=0)):
-            kinds[name] = NAMES
-            del values[name]
-    marks = SEPARATORS.get(sheet.separator, repr(sheet.separator))
-    form = [sheet.encoding.removesuffix("-sig"), *[f"separated by {marks}"] * (len(names) > 1)]
+        column = np.array([read[cell] for cell in cells], float)
+        if guessed and _numbers_the_rows(name, name == next(iter(self.texts)), cells, column):
+            return None, []
+        return column, [x for x in read if x in self.gaps]
+
+    def as_labels(self, name: str, free: bool, guessed: bool) -> tuple[Any, list[str]]:
+        """The same for text. It is `free` if no flag has given it a kind."""
+        spellings, rows = self.spellings[name], len(self.rows)
+        absent = GAPS - ({"-"} if "+" in spellings else set()) | self.extra
+        blank = [x for x in spellings if x.strip().lower() in absent]
+        labels = {x: unicodedata.normalize("NFC", x.strip()) for x in spellings}
+        known = labels | dict.fromkeys(blank)
+        words = {word for word in known.values() if word is not None}
+        dates = mostly_dates(words)
+        many = len(words) > rows / 2 and len(words) >= min(FEWEST_ROWS, rows)
+        if free and not dates and (spoilt := _spoilt(words, many)):
+            raise ValueError(
+                f"the column {name!r} holds numbers with other marks, as in {show(spoilt)}."
+                " Remove those, or see --sep, --drop and --categorical."
+            )
+        if guessed and (dates or many or not words):
+            return None, []
+        return np.array([known[x] for x in self.texts[name]], object), blank
+
+
+def _report(path: str, sheet: Sheet, decimal: str, missing: list[str]) -> str:
+    marks, width = SEPARATORS.get(sheet.separator, repr(sheet.separator)), len(sheet.names)
+    form = [sheet.encoding.removesuffix("-sig"), *[f"separated by {marks}"] * (width > 1)]
     lines = [
-        f"Read {len(rows):,} rows and {len(names):,} columns from {_title(path)}: "
+        f"Read {len(sheet.rows):,} rows and {width:,} columns from {_title(path)}: "
         f"{', '.join(form)}, decimal {'commas' if decimal == ',' else 'points'}",
         *sheet.notes,
         *[f"Gaps are written as {some(list(map(repr, missing)))}"] * bool(missing),
     ]
-    return Columns(sheet, {x: kinds[x] for x in names}, values, decimal, "\n  ".join(lines))
+    return "\n  ".join(lines)
 
 
-def _spoilt(words: set[Any], many: bool) -> str | None:
+def _read(path: str, options: Namespace, insisted: Mapping[str, str], guessing: bool) -> Columns:
+    sheet = read_sheet(path, options)
+    names, cells = sheet.names, _Cells(sheet, options.gap)
+    wanted = set(chosen("--columns", options.columns, names))
+    flagged = dict.fromkeys([x for x in names if wanted and x not in wanted], DROPPED)
+    for flag, kind in {**insisted, "drop": DROPPED}.items():
+        flagged |= dict.fromkeys(chosen(f"--{flag}", getattr(options, flag), names), kind)
+    kinds = {name: flagged.get(name) or cells.kind(name) for name in names}
+    numeric = (x for name in names if kinds[name] == NUMBERS for x in cells.spellings[name])
+    every = (cell for cell in numeric if cell not in cells.gaps)
+    decimal = options.decimal or _decimal(every, cells.numbers, sheet.separator)
+
+    values, missing = dict[str, np.ndarray](), dict[str, None]()
+    for name in (name for name in names if kinds[name] != DROPPED):
+        guessed = guessing and name not in flagged and not wanted and len(names) > 1
+        if kinds[name] == NUMBERS:
+            column, blank = cells.as_numbers(name, decimal, guessed)
+        else:
+            column, blank = cells.as_labels(name, name not in flagged, guessed)
+        if column is None:
+            kinds[name] = NAMES
+        else:
+            values[name] = column
+        missing |= dict.fromkeys(x.strip() for x in blank)
+    for name in [x for x in values if x not in flagged and not wanted and SUMMARY.fullmatch(x)]:
+        others = [x for other, x in values.items() if other != name and kinds[other] == NUMBERS]
+        if kinds[name] == NUMBERS and np.allclose(values[name], np.nansum(others, axis=0)):
+            kinds[name] = NAMES
+            del values[name]
+    return Columns(sheet, kinds, values, decimal, _report(path, sheet, decimal, list(missing)))
+
+
+def _spoilt(words: set[str], many: bool) -> str | None:
     """One of them, if most are such as "12%", "$5" or "1.5 2.5", or if many have one unit."""
     spoilt = [x for x in words if NUMBER.fullmatch(x) and readings(x) == (None, None)]
     if many and len({re.sub(r"[-\d.,]", "", word) for word in words}) == 1:

@@ -38,6 +38,7 @@ from ..processes.lomax import LomaxProcess
 from ..processes.pitman_yor import PitmanYor
 from ..processes.stable import StableProcess
 from . import cluster, factors, species
+from .answers import seed_of
 from .cache import by_jax, kept_programs
 from .pictures import canvas, save
 from .programs import by_signature
@@ -119,7 +120,7 @@ def _parser() -> _Parser:
 
 def _demo(options: argparse.Namespace) -> None:
     draws, ax = whole("--draws", options.draws, least=20), canvas(options.plot)
-    fit = report.run(whole("--seed", options.seed) % 2**32, draws)
+    fit = report.run(seed_of(options), draws)
     if ax is not None:
         plotting.plot_density(fit, ax=ax).set(xlabel="velocity (1000 km/s)", title="82 galaxies")
         save(ax, options.plot)

@@ -148,11 +148,8 @@ def _start(rows: list[Row], width: int, header: bool | None) -> tuple[int, bool]
     if first is None or any(all(map(is_number, row.filled)) for row in rows[:first]):
         first = 0
     if header is None and len(rows[first].cells) == width:
-        header = _has_header(
-            rows[first].cells,
-            full[1:] if first == 0 else [x for x in full if x.line > rows[first].line],
-            numeric,
-        )
+        below = [row for row in full if row.line > rows[first].line]
+        header = _has_header(rows[first].cells, below, numeric)
     return first, bool(header)
 
 

@@ -5,7 +5,7 @@ Each message names the column and the cause, and says what to do.
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,10 @@ AS_MISSING = "make it a missing value, as read_csv does with na_values=."
 AS_CATEGORIES = "To fit it as categories all the same, give it Multinomial() in components."
 
 
+def mostly_dates(words: Collection[str]) -> bool:
+    return sum(bool(DATE.fullmatch(word)) for word in words) > len(words) / 2
+
+
 def refuse_text(name: Any, title: str, cells: np.ndarray, words: list[str], rows: float) -> None:
     """Text that is no column of categories. `words` are its cells that are not gaps."""
     distinct = dict.fromkeys(words)
@@ -44,7 +48,7 @@ def refuse_text(name: Any, title: str, cells: np.ndarray, words: list[str], rows
             f"{title} holds several columns in one, such as {show(words[0])}. Read the file with "
             'its own separator, as in read_csv(path, sep=";", decimal=",").'
         )
-    if sum(bool(DATE.fullmatch(word)) for word in distinct) > len(distinct) / 2:
+    if mostly_dates(distinct):
         raise ValueError(
             f"{title} holds dates or times as text, such as {show(words[0])}. Turn them into "
             f"numbers, or leave the column out. {AS_CATEGORIES}"
