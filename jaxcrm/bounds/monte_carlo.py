@@ -245,7 +245,7 @@ def estimate_bound(
     """Estimate `bound` by importance sampling, without bias in the value or in its gradient.
 
     The level may be any real number, and has a gradient. For `Categorical`, a series simulates its
-    kept atoms, and between levels 0, 1 and 2 it only interpolates, so there it differs from `bound`.
+    kept atoms, and only interpolates between levels 0, 1 and 2, where it differs from `bound`.
 
     For `Compensated` it simulates them too, and the level may not be traced by `jit` or `vmap`. It
     estimates the bound of which `bound` is a majorant, so it is somewhat lower, and as valid.

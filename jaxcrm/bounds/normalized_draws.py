@@ -200,7 +200,8 @@ def _tilts(question: Question, log_dropped: Function) -> tuple[Function, Array, 
     # The tilts are nodes of the table, at quantiles of the root of the chance's integrand.
     log_t, log_wholes = table.points, log_whole(table.points)
     tempered = (log_wholes - safe_exp(log_wholes) + log_hit(table(log_t + log(n)))) / 2
-    weights = jax.nn.softmax(jnp.nan_to_num(tempered, nan=-jnp.inf)) * jnp.gradient(log_t)
+    widths = jnp.asarray(jnp.gradient(log_t))
+    weights = jax.nn.softmax(jnp.nan_to_num(tempered, nan=-jnp.inf)) * widths
     sums = cumsum(lax.stop_gradient(real(weights)))
     chances = np.pad(scipy.special.expit(np.linspace(-2, 6, 2 * TILTS // 3)), (TILTS // 3, 0))
     chosen = leading(sums < real(chances)[:, None] * sums[-1])
