@@ -4,7 +4,7 @@ say which cell it is in, so finding that takes no logarithm."""
 import numpy as np
 from jax import Array, lax
 
-BITS = 6
+BITS = 7
 IN_AN_OCTAVE = 2**BITS
 _BELOW = 52 - BITS
 

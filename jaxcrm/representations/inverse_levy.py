@@ -9,6 +9,7 @@ from jax import Array
 
 from ..backend.blocks import draw_rows
 from ..backend.elementary import log
+from ..backend.fusion import elementwise
 from ..inputs.checked import Condition, require
 from ..numerics import dense_table, variates
 from ..numerics.delay import Delay
@@ -24,8 +25,8 @@ from .series import Series, Walk, arrivals_of, ranked_slice
 from .sites import Latents, Site
 
 
-def _log_weights(representation: "InverseLevy", arrivals: Array) -> Array:
-    return representation._weights_at(log(arrivals))
+def _coordinates(process: Process, arrivals: Array) -> Array:
+    return process._invert(log(arrivals))
 
 
 class InverseLevy(Series):
@@ -62,14 +63,14 @@ class InverseLevy(Series):
         return Marked(self._weights_at(log(arrivals)))
 
     def _draw_weights(self, key: Array, level: int, shape: variates.Shape) -> Array:
-        # Near an upper limit, a log-weight can bend too sharply for the dense table's cells.
-        smooth = self._upper == math.inf and not self._of_shares
-        if not (smooth and dense_table.pays_for(level * math.prod(shape))):
+        if self._of_shares or not dense_table.pays_for(level * math.prod(shape)):
             return super()._draw_weights(key, level, shape)
         arrivals = draw_rows(
             lambda key, rows: variates.arrivals(key, (rows, level)), key, shape, level
         )
-        return dense_table.at_many(_log_weights, self, arrivals)
+        # Near an upper limit a log-weight bends too sharply for the table, unlike its coordinate.
+        x = dense_table.at_many(_coordinates, self.process, arrivals)
+        return elementwise(self.process._log_weight)(x)
 
     def _arrival_sites(self, level: int) -> list[Site]:
         return super()._sites(level, 0)

@@ -135,10 +135,10 @@ def test_each_of_very_many_atoms_is_right(family):
     """The last beta process bends too sharply for their table."""
     arrivals = np.exp(-_very_many_atoms(crm.StableProcess(math.sqrt(math.pi), 0.5)) / 2).ravel()
     picked = np.argsort(arrivals)[np.geomspace(1, len(arrivals), 15).astype(int) - 1]
-    for parameters in [(1, 2, 0), (1e-3, 1, 0), (2, 1, 0.7), (1, 0.05, 0)]:
+    for parameters in [(1, 2, 0), (1e-3, 1, 0), (2, 1, 0.7), (1, 0.05, 0), (1, 0.02, 0)]:
         atoms = np.asarray(_very_many_atoms(oracles.make(family, *parameters)))
         assert np.all(np.diff(atoms) < 0)
-        with mp.workdps(120):
+        with mp.workdps(250):
             weights = [mp.exp(x) for x in atoms.ravel()[picked]]
             tails = [float(oracles.tail(family, *parameters, weight)) for weight in weights]
         np.testing.assert_allclose(tails, arrivals[picked], rtol=1e-10)
