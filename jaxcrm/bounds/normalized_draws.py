@@ -124,12 +124,10 @@ def _series_race(question: Question, prepare: Prepare, levels: Levels) -> Steere
             log_ends = log_ends.at[0].set(log_lead)
             end_scores = end_scores.at[0].set(0.0)
         parts = [sum_atoms(inner_key, inner, counts, draws, levels.slots)]
-        for present, log_weight, score in zip(
-            (leads, started & reached), log_ends, end_scores, strict=True
-        ):
-            parts += [
-                Marked(jnp.where(present, log_weight, -jnp.inf), jnp.where(present, score, 0))
-            ]
+        for end in (0, 1) if series._first_arrival_matters else (1,):
+            present = started & reached if end else leads
+            log_weight = jnp.where(present, log_ends[end], -jnp.inf)
+            parts += [Marked(log_weight, jnp.where(present, end_scores[end], 0))]
         if series._has_capacity:
             source = series._source(level, prepare)
             parts += [sum_poisson_atoms(extra_key, source, series._log_count(level), draws)]

@@ -148,8 +148,8 @@ def _report(path: str, sheet: Sheet, decimal: str, missing: list[str]) -> str:
     marks, width = SEPARATORS.get(sheet.separator, repr(sheet.separator)), len(sheet.names)
     form = [sheet.encoding.removesuffix("-sig"), *[f"separated by {marks}"] * (width > 1)]
     lines = [
-        f"Read {len(sheet.rows):,} rows and {width:,} columns from {_title(path)}: "
-        f"{', '.join(form)}, decimal {'commas' if decimal == ',' else 'points'}",
+        f"Read {len(sheet.rows):,} rows and {width:,} column{'s' * (width > 1)} from "
+        f"{_title(path)}: {', '.join(form)}, decimal {'commas' if decimal == ',' else 'points'}",
         *sheet.notes,
         *[f"Gaps are written as {some(list(map(repr, missing)))}"] * bool(missing),
     ]
