@@ -81,7 +81,7 @@ def test_vmap_over_parameters_and_levels(likelihood):
     masses, levels = np.array([0.2, 1.0, 3.0, 1.0, 1.0]), np.array([10, 1, 40, 0, 2])
     value, stderr = jax.jit(jax.vmap(estimate))(masses, levels)
     exact = crm.bound(crm.Bondesson(crm.GammaProcess(masses, 2)), likelihood, 5, levels)
-    assert np.all(np.abs(value - exact) < Z * stderr)
+    assert np.all(np.abs(value - exact) <= Z * stderr)  # at level 0 a share is exactly 1
 
 
 def test_progress_bar_leaves_the_estimate_alone(capsys):
