@@ -37,6 +37,10 @@ def rows(key, mass):
     return law.log_prob(law.sample(key, (3,)))
 
 
+def race(estimate, kind):
+    return lambda key, a: estimate(key, kind(gamma(a)), CATEGORICAL, 5, 9, draws=3000)
+
+
 USES = {
     "series": lambda key, a: crm.sample(key, gamma(a), 50, 82).log_weights,
     "blocks": lambda key, a: crm.sample(key, crm.Bondesson(gamma(a, 0)), 100, 3000).weights,
@@ -45,7 +49,12 @@ USES = {
     "bounds": lambda _, a: crm.bound(gamma(a), POISSON, 5, np.arange(200.0)[:, None]),
     "normalized": lambda _, a: crm.bound(gamma(a), CATEGORICAL, 5, 9),
     "estimate": lambda key, a: crm.miss_probability(key, gamma(a), POISSON, 5, 9, draws=3000),
-    "race": lambda key, a: crm.estimate_bound(key, gamma(a), CATEGORICAL, 5, 9, draws=3000),
+    "race": race(crm.estimate_bound, crm.InverseLevy),
+    "share": race(crm.estimate_bound, crm.SizeBiased),
+    "tilted": race(crm.miss_probability, crm.SizeBiased),
+    "rejected": race(crm.miss_probability, crm.Rejection),
+    "thinned": race(crm.miss_probability, crm.Thinning),
+    "raised": race(crm.estimate_bound, crm.Compensated),
     "sticks": density(lambda a: DirichletProcess(a, 5)),
     "shares": density(lambda a: TruncatedNCRM(crm.Exchangeable(gamma(a)), 5)),
     "rows": rows,

@@ -60,7 +60,7 @@ def sum_atoms(key: Array, source: Source, counts: Array, draws: int, slots: int 
     def at_once() -> tuple[Array, Array]:
         parts = jax.vmap(chunk)(jnp.arange(-(-slots // CHUNK), dtype=counts.dtype))
         logs, scores = (x.reshape(-1, len(counts), draws) for x in parts)
-        return log_total(logs), scores.sum(0)
+        return control.alike(log_total(logs), scores.sum(0))
 
     logs, score = by_platform(in_turn, at_once) if slots else in_turn()
     return Marked(nan_unless(feasible, logs), score)
