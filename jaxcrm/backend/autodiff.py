@@ -44,6 +44,14 @@ def partial_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tu
     return jax.jvp(*_restrict(function, primals, moving), changes)
 
 
+@jax.custom_jvp
+def slope_alone(x: Array) -> Array:
+    """0, with the derivative of x. Unlike x - stop_gradient(x), its value needs no work."""
+    return jnp.zeros_like(x)
+
+
+slope_alone.defjvps(lambda tangent, *_: tangent)
+
 Jacobians = Callable[..., tuple[list[Array], Array]]
 
 

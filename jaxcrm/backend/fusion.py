@@ -82,6 +82,15 @@ def only_if(wanted: Array | bool, function: Callable[[], T], otherwise: T) -> T:
     )
 
 
+def few_steps(count: int, step: Callable[[T], T], state: T) -> T:
+    """`step`, so many times. A CPU compiles it once, and an accelerator fuses the repeats."""
+    step = jax.jit(step)
+    return by_platform(
+        lambda: control.fori_loop(count, lambda _, state: step(state), state),
+        lambda: functools.reduce(lambda state, _: step(state), range(count), state),
+    )
+
+
 def settled(x: Array) -> Array:
     """`x`, with the same rounding for all its uses.
 

@@ -4,8 +4,8 @@ Both condition on the smallest kept atom ε. The other kept atoms are then indep
 dropped ones have a total of mean μ and variance v. `docs/formulas.md` has the proof.
 """
 
-import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -17,7 +17,7 @@ from ..backend.elementary import expm1, log, log1mexp, log1p, softplus
 from ..backend.members import each
 from ..backend.precision import eps, pick, real, tiny
 from ..numerics import variates
-from ..numerics.cumulative import Function
+from ..numerics.cumulative import Function, Tails
 from ..numerics.delay import Delay
 from ..numerics.inversion import tables_up_to
 from ..numerics.quadrature import Axis, Integral, integrate
@@ -32,7 +32,7 @@ from ..numerics.special import (
     safe_log,
 )
 from ..processes.gamma import unit_gamma
-from ..representations.compensated import Sizes, likeness, log_lift, log_moment_below, raised
+from ..representations.compensated import Sizes, likeness, log_lift, raised
 from ..representations.dropped import KNEE_WIDTH, LOG_START
 from .kept import Levels
 from .question import Question
@@ -78,10 +78,9 @@ class Terms(NamedTuple):
 
     def log_bound(self, log_squares: Array, log_variance: Array, log_total: Array) -> Array:
         """From the logs of K c², of v and of W."""
-        parts = [log_squares - 2 * log_total, log_squares - log_total]
-        parts += [log_variance - 2 * log_total, log_variance - log_total]
-        logs = jnp.stack(jnp.broadcast_arrays(*parts), axis=-1)
-        return log_sum(logs + safe_log(jnp.concatenate(self)))
+        logs = safe_log(jnp.stack(self)).clip(-1e30)
+        lift, variance = (log_add(twice - log_total, once) for twice, once in logs)
+        return log_add(log_squares + lift, log_variance + variance) - log_total
 
 
 class Cuts:
@@ -115,10 +114,12 @@ class Cuts:
     def _moments(self, log_size: Function) -> Function:
         """x ↦ the logs of the first two moments below x, stacked so that they compile once."""
 
-        def moment(power: Array, x: Array) -> Array:
-            return log_moment_below(self.process, lambda x: power * log_size(x))(x)
+        def tails(power: Array, table: Sequence[Array] = ()) -> Tails:
+            return Tails(lambda x: self.process._log_rate(x) + power * log_size(x), edges, table)
 
-        return functools.partial(jax.vmap(moment, (0, None)), real(np.array([1, 2])))
+        powers, edges = real(np.array([1, 2])), self.process._edges()
+        tables = jax.vmap(lambda power: tails(power).table)(powers)  # outside the callers' loops
+        return lambda x: jax.vmap(lambda *given: tails(*given).below(x))(powers, tables)
 
     def tabulate(self, checks: list[Array]) -> None:
         """Invert by one table, up to a time that is passed with a chance under 1e-300."""

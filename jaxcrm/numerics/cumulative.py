@@ -97,15 +97,18 @@ def _suffix_sums(logs: Array) -> Array:
 
 
 class Tails:
-    """The log integrals of exp(log_f) above and below any point."""
+    """The log integrals of exp(log_f) above and below any point. A `table` may be reused."""
 
-    def __init__(self, log_f: Function, edges: Array) -> None:
+    def __init__(self, log_f: Function, edges: Array, table: Sequence[Array] = ()) -> None:
         self.log_f, self.edges = log_f, lax.stop_gradient(edges)
-        panels = log_panels(log_f, self.edges)
-        self.above_edges = _suffix_sums(panels[1:])
-        self.below_edges = _suffix_sums(panels[-2::-1])[::-1]
-        self._slopes = jnp.pad(_slope(log_f, self.edges), 1)
+        self.table = table or self._tabulated()
+        self.above_edges, self.below_edges, self._slopes = self.table
         self._ends = jnp.pad(self.edges, 1, constant_values=(-FAR, FAR))
+
+    def _tabulated(self) -> Sequence[Array]:
+        panels = log_panels(self.log_f, self.edges)
+        above, below = _suffix_sums(panels[1:]), _suffix_sums(panels[-2::-1])[::-1]
+        return above, below, jnp.pad(_slope(self.log_f, self.edges), 1)
 
     # Each side is a panel from x to the next edge, and the rest. That edge lies strictly beyond x,
     # so that the panel's length and derivative never vanish.

@@ -11,6 +11,8 @@ from .quadrature import Axis
 from .rules import chebyshev_rule
 from .trapezoid import zoom
 
+Rows = Array | tuple[Array, ...]
+
 
 def fit(values: Array) -> tuple[Array, Array]:
     """Coefficients (degree, panel) and each panel's error, from (panel, node) values."""
@@ -21,7 +23,7 @@ def fit(values: Array) -> tuple[Array, Array]:
     return powers.T, jnp.abs(series[:, -1]) + jnp.abs(series[:, -2]) / 10
 
 
-def evaluate(powers: Array, panel: Array, z: Array) -> Array:
+def evaluate(powers: Rows, panel: Array, z: Array) -> Array:
     """The polynomial of each `panel`, at z in [-1, 1]. Panels must be in range."""
     total = jnp.zeros_like(z)
     for row in powers[::-1]:

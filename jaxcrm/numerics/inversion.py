@@ -155,7 +155,7 @@ class Panels:
     def position(self, target: Array) -> Array:
         return _fourth_root(target - self.origin) * (1 / self.step)
 
-    def look_up(self, powers: Array, position: Array) -> Array:
+    def look_up(self, powers: interpolation.Rows, position: Array) -> Array:
         index = jnp.clip((position - self.first).astype(jnp.int32), 0, PANELS - 1)
         return interpolation.evaluate(powers, index, 2 * (position - (self.first + index)) - 1)
 
@@ -195,9 +195,10 @@ def tables_up_to(log_tail: Array, checks: list[Array]) -> Prepare:
         knee = lax.stop_gradient(curve.knee)
         powers, accurate = panels.fit(pick(1e-6, 1e-4), jnp.arcsinh((roots - knee) / 4))
         checks.append(accurate)
+        rows = jnp.unstack(powers)  # here, and not in each step of the caller's loop
 
         def look_up(target: Array) -> Array:
-            grow = jnp.exp(panels.look_up(powers, panels.position(target.clip(-REACH, high))))
+            grow = jnp.exp(panels.look_up(rows, panels.position(target.clip(-REACH, high))))
             return knee + 2 * (grow - 1 / grow)
 
         return look_up

@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend import control
 from ..backend.autodiff import partial_jvp
 from ..backend.compiling import broadcasting
 from ..backend.elementary import log
-from ..backend.fusion import stored
+from ..backend.fusion import few_steps, stored
 from ..backend.precision import pick, real
 from ..likelihoods import (
     Bernoulli,
@@ -22,7 +21,7 @@ from ..likelihoods import (
     OddsBernoulli,
     Poisson,
 )
-from ..numerics.cumulative import Function, Tails
+from ..numerics.cumulative import Tails
 from ..numerics.special import log_add, log_exprel, log_hit, log_shares, log_softplus, safe_exp
 from ..numerics.variates import Shape
 from ..processes.base import Process
@@ -61,11 +60,6 @@ class Sizes(NamedTuple):
         return math.log(upper) + log_hit(log_size - math.log(upper))
 
 
-def log_moment_below(process: Process, log_power: Function) -> Function:
-    """x ↦ the log integral of exp(log_power) against ν, over the atoms below x."""
-    return Tails(lambda x: process._log_rate(x) + log_power(x), process._edges()).below
-
-
 def _in_units(log_sizes: Array, log_mass: Array) -> tuple[Array, Array]:
     """The log of a unit near the lift, and the sizes in it."""
     even_share = log_mass - math.log(log_sizes.shape[-1])
@@ -86,14 +80,14 @@ def log_lift(log_sizes: Array, repeats: Array, log_mass: Array) -> Array:
     log_unit, sizes = _in_units(log_sizes, log_mass)
     sizes, target = stored(sizes), log_mass - log_unit
 
-    def newton(_: Array, log_c: Array) -> Array:
+    def newton(log_c: Array) -> Array:
         value, slope = _log_gain(sizes, repeats, log_c)
         return log_c + (target - value) / slope
 
     # The start is the root if all the atoms were as small as the smallest.
     each = target - log(jnp.sum(jnp.broadcast_to(repeats, sizes.shape), axis=-1))
     start = (each + log_add(each, math.log(2) + jnp.min(log_sizes, axis=-1) - log_unit)) / 2
-    return log_unit + control.fori_loop(pick(5, 4), newton, start)
+    return log_unit + few_steps(pick(5, 4), newton, start)
 
 
 @functools.partial(log_lift.defjvp, symbolic_zeros=True)
@@ -118,7 +112,8 @@ def raised(log_sizes: Array, log_c: Array) -> Array:
 def _compensated(process: Process, log_arrivals: Array, log_height: Array | float) -> Array:
     """The raised log-weights, for a rate measure of exp(log_height) times the process's."""
     sizes, x = Sizes(process), process._invert(log_arrivals - log_height)
-    log_mass = log_moment_below(process, sizes.at)(jnp.min(x, axis=-1, keepdims=True)) + log_height
+    masses = Tails(lambda x: process._log_rate(x) + sizes.at(x), process._edges())
+    log_mass = masses.below(jnp.min(x, axis=-1, keepdims=True)) + log_height
     log_sizes = sizes.at(x)
     return sizes.log_weight(raised(log_sizes, log_lift(log_sizes, real(1.0), log_mass[..., 0])))
 

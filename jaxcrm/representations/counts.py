@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from ..backend.autodiff import slope_alone
 from ..backend.blocks import deal
 from ..numerics.variates import Shape, bounded_poisson, uniform
 from .sites import log_flip
@@ -43,8 +44,7 @@ def accept(
 ) -> Marked:
     """Keep each weight with its own chance."""
     kept = uniform(key, log_weights.shape) < jnp.exp(log_chance)
-    log_mass = log_flip(kept, log_chance)
-    return Marked(jnp.where(kept, log_weights, refused), log_mass - lax.stop_gradient(log_mass))
+    return Marked(jnp.where(kept, log_weights, refused), slope_alone(log_flip(kept, log_chance)))
 
 
 # (key, shape) ↦ independent atoms.
