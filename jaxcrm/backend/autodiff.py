@@ -47,7 +47,7 @@ def partial_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tu
 @jax.custom_jvp
 def slope_alone(x: Array) -> Array:
     """0, with the derivative of x. Unlike x - stop_gradient(x), its value needs no work."""
-    return jnp.zeros_like(x)
+    return jnp.where(False, x, 0)  # vmap must batch it as it does x, and XLA then drops x
 
 
 slope_alone.defjvps(lambda tangent, *_: tangent)
