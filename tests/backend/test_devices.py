@@ -16,7 +16,7 @@ import jaxcrm as crm
 from jaxcrm.backend.devices import group_limit
 
 from ..meshes import OTHERS, USES
-from ..support import KEY, cases, extra, slow
+from ..support import KEY, cases, extra
 from ..table import TABLE
 
 WORKER = """
@@ -72,7 +72,7 @@ def on_one_device(likelihood, mass=1.0):
     return crm.estimate_bound(KEY, series, getattr(crm, likelihood)(), 5, 20, draws=10_000)
 
 
-@pytest.mark.parametrize("likelihood", [slow("Poisson"), extra("Categorical")])
+@pytest.mark.parametrize("likelihood", [extra("Poisson"), extra("Categorical")])
 def test_four_devices_give_the_same_estimate_and_gradient(likelihood):
     (result,) = finish([start(likelihood, "none", 0)])
     alone = jax.value_and_grad(lambda mass: on_one_device(likelihood, mass).value)(1.0)

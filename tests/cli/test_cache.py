@@ -176,7 +176,7 @@ def test_it_writes_nothing_if_jax_is_told_not_to(folder):
     assert not folder.exists()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_one_line_lets_a_script_that_is_killed_compile_nothing_again(tmp_path):
     script = """
 import os, jax, jaxcrm as crm

@@ -48,7 +48,7 @@ def test_its_latent_variables_have_its_law_and_serve_groups(bits):
     assert_mean(np.exp(draws["group"]) * np.exp(draws["log_w"]), np.mean(direct.weights**2))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @single_precision
 def test_far_groups_match_the_enumeration_in_every_chain(bits):
     exact = Enumeration(

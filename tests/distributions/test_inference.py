@@ -23,7 +23,7 @@ from jaxcrm.distributions import (
 )
 
 from ..partitions import eppf, partitions
-from ..support import KEY, assert_posterior_mean, cases, extra, single_precision, slow
+from ..support import KEY, assert_posterior_mean, cases, extra, single_precision
 
 pytestmark = pytest.mark.slow
 
@@ -104,7 +104,7 @@ MIXTURES = {
 
 @pytest.mark.parametrize(
     ("name", "bits"),
-    [extra("dirichlet", 32), extra("ranked", 64), slow("discounted", 32), extra("discounted", 64)],
+    [extra("dirichlet", 32), extra("ranked", 64), extra("discounted", 32), extra("discounted", 64)],
     indirect=["bits"],
 )
 def test_a_bare_site_under_nuts_matches_the_enumeration_of_partitions(name, bits):
@@ -151,7 +151,7 @@ def first_pair_together(terms):
     return (terms["[[0, 1, 3]]"] + terms["[[0, 1], [3]]"]) / sum(terms.values())
 
 
-@pytest.mark.parametrize("name", cases(list(KINDS), [], ["Rejection"]))
+@pytest.mark.parametrize("name", cases(list(KINDS), []))
 def test_reparametrized_mixture_with_a_latent_mass(name):
     @numpyro.handlers.reparam(config={"log_w": CRMReparam()})
     def model():
@@ -184,7 +184,7 @@ def feature_terms(weights, xp=np):
     )
 
 
-@pytest.mark.parametrize("name", cases(["bare", *KINDS], [], ["DecoupledBondesson"]))
+@pytest.mark.parametrize("name", cases(["bare", *KINDS], []))
 def test_feature_model_with_a_latent_mass_is_conjugate(name):
     def model():
         mass = numpyro.sample("mass", dist.Gamma(*MASS_PRIOR))

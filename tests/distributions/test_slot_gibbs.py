@@ -61,7 +61,7 @@ def test_masked_rows_have_their_exact_posterior(name, bits):
     assert_posterior_mean(draws, exact, 0.004 + 0.007 * exact)
 
 
-@pytest.mark.parametrize(("bits", "reparam"), [slow(64, False), slow(32, True)], indirect=["bits"])
+@pytest.mark.parametrize(("bits", "reparam"), [extra(64, False), slow(32, True)], indirect=["bits"])
 def test_latent_weights_and_a_latent_mass(bits, reparam):
     """The weights of this process are products of Beta(mass, 1) sticks, in order."""
 

@@ -168,7 +168,7 @@ def test_gaps_are_filled(bits):
     assert np.less(*np.mean(errors, axis=0))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @single_precision
 def test_rows_beyond_the_sample_refine_the_factors(bits, monkeypatch):
     monkeypatch.setattr(run, "SAMPLE_CELLS", 0)

@@ -18,10 +18,10 @@ def fit(y, **options):
 @pytest.mark.parametrize(
     ("size", "rows", "depth", "dispersion", "bits"),
     [
-        slow(1, 120, 200, 0.2, 32),
+        extra(1, 120, 200, 0.2, 32),
         slow(4, 120, 1e8, 0.0, 32),
         extra(4, 120, 1e8, 0.0, 64),
-        slow(6, 120, 5000, 0.5, 32),
+        extra(6, 120, 5000, 0.5, 32),
         slow(3, 120, 60, 0.0, 32),
         extra(15, 1000, 100, 0.0, 32),
         extra(30, 600, 5000, 0.2, 32),

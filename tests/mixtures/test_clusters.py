@@ -112,7 +112,7 @@ def test_repeated_values_give_no_spike(heap, rng):
     assert result.partition().max() == (heap == "zeros")
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_diagonal_components_in_500_columns(rng):
     groups = np.repeat(np.arange(3), 30)
     y = 3 * (np.arange(500) // 20 == groups[:, None]) + rng.normal(size=(90, 500))
@@ -153,7 +153,7 @@ def test_counts_of_very_different_sizes(rng):
     assert_groups(fit(rng.poisson(np.array([0.5, 30, 5000])[GROUPS]), mixtures.Poisson()))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_splits_that_find_no_slot_make_the_level_grow(rng):
     groups = np.repeat(np.arange(30), 50)
     components = mixtures.Gaussian(scale=1, strength=1e-6)

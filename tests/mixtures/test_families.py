@@ -64,7 +64,7 @@ class Moving(Waiting):
         return LogRates()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_family_with_coordinates_takes_hamiltonian_steps():
     y = np.random.default_rng(0).exponential(np.repeat([1, 4], 750))
     problem = problem_of(y, None, Moving(2.0, 1.0), None)[0]

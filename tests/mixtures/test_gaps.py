@@ -94,8 +94,8 @@ def exact_and_fitted(name, key=KEY, draws=15_000, **options):
     ("name", "bits", "splits"),
     [
         slow("mixed", 32, False),
-        slow("plane", 64, True),
-        slow("words", 32, False),
+        extra("plane", 64, True),
+        extra("words", 32, False),
         extra("diagonal", 32, False),
         extra("counts", 64, True),
         extra("mixed", 64, True),

@@ -110,7 +110,7 @@ CASES = {
     "categories": lambda: multinomial((2, 3)),
     "custom": custom,
 }
-CHOSEN = {("line", 32): slow, ("counts", 64): slow}
+CHOSEN = {("line", 32): slow}
 
 
 @pytest.mark.parametrize(
@@ -146,7 +146,7 @@ class TameDiagonal(DiagonalNormal):
 
 @pytest.mark.parametrize(
     ("full", "bits"),
-    [slow(True, 64), extra(True, 32), extra(False, 64), extra(False, 32)],
+    [extra(True, 64), extra(True, 32), extra(False, 64), extra(False, 32)],
     indirect=["bits"],
 )
 def test_sweeps_keep_the_joint_law_of_the_prior_and_its_data(full, bits):

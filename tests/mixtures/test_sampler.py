@@ -183,7 +183,6 @@ CASES += [("line", prior) for prior in ("steep", "gamma", "latent concentration"
 CHOSEN = {
     ("line", "pitman-yor", 32): pytest.param,
     ("plane", "latent mass", 32): slow,
-    ("many categories", "dirichlet", 32): slow,
 }
 
 
@@ -214,7 +213,7 @@ def test_against_enumerated_partitions(family, prior, bits):
     ("family", "prior", "sampled"),
     [
         extra("line", "pitman-yor", False),
-        slow("line", "dirichlet", True),
+        extra("line", "dirichlet", True),
         extra("plane", "gamma", False),
         extra("diagonal", "dirichlet", False),
         extra("counts", "beta", False),

@@ -75,7 +75,7 @@ def exhaustive_search(likelihood, n, tolerance):
     [
         (POISSON, None),
         extra(CATEGORICAL, None),
-        (POISSON, optax.sgd(50.0)),
+        extra(POISSON, optax.sgd(50.0)),
         extra(POISSON, optax.lbfgs()),
     ],
 )
@@ -144,6 +144,7 @@ def dirichlet(concentration):
     return crm.Bondesson(crm.GammaProcess(concentration, 1))
 
 
+@pytest.mark.exhaustive
 def test_the_papers_normalized_hyperprior():
     prior = crm.Hyperprior(
         dirichlet,
@@ -172,6 +173,7 @@ def test_the_papers_plain_hyperprior():
     assert 0.99 * closed < crm.bound(prior, POISSON, 5, 30) < closed
 
 
+@pytest.mark.exhaustive
 def test_priors_on_two_parameters_by_quadrature_and_monte_carlo():
     prior = crm.Hyperprior(
         crm.GammaProcess, mass=dist.Gamma(2.0, 2.0), rate=1.0, discount=dist.Beta(2.0, 8.0)
