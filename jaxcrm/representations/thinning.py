@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from numpyro.distributions import Distribution
 
+from ..backend.autodiff import slope_alone
 from ..backend.elementary import log, log1mexp
 from ..backend.fusion import elementwise
 from ..backend.precision import eps, nan_unless, real, tiny
@@ -98,7 +99,7 @@ class Thinning(Series):
         def mark(key: Array, arrivals: Array) -> Marked:
             marks, log_ratio = propose(key, arrivals.shape)
             log_weights = jnp.where(jnp.exp(log_ratio) >= arrivals, marks.log_weights, -jnp.inf)
-            return Marked(log_weights, marks.score, log_ratio - lax.stop_gradient(log_ratio))
+            return Marked(log_weights, marks.score, slope_alone(log_ratio))
 
         def between(key: Array, low: Array, high: Array) -> Marked:
             # With the arrival integrated out, acceptance is continuous in the parameters. low is 0.
