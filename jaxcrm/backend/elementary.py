@@ -54,7 +54,8 @@ def log_near(x: Array, excess: Array | None = None) -> Array:
     # XLA ends a fused loop at a quotient that is used twice, as in the series for atanh.
     numerator, denominator = (horner(part, z) for part in pick(*_FRACTIONS))
     value = exponent * math.log(2) + (z - z * z * numerator / denominator)
-    limit = jnp.where(x >= 0, jnp.where(x < 1, -jnp.inf, jnp.inf), jnp.nan)
+    # A NaN passes through, as XLA takes `maximum(x, tiny) >= 0` to be true even of that.
+    limit = jnp.where(x < 0, jnp.nan, jnp.where(x < 1, -jnp.inf, x))
     return jnp.where((x >= tiny()) & (x < jnp.inf), value, limit)
 
 

@@ -46,6 +46,7 @@ def below_peak(logs: Array) -> tuple[Array, Array]:
     A term that underflows has a zero derivative, whatever the derivative of its log.
     """
     peak = lax.stop_gradient(jnp.max(logs, axis=-1, initial=-jnp.inf))
+    # A CPU's maximum can skip NaN, so a peak of -inf does not show that every term is 0.
     gap = logs - jnp.where(peak == -jnp.inf, 0.0, peak)[..., None]
     gone = gap < math.log(tiny())
     # XLA may compute `logs` twice and round it two ways, so a huge log can exceed its own peak.

@@ -14,6 +14,7 @@ from jaxcrm.numerics import variates
 from jaxcrm.numerics.delay import Delay
 from jaxcrm.numerics.incomplete_gamma import log_gamma_cdf
 from jaxcrm.numerics.quadrature import Axis, Quick, integrate
+from jaxcrm.numerics.special import log_sum
 from jaxcrm.planning.search import first_success
 
 from ..support import KEY, assert_mean, both_precisions
@@ -195,3 +196,11 @@ def test_the_search_finds_the_first_success(shape, answer):
         return shape(2e6 if answer is None else answer) - shape(level)
 
     assert first_success(excess, 10**6) == answer
+
+
+@both_precisions
+@pytest.mark.parametrize("others", [np.nan, -np.inf, 0.0])
+def test_a_large_sum_of_logs_keeps_a_nan(others, bits):
+    logs = np.full((1024, 32), others)
+    logs[:, 1] = np.nan
+    assert np.isnan(jax.jit(log_sum)(logs)).all()
