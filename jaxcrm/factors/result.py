@@ -95,10 +95,10 @@ class Fit:
         stored = self._stored
         return stored.model.learned(stored.state).get("offset", np.zeros(stored.data.width))
 
-    def _settled(self, matrix: Matrix) -> Iterator[tuple[Problem, State]]:
-        """Block by block."""
+    def _settled(self, cells: Any) -> Iterator[tuple[Problem, State]]:
+        """The rows of a sparse matrix, block by block."""
         model = self._stored.model
-        cells, size = matrix.cells[:, model.columns], block_rows(len(model.columns))
+        cells, size = cells[:, model.columns], block_rows(len(model.columns))
         for start in range(0, cells.shape[0], size):
             problem = model.problem(cells[start : start + size].toarray(), room=size * (start > 0))
             yield problem, problem.settled(self._stored.state)
@@ -107,7 +107,8 @@ class Fit:
         stored = self._stored
         if matrix is None and stored.usage is not None:
             return stored.usage.copy()
-        usage = np.concatenate([x.usage(y) for x, y in self._settled(matrix or stored.data)])
+        blocks = self._settled((matrix or stored.data).cells)
+        usage = np.concatenate([x.usage(y) for x, y in blocks])
         if matrix is None:
             self._stored = stored._replace(usage=usage.copy())
         return usage
@@ -127,10 +128,11 @@ class Fit:
         which takes a few seconds for 1,000 rows of 100 columns, and grows with both."""
         ends, stored = arguments.interval_ends(probability), self._stored
         matrix = None if x is None else self._read(x)[0]
-        both = np.concatenate(
-            [x.quantiles(y, ends) for x, y in self._settled(matrix or stored.data)]
-        )
-        usage = self._usage(matrix)
+        blocks = self._settled((matrix or stored.data).cells)
+        parts = [(x.usage(y), x.quantiles(y, ends)) for x, y in blocks]
+        usage, both = map(np.concatenate, zip(*parts, strict=True))
+        if matrix is None and stored.usage is not None:
+            usage = stored.usage
         low, high = np.minimum(both[..., 0], usage), np.maximum(both[..., 1], usage)
         if stored.model.cells._whole:
             low, high = np.floor(low), np.ceil(high)
@@ -162,10 +164,11 @@ class Fit:
         gaps = np.flatnonzero(np.isnan(matrix.entries))
         rows, columns = np.searchsorted(matrix.starts, gaps, "right") - 1, matrix.places[gaps]
         means, fitted, first = self._blank()[columns], self._stored.model.columns, 0
-        for problem, state in self._settled(matrix):
-            here = (first <= rows) & (rows < first + problem.rows) & np.isin(columns, fitted)
+        gappy, ranks = np.unique(rows, return_inverse=True)
+        for problem, state in self._settled(matrix.cells[gappy]):
+            here = (first <= ranks) & (ranks < first + problem.rows) & np.isin(columns, fitted)
             means[here] = self._means(problem, state)[
-                rows[here] - first, fitted.searchsorted(columns[here])
+                ranks[here] - first, fitted.searchsorted(columns[here])
             ]
             first += problem.rows
         return with_gaps_filled(x, rows, order[columns], means)

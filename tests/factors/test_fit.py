@@ -79,6 +79,10 @@ def test_gaps_are_left_out_and_filled():
         np.testing.assert_array_equal(result.impute(x)[FRAME.columns], filled)
     np.testing.assert_array_equal(result.impute(scipy.sparse.csr_array(gappy)).toarray(), filled)
     assert result.impute(np.full((1, 24), np.nan)).sum() == pytest.approx(2000, rel=0.3)
+    whole = np.arange(len(Y))[:, None] % 3 > 0
+    some = result.impute(np.where(whole, Y, gappy))
+    np.testing.assert_allclose(some, np.where(whole, Y, filled), rtol=0.01)
+    np.testing.assert_array_equal(result.impute(Y), Y)
 
 
 @pytest.mark.slow
