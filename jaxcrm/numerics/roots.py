@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..backend import control
+from ..backend.autodiff import slope_alone
 from ..backend.precision import eps, pick
 from ..backend.sums import leading
 
@@ -46,7 +47,7 @@ def solve(function: WithSlope, target: Array, low: Array, high: Array, start: Ar
     gap = value - target
     found = (slope < 0) & (jnp.abs(gap) < pick(1e-6, 1e-2) * jnp.maximum(jnp.abs(target), 1.0))
     change = jnp.where(found, gap, 0.0) / lax.stop_gradient(jnp.where(found, slope, -1.0))
-    return x - (change - lax.stop_gradient(change))
+    return x - slope_alone(change)
 
 
 def solve_on_grid(function: WithSlope, target: Array, grid: Array) -> Array:
