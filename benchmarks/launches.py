@@ -133,11 +133,13 @@ def batches() -> Iterator[Case]:
             run = functools.partial(crm.bound, likelihood=likelihood, n=100, level=20)
             yield Case(f"10,000 bounds, {likelihood!r}, {_name(own)}", run, (own,))
     for own in _representations(lambda _, *rest: crm.GammaProcess(masses, *rest)):
-        if type(own) is not crm.Exchangeable:
+        if type(own) is crm.Exchangeable:
+            continue
+        for kind in (crm.estimate_bound, crm.miss_probability):
             run = functools.partial(
-                crm.estimate_bound, likelihood=crm.Categorical(), n=5, level=20, draws=MEMBERS
+                kind, likelihood=crm.Categorical(), n=5, level=20, draws=MEMBERS
             )
-            yield Case(f"10,000 normalized estimates, {_name(own)}", run, (key, own))
+            yield Case(f"10,000 normalized {kind.__name__}, {_name(own)}", run, (key, own))
     for level in (100, ATOMS // MEMBERS):
         yield Case(
             f"10,000 processes at level {level:,}",

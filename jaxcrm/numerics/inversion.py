@@ -135,10 +135,10 @@ class Panels:
         at_knee = curve.on_grid[0][jnp.argmin(jnp.abs(curve.grid - curve.knee))]
         self.origin, ends = lax.stop_gradient((at_knee, jnp.stack([real(low), real(high)])))
         ends = _fourth_root(ends - self.origin)
-        self.step = jnp.maximum((ends[1] - ends[0]) / (PANELS - 1), 1e-3)
-        self.first = jnp.floor(ends[0] / self.step)
+        step = jnp.maximum((ends[1] - ends[0]) / (PANELS - 1), 1e-3)
+        self.first, self.per_unit = jnp.floor(ends[0] / step), 1 / step
         steps = real(np.arange(PANELS)[:, None] + (chebyshev_rule(size)[0] + 1) / 2)
-        places = self.step * (self.first + steps)
+        places = step * (self.first + steps)
         self.nodes = self.origin + places**3 * jnp.abs(places)
 
     def fit(self, tolerance: float, roots: Array) -> tuple[Array, Array]:
@@ -153,7 +153,7 @@ class Panels:
         return powers, jnp.all(errors <= allowed)
 
     def position(self, target: Array) -> Array:
-        return _fourth_root(target - self.origin) * (1 / self.step)
+        return _fourth_root(target - self.origin) * self.per_unit
 
     def look_up(self, powers: interpolation.Rows, position: Array) -> Array:
         index = jnp.clip((position - self.first).astype(jnp.int32), 0, PANELS - 1)

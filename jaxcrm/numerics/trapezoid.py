@@ -88,17 +88,13 @@ def sampled_below(log_f: Function, top: Array, turn: Array, shift: Array) -> Arr
         np.linspace(*ends, endpoint=False, retstep=True)
         for ends in ((-2.7, 9.2, 22), (-2.4, 2.4, 10))
     )
-    s, r = real(far) + far_step * shift, real(near) + near_step * shift
-    start, end = jnp.exp(-s), jnp.exp(s - 6.5)  # a tail as slow as e^(x / 1e9) is still covered
-    depths, parts = jnp.exp(s - start + end), jax.nn.sigmoid(np.pi * jnp.sinh(r))
-    far_weights = far_step * depths * (1 + start + end)
-    near_weights = near_step * np.pi * jnp.cosh(r) * parts * (1 - parts)
-
-    def nodes(beyond: Array, between: Array) -> Array:
-        fixed = jnp.pad(beyond, (0, len(near))).reshape(-1, *[1] * length.ndim)
-        return fixed + between.reshape(fixed.shape) * length
-
     length = jnp.where(turn < top, top - turn, 0.0)
-    logs = log_f(top - nodes(depths, jnp.append(jnp.ones_like(s), parts)))
-    weights = nodes(far_weights, jnp.pad(near_weights, (len(far), 0)))
+    beyond = np.repeat([True, False], [len(far), len(near)]).reshape(-1, *[1] * length.ndim)
+    steps = real(np.where(beyond, far_step, near_step))
+    s = real(np.append(far, near).reshape(beyond.shape)) + steps * shift
+    start, end = jnp.exp(-s), jnp.exp(s - 6.5)  # a tail as slow as e^(x / 1e9) is still covered
+    depths, parts = jnp.exp(s - start + end), jax.nn.sigmoid(np.pi * jnp.sinh(s))
+    logs = log_f(top - jnp.where(beyond, length + depths, length * parts))
+    bends = np.pi * jnp.cosh(s) * parts * (1 - parts)
+    weights = steps * jnp.where(beyond, depths * (1 + start + end), length * bends)
     return log_sum(jnp.moveaxis(logs, 0, -1), jnp.moveaxis(weights, 0, -1))

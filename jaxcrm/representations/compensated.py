@@ -69,9 +69,10 @@ def _in_units(log_sizes: Array, log_mass: Array) -> tuple[Array, Array]:
 
 def _log_gain(sizes: Array, repeats: Array, log_c: Array) -> tuple[Array, Array]:
     """log Σ (√(θ² + c²) - θ), and its slope in log c, which lies between 1 and 2."""
-    raised = jnp.sqrt(sizes * sizes + jnp.exp(2 * log_c)[..., None])
-    gain = jnp.sum(repeats / (raised + sizes), axis=-1)
-    return 2 * log_c + log(gain), jnp.sum(repeats / raised, axis=-1) / gain
+    squares = sizes * sizes + jnp.exp(2 * log_c)[..., None]
+    # Each sum takes its own root, as XLA would store one that they shared.
+    gain = jnp.sum(repeats / (jnp.sqrt(squares) + sizes), axis=-1)
+    return 2 * log_c + log(gain), jnp.sum(repeats * jax.lax.rsqrt(squares), axis=-1) / gain
 
 
 @jax.custom_jvp
