@@ -29,6 +29,7 @@ SECTIONS = {
     "jobs": waits.jobs,
     "headline": samplers.headline,
     "samplers": samplers.every_sampler,
+    "small-concentrations": samplers.small_concentrations,
     "compensated-draws": samplers.compensated,
     "scaling": samplers.scaling,
     "single": samplers.single_draws,

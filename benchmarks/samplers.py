@@ -110,6 +110,16 @@ def headline() -> None:
     row(case.name, duration(ours), "the paper's, in NumPy", duration(slow), times(slow / ours))
 
 
+def small_concentrations() -> None:
+    header("Inverse Lévy draws of a beta process", ["concentration", "time", "over the first"])
+    values = (2.0, 0.1, 1e-2, 1e-3, 1e-6)
+    seconds = race(
+        *(Case(crm.InverseLevy, Setting("beta", 1.0, a, 0.0)).ours() for a in values), seconds=5
+    )
+    for a, own in zip(values, seconds, strict=True):
+        row(f"{a:g}", duration(own), times(own / seconds[0]))
+
+
 def _measure(case: Case) -> tuple[float, float, float]:
     """The library's time, the baseline's, and that of the uniform numbers alone."""
     ours = case.ours()

@@ -29,6 +29,8 @@ _FINE_SIDE = np.concatenate(
 FINE_OFFSETS = np.concatenate([-_FINE_SIDE[::-1], [0.0], _FINE_SIDE])
 # Stands for the infinite end of an outer panel.
 FAR = 1e30
+# In float64 a tail is integrated down to exp(-DEPTH) of its density, and so is that accurate.
+DEPTH = 29.0
 
 
 def with_knee(edges: Array, knee: Array) -> Array:
@@ -53,7 +55,7 @@ def _panel(
     shared: bool = False,
 ) -> Array:
     # A panel that every point shares can afford full precision, which a flat tail's inverse needs.
-    size, depth = pick((20, 36.0) if shared else (16, 29.0), (10, 17.0))
+    size, depth = pick((20, 36.0) if shared else (16, DEPTH), (10, 17.0))
     nodes, weights = gauss_legendre(size)
     rising = high_slope > 0
     steepness = jnp.where(rising, high_slope, -low_slope)

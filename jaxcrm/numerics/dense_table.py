@@ -1,4 +1,4 @@
-"""A costly function of very many positive numbers, by low polynomials on narrow cells.
+"""The inverse of a tail at very many positive numbers, by low polynomials on narrow cells.
 
 It pays on a CPU, where each coefficient is a separate load, and where it saves the logarithms on
 either side of an inverse.
@@ -6,24 +6,26 @@ either side of an inverse.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backend import octaves
+from ..backend import control, octaves
 from ..backend.autodiff import partial_jvp
 from ..backend.compiling import broadcasting
+from ..backend.elementary import log
+from ..backend.fusion import elementwise
 from ..backend.members import in_chunks
 from ..backend.platforms import by_platform
 from ..backend.precision import eps, matmul, pick, real
 from ..backend.tables import fit_or_solve
+from ..backend.unstable import unvmap_any
 from .interpolation import evaluate
+from .inversion import Curve, panels_for
 from .rules import chebyshev_rule
-
-Formula = Callable[[Any, Array], Array]
 
 # The table reaches this many octaves down from the largest number.
 OCTAVES = 40
@@ -33,53 +35,69 @@ NODES, TOLERANCE = 7, 2e-12
 AT_A_TIME = 2**19
 
 
+class Inverse(NamedTuple):
+    """`at(params, x)` is where the tail `curve(params)` equals log x."""
+
+    at: Callable[[Any, Array], Array]
+    curve: Callable[[Any], Curve]
+
+
 def pays_for(count: int) -> bool:
     """In float32 a second table would double the rounding of the first."""
     return pick(count >= 2**17, False)
 
 
-def _by_cells(function: Formula, params: Any, x: Array) -> Array:
+def _by_cells(inverse: Inverse, params: Any, x: Array) -> Array:
     count = OCTAVES * octaves.IN_AN_OCTAVE
     lowest, highest = octaves.locate(jnp.stack([jnp.min(x[..., 0]), jnp.max(x[..., -1])]))[0]
+    ends = log(octaves.start_of(jnp.stack([lowest, highest + 1])))
+    panels, fit = panels_for(inverse.curve(params), *ends)
+    root = functools.partial(inverse.at, params)
+    coarse, accurate, solved = fit_or_solve(root, jnp.exp(panels.nodes), fit, x)
+
+    def by_panels(x: Array) -> Array:
+        return elementwise(functools.partial(panels.look_up, coarse))(
+            elementwise(lambda x: panels.position(log(x)))(x)
+        )
+
     first = highest - (count - 1)
     cells = jnp.maximum(first + jnp.arange(count, dtype=np.int32), lowest)
     places, to_chebyshev, to_powers = chebyshev_rule(NODES)
     start, end = octaves.start_of(cells), octaves.start_of(cells + 1)
-    nodes = start[:, None] + (end - start)[:, None] * real((places + 1) / 2)
+    values = by_panels(start[:, None] + (end - start)[:, None] * real((places + 1) / 2))
+    # The last Chebyshev term is left out, and so its size is the error.
+    level = values[:, 0]
+    maps = np.column_stack([to_chebyshev[:, :-1] @ to_powers[:-1, :-1], to_chebyshev[:, -1]])
+    powers = matmul(maps.T, (values - level[:, None]).T) + level * (np.arange(NODES) == 0)[:, None]
+    rise = jnp.abs(values[:, -1] - level) * 2 * octaves.IN_AN_OCTAVE  # for each unit of log x
+    allowed = TOLERANCE * jnp.maximum(jnp.abs(level) / 4, 1.0) + 32 * eps() * rise
+    fine = accurate & jnp.all(jnp.abs(powers[-1]) <= allowed) & (lowest >= first)
 
-    def fit(values: Array) -> tuple[Array, Array]:
-        # The last Chebyshev term is left out, and so its size is the error.
-        level = values[:, 0]
-        maps = np.column_stack([to_chebyshev[:, :-1] @ to_powers[:-1, :-1], to_chebyshev[:, -1]])
-        powers = matmul(maps.T, (values - level[:, None]).T)
-        rise = jnp.abs(values[:, -1] - level) * 2 * octaves.IN_AN_OCTAVE  # for each unit of log x
-        allowed = TOLERANCE * jnp.maximum(jnp.abs(level) / 4, 1.0) + 32 * eps() * rise
-        accurate = jnp.all(jnp.abs(powers[-1]) <= allowed) & (lowest >= first)
-        return powers + level * (np.arange(NODES) == 0)[:, None], accurate
+    def by_cells(x: Array) -> Array:
+        cell, place = octaves.locate(x)
+        return evaluate(powers[:-1], jnp.clip(cell - first, 0, count - 1), place)
 
-    powers, accurate, solved = fit_or_solve(functools.partial(function, params), nodes, fit, x)
+    def otherwise(x: Array) -> Array:
+        return jnp.where(accurate, by_panels(x), x)
 
-    cell, place = octaves.locate(solved)
-    values = evaluate(powers[:-1], jnp.clip(cell - first, 0, count - 1), place)
-    return jnp.where(accurate, values, solved)
+    return control.cond(unvmap_any(~fine), otherwise, by_cells, solved)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @broadcasting()
-def at_many(function: Formula, params: Any, x: Array) -> Array:
-    """`function(params, x)`, for positive x that rise along their last axis.
+def at_many(inverse: Inverse, params: Any, x: Array) -> Array:
+    """`inverse.at(params, x)`, for positive x that rise along their last axis.
 
-    Where the table cannot meet TOLERANCE, the function itself is used.
+    The cells are filled from the usual panels, which serve if the cells cannot meet TOLERANCE.
     """
-    table = functools.partial(_by_cells, function)
-    return by_platform(table, function, params, x)
+    return by_platform(functools.partial(_by_cells, inverse), inverse.at, params, x)
 
 
 @functools.partial(at_many.defjvp, symbolic_zeros=True)
 @broadcasting()
-def _(function: Formula, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _(inverse: Inverse, primals: Any, tangents: Any) -> tuple[Array, Array]:
     def in_turns(params: Any, x: Array) -> Array:
-        bound = functools.partial(function, params)
+        bound = functools.partial(inverse.at, params)
         return in_chunks(bound, x.ravel(), x.size, AT_A_TIME).reshape(x.shape)
 
-    return partial_jvp(functools.partial(by_platform, in_turns, function), primals, tangents)
+    return partial_jvp(functools.partial(by_platform, in_turns, inverse.at), primals, tangents)

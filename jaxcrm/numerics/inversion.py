@@ -5,6 +5,7 @@ polynomial each. Derivatives come from the implicit function theorem.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,9 +21,9 @@ from ..backend.elementary import softplus
 from ..backend.fusion import elementwise, stored
 from ..backend.precision import eps, pick, real, tiny
 from ..backend.sums import leading
-from ..backend.tables import fit_or_solve, solve_many
+from ..backend.tables import Fit, fit_or_solve, solve_many
 from . import interpolation
-from .cumulative import Function, Tails
+from .cumulative import DEPTH, Function, Tails
 from .roots import WithSlope, newton
 from .rules import chebyshev_rule
 from .special import log1prel, safe_exp
@@ -144,12 +145,12 @@ class Panels:
     def fit(self, tolerance: float, roots: Array) -> tuple[Array, Array]:
         """The coefficients for these roots of the nodes, and whether they are accurate."""
         (powers, errors), nodes = interpolation.fit(roots), self.nodes
-        # Where the curve is flat, the rounding of a target moves its root by more than that.
+        # Where the curve is flat, its own error and a target's rounding move a root by more.
         flatness = jnp.abs(roots[:, 0] - roots[:, -1]) / jnp.maximum(
             jnp.abs(nodes[:, 0] - nodes[:, -1]), tiny()
         )
-        noise = 32 * eps() * flatness * (1 + jnp.abs(nodes[:, nodes.shape[1] // 2]))
-        allowed = tolerance * jnp.maximum(jnp.abs(roots[:, 0]) / 4, 1.0) + noise
+        noise = 32 * eps() * (1 + jnp.abs(nodes[:, nodes.shape[1] // 2])) + math.exp(-DEPTH)
+        allowed = tolerance * jnp.maximum(jnp.abs(roots[:, 0]) / 4, 1.0) + flatness * noise
         return powers, jnp.all(errors <= allowed)
 
     def position(self, target: Array) -> Array:
@@ -160,10 +161,15 @@ class Panels:
         return interpolation.evaluate(powers, index, 2 * (position - (self.first + index)) - 1)
 
 
-def _by_table(curve: Curve, target: Array) -> Array:
-    panels = Panels(curve, jnp.min(target), jnp.max(target), pick(12 if curve.is_tail else 9, 7))
+def panels_for(curve: Curve, low: Array, high: Array) -> tuple[Panels, Fit]:
+    """The panels that samplers use, and their `fit` at its tolerance."""
+    panels = Panels(curve, low, high, pick(12 if curve.is_tail else 9, 7))
     # A quantile serves random draws alone, and no test of their law could see an error of 1e-7.
-    fit = functools.partial(panels.fit, pick(1e-11 if curve.is_tail else 1e-7, 1e-5))
+    return panels, functools.partial(panels.fit, pick(1e-11 if curve.is_tail else 1e-7, 1e-5))
+
+
+def _by_table(curve: Curve, target: Array) -> Array:
+    panels, fit = panels_for(curve, jnp.min(target), jnp.max(target))
     powers, accurate, solved = fit_or_solve(curve.root, panels.nodes, fit, target)
 
     @elementwise

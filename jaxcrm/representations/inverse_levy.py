@@ -25,8 +25,9 @@ from .series import Series, Walk, arrivals_of, ranked_slice
 from .sites import Latents, Site
 
 
-def _coordinates(process: Process, arrivals: Array) -> Array:
-    return process._invert(log(arrivals))
+_COORDINATES = dense_table.Inverse(
+    lambda process, arrivals: process._invert(log(arrivals)), lambda process: process._curve()
+)
 
 
 class InverseLevy(Series):
@@ -69,7 +70,7 @@ class InverseLevy(Series):
             lambda key, rows: variates.arrivals(key, (rows, level)), key, shape, level
         )
         # Near an upper limit a log-weight bends too sharply for the table, unlike its coordinate.
-        x = dense_table.at_many(_coordinates, self.process, arrivals)
+        x = dense_table.at_many(_COORDINATES, self.process, arrivals)
         return elementwise(self.process._log_weight)(x)
 
     def _arrival_sites(self, level: int) -> list[Site]:

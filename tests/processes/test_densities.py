@@ -12,10 +12,11 @@ import pytest
 import jaxcrm as crm
 from jaxcrm.backend.compiling import compiled
 from jaxcrm.backend.effort import BRIEF
-from jaxcrm.numerics import inversion
+from jaxcrm.numerics import dense_table, inversion
+from jaxcrm.representations.inverse_levy import _COORDINATES
 
 from .. import oracles
-from ..support import KEY, both_precisions
+from ..support import KEY, both_precisions, extra
 
 FAMILIES = ["gamma", "beta", "beta_prime", "lomax", "stable", "custom"]
 SETTINGS = [
@@ -145,6 +146,26 @@ def test_each_of_very_many_atoms_is_right(family):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("panels", [inversion.PANELS, extra(3)], ids=["panels", "too few panels"])
+def test_very_many_atoms_across_a_sharp_bend(panels, monkeypatch):
+    def tail(a, x):  # of a beta process, at the log odds x
+        if x < -40:
+            return a * (-x - mp.euler - mp.digamma(a))
+        rest = 1 / (1 + mp.exp(x))
+        return rest**a * mp.hyp2f1(a, 1, a + 1, rest)
+
+    monkeypatch.setattr(inversion, "PANELS", panels)
+    offsets = np.geomspace(1e-12, 0.99, 500)
+    arrivals = np.concatenate([1 - offsets[::-1], 1 + 50 * offsets] * 40).reshape(40, -1)
+    solve = jax.jit(lambda process, x: dense_table.at_many(_COORDINATES, process, x))
+    for a in (2, 1e-2, 1e-3, 1e-6):
+        logits = np.asarray(solve(crm.BetaProcess(1, a), arrivals))[-1, ::7]
+        with mp.workdps(40):
+            tails = [float(tail(mp.mpf(a), mp.mpf(x))) for x in logits]
+        np.testing.assert_allclose(tails, arrivals[-1, ::7], rtol=1e-11)
+
+
+@pytest.mark.slow
 def test_the_gradient_of_very_many_atoms():
     def mean(discount):
         return jnp.mean(_very_many_atoms(crm.GammaProcess(1, 2, discount)))
@@ -197,3 +218,5 @@ def test_the_table_serves_ordinary_draws(monkeypatch):
     check = compiled(is_accurate, effort=BRIEF)
     for parameters in itertools.product((1, 100), (0.5, 2, 300), (0, 0.25, 0.9)):
         assert check(crm.GammaProcess(*parameters)), parameters
+    for concentration in 10.0 ** -np.arange(10):
+        assert check(crm.BetaProcess(1, concentration)), concentration
