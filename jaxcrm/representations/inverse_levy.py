@@ -24,7 +24,6 @@ from .dropped import LOG_START, Mixture, Slice, laplace_probes
 from .series import Series, Walk, arrivals_of, ranked_slice
 from .sites import Latents, Site
 
-
 _COORDINATES = dense_table.Inverse(
     lambda process, arrivals: process._invert(log(arrivals)), lambda process: process._curve()
 )
