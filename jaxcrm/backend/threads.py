@@ -5,7 +5,7 @@ import functools
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -28,12 +28,23 @@ def side_by_side(works: Sequence[Callable[[], T]]) -> list[T]:
         with jax.enable_x64(precision):
             return jax.block_until_ready(work())
 
-    pool = ThreadPoolExecutor(len(works))
-    futures = [pool.submit(run, work) for work in works]
-    pool.shutdown(wait=False)
-    while wait(futures, GLANCE).not_done:
+    def run_all() -> None:
+        try:
+            with ThreadPoolExecutor(len(works)) as pool:
+                results.set_result(list(pool.map(run, works)))
+        except BaseException as error:
+            results.set_exception(error)
+        finally:
+            running.release()
+
+    # Ctrl-C inside `Thread.start` or a pool's own code can strand a worker, and then Python never
+    # exits. So a bare thread runs the pool, and this one only waits for a plain lock.
+    results, running = Future[list[T]](), threading.Lock()
+    running.acquire()
+    _thread.start_new_thread(run_all, ())
+    while not running.acquire(timeout=GLANCE):
         pass
-    return [future.result() for future in futures]
+    return results.result()
 
 
 def _interrupt_again(earlier: Callable[[Any], Any], lost: Any) -> None:
