@@ -17,7 +17,7 @@ import jaxcrm as crm
 from jaxcrm import mixtures
 from jaxcrm.demo import galaxies, mixture
 from jaxcrm.distributions import CRMReparam, DirichletProcess, TruncatedNCRM
-from jaxcrm.fitting.diagnostics import diagnose
+from jaxcrm.inference.diagnostics import diagnose
 
 from .baselines import stick_breaking
 from .timing import duration, header, once, race, row, times

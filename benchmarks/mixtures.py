@@ -12,7 +12,7 @@ from sklearn.mixture import BayesianGaussianMixture
 import jaxcrm as crm
 from jaxcrm import mixtures
 from jaxcrm.demo import galaxies
-from jaxcrm.fitting.diagnostics import diagnose
+from jaxcrm.inference.diagnostics import diagnose
 
 from .timing import duration, header, race, row, times
 

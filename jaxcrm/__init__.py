@@ -2,7 +2,7 @@
 
 from typing import NoReturn
 
-from . import _released, distributions, factors, mixtures, species  # noqa: F401
+from . import _released, distributions, factors, inference, mixtures, species  # noqa: F401
 from .bounds.closed_forms import closed_form_bound
 from .bounds.costs import expected_atoms, expected_cost, expected_rejections
 from .bounds.exact import bound, log_bound, truncation_error
@@ -87,6 +87,7 @@ __all__ = [
     "expected_rejections",
     "expected_traits",
     "factors",
+    "inference",
     "log_bound",
     "miss_probability",
     "mixtures",

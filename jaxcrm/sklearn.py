@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from . import factors, mixtures
-from .fitting.diagnostics import Unconverged
+from .inference.diagnostics import Unconverged
 from .inputs.arguments import whole
 from .inputs.caller import warn
 

@@ -24,6 +24,7 @@ LAYERS = [
     {"__init__", "__main__", "_released", "cli", "plotting", "demo", "sklearn"},
     USES,
     {"fitting"},
+    {"inference"},
     {"distributions"},
     {"posteriors"},
     {"planning"},

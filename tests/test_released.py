@@ -19,7 +19,6 @@ from .partitions import LINE
 from .released_tables import answers_of
 from .support import KEY, cases
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*Exchangeable")
 DATA = Path(__file__).parent / "data"
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import mixtures, plotting
-from ..fitting.rounds import REASONS
+from ..inference.rounds import REASONS
 from ..inputs.frames import distinct_names
 from ..inputs.writing import aligned, some
 from .answers import add_columns, add_command, gathered_warnings, key_of, print_warnings, write_like

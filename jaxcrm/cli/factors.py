@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import factors, plotting
 from ..factors.result import STEADY
-from ..fitting.rounds import REASONS
+from ..inference.rounds import REASONS
 from ..inputs.frames import distinct_names
 from ..inputs.writing import aligned, some
 from .answers import add_command, gathered_warnings, key_of, print_warnings, write_like

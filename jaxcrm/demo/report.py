@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from .. import mixtures
 from ..backend.effort import one_off
 from ..distributions import CRMReparam, TruncatedNCRM
-from ..fitting.diagnostics import Unconverged, diagnose
+from ..inference.diagnostics import Unconverged, diagnose
 from ..processes.gamma import GammaProcess
 from ..representations.compensated import Compensated
 from . import galaxies

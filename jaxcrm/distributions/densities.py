@@ -14,15 +14,19 @@ from jax import Array
 
 from ..backend.autodiff import partial_jvp
 from ..backend.compiling import broadcasting
-from ..backend.elementary import expm1, horner, log
-from ..backend.precision import pick, real
+from ..backend.elementary import expm1, horner, log, softplus
+from ..backend.precision import eps, pick, real, tiny
 from ..backend.unstable import SymbolicZero
+from ..numerics import variates
+from ..numerics.cumulative import Function
 from ..numerics.delay import Delay
 from ..numerics.incomplete_gamma import log_upper_gamma
 from ..numerics.special import exprel, log1prel, log_gamma_slope, safe_exp
-from ..numerics.trapezoid import integrate_peak
+from ..numerics.trapezoid import draw_from_peak, integrate_peak
 from ..processes.base import Process
+from ..processes.gamma import unit_gamma
 from ..processes.pitman_yor import PitmanYor
+from ..representations.inverse_levy import Arrivals
 
 
 @jax.custom_jvp
@@ -47,20 +51,38 @@ def ranked(process: Process, log_weights: Array) -> Array:
     return jnp.sum(process._log_intensity(log_weights)) - _tail(process, log_weights[-1])
 
 
-@functools.singledispatch
-def ranked_shares(process: Any, log_shares: Array) -> Array:
-    """The density of all the log shares but the last, with the scale integrated out."""
+def _largest_given(process: Process, log_shares: Array) -> tuple[Function, Array]:
+    """The log density of the shares with the largest weight's coordinate, and the largest share."""
     first = jnp.arange(len(log_shares)) == jnp.argmax(log_shares)
     top = jnp.sum(jnp.where(first, log_shares, 0.0))
     others, smallest = jnp.where(first, log_shares[0], log_shares)[1:] - top, log_shares[-1] - top
     log_others, log_tail = process._log_intensity_sum(others), process._log_tail()
 
-    def log_f(x: Array) -> Array:  # x is the coordinate of the largest weight
+    def log_f(x: Array) -> Array:
         largest = process._log_weight(x)
         last = process._coordinate(largest + smallest)
         return process._log_rate(x) + log_others(largest) - safe_exp(log_tail(last))
 
+    return log_f, top
+
+
+@functools.singledispatch
+def ranked_shares(process: Any, log_shares: Array) -> Array:
+    """The density of all the log shares but the last, with the scale integrated out."""
+    log_f, top = _largest_given(process, log_shares)
     return integrate_peak(log_f, process._knee() + top, pick(96, 64)) - log_shares[-1]
+
+
+def arrivals_at(process: Process, log_weights: Array) -> Arrivals:
+    return Arrivals(process._log_tail()(process._coordinate(log_weights)), real(0.0))
+
+
+@functools.singledispatch
+def draw_arrivals(process: Any, key: Array, log_shares: Array) -> Arrivals:
+    """The arrivals behind these shares, with their scale drawn given them."""
+    log_f, top = _largest_given(process, log_shares)
+    x = draw_from_peak(key, log_f, process._knee() + top, pick(96, 64))
+    return arrivals_at(process, process._log_weight(x) + log_shares - top)
 
 
 def _kept_exponent(d: Array, log_z: Array) -> Array:
@@ -73,13 +95,11 @@ def _kept_exponent(d: Array, log_z: Array) -> Array:
     return jnp.where(small, near * horner(terms, near), whole + beyond)
 
 
-@ranked_shares.register
-def _(process: PitmanYor, log_shares: Array) -> Array:
+def _total_given(process: PitmanYor, log_shares: Array) -> Function:
     # With the height integrated out, the total t has the density α t^(α-1) e^-t (1 + d b)^(-α/d-K),
     # where b is taken at the last weight. By parts, the factor α goes, so that α = 0 is no limit.
     a, d = real(process.concentration), real(process.discount)
-    size, last = len(log_shares), log_shares[-1]
-    power = a + size * d
+    power, last = a + len(log_shares) * d, log_shares[-1]
 
     def log_f(log_t: Array) -> Array:
         t, log_z = safe_exp(log_t), jnp.minimum(log_t + last, 30.0)
@@ -87,6 +107,30 @@ def _(process: PitmanYor, log_shares: Array) -> Array:
         slope = (d * b - expm1(-jnp.exp(log_z))) / (1 + d * b)
         return a * log_t - t - power * b * log1prel(d * b) + log(t + power * slope)
 
-    rates = Delay(real(size - 1), a + d, d).log_rates()
+    return log_f
+
+
+@ranked_shares.register
+def _(process: PitmanYor, log_shares: Array) -> Array:
+    a, d, last = real(process.concentration), real(process.discount), log_shares[-1]
+    rates = Delay(real(len(log_shares) - 1), a + d, d).log_rates()
     constant = rates + a * log_gamma_slope(d) + (a - 1) * last - d * jnp.sum(log_shares - last)
-    return constant + integrate_peak(log_f, jnp.log1p(a), pick(96, 64))
+    return constant + integrate_peak(_total_given(process, log_shares), jnp.log1p(a), pick(96, 64))
+
+
+@draw_arrivals.register
+def _(process: PitmanYor, key: Array, log_shares: Array) -> Arrivals:
+    a, d, size = real(process.concentration), real(process.discount), len(log_shares)
+    keys = jax.random.split(key, 3)
+    # Integrating by parts drew the total out by a factor of exp(Exp(1) / α), which this undoes. Any
+    # total below the floor gives the stable process, to rounding.
+    drawn_out = draw_from_peak(
+        keys[0], _total_given(process, log_shares), jnp.log1p(a), pick(96, 64)
+    )
+    shrink = variates.exponential(keys[1], ()) / (a + tiny())
+    log_total = jnp.maximum(drawn_out - shrink, jnp.minimum(drawn_out, math.log(eps())))
+    log_tails = arrivals_at(unit_gamma(d), log_shares + log_total).log_times
+    # Given the weights, the height is Gamma(α / d + K) at the rate 1 / d + the last one's tail.
+    log_height = process._log_height(process._height_law(size).sample(keys[2], ()), size)
+    log_height -= softplus(jnp.log(d + tiny()) + log_tails[-1])
+    return Arrivals(log_tails + log_height, log_height)

@@ -1,4 +1,4 @@
-"""The Dirichlet process by stick-breaking."""
+"""The Dirichlet process: its largest weights in random order, or its sticks."""
 
 import functools
 from typing import Any, ClassVar, Self
@@ -24,12 +24,14 @@ from ..numerics import variates
 from ..numerics.variates import Shape
 from ..planning.level import choose_level
 from ..processes.gamma import GammaProcess
+from ..representations.base import Representation
 from ..representations.bondesson import Bondesson
+from ..representations.exchangeable import Exchangeable
 from .base import static_argument
 from .supports import LogWeights
-from .truncated import LogWeightLaw, warn_of_ranks
+from .truncated import LogWeightLaw, TruncatedNCRM
 
-SUPPORT = LogWeights(ranked=False, normalized=True, upper=1.0)
+STICKS = LogWeights(ranked=False, normalized=True, upper=1.0)
 
 
 def _nan_if_invalid(concentration: Array) -> Array:
@@ -55,86 +57,116 @@ def _log_prob(concentration: Array, value: Array) -> Array:
     concentration, breaks = _nan_if_invalid(concentration), value.shape[-1] - 1
     log_fractions = jnp.sum((value - suffix_log_sums(value))[..., :-1], axis=-1)
     density = breaks * jnp.log(concentration) + (concentration - 1) * value[..., -1] + log_fractions
-    return jnp.where(SUPPORT(value), density, -jnp.inf)
+    return jnp.where(STICKS(value), density, -jnp.inf)
 
 
-def _series(concentration: ArrayLike) -> Bondesson:
+def _largest(concentration: ArrayLike) -> Representation:
+    return Exchangeable(GammaProcess(concentration, 1.0))
+
+
+def _broken(concentration: ArrayLike) -> Representation:
     return Bondesson(GammaProcess(concentration, 1.0))
 
 
+_SERIES = {False: _largest, True: _broken}  # by whether there are sticks
+
+
 class DirichletProcess(LogWeightLaw):
-    """The log-weights of a Dirichlet process, in stick-breaking order.
+    """The log-weights of a Dirichlet process, which sum to 1.
 
-    The last of the `level` entries takes what is left of the stick, so the error is that of the
-    Bondesson series at `level - 1`. `log_prob` is the density of all the entries but the last.
-
-    Earlier slots are larger on average, and NUTS and SVI cannot move a cluster between slots, so
-    inference on it warns once. For a mixture of separate groups, use
-    `TruncatedNCRM(Exchangeable(GammaProcess(α, 1)), level)`.
+    They are those of `TruncatedNCRM(GammaProcess(concentration, 1), level)`: the largest, with the
+    smallest of them last and the others in random order. `log_prob` is the density of all the
+    entries but the last.
 
     Args:
-        concentration: α > 0. Each break takes a Beta(1, α) share of the rest.
+        concentration: α > 0.
         level: The number of entries.
+        sticks: Use the stick-breaking order. Each break takes a Beta(1, α) share of the rest, and
+            the last entry takes what is left, so the error is that of the Bondesson series at
+            `level - 1`. It is the cheapest to draw. But earlier slots are larger on average, and
+            NUTS and SVI cannot move a cluster between slots, so separate groups get wrong shares.
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {"concentration": constraints.positive}
     reparametrized_params: ClassVar[list[str]] = ["concentration"]
-    pytree_aux_fields = ("level",)
-    support = SUPPORT
+    pytree_aux_fields = ("level", "sticks")
     _as_an_argument = (
-        "For a Dirichlet process of concentration a, pass Bondesson(GammaProcess(a, 1)) with "
-        "Categorical(). Or call DirichletProcess.from_tolerance(a, n, tolerance), where a may be a "
-        "prior, and the result's own sample(key) and truncation_error(n)."
+        "For a Dirichlet process of concentration a, pass GammaProcess(a, 1) with Categorical(). "
+        "Or call DirichletProcess.from_tolerance(a, n, tolerance), where a may be a prior, and the "
+        "result's own sample(key) and truncation_error(n)."
     )
 
     def __init__(
-        self, concentration: ArrayLike, level: int, *, validate_args: bool | None = None
+        self,
+        concentration: ArrayLike,
+        level: int,
+        sticks: bool = False,
+        *,
+        validate_args: bool | None = None,
     ) -> None:
         self.concentration = positive_numbers("concentration", concentration)
         self.level = arguments.whole("level", level, least=1)
+        self.sticks = arguments.instance("sticks", sticks, bool, "True or False")
         super().__init__(self.concentration.shape, (self.level,), validate_args)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"sticks": True} | state)  # a pickle that does not say is of sticks
+
     @classmethod
-    def infer_shapes(cls, concentration: Shape, level: int) -> tuple[Shape, Shape]:
+    def infer_shapes(
+        cls, concentration: Shape, level: int, sticks: bool = False
+    ) -> tuple[Shape, Shape]:
         return tuple(concentration), (static_argument("level", level, int),)
 
     @classmethod
     def from_tolerance(
-        cls, concentration: ArrayLike | Distribution, n: int, tolerance: float
+        cls, concentration: ArrayLike | Distribution, n: int, tolerance: float, sticks: bool = False
     ) -> Self:
         """The fewest entries that keep the error for n observations within `tolerance`. Given a
         NumPyro prior, it has the prior's mean, and the level that the whole prior needs."""
-        subject: Bondesson | Hyperprior
+        subject: Representation | Hyperprior
         if isinstance(concentration, Distribution):
-            subject = Hyperprior(_series, concentration=concentration)
+            subject = Hyperprior(_SERIES[sticks], concentration=concentration)
             with arguments.concrete_if_possible(concentration):
                 concentration = concentration.mean
             if not arguments.is_traced(concentration) and not np.isfinite(concentration):
                 raise ValueError(
-                    f"concentration has a prior whose mean is {concentration}. For its level, add "
-                    "1 to choose_level(Hyperprior(lambda a: Bondesson(GammaProcess(a, 1)), "
-                    "a=prior), Categorical(), n, tolerance)."
+                    f"concentration has a prior whose mean is {concentration}. For its level, call "
+                    "choose_level(Hyperprior(GammaProcess, mass=prior, rate=1), Categorical(), n, "
+                    "tolerance), or leave the level to infer."
                 )
         else:
-            subject = _series(positive_numbers("concentration", concentration))
-        return cls(concentration, choose_level(subject, Categorical(), n, tolerance) + 1)
+            subject = _SERIES[sticks](positive_numbers("concentration", concentration))
+        level = choose_level(subject, Categorical(), n, tolerance)
+        return cls(concentration, level + 1 if sticks else max(level, 1), sticks)
 
     def truncation_error(self, n: ArrayLike) -> Array:
         """The bound on the total-variation error for n observations."""
-        return truncation_error(_series(self.concentration), Categorical(), n, self.level - 1)
+        series = _SERIES[self.sticks](self.concentration)
+        return truncation_error(series, Categorical(), n, self.level - self.sticks)
+
+    def _truncation(self) -> TruncatedNCRM:
+        """The same law, without sticks."""
+        return TruncatedNCRM(GammaProcess(self.concentration, 1.0), self.level)
+
+    @property
+    def support(self) -> LogWeights:
+        return STICKS if self.sticks else self._truncation().support
 
     def _sample(self, key: Array, shape: Shape) -> Array:
+        if not self.sticks:
+            return self._truncation()._sample(key, shape)
         arguments.allocatable(self.shape(shape), "Lower sample_shape or level.")
         return _sample(key, self.concentration, shape, self.level)
 
     def _log_prob(self, value: Array) -> Array:
-        warn_of_ranks(
-            "DirichletProcess gives weights that are ranked on average",
-            "For separate groups, use TruncatedNCRM(Exchangeable(PitmanYor(concentration)), level)",
-        )
+        if not self.sticks:
+            return self._truncation()._log_prob(value)
         return _log_prob(self.concentration, value)
 
     def _moments(self) -> tuple[Array, Array]:
+        if not self.sticks:
+            return super()._moments()
         # Entry k is the log of a Beta(1, α) share, unless it is the last, less k Exp(α) variates.
         a, k = real(self.concentration)[..., None], jnp.arange(self.level)
         breaks = k < self.level - 1

@@ -6,7 +6,7 @@ tiny, and then log G_k is about -Exp(1) / a_k, so everything here starts from lo
 
 import functools
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +15,12 @@ from jax import Array
 from jax.scipy.special import digamma, gammaln, polygamma
 from jax.typing import ArrayLike
 from numpyro.distributions import biject_to, constraints
-from numpyro.distributions.transforms import Transform
 
 from ..backend.bits import as_threefry
-from ..backend.compiling import broadcasting, compiled
+from ..backend.compiling import compiled
 from ..backend.elementary import log_sigmoid, softplus
 from ..backend.precision import dtype, nan_unless, real
 from ..inputs import arguments
-from ..inputs.caller import warn
 from ..inputs.checked import positive, positive_numbers
 from ..numerics import variates
 from ..numerics.gammas import log_gamma
@@ -30,7 +28,7 @@ from ..numerics.roots import solve
 from ..numerics.special import log_rising, log_shares, log_sum
 from ..numerics.variates import Shape
 from .base import Stackable
-from .supports import LogWeights, ToLogWeights, slots_of
+from .supports import LogWeights, slots_of
 from .truncated import EMPTY_LOGIT, LogWeightLaw
 
 LOG_DEPTH = math.log(-EMPTY_LOGIT)
@@ -43,28 +41,17 @@ LIFT = 2.0
 class GroupShares(LogWeights):
     """Log-weights that sum to 1, measured by their differences."""
 
-
-class _Ratios(ToLogWeights):
-    @broadcasting()
-    def __call__(self, x: Array) -> Array:
-        return log_shares(jnp.concatenate([jnp.zeros((*x.shape[:-1], 1)), x], axis=-1))
-
-    @broadcasting()
-    def _inverse(self, y: Array) -> Array:
-        return y[..., 1:] - y[..., :1]
-
-    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
-        return jnp.zeros(x.shape[:-1])
+    def feasible_like(self, prototype: Array) -> Array:
+        return jnp.full(prototype.shape, -math.log(prototype.shape[-1]))
 
 
 @biject_to.register(GroupShares)
-def _transform(support: GroupShares) -> Transform:
-    warn(
-        "A bare GroupWeights site diverges under NUTS, and misleads SVI. Put this line above the "
-        "model function, with your site's name:\n"
+def _refuse(support: GroupShares) -> NoReturn:
+    raise ValueError(
+        "A bare GroupWeights site would diverge under NUTS, and mislead SVI. Fit the model with "
+        "infer, or put this line above the model function, with your site's name:\n"
         '    @numpyro.handlers.reparam(config={"group": CRMReparam()})'
     )
-    return _Ratios(support)
 
 
 SUPPORT = GroupShares(ranked=False, normalized=True, upper=1.0)
@@ -78,7 +65,7 @@ def _log_shapes(concentration: Array, log_weights: Array) -> Array:
     )
 
 
-def _shares(log_gammas: Array) -> Array:
+def shares_of(log_gammas: Array) -> Array:
     return jnp.maximum(log_shares(log_gammas), EMPTY_LOGIT)
 
 
@@ -94,10 +81,14 @@ def _gamma_parts(key: Array, log_shapes: Array, shape: Shape) -> tuple[Array, Ar
     return raised, jnp.log(variates.exponential(boost_key, raised.shape))
 
 
+def draw_log_gammas(key: Array, log_shapes: Array, shape: Shape = ()) -> Array:
+    raised, log_boost = _gamma_parts(key, log_shapes, shape)
+    return raised - _depth(log_boost - log_shapes)
+
+
 @functools.partial(compiled, static=(2,))
 def _sample(key: Array, log_shapes: Array, shape: Shape) -> Array:
-    raised, log_boost = _gamma_parts(key, log_shapes, shape)
-    return _shares(raised - _depth(log_boost - log_shapes))
+    return shares_of(draw_log_gammas(key, log_shapes, shape))
 
 
 @compiled
@@ -135,9 +126,9 @@ class _Group(Stackable):
 class GroupWeights(_Group, LogWeightLaw):
     """One group's log-weights: those of Dirichlet(concentration · weights).
 
-    For inference, list the site in `CRMReparam`. An entry below -1e30, and so any slot that is
-    empty at the top, holds -1e30. `log_prob` is the density of the entries' differences, which is
-    the Dirichlet density times the product of the weights.
+    Fit it with `infer`, or list the site in `CRMReparam`. An entry below -1e30, and so any slot
+    that is empty at the top, holds -1e30. `log_prob` is the density of the entries' differences,
+    which is the Dirichlet density times the product of the weights.
 
     Args:
         concentration: Above 0. The larger it is, the closer the group is to the top level.
@@ -273,7 +264,7 @@ def _sample_coordinates(key: Array, log_shapes: Array, shape: Shape) -> Array:
         return jnp.exp(-x) - scale * (x + shift), -jnp.exp(-x) - scale
 
     log_total = log_gamma(sum_key, jnp.exp(log_sum(log_shapes)) + LIFT, shape)[..., None]
-    shares = _shares(raised - _depth(log_boost - log_shapes))
+    shares = shares_of(raised - _depth(log_boost - log_shapes))
     # Beside a depth below the floor, the other terms vanish.
     deep = jnp.exp(log_boost - excess)
     target = jnp.where(shares > EMPTY_LOGIT, -scale * (shares + log_total), deep)
@@ -293,7 +284,7 @@ def _log_density_of_coordinates(log_shapes: Array, x: Array) -> Array:
 @compiled
 def _assemble(log_shapes: Array, x: Array) -> Array:
     z = x + _shift(log_shapes)[0]
-    return _shares(z - _depth(-z))
+    return shares_of(z - _depth(-z))
 
 
 class GammaCoordinates(Stackable):

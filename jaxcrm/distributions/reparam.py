@@ -23,9 +23,10 @@ from ..numerics.variates import Shape
 from ..representations.base import Representation
 from ..representations.sites import Latents, Site
 from .base import Stackable
+from .dirichlet import DirichletProcess
 from .discrete import countable_values, integers
 from .groups import GammaCoordinates, GroupWeights
-from .truncated import Truncated, warn_of_ranks
+from .truncated import Truncated
 
 # A chance of overflow above this changes the prior enough to say so.
 NOTABLE_OVERFLOW = 1e-6
@@ -86,15 +87,14 @@ class _Latent(Stackable):
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
     pytree_data_fields = ("representation", "earlier")
-    pytree_aux_fields = ("sizes", "name", "members", "joined", "bare")
-    bare = False
+    pytree_aux_fields = ("sizes", "name", "members", "joined", "normalized")
 
     def __init__(
         self, source: Truncated, site: Site, earlier: Latents, members: Shape, joined: int
     ) -> None:
         self.representation, self.sizes = source.representation, (source.level, source.capacity)
         self.name, self.members, self.joined = site.name, members, joined
-        self.bare = source._bare
+        self.normalized = source._normalized
         self.earlier = {name: earlier[name] for name in site.depends_on}
         split = len(members) - joined
         super().__init__(members[:split], members[split:] + site.shape, None)
@@ -129,8 +129,6 @@ class _Latent(Stackable):
         return _sample(self.sizes, self.name, keys, self.representation, self.earlier)
 
     def _log_prob(self, value: Array) -> Array:
-        if self.bare:
-            warn_of_ranks()
         latents = {**self.earlier, self.name: value}
         terms = _log_prob(self.sizes, self.name, self.representation, latents)
         return jnp.sum(terms, axis=tuple(range(-self.joined, 0)))
@@ -160,13 +158,19 @@ class CRMReparam(Reparam):
         ['log_w_log_gaps', 'log_w_marks', 'log_w']
     """
 
+    def _source(self, law: Distribution) -> Distribution:
+        """The law whose latent variables are sampled."""
+        return law._truncation() if isinstance(law, DirichletProcess) and not law.sticks else law
+
     def __call__(self, name: str, fn: Distribution, obs: Array | None) -> tuple[None, Array]:
         source, members, event_dim = self._unwrap(fn)
+        source = self._source(source)
         if not isinstance(source, Truncated | GroupWeights) or obs is not None:
             raise ValueError(
                 f"CRMReparam needs the site {name!r} to be an unobserved TruncatedCRM, "
-                f"TruncatedNCRM or GroupWeights, got {'an observed ' * (obs is not None)}"
-                f"{type(source).__name__}. Take it out of the config."
+                "TruncatedNCRM, GroupWeights or DirichletProcess without sticks, got "
+                f"{'an observed ' * (obs is not None)}{type(source).__name__}. Take it out of the "
+                "config."
             )
         if isinstance(source, GroupWeights):
             gammas = GammaCoordinates(source, members)

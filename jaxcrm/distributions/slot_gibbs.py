@@ -3,7 +3,7 @@
 import copy
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,8 @@ from .likelihood_process import LikelihoodProcess
 from .rows import Rows, differ, has_counts, refusal
 from .sites import is_latent, unwrapped
 
-# Every entry of a site becomes this, for good, once its rows have proved not to be independent.
+# Every entry of a site becomes this, for good, once its rows have proved not to be independent,
+# or its start impossible.
 BROKEN = -1
 # A random walk's steps and counts stay under this, so that their sums fit in 32 bits.
 MOST_COUNT = 2**30
@@ -114,6 +115,15 @@ class _OneSite(MCMCKernel):
         return identity
 
 
+def _broken_if(bad: Array, state: Any) -> Any:
+    def marked(block: Any) -> Any:
+        if not isinstance(block, SiteState):
+            return block
+        return block._replace(z={name: jnp.where(bad, BROKEN, x) for name, x in block.z.items()})
+
+    return state._replace(block_states=tuple(map(marked, state.block_states)))
+
+
 def _same(first: tuple[list[Any], Any], second: tuple[list[Any], Any]) -> bool:
     """Of two flattened trees. Only NumPy's arrays can have changed in place."""
     return first[1] == second[1] and all(
@@ -132,7 +142,8 @@ class SlotGibbs(gibbs.Gibbs):
     discrete sites are redrawn an entry at a time. `factors.summarize` checks and sums up the draws.
 
     The rows must be independent given the other sites, or it raises a `ValueError`. Each sweep
-    checks that again, and where it fails, all later draws are NaN, with -1 for the counts.
+    checks that again, and where it fails, all later draws are NaN, with -1 for the counts. So are
+    those of parallel chains that fail a check at the start, as no error can be raised there.
 
     Args:
         inner_kernel: `NUTS(model)` or `HMC(model)`, for the continuous sites.
@@ -180,7 +191,10 @@ class SlotGibbs(gibbs.Gibbs):
                 model_args,
                 gibbs.with_conditioning(model_kwargs, values),
             )
-            return state, {x: Rows(*call, x, values[x]).ties(values[x]) for x in self._slot_sites}
+            ties = {x: Rows(*call, x, values[x]).ties(values[x]) for x in self._slot_sites}
+            # Under `chain_method="parallel"` nothing can be raised, so such a chain is spoilt.
+            tied = jnp.any(jnp.stack(jax.tree.leaves(ties)))
+            return _broken_if(tied | ~jnp.isfinite(state.hmc_state.potential_energy), state), ties
 
         start = one if is_prng_key(rng_key) else functools.partial(lax.map, one)
         given = jax.tree.flatten((num_warmup, np.ndim(rng_key), model_args, model_kwargs))
@@ -198,6 +212,12 @@ class SlotGibbs(gibbs.Gibbs):
                     "init_params= to run, with counts under which the data are possible."
                 )
         return state
+
+    def wrap_model(self, wrapper: Any) -> NoReturn:
+        raise ValueError(
+            "SlotGibbs draws every site of its model, so it cannot be a block of Gibbs or the "
+            "inner kernel of another. Pass it to MCMC by itself."
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_start": None}

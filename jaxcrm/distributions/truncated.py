@@ -14,12 +14,14 @@ from ..backend.precision import nan_unless, real
 from ..bounds.exact import truncation_error
 from ..inputs import arguments
 from ..inputs.batching import batch_shape, over_events
-from ..inputs.caller import warn
 from ..inputs.checked import Checked, is_valid
 from ..likelihoods import Categorical, Likelihood
 from ..numerics.variates import Shape
 from ..planning.level import choose_level
+from ..processes.base import Process
+from ..processes.pitman_yor import PitmanYor
 from ..representations.base import Order, Representation
+from ..representations.exchangeable import Exchangeable
 from ..representations.resolve import Truncatable, as_representation
 from ..sampling import choose_capacity, normalize, sample
 from . import densities
@@ -43,15 +45,9 @@ class LogWeightLaw(Stackable):
         return value
 
 
-@functools.cache  # once is enough
-def warn_of_ranks(
-    source: str = "A bare process gives ranked weights",
-    remedy: str = "Pass Exchangeable(process), or InverseLevy(process) to ask for ranks on purpose",
-) -> None:
-    warn(
-        f"{source}. NUTS and SVI cannot move a cluster or a feature between ranks, so the "
-        f"posterior may be wrong with no other sign. {remedy}."
-    )
+def _unranked(given: Truncatable) -> Representation:
+    """NUTS and SVI cannot move a cluster between ranks, so a bare process gets none."""
+    return Exchangeable(given) if isinstance(given, Process | PitmanYor) else given
 
 
 def _support(representation: Representation, normalized: bool, slots: int) -> LogWeights:
@@ -83,9 +79,9 @@ class Truncated(LogWeightLaw):
 
     arg_constraints: ClassVar[dict[str, Any]] = {"representation": constraints.dependent}
     pytree_data_fields = ("representation",)
-    pytree_aux_fields = ("level", "capacity", "_bare")
+    pytree_aux_fields = ("level", "capacity", "_of_process")
     _normalized: ClassVar[bool]
-    _bare = False  # whether it was given a process, and so has ranks that nobody asked for
+    _of_process = False  # whether it was given a bare process, so that `infer` may compensate it
     _as_an_argument = (
         "Pass its .representation, or call its own sample(key), truncation_error or from_tolerance."
     )
@@ -98,7 +94,8 @@ class Truncated(LogWeightLaw):
         capacity: int | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        self.representation = as_representation(representation)
+        self._of_process = isinstance(representation, Process | PitmanYor)
+        self.representation = as_representation(_unranked(representation))
         if self.representation._of_shares and not self._normalized:
             raise ValueError(
                 f"representation must be of a CRM, got {representation!r}, whose weights sum to 1. "
@@ -107,7 +104,6 @@ class Truncated(LogWeightLaw):
         self.level = arguments.whole("level", level, least=1)
         self.capacity = choose_capacity(self.representation, self.level, capacity)
         slots = self.representation._slots(self.level, self.capacity)
-        self._bare = not isinstance(representation, Representation)
         super().__init__(batch_shape(self.representation), (slots,), validate_args)
 
     @classmethod
@@ -143,20 +139,17 @@ class Truncated(LogWeightLaw):
         return super()._checked(value)
 
     def _log_prob(self, value: Array) -> Array:
-        if self._bare:
-            warn_of_ranks()
         return _log_prob(self._normalized, self.representation, value)
 
 
 class TruncatedCRM(Truncated):
     """The log-weights of Θ_K, with -inf in empty slots.
 
-    With `Exchangeable` or `InverseLevy` they have a density, so a bare `numpyro.sample` works under
-    NUTS and SVI. `Compensated` and the others need `CRMReparam` for inference.
+    For a process, `Exchangeable` or `InverseLevy` they have a density, so a plain `numpyro.sample`
+    works under NUTS and SVI. `Compensated` and the others need `CRMReparam`, which `infer` applies.
 
     Args:
-        representation: A representation. A process stands for its inverse-Lévy series, and
-            inference on it warns once.
+        representation: A process, which stands for `Exchangeable(process)`, or a representation.
         level: K >= 1.
         capacity: As in `sample`. Under `jit`, a draw that overflows is NaN.
     """

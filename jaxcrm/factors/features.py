@@ -4,7 +4,7 @@ import numpy as np
 from numpyro.infer import MCMC
 
 from ..distributions.slot_gibbs import BROKEN, SlotGibbs
-from ..fitting.diagnostics import Unconverged, disagreement, table_of
+from ..inference.diagnostics import Unconverged, disagreement, table_of
 from ..inputs.arguments import allocatable, instance
 from ..inputs.caller import warn
 

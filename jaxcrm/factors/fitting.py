@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 
 from ..backend.bits import host_generator
 from ..backend.effort import one_off
-from ..fitting import rounds
+from ..inference import rounds
 from ..inputs import arguments
 from ..inputs.batching import batch_shape
 from ..inputs.caller import warn

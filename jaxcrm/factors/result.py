@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..fitting.diagnostics import Unconverged
-from ..fitting.rounds import REASONS, Stopped
 from ..fitting.saving import File
+from ..inference.diagnostics import Unconverged
+from ..inference.rounds import REASONS, Stopped
 from ..inputs import arguments
 from ..inputs.caller import warn
 from ..inputs.matrices import Matrix, read_matrix, with_gaps_filled

@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from scipy.optimize import linear_sum_assignment
 
 from ..backend.devices import each_in_turn_or_at_once
-from ..fitting.rounds import Stopped
+from ..inference.rounds import Stopped
 from .law import BIRTHS, LEARNED, Model, State, cosines
 from .search import Search
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..fitting.rounds import REASONS, Stopped
+from ..inference.rounds import REASONS, Stopped
 from ..inputs.arguments import allocatable
 from ..inputs.matrices import Matrix
 from .law import LEARNED, Model, State

@@ -1,1 +1,1 @@
-"""What every fit shares: its rounds, its diagnostics, its moves and its file."""
+"""What every fit shares: its moves and its file."""

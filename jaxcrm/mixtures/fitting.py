@@ -8,12 +8,13 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ..backend.buckets import level_bucket
-from ..fitting.rounds import Watch
+from ..inference.diagnostics import default_warmup
+from ..inference.rounds import Watch
 from ..inputs import arguments
 from ..posteriors.gibbs_type import GibbsType
 from .sampler.chains import Chains
 from .sampler.problem import Problem, problem_of
-from .sampler.run import Run, default_warmup
+from .sampler.run import Run
 from .sampler.starts import first_position
 from .sampler.sweep import FEWEST_SLOTS
 from .summaries import from_gibbs

@@ -107,8 +107,11 @@ class Tails:
         self.above_edges, self.below_edges, self._slopes = self.table
         self._ends = jnp.pad(self.edges, 1, constant_values=(-FAR, FAR))
 
+    def _panels(self) -> Array:
+        return log_panels(self.log_f, self.edges)
+
     def _tabulated(self) -> Sequence[Array]:
-        panels = log_panels(self.log_f, self.edges)
+        panels = self._panels()
         above, below = _suffix_sums(panels[1:]), _suffix_sums(panels[-2::-1])[::-1]
         return above, below, jnp.pad(_slope(self.log_f, self.edges), 1)
 
@@ -140,3 +143,14 @@ class Tails:
         slope = _slope(self.log_f, x)
         pairs = zip(self._side_above(x, slope), self._side_below(x, slope), strict=True)
         return self._integrate([jnp.stack(pair) for pair in pairs])
+
+
+class SlowTails(Tails):
+    """`Tails` of a density that may be almost flat below the first edge, where it is exponential.
+
+    Nodes there would lie 1 / slope away, where a log density such as x - d·x has lost its digits.
+    """
+
+    def _panels(self) -> Array:
+        value, slope = value_and_slope(self.log_f, self.edges[:1])
+        return jnp.concatenate([value - jnp.log(slope), super()._panels()[1:]])

@@ -12,6 +12,7 @@ from ..backend import control
 from ..backend.elementary import log
 from ..backend.fusion import settled
 from ..backend.precision import nan_unless, pick, real
+from . import variates
 from .cumulative import Function
 from .special import log_sum
 
@@ -76,6 +77,14 @@ def integrate_peak(log_f: Function, knee: Array, nodes: int) -> Array:
     odd_share = jnp.sum(jnp.exp(lax.stop_gradient(values[1::2] - total)))
     resolved = (jnp.abs(odd_share - 0.5) < 0.02) | (total < HOPELESS)
     return nan_unless(resolved, total + log(grid.span / (nodes - 1)))
+
+
+def draw_from_peak(key: Array, log_f: Function, knee: Array, nodes: int) -> Array:
+    """One of the nodes of `integrate_peak`, in proportion to its term. The mean of any smooth
+    function of it is that under the density exp(log_f)."""
+    grid = zoom(log_f, knee, 2.0, pick(22.0, 15.0))
+    chosen = jnp.argmax(grid.values(log_f, nodes) - log(variates.exponential(key, (nodes,))))
+    return grid.point(grid.nodes(nodes)[chosen])[0]
 
 
 def sampled_below(log_f: Function, top: Array, turn: Array, shift: Array) -> Array:

@@ -48,13 +48,14 @@ class Counts(eqx.Module, Whole):
         """The sum over the traits."""
         return jnp.sum(self.repeats * jnp.where(self.repeats > 0, per_group, 0.0), axis=-1)
 
-    def rounding_of_evidence(self) -> float:
+    def rounding_of_evidence(self) -> Any:
         """About that of its sum, and of the several terms that have one log for each trait. It is 0
-        where nothing can be done about it."""
-        if pick(True, arguments.is_traced(self)):
-            return 0.0
-        repeats, totals, n = np.asarray(self.repeats), np.asarray(self.uses.total), max(self.n, 1)
-        return eps() * float(repeats @ (totals * np.abs(np.log(totals / n)) + 8 * np.log(n)))
+        in float64, where nothing can be done about it."""
+        xp: Any = jnp if arguments.is_traced(self) else np
+        repeats, totals = xp.asarray(self.repeats), xp.asarray(self.uses.total)
+        n = xp.maximum(xp.asarray(self.n), 1)
+        sizes = totals * xp.abs(xp.log(totals / n)) + 8 * xp.log(n)
+        return pick(0.0, eps()) * xp.sum(repeats * sizes)
 
 
 def _padded(x: np.ndarray, fill: float) -> np.ndarray:

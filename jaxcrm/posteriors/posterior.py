@@ -82,12 +82,18 @@ class Posterior(eqx.Module):
     def log_evidence(self) -> Array:
         """The log marginal likelihood, with no truncation error. For `Categorical` it is the chance
         of one partition with these sizes. From totals, factors free of the weights are left out."""
-        if (rounding := self._counts.rounding_of_evidence()) > MOST_ROUNDING:
-            warn(
+        rounding = self._counts.rounding_of_evidence()
+        if arguments.is_traced(rounding):
+            return nan_unless(rounding <= MOST_ROUNDING, self._ask("log_evidence"))
+        if rounding > MOST_ROUNDING:
+            problem = (
                 "In float32 the log evidence of so many counts is rounded by about "
                 f"{rounding:.0f}, which spoils a posterior for the parameters. Use 64 bits: "
                 f"{arguments.USE_FLOAT64}."
             )
+            if arguments.is_traced(self._model):  # a sampler or an optimizer is at work
+                raise ArithmeticError(problem)
+            warn(problem)
         return self._ask("log_evidence")
 
     def expected_new(self, m: ArrayLike) -> Array:

@@ -21,14 +21,13 @@ from ..likelihoods import (
     OddsBernoulli,
     Poisson,
 )
-from ..numerics.cumulative import Tails
+from ..numerics.cumulative import SlowTails
 from ..numerics.special import log_add, log_exprel, log_hit, log_shares, log_softplus, safe_exp
 from ..numerics.variates import Shape
 from ..processes.base import Process
-from ..processes.gamma import unit_gamma
 from .counts import Draw, Room
 from .exchangeable import Exchangeable, shuffled
-from .inverse_levy import InverseLevy
+from .inverse_levy import Arrivals, InverseLevy
 from .series import Series
 from .shares import RankedShares
 from .sites import Latents, Site
@@ -110,13 +109,18 @@ def raised(log_sizes: Array, log_c: Array) -> Array:
     return log_add(2 * log_sizes, 2 * log_c[..., None]) / 2
 
 
-def _compensated(process: Process, log_arrivals: Array, log_height: Array | float) -> Array:
+def lifted(process: Process, log_sizes: Array, log_mass: Array) -> Array:
+    """The log-weights of atoms that are raised until they have gained this mass."""
+    log_c = log_lift(log_sizes, real(1.0), log_mass)
+    return Sizes(process).log_weight(raised(log_sizes, log_c))
+
+
+def compensated(process: Process, log_arrivals: Array, log_height: Array | float) -> Array:
     """The raised log-weights, for a rate measure of exp(log_height) times the process's."""
     sizes, x = Sizes(process), process._invert(log_arrivals - log_height)
-    masses = Tails(lambda x: process._log_rate(x) + sizes.at(x), process._edges())
+    masses = SlowTails(lambda x: process._log_rate(x) + sizes.at(x), process._edges())
     log_mass = masses.below(jnp.min(x, axis=-1, keepdims=True)) + log_height
-    log_sizes = sizes.at(x)
-    return sizes.log_weight(raised(log_sizes, log_lift(log_sizes, real(1.0), log_mass[..., 0])))
+    return lifted(process, sizes.at(x), log_mass[..., 0])
 
 
 class Likeness(NamedTuple):
@@ -165,7 +169,7 @@ class Compensated(Exchangeable):
         return shuffled(order_key, InverseLevy._sample(self, weight_key, level, shape, room), level)
 
     def _weights_at(self, log_arrivals: Array) -> Array:
-        return _compensated(self.process, log_arrivals, 0.0)
+        return compensated(self.process, log_arrivals, 0.0)
 
     # The slots are uniform before the next arrival, which has none. So no slot must hold the
     # smallest weight, and a large group can grow in any.
@@ -175,6 +179,9 @@ class Compensated(Exchangeable):
 
     def _log_arrivals(self, latents: Latents, level: int) -> Array:
         return super()._log_arrivals(latents, level + 1)[:-1]
+
+    def _arrivals(self, latents: Latents, level: int) -> Arrivals:
+        return Arrivals(super()._log_arrivals(latents, level + 1), jnp.zeros(()))
 
     def _why_not(self, likelihood: Likelihood) -> str | None:
         if likeness(likelihood, self._upper) is None:
@@ -197,4 +204,4 @@ class CompensatedShares(RankedShares, Compensated):
         return super()._why_not(likelihood) or Compensated._why_not(self, likelihood)
 
     def _shares_at(self, log_arrivals: Array, log_height: Array) -> Array:
-        return log_shares(_compensated(unit_gamma(self.process.discount), log_arrivals, log_height))
+        return log_shares(compensated(self._ranked_process(), log_arrivals, log_height))

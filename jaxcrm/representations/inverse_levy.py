@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -27,6 +27,13 @@ from .sites import Latents, Site
 _COORDINATES = dense_table.Inverse(
     lambda process, arrivals: process._invert(log(arrivals)), lambda process: process._curve()
 )
+
+
+class Arrivals(NamedTuple):
+    """All the arrivals that a draw has fixed, slots first, and a factor on the rate measure."""
+
+    log_times: Array
+    log_height: Array
 
 
 class InverseLevy(Series):
@@ -77,6 +84,13 @@ class InverseLevy(Series):
 
     def _log_arrivals(self, latents: Latents, level: int) -> Array:
         return log(arrivals_of(latents))
+
+    def _arrivals(self, latents: Latents, level: int) -> Arrivals:
+        return Arrivals(self._log_arrivals(latents, level), jnp.zeros(()))
+
+    def _ranked_process(self) -> Process:
+        """The process whose tail, times the height, maps the arrivals to weights."""
+        return self.process
 
     def _sites(self, level: int, capacity: int) -> list[Site]:
         return self._arrival_sites(level)

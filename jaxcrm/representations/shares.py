@@ -17,7 +17,7 @@ from .base import Maker
 from .counts import Marked
 from .dropped import Mixture, Probe, Slice
 from .exchangeable import Exchangeable
-from .inverse_levy import InverseLevy
+from .inverse_levy import Arrivals, InverseLevy
 from .series import ranked_slice
 from .sites import Latents, Site, log_exponential_site
 
@@ -62,7 +62,7 @@ class RankedShares(InverseLevy):
         return self._log_height(z, variates.exponential(shrink_key, shape), floor)
 
     def _shares_at(self, log_arrivals: Array, log_height: Array) -> Array:
-        return log_shares(unit_gamma(self.process.discount)._invert(log_arrivals - log_height))
+        return log_shares(self._ranked_process()._invert(log_arrivals - log_height))
 
     def _mark(self, key: Array, arrivals: Array) -> Marked:
         log_height = self._draw_log_height(key, (*arrivals.shape[:-1], 1), eps())
@@ -77,9 +77,18 @@ class RankedShares(InverseLevy):
         )
         return [*self._arrival_sites(level), height, log_exponential_site("shrink", 1)]
 
+    def _latent_log_height(self, latents: Latents) -> Array:
+        return self._log_height(latents["height"], jnp.exp(latents["shrink"]), eps())
+
     def _assemble(self, latents: Latents, level: int, capacity: int) -> Array:
-        log_height = self._log_height(latents["height"], jnp.exp(latents["shrink"]), eps())
-        return self._shares_at(self._log_arrivals(latents, level), log_height)
+        return self._shares_at(self._log_arrivals(latents, level), self._latent_log_height(latents))
+
+    def _arrivals(self, latents: Latents, level: int) -> Arrivals:
+        log_times = super()._arrivals(latents, level).log_times
+        return Arrivals(log_times, self._latent_log_height(latents)[0])
+
+    def _ranked_process(self) -> Process:
+        return unit_gamma(self.process.discount)
 
     def _draw_series(self, key: Array) -> InverseLevy:
         """A series that has this one's law when it is normalized."""

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxcrm as crm
 from jaxcrm import mixtures
-from jaxcrm.fitting.rounds import Watch
+from jaxcrm.inference.rounds import Watch
 from jaxcrm.mixtures.sampler.chains import Chains
 from jaxcrm.mixtures.sampler.hamiltonian import HAMILTONIAN
 from jaxcrm.mixtures.sampler.problem import problem_of

@@ -17,7 +17,7 @@ from jaxcrm import mixtures
 from jaxcrm.backend import platforms
 from jaxcrm.backend.elementary import rough_exp2
 from jaxcrm.fitting.moves import hamiltonian_path
-from jaxcrm.fitting.rounds import Watch
+from jaxcrm.inference.rounds import Watch
 from jaxcrm.mixtures.families.units import Units
 from jaxcrm.mixtures.sampler import run
 from jaxcrm.mixtures.sampler.chains import Chains

@@ -13,7 +13,7 @@ import jaxcrm as crm
 from jaxcrm import mixtures
 from jaxcrm.backend import platforms
 from jaxcrm.distributions import TruncatedNCRM
-from jaxcrm.fitting.diagnostics import diagnose
+from jaxcrm.inference.diagnostics import diagnose
 from jaxcrm.inputs.tables import Table
 from jaxcrm.mixtures.sampler import allocation, chains
 from jaxcrm.mixtures.sampler.latent import Prior

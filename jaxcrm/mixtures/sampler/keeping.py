@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ...fitting.rounds import Stopped
+from ...inference.rounds import Stopped
 from ...inputs import arguments
 from .chains import Chains, Record
 

@@ -6,25 +6,20 @@ from collections.abc import Callable
 import numpy as np
 
 from ...backend.buckets import level_bucket
-from ...fitting import rounds
-from ...fitting.diagnostics import FEWEST_DRAWS, R_HAT_LIMIT
+from ...inference import rounds
+from ...inference.diagnostics import FEWEST_DRAWS, R_HAT_LIMIT, SETTLED
 from .chains import Chains
 from .extra_moves import helpful_moves
 from .keeping import Keeper, Kept
 from .sweep import SETTLING
 
-# Within QUICK work, a run doubles its length while R-hat is above SETTLED. That is under the limit
-# at which a fit warns, as the first value to pass a test is a lucky one.
-QUICK, SETTLED, DOUBLINGS = 4e10, 1.03, 5
+# Within QUICK work, a run doubles its length while R-hat is above SETTLED.
+QUICK, DOUBLINGS = 4e10, 5
 # Within MOST work it goes on only to get under that limit, and only from under HOPELESS. Above it,
 # the chains are in different modes. Work counts multiplications, and so is the same on any machine.
 MOST, HOPELESS = 7e11, 1.3
 # The level grows at most this often, each time by at least 30%.
 GROWTHS = 40
-
-
-def default_warmup(draws: int) -> int:
-    return max(draws // 2, 200)
 
 
 class Run:

@@ -14,8 +14,8 @@ from ...backend.buckets import row_bucket, rows_of
 from ...backend.compiling import compiled
 from ...backend.effort import LOOPED, USUAL, Effort
 from ...backend.members import together
-from ...fitting.diagnostics import disagreement
-from ...fitting.rounds import Stopped, Watch
+from ...inference.diagnostics import disagreement
+from ...inference.rounds import Stopped, Watch
 from ...inputs.tables import Table
 from ...numerics.special import log_sum
 from ..data import Data

@@ -10,9 +10,9 @@ from jax.sharding import Mesh
 from scipy.special import logsumexp, softmax
 
 from ...backend.compiling import compiled
-from ...fitting.diagnostics import Unconverged
-from ...fitting.rounds import Stopped, Watch
 from ...fitting.saving import File
+from ...inference.diagnostics import Unconverged
+from ...inference.rounds import Stopped, Watch
 from ...inputs import arguments
 from ...inputs.caller import warn
 from ...inputs.schema import Rows

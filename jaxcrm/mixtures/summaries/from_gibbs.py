@@ -11,8 +11,8 @@ from jax import Array
 from ...backend.bits import host_generator
 from ...backend.buckets import rows_of
 from ...backend.compiling import compiled
-from ...fitting.diagnostics import worst_r_hat
-from ...fitting.rounds import Stopped, Watch
+from ...inference.diagnostics import default_warmup, worst_r_hat
+from ...inference.rounds import Stopped, Watch
 from ...inputs.tables import Table
 from ..data import Data
 from ..families.abilities import Completion
@@ -23,7 +23,7 @@ from ..sampler.chains import Chains
 from ..sampler.extra_moves import helpful_moves
 from ..sampler.keeping import Kept
 from ..sampler.problem import Problem
-from ..sampler.run import Run, default_warmup
+from ..sampler.run import Run
 from ..sampler.sweep import Position
 from .draws import Completes, Draws, WithGaps, evenly, in_equal_parts, numbers_for_a_point
 from .partitions import distances

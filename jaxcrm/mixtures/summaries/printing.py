@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...fitting.diagnostics import disagreement, table_of
-from ...fitting.rounds import REASONS
+from ...inference.diagnostics import disagreement, table_of
+from ...inference.rounds import REASONS
 from ...inputs.cells import TIME
 from ...inputs.columns import CATEGORY, Column
 from ...inputs.writing import some

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from jaxcrm.fitting.diagnostics import disagreement, r_hat
+from jaxcrm.inference.diagnostics import disagreement, r_hat
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 

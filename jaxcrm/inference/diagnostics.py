@@ -8,10 +8,17 @@ from scipy.special import ndtri
 
 # Above this R-hat, the chains are said to disagree. With fewer draws, nothing can be said.
 R_HAT_LIMIT, FEWEST_DRAWS = 1.05, 4
+# A run goes on while R-hat is above this. It is under the limit at which a fit warns, as the first
+# value to pass a test is a lucky one.
+SETTLED = 1.03
 
 
 class Unconverged(UserWarning):
     """A fit may not be the answer that a longer one would give."""
+
+
+def default_warmup(draws: int) -> int:
+    return max(draws // 2, 200)
 
 
 def _normal_scores(x: np.ndarray) -> np.ndarray:

@@ -1,0 +1,140 @@
+"""Chains of a NumPyro kernel, with a thread for each, that can stop after any draw."""
+
+import functools
+import time
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import handlers
+from numpyro.infer import NUTS, DiscreteHMCGibbs, init_to_median
+from numpyro.infer.mcmc import MCMCKernel
+from numpyro.infer.util import constrain_fn
+from numpyro.primitives import Messenger
+
+from ..backend.compiling import compiled
+from ..backend.devices import each_in_turn_or_at_once
+from ..backend.effort import BRIEF, LOOPED
+from ..backend.unstable import eval_provenance
+from ..distributions import SlotGibbs
+from ..distributions.sites import is_latent
+from .outline import Growth, Model, Summed
+from .weighing import log_terms
+
+# A round gives each chain this many seconds, or one draw.
+ROUND = 1.0
+# The log likelihood of so many observations of each site is watched, beside that of them all.
+WATCHED = 8
+
+
+def kernel_for(model: Model, growth: Growth) -> tuple[MCMCKernel, list[str]]:
+    """The kernel, and the discrete sites that it sums out. It draws those of the slots."""
+    discrete = {name: entry for name, entry in growth.short.items() if entry.discrete}
+    drawn = [name for name, x in discrete.items() if growth.axes(name) and not x.enumerated]
+    summed = [name for name, x in discrete.items() if x.enumerated or not drawn]
+    for name, entry in discrete.items():
+        if entry.largest is None and not entry.is_row:
+            raise ValueError(
+                f"The latent site {name!r} has counts with no fixed limit, which infer cannot "
+                "draw. Use a LikelihoodProcess, or sum the site out by hand."
+            )
+    nuts = NUTS(Summed.of(growth, summed).marked(model), init_strategy=init_to_median)
+    if not drawn:
+        return nuts, summed
+    has_rows = any(discrete[name].is_row for name in drawn)
+    return (SlotGibbs if has_rows else DiscreteHMCGibbs)(nuts), summed
+
+
+class _WithoutPriors(Messenger):
+    def __init__(self, model: Model, summed: Summed) -> None:
+        super().__init__(model)
+        self.summed = summed
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if is_latent(msg) and msg["name"] not in self.summed.names:
+            msg["fn"] = msg["fn"].mask(False)
+
+
+class Draw(NamedTuple):
+    """Every site's value, the log likelihoods to watch, and whether NUTS diverged."""
+
+    sites: dict[str, Any]
+    likelihoods: dict[str, Any]
+    diverged: Any
+
+
+class Reader(NamedTuple):
+    """From a kernel's state to a `Draw`."""
+
+    model: Model
+    growth: Growth
+    summed: Summed
+
+    def __call__(self, state: Any) -> Draw:
+        sites = self._sites(state.z)
+        latent = {name: x for name, x in sites.items() if self.growth.short[name].latent}
+        terms = log_terms(_WithoutPriors(self.model, self.summed), latent, self.summed)
+        likelihoods = {"log likelihood": sum(map(jnp.sum, terms.values()))}
+        for name, x in terms.items():
+            if name not in latent and jnp.size(x) > 1 and not self.growth.axes(name):
+                chosen = np.unique(np.linspace(0, x.size - 1, WATCHED).astype(int))
+                likelihoods[f"log p({name})"] = x.ravel()[chosen]
+        return Draw(sites, likelihoods, getattr(state, "hmc_state", state).diverging)
+
+    def _sites(self, position: dict[str, Array]) -> dict[str, Array]:
+        """All but those that depend on a site which is summed out."""
+        outline = self.growth.short
+        discrete = {name: x for name, x in position.items() if outline[name].discrete}
+        continuous = {name: x for name, x in position.items() if name not in discrete}
+
+        def sites_given(**summed: Array) -> dict[str, Array]:
+            given = handlers.substitute(self.model, discrete | summed)
+            return constrain_fn(given, (), {}, continuous, return_deterministic=True) | discrete
+
+        blanks = {name: jnp.zeros(outline[name].shape, int) for name in self.summed.names}
+        sources = eval_provenance(sites_given, **blanks) if blanks else {}
+        return {name: x for name, x in sites_given(**blanks).items() if not sources.get(name)}
+
+
+def start_of(kernel: MCMCKernel, warmup: int) -> Any:
+    return compiled(lambda key: kernel.init(key, warmup, None, (), {}), effort=BRIEF)
+
+
+def step_of(kernel: MCMCKernel) -> Any:
+    return compiled(lambda state: kernel.sample(state, (), {}), effort=LOOPED)
+
+
+class Chain:
+    """It keeps every `stride`-th draw after the warm-up."""
+
+    def __init__(self, state: Any, step: Any, read: Any, warmup: int) -> None:
+        self._state, self._step, self._read, self._warmup = state, step, read, warmup
+        self.done, self.stride, self.kept = 0, 1, list[Draw]()
+
+    def latest(self) -> Draw:
+        return jax.device_get(self._read(self._state))
+
+    def advance(self, goal: int) -> None:
+        end = time.monotonic() + ROUND
+        while self.done < goal and time.monotonic() < end:
+            self._state = jax.block_until_ready(self._step(self._state))
+            self.done += 1
+            if self.done > self._warmup and (self.done - self._warmup) % self.stride == 0:
+                self.kept.append(self.latest())
+
+    def thin(self) -> None:
+        self.stride, self.kept = 2 * self.stride, self.kept[1::2]
+
+
+def advance(chains: list[Chain], goal: int) -> None:
+    each_in_turn_or_at_once([functools.partial(chain.advance, goal) for chain in chains], None)
+
+
+def stacked(chains: list[Chain]) -> Draw:
+    """By chain and draw, as far as all the chains have come; in the warm-up, the latest draw."""
+    count = min(len(chain.kept) for chain in chains)
+    draws = [chain.kept[:count] or [chain.latest()] for chain in chains]
+    flat = jax.tree.map(lambda *x: np.stack(x), *(draw for own in draws for draw in own))
+    return jax.tree.map(lambda x: x.reshape(len(chains), -1, *x.shape[1:]), flat)

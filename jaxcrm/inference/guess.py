@@ -1,0 +1,61 @@
+"""The level that `infer` starts from: that of the prior's bound, at typical parameters."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+from numpyro import handlers
+from numpyro.infer import init_to_median
+
+from ..backend.compiling import compiled, tracing
+from ..backend.effort import BRIEF
+from ..distributions.sites import Site, is_latent, unwrapped
+from ..likelihoods import Categorical
+from ..planning.level import OutOfReach, choose_level
+from ..representations.base import Representation
+from .continuation import Cut, weights_behind
+from .outline import Model, outline_at, zeros_for
+
+# The level at which the model is first looked at, and the guess where no bound applies.
+PLAIN_GUESS = 16
+# Under a discount the prior may need far more slots than the posterior, so no guess is higher.
+MOST_GUESS = 100
+
+
+def _typical_series(model: Model, key: Array) -> list[tuple[Representation, bool]]:
+    """Each truncation's series at the priors' medians, and whether it is normalized."""
+    cuts: dict[str, Cut] = {}
+
+    def value_for(site: Site) -> Array | None:
+        if not is_latent(site) or site["value"] is not None:
+            return None
+        behind = weights_behind(site["name"], unwrapped(site)[0])
+        if behind is None or behind[0] == site["name"]:
+            return init_to_median(site)
+        if isinstance(behind[1], Cut):
+            cuts[behind[0]] = behind[1]
+        return zeros_for(site)
+
+    def series(key: Array) -> dict[str, Representation]:
+        handlers.substitute(handlers.seed(model, key), substitute_fn=value_for)()
+        return {name: cut.series for name, cut in cuts.items()}
+
+    found = jax.device_get(compiled(series, effort=BRIEF)(key))
+    return [(found[name], cut.normalized) for name, cut in cuts.items()]
+
+
+def first_level(key: Array, model: Callable[..., Any], args: Any, tolerance: float) -> int:
+    """It aims at half the tolerance, so that the check passes in spite of its noise."""
+    with tracing():
+        n = max([entry.rows for entry in outline_at(model, args, PLAIN_GUESS).values()], default=1)
+        cuts = _typical_series(functools.partial(model, *args, level=PLAIN_GUESS), key)
+    levels = []
+    for series, normalized in cuts:
+        likelihood = Categorical() if normalized else series.process._partner()
+        try:
+            levels.append(choose_level(series, likelihood, n, tolerance / 2, max_level=MOST_GUESS))
+        except OutOfReach:
+            levels.append(MOST_GUESS)
+    return max(*levels, 2) if levels else PLAIN_GUESS

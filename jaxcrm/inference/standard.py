@@ -1,0 +1,52 @@
+"""The form in which `infer` samples a model: the library's weights, by their latent variables."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpyro import handlers
+from numpyro.distributions import Distribution
+
+from ..distributions import CRMReparam
+from ..distributions.sites import Site, is_latent, unwrapped
+from ..distributions.truncated import Truncated
+from ..representations.compensated import Compensated
+from .continuation import Sticks, weights_behind
+
+
+class _Compensating(CRMReparam):
+    """A bare process leaves the truncation open, and this one needs the fewest slots."""
+
+    def _source(self, law: Distribution) -> Distribution:
+        law = super()._source(law)
+        if isinstance(law, Truncated) and law._of_process:
+            return type(law)(Compensated(law.representation.process), law.level)
+        return law
+
+
+def _has_latents(site: Site) -> bool:
+    """Whether it is weights of the library that `CRMReparam` has yet to see, and would take."""
+    behind = weights_behind(site["name"], unwrapped(site)[0]) if is_latent(site) else None
+    return behind is not None and behind[0] == site["name"] and not isinstance(behind[1], Sticks)
+
+
+def _as_infer_does(site: Site) -> CRMReparam | None:
+    return _Compensating() if _has_latents(site) else None
+
+
+def standardized(model: Callable[..., Any]) -> Callable[..., Any]:
+    return handlers.reparam(model, _as_infer_does)
+
+
+def as_fitted(model: Callable[..., Any], draws: Mapping[str, Any]) -> Callable[..., Any]:
+    """With its weights reparametrized where the draws show that they were, and in the same way."""
+
+    def config(site: Site) -> CRMReparam | None:
+        name = site["name"]
+        if not (_has_latents(site) and {f"{name}_last", f"{name}_log_gaps"} & draws.keys()):
+            return None
+        # A compensated draw has an arrival for every slot, and a plain one for all but the last.
+        arrivals = np.shape(draws.get(f"{name}_arrivals"))[-1:]
+        return _Compensating() if arrivals == site["fn"].shape()[-1:] else CRMReparam()
+
+    return handlers.reparam(model, config)
