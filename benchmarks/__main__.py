@@ -16,6 +16,7 @@ from . import (
     gaps,
     inference,
     mixtures,
+    own_models,
     posteriors,
     races,
     samplers,
@@ -41,6 +42,8 @@ SECTIONS = {
     "first-gradients": races.first_gradients,
     "gradients": inference.gradients,
     "evidence": posteriors.evidence,
+    "own-models": own_models.on_real_data,
+    "infer": own_models.cost,
     "methods": inference.methods,
     "nuts-growth": inference.growth,
     "compensated": inference.compensated,
@@ -64,6 +67,8 @@ SECTIONS = {
 }
 # These run in JAX's default precision, and the others in float64.
 IN_FLOAT32 = {
+    "own-models",
+    "infer",
     "methods",
     "compensated",
     "nuts-growth",

@@ -15,7 +15,7 @@ from numpyro.infer.util import initialize_model
 
 import jaxcrm as crm
 from jaxcrm import mixtures
-from jaxcrm.demo import galaxies, mixture
+from jaxcrm.demo import galaxies
 from jaxcrm.distributions import CRMReparam, DirichletProcess, TruncatedNCRM
 from jaxcrm.inference.diagnostics import diagnose
 
@@ -23,6 +23,8 @@ from .baselines import stick_breaking
 from .timing import duration, header, once, race, row, times
 
 LEVEL = 85
+# Velocities at which the density is watched: the low group, the two main peaks, the high group.
+LANDMARKS = (10, 20, 23, 33)
 CENTRES, SHARES = np.array([10.0, 20.0, 30.0]), [0.5, 0.3, 0.2]
 
 
@@ -33,17 +35,17 @@ def _by_hand() -> dist.Distribution:
     return dist.Categorical(probs=weights)
 
 
-def _from(prior: dist.Distribution) -> dist.Distribution:
+def mixing_of(prior: dist.Distribution) -> dist.Distribution:
     return dist.Categorical(logits=numpyro.sample("log_w", prior))
 
 
 def _truncated(kind: Callable, discount: float) -> Callable[[], dist.Distribution]:
-    return lambda: _from(TruncatedNCRM(kind(crm.GammaProcess(1.0, 1.0, discount)), LEVEL))
+    return lambda: mixing_of(TruncatedNCRM(kind(crm.GammaProcess(1.0, 1.0, discount)), LEVEL))
 
 
 PRIORS = {
     "hand-written sticks": _by_hand,
-    "`DirichletProcess`": lambda: _from(DirichletProcess(1.0, LEVEL)),
+    "`DirichletProcess`, sticks": lambda: mixing_of(DirichletProcess(1.0, LEVEL, sticks=True)),
     "`InverseLevy`, d=0.25": _truncated(crm.InverseLevy, 0.25),
     "`Exchangeable`, d=0": _truncated(crm.Exchangeable, 0.0),
     "`Exchangeable`, d=0.25": _truncated(crm.Exchangeable, 0.25),
@@ -53,8 +55,11 @@ PRIORS = {
 }
 
 
-def _model(mixing: Callable[[], dist.Distribution], y: np.ndarray) -> None:
-    mixture.components(mixing(), y)
+def mixture(mixing: Callable[[], dist.Distribution], y: np.ndarray) -> None:
+    weights = mixing()
+    mu = numpyro.sample("mu", dist.Normal(20, 8).expand(weights.probs.shape).to_event(1))
+    sigma = numpyro.sample("sigma", dist.LogNormal(0, 0.5))
+    numpyro.sample("y", dist.MixtureSameFamily(weights, dist.Normal(mu, sigma)), obs=y)
 
 
 def gradients() -> None:
@@ -62,7 +67,7 @@ def gradients() -> None:
     loops = []
     for mixing in PRIORS.values():
         start, potential, *_ = initialize_model(
-            jax.random.key(0), _model, model_args=(mixing, galaxies())
+            jax.random.key(0), mixture, model_args=(mixing, galaxies())
         )
 
         def step(_: int, z: dict, potential: Callable = potential) -> dict:
@@ -91,7 +96,7 @@ WEIGHTS = {
     "`Exchangeable`": _latent(crm.Exchangeable),
     "`Exchangeable`, `CRMReparam`": _reparametrized(_latent(crm.Exchangeable)),
     "`InverseLevy`": _latent(crm.InverseLevy),
-    "`DirichletProcess`": lambda: numpyro.sample("log_w", DirichletProcess(1.0, 15)),
+    "`DirichletProcess`, sticks": lambda: numpyro.sample("log_w", DirichletProcess(1.0, 15, True)),
     "`Bondesson`, `CRMReparam`": _reparametrized(_latent(crm.Bondesson)),
     "`Rejection`, `CRMReparam`": _reparametrized(_latent(crm.Rejection)),
 }
@@ -157,7 +162,7 @@ def methods() -> None:
         mcmc.run(jax.random.key(0), y, extra_fields=[field])
         with warnings.catch_warnings(action="ignore"):
             fit = mixtures.summarize(mcmc.get_samples(group_by_chain=True), y, model=model)
-        heights = np.moveaxis(fit.density(mixture.LANDMARKS), -1, 0)
+        heights = np.moveaxis(fit.density(LANDMARKS), -1, 0)
         sizes, r_hats = np.transpose([diagnose(x) for x in (*heights, fit.clusters)])
         row(
             name,
@@ -209,7 +214,7 @@ def _effective_draws(kind: Callable, discount: float, warmup: int, draws: int) -
     samples, steps = results[0]
     with warnings.catch_warnings(action="ignore"):
         fit = mixtures.summarize(samples, y, model=model)
-    quantities = (*np.moveaxis(fit.density(mixture.LANDMARKS), -1, 0), fit.clusters)
+    quantities = (*np.moveaxis(fit.density(LANDMARKS), -1, 0), fit.clusters)
     size = min(min(diagnose(x)[0] for x in quantities), draws)
     return prior.level, seconds / steps.sum(), steps.mean(), size / draws
 

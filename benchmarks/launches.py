@@ -20,7 +20,7 @@ from numpyro.infer.util import potential_energy
 
 import jaxcrm as crm
 from jaxcrm import mixtures
-from jaxcrm.demo import galaxies, report
+from jaxcrm.demo import galaxies
 from jaxcrm.distributions import CRMReparam, DirichletProcess, TruncatedNCRM
 from jaxcrm.factors import Counts as CountCells
 from jaxcrm.factors.gamma import ascent
@@ -29,6 +29,7 @@ from jaxcrm.factors.slab.priors import Weights
 from jaxcrm.factors.slab.state import Factors
 from jaxcrm.mixtures.sampler import hamiltonian
 
+from .inference import mixing_of, mixture
 from .timing import header, row
 
 ATOMS = DRAWS = 10**8
@@ -100,7 +101,7 @@ def samplers() -> Iterator[Case]:
             crm.sample, level=100, shape=ATOMS // law.event_shape[0], capacity=law.capacity or None
         )
         yield Case(_name(own), draw, (key, own))
-    law = DirichletProcess(2.0, 100)
+    law = DirichletProcess(2.0, 100, sticks=True)
     yield Case("DirichletProcess", lambda key, law: law.sample(key, (ATOMS // 100,)), (key, law))
 
 
@@ -148,13 +149,16 @@ def batches() -> Iterator[Case]:
         )
 
     def gradient(z: dict[str, jax.Array], prior: dist.Distribution) -> Any:
-        model = handlers.reparam(report.model, {} if "log_w" in z else {"log_w": CRMReparam()})
-        return jax.grad(lambda z: potential_energy(model, (prior, galaxies()), {}, z))(z)
+        model = handlers.reparam(mixture, {} if "log_w" in z else {"log_w": CRMReparam()})
+        arguments = (lambda: mixing_of(prior), galaxies())
+        return jax.grad(lambda z: potential_energy(model, arguments, {}, z))(z)
 
     z = {"log_w": np.zeros(84), "mu": np.zeros(85), "sigma": 0.0}
     exchangeable = TruncatedNCRM(crm.Exchangeable(crm.GammaProcess(1, 1, 0.25)), 85)
     yield Case("NUTS gradient, Exchangeable", gradient, (z, exchangeable))
-    yield Case("NUTS gradient, DirichletProcess", gradient, (z, DirichletProcess(1.0, 85)))
+    yield Case(
+        "NUTS gradient, DirichletProcess", gradient, (z, DirichletProcess(1.0, 85, sticks=True))
+    )
     z = {"log_w_last": 0.0, "log_w_arrivals": np.zeros(39), "mu": np.zeros(39), "sigma": 0.0}
     compensated = TruncatedNCRM(crm.Compensated(crm.GammaProcess(1, 1, 0.25)), 39)
     yield Case("NUTS gradient, Compensated", gradient, (z, compensated))

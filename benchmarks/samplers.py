@@ -91,12 +91,12 @@ def headline() -> None:
         lambda key, a: baselines.stick_breaking(jax.random.beta(key, 1.0, a, shape), jnp)
     )
     ours, by_numpy = race(
-        lambda: DirichletProcess(2.0, 100).sample(key, (10_000,)),
+        lambda: DirichletProcess(2.0, 100, sticks=True).sample(key, (10_000,)),
         lambda: baselines.stick_breaking(RNG.beta(1.0, 2.0, shape)),
     )
     (slow,) = race(lambda: by_jax(key, 2.0))
     row(
-        "DirichletProcess",
+        "DirichletProcess(sticks=True)",
         duration(ours),
         "NumPy beta sticks",
         duration(by_numpy),

@@ -17,6 +17,7 @@ from jaxcrm.processes.base import Process
 MODULES = (
     jaxcrm,
     jaxcrm.distributions,
+    jaxcrm.inference,
     jaxcrm.mixtures,
     jaxcrm.factors,
     jaxcrm.species,
@@ -27,6 +28,7 @@ MODULES = (
 # Users get these from functions, and do not make them.
 RESULTS = (
     jaxcrm.Posterior,
+    jaxcrm.inference.Result,
     jaxcrm.factors.Fit,
     jaxcrm.factors.Summary,
     jaxcrm.mixtures.Fit,

@@ -55,7 +55,7 @@ USES = {
     "rejected": race(crm.miss_probability, crm.Rejection),
     "thinned": race(crm.miss_probability, crm.Thinning),
     "raised": race(crm.estimate_bound, crm.Compensated),
-    "sticks": density(lambda a: DirichletProcess(a, 5)),
+    "sticks": density(lambda a: DirichletProcess(a, 5, sticks=True)),
     "shares": density(lambda a: TruncatedNCRM(crm.Exchangeable(gamma(a)), 5)),
     "rows": rows,
 }

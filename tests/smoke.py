@@ -29,6 +29,13 @@ def main():
     mcmc.run(key)
     np.testing.assert_allclose(np.exp(mcmc.get_samples()["log_w"]).sum(-1).mean(), 2, rtol=0.2)
 
+    def counted(level):
+        log_w = numpyro.sample("log_w", crm.distributions.TruncatedCRM(process, level))
+        numpyro.sample("y", numpyro.distributions.Poisson(jax.numpy.exp(log_w).sum()), obs=4)
+
+    draws = crm.inference.infer(key, counted, level=20, chains=2, progress=False).get_samples()
+    np.testing.assert_allclose(np.exp(draws["log_w"]).sum(-1).mean(), 3, rtol=0.1)
+
     groups = np.repeat([0, 1], [40, 20])
     fit = crm.mixtures.fit(key, np.random.default_rng(0).normal(20 * groups), progress=False)
     with tempfile.TemporaryDirectory() as folder:

@@ -17,7 +17,7 @@ import jax
 from tqdm import tqdm
 
 from .. import __version__, plotting
-from ..demo import report
+from ..demo import galaxies, report
 from ..inputs.arguments import whole
 from ..likelihoods import (
     Bernoulli,
@@ -27,6 +27,7 @@ from ..likelihoods import (
     OddsBernoulli,
     Poisson,
 )
+from ..mixtures import summarize
 from ..planning.comparison import Comparison, compare_by
 from ..planning.level import MAX_LEVEL
 from ..planning.tuning import Plan
@@ -84,7 +85,7 @@ def _parser() -> _Parser:
     for module in (cluster, factors, species):
         module.add_to(commands)
 
-    text = "Choose a level, and fit a normalized gamma mixture to 82 galaxy velocities by NUTS."
+    text = "Fit a Dirichlet process mixture to 82 galaxy velocities, and check its level."
     fit = commands.add_parser("demo", help="fit a mixture to the galaxy data", description=text)
     fit.add_argument("--plot", type=Path, metavar="FILE", help="draw the fitted density to FILE")
     fit.add_argument("--draws", type=float, default=600, help="draws in each chain (default 600)")
@@ -120,8 +121,9 @@ def _parser() -> _Parser:
 
 def _demo(options: argparse.Namespace) -> None:
     draws, ax = whole("--draws", options.draws, least=20), canvas(options.plot)
-    fit = report.run(seed_of(options), draws)
+    result = report.run(seed_of(options), draws)
     if ax is not None:
+        fit = summarize(result, galaxies(), model=report.model)
         plotting.plot_density(fit, ax=ax).set(xlabel="velocity (1000 km/s)", title="82 galaxies")
         save(ax, options.plot)
 

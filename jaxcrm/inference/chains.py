@@ -31,6 +31,8 @@ WATCHED = 8
 
 def kernel_for(model: Model, growth: Growth) -> tuple[MCMCKernel, list[str]]:
     """The kernel, and the discrete sites that it sums out. It draws those of the slots."""
+    if all(entry.discrete for entry in growth.short.values() if entry.latent):
+        raise ValueError("The model has no latent site that is continuous, and infer needs one.")
     discrete = {name: entry for name, entry in growth.short.items() if entry.discrete}
     drawn = [name for name, x in discrete.items() if growth.axes(name) and not x.enumerated]
     summed = [name for name, x in discrete.items() if x.enumerated or not drawn]
@@ -106,11 +108,15 @@ def step_of(kernel: MCMCKernel) -> Any:
     return compiled(lambda state: kernel.sample(state, (), {}), effort=LOOPED)
 
 
+def _has_a_step(part: Any) -> bool:
+    return hasattr(part, "step_size")
+
+
 class Chain:
     """It keeps every `stride`-th draw after the warm-up."""
 
     def __init__(self, state: Any, step: Any, read: Any, warmup: int) -> None:
-        self._state, self._step, self._read, self._warmup = state, step, read, warmup
+        self._state, self._step, self._read, self.warmup = state, step, read, warmup
         self.done, self.stride, self.kept = 0, 1, list[Draw]()
 
     def latest(self) -> Draw:
@@ -121,11 +127,20 @@ class Chain:
         while self.done < goal and time.monotonic() < end:
             self._state = jax.block_until_ready(self._step(self._state))
             self.done += 1
-            if self.done > self._warmup and (self.done - self._warmup) % self.stride == 0:
+            if self.done > self.warmup and (self.done - self.warmup) % self.stride == 0:
                 self.kept.append(self.latest())
 
     def thin(self) -> None:
         self.stride, self.kept = 2 * self.stride, self.kept[1::2]
+
+    def shorten_steps(self) -> None:
+        """Halve NUTS's step. The draws so far become warm-up."""
+
+        def halved(part: Any) -> Any:
+            return part._replace(step_size=part.step_size / 2) if _has_a_step(part) else part
+
+        self._state = jax.tree.map(halved, self._state, is_leaf=_has_a_step)
+        self.warmup, self.kept = self.done, []
 
 
 def advance(chains: list[Chain], goal: int) -> None:

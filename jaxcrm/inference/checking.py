@@ -79,9 +79,9 @@ class Distance(NamedTuple):
 def _multiples(log_weights: np.ndarray, log_lifted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each draw's mean weight over the ratio of the evidences, and its part in that ratio.
 
-    The ratio is the mean of all the weights. But no draw of a plain cut leaves a lone observation to
-    a dropped atom, and no continuation finds that state. Lifted slots stand in for those atoms, so
-    their mean weight counts if it is larger.
+    The ratio is the mean of all the weights. But no draw of a plain cut leaves a lone observation
+    to a dropped atom, and no continuation finds that state. Lifted slots stand in for those atoms,
+    so their mean weight counts if it is larger.
     """
     own, lifted = (logsumexp(x, axis=1) - math.log(x.shape[1]) for x in (log_weights, log_lifted))
     larger = max(own, lifted, key=logsumexp)

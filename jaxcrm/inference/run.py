@@ -21,12 +21,13 @@ from .checking import PART, Check, Distance, models_at, needed_sites, weighing_o
 from .diagnostics import SETTLED, Unconverged, default_warmup, worst_r_hat
 from .guess import first_level
 from .outline import Growth, Summed, outline_of, takes_a_level
-from .result import Result, label_free
+from .result import MOST_DIVERGENT, Result, label_free
 from .standard import standardized
 from .weighing import Weigher
 
-# The limits on the work: the level that it rises to by itself, and how often a run doubles.
-MOST_LEVEL, DOUBLINGS = 1000, 3
+# The limits on the work: the level that it rises to by itself, how often a run doubles its length,
+# and how often it halves the step of NUTS.
+MOST_LEVEL, DOUBLINGS, HALVINGS = 1000, 3, 2
 # A level is first checked on about so many draws, so that one which is far too low costs little.
 PILOT = 200
 EXACT = Distance(0.0, 0.0, 0.0)
@@ -48,6 +49,7 @@ class Stage:
         if level is None:
             short = long = functools.partial(model, *args)
             self.growth = Growth(outline := outline_of(short), outline)
+            self.growth.refuse_if_unsuitable()
         else:
             short, long, self.growth = models_at(model, args, level)
         kernel, left_out = sampling.kernel_for(short, self.growth)
@@ -117,11 +119,13 @@ class Run:
         self.stage = self._stage_at(level)
         self._check: Check | None = None
         self._higher: int | None = None
+        self._halvings = 0
         pilot = math.ceil(PILOT / len(self.stage.chains))
         self._goal = self.warmup + min(pilot, self.draws)
 
     def _length(self) -> int:
-        return self.warmup + self.draws * self.stage.chains[0].stride
+        chain = self.stage.chains[0]
+        return chain.warmup + self.draws * chain.stride
 
     def _passes(self, found: Distance) -> bool:
         return found.value + 2 * found.stderr <= self.tolerance
@@ -135,9 +139,11 @@ class Run:
         elif self.stage.done() < self._goal:
             sampling.advance(self.stage.chains, self._goal)
         elif self._goal < self._length():
-            self._goal = self._length()
             if self._fails(found := self.stage.distance_at_a_glance()):
                 self._raise_level(found)
+            elif self._diverges():
+                self._shorten_steps()
+            self._goal = self._length()
         else:
             self._judge()
 
@@ -158,6 +164,8 @@ class Run:
         if not self._passes(found):
             self._raise_level(found)
             self._stopped = None if self._higher else "work"
+        elif self._diverges():
+            self._shorten_steps()
         elif self._r_hat() <= SETTLED:
             self._stopped = "converged"
         elif self.stage.chains[0].stride == 2**DOUBLINGS:
@@ -166,6 +174,17 @@ class Run:
             for chain in self.stage.chains:
                 chain.thin()
             self._check, self._goal = None, self._length()
+
+    def _diverges(self) -> bool:
+        """Whether it does too often, and shorter steps are still to be tried."""
+        share = np.mean([draw.diverged for chain in self.stage.chains for draw in chain.kept])
+        return self._halvings < HALVINGS and share > MOST_DIVERGENT
+
+    def _shorten_steps(self) -> None:
+        for chain in self.stage.chains:
+            chain.shorten_steps()
+        self._halvings += 1
+        self._check, self._goal = None, self._length()
 
     def _r_hat(self) -> float:
         return worst_r_hat(label_free(sampling.stacked(self.stage.chains), self.stage.growth))
@@ -209,7 +228,8 @@ def infer(
 
     It compensates and reparametrizes the library's weights, picks the kernel, and runs the chains.
     It raises the level until `check_level` is within the tolerance, up to 1,000. It runs up to
-    eight times as long, and thins, until the chains agree. It warns if a limit comes first.
+    eight times as long, and thins, until the chains agree, and shortens the steps of NUTS if they
+    diverge. It warns if a limit comes first.
 
     Args:
         key: A JAX random key.

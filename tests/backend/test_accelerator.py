@@ -74,7 +74,7 @@ def test_one_key_gives_one_estimate(kind, likelihood, monkeypatch):
 
 
 def test_sticks_have_the_same_draws_and_density():
-    law = DirichletProcess(2.0, 50)
+    law = DirichletProcess(2.0, 50, sticks=True)
     found, expected = both_ways(lambda: law.sample(KEY, (7001,)))
     np.testing.assert_allclose(found, expected, rtol=1e-12)
     np.testing.assert_allclose(*both_ways(lambda: jax.grad(law.log_prob)(found[0])), atol=1e-12)

@@ -67,7 +67,7 @@ CALLS = {
     "race": lambda key: crm.miss_probability(key, gamma(), CATEGORICAL, 5, 9, draws=2000),
     "tune": lambda _: crm.tune(crm.DecoupledBondesson(crm.GammaProcess(1, 2)), POISSON, 9, 0.1)[1:],
     "hyperprior": lambda _: DirichletProcess.from_tolerance(dist.Gamma(2.0, 4.0), 20, 0.1).level,
-    "sticks": lambda _: density_and_gradient(lambda a: DirichletProcess(a, 4)),
+    "sticks": lambda _: density_and_gradient(lambda a: DirichletProcess(a, 4, sticks=True)),
     "ranked": lambda _: density_and_gradient(lambda a: TruncatedCRM(crm.InverseLevy(gamma(a)), 4)),
     "shares": lambda _: density_and_gradient(
         lambda a: TruncatedNCRM(crm.Exchangeable(gamma(a)), 4)

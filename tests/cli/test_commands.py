@@ -23,10 +23,10 @@ def test_demo(tmp_path, capsys, monkeypatch, bits):
         monkeypatch.delenv(name, raising=False)
     main(["demo", "--draws", "300", "--plot", str(tmp_path / "fit.png")])
     output = capsys.readouterr()
-    assert "Level: 39 atoms" in output.out and "100%" in output.err
-    assert 9 < float(re.search(r"Occupied clusters: (\S+)", output.out)[1]) < 14
+    level, error = re.search(r"Level (\d+), with an error of about (\S+)\.\n", output.out).groups()
+    assert 13 <= int(level) <= 26 and 0 < float(error) <= 0.01 and "100%" in output.err
     r_hats = [float(x) for x in re.findall(r" (\d\.\d{3})$", output.out, re.MULTILINE)]
-    assert len(r_hats) == 8 and max(r_hats) < 1.05
+    assert len(r_hats) == 4 and max(r_hats) < 1.05
     assert plt.imread(tmp_path / "fit.png").std() > 0
     assert (len(galaxies()), galaxies()[77]) == (82, 26.96)
 

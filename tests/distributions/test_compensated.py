@@ -141,3 +141,11 @@ def test_minibatch_svi_finds_unequal_shares_with_a_latent_discount(bits):
     draws = Predictive(model, guide=guide, params=params, num_samples=200, return_sites=["log_w"])
     near = np.abs(guide.median(params)["mu"][:, None] - centres) < 3
     np.testing.assert_allclose(np.exp(draws(KEY)["log_w"]).mean(0) @ near, truth, atol=0.03)
+
+
+@single_precision
+def test_the_mass_keeps_its_digits_as_the_discount_nears_one(bits):
+    """Nearly all the mass is then in dust, and the total is its mean. Noise in it traps NUTS."""
+    process = crm.GammaProcess(20.0, 1.0, 1 - np.geomspace(2e-7, 2e-5, 9))
+    totals = np.exp(TruncatedCRM(crm.Compensated(process), 50).sample(KEY, (11,))).sum(-1)
+    np.testing.assert_allclose(np.median(totals, axis=0), 20, rtol=1e-3)

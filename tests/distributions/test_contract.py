@@ -60,7 +60,8 @@ def custom(a):
 
 
 LAWS = {
-    "sticks": Row(DirichletProcess, lambda a: (a, 3)),
+    "sticks": Row(DirichletProcess, lambda a: (a, 3, True)),
+    "dirichlet": Row(DirichletProcess, lambda a: (a, 3)),
     "ranked": Row(TruncatedCRM, lambda a: (crm.InverseLevy(stable(a)), 3)),
     "exchangeable": Row(TruncatedCRM, lambda a: (crm.Exchangeable(stable(a)), 3)),
     "shares": Row(TruncatedNCRM, lambda a: (crm.Exchangeable(crm.GammaProcess(a, 1, 0.2)), 3)),

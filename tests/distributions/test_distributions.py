@@ -29,7 +29,7 @@ from ..table import SEVEN, TABLE
 pytestmark = pytest.mark.slow
 
 WITH_DENSITY = {
-    "dirichlet": lambda size: DirichletProcess(0.7, size + 1),
+    "dirichlet": lambda size: DirichletProcess(0.7, size + 1, sticks=True),
     "gamma": lambda size: TruncatedCRM(crm.InverseLevy(crm.GammaProcess(1.5, 2, 0.3)), size),
     "beta": lambda size: TruncatedCRM(crm.InverseLevy(crm.BetaProcess(1.5, 0.8)), size),
     "shuffled beta": lambda size: TruncatedCRM(crm.Exchangeable(crm.BetaProcess(1.5, 0.8)), size),
@@ -87,9 +87,9 @@ def test_transforms_invert_and_have_the_right_jacobian(name):
 @both_precisions
 @pytest.mark.parametrize(("concentration", "level"), [(0.01, 50), (0.1, 20)])
 def test_sparse_dirichlet_processes_keep_finite_densities(concentration, level, bits):
-    draws = DirichletProcess(concentration, level).sample(KEY, (5000,))
+    draws = DirichletProcess(concentration, level, sticks=True).sample(KEY, (5000,))
     density = jax.value_and_grad(
-        lambda a, value: DirichletProcess(a, level).log_prob(value), (0, 1)
+        lambda a, value: DirichletProcess(a, level, sticks=True).log_prob(value), (0, 1)
     )
     for part in jax.tree.leaves(jax.jit(jax.vmap(density, (None, 0)))(concentration, draws)):
         assert np.isfinite(part).all()
@@ -97,7 +97,7 @@ def test_sparse_dirichlet_processes_keep_finite_densities(concentration, level, 
 
 @both_precisions
 def test_the_last_stick_takes_the_rest(bits):
-    weights = np.exp(DirichletProcess(10, 5).sample(KEY, (200_000,)))
+    weights = np.exp(DirichletProcess(10, 5, sticks=True).sample(KEY, (200_000,)))
     np.testing.assert_allclose(weights.sum(-1), 1, atol=1e-5)
     assert_mean(weights, np.append((10 / 11) ** np.arange(4) / 11, (10 / 11) ** 4))
 
@@ -129,7 +129,7 @@ def test_a_tiny_component_still_counts(bits):
         mixing = dist.Categorical(logits=log_w)
         return dist.MixtureSameFamily(mixing, dist.Normal(jnp.array([0.0, 30.0]))).log_prob(30.0)
 
-    log_w = biject_to(DirichletProcess(1, 2).support)(jnp.log(jnp.array([120.0])))
+    log_w = biject_to(DirichletProcess(1, 2, sticks=True).support)(jnp.log(jnp.array([120.0])))
     value, gradient = jax.value_and_grad(log_likelihood)(log_w)
     assert value == pytest.approx(-120 + stats.norm.logpdf(0), abs=1e-3)
     assert gradient[1] == pytest.approx(1)
@@ -232,12 +232,14 @@ def test_levels_from_a_tolerance():
         TruncatedNCRM.from_tolerance(process, 200, 0.01),
         TruncatedCRM.from_tolerance(process, crm.Poisson(), 200, 0.01),
     )
-    sticks = DirichletProcess.from_tolerance(1, 200, 0.01)
+    sticks = DirichletProcess.from_tolerance(1, 200, 0.01, sticks=True)
+    largest = DirichletProcess.from_tolerance(1, 200, 0.01)
+    assert (largest.level, largest.truncation_error(200)) == (14, normalized.truncation_error(200))
     assert (normalized.level, sticks.level) == (14, 16)
     assert sticks.truncation_error(200) == pytest.approx(1 - (1 - 0.5**15) ** 200)
     assert 0.005 < normalized.truncation_error(200) <= 0.01
     assert 0.005 < plain.truncation_error(crm.Poisson(), 200) <= 0.01
-    random = DirichletProcess.from_tolerance(dist.Gamma(2.0, 4.0), 272, 0.01)
+    random = DirichletProcess.from_tolerance(dist.Gamma(2.0, 4.0), 272, 0.01, sticks=True)
     assert (random.level, random.concentration) == (17, 0.5)
     assert jax.jit(
         lambda: TruncatedNCRM.from_tolerance(process, 200, 0.01).sample(KEY)

@@ -1,7 +1,5 @@
 """Plain NUTS and SVI where ranked slots fail: groups that are far apart and of unequal size."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,17 +7,17 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
-from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
+from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO
 from numpyro.infer.autoguide import AutoNormal
-from numpyro.infer.util import log_density
 from scipy import stats
 
 import jaxcrm as crm
-from jaxcrm.demo import galaxies, mixture
-from jaxcrm.distributions import CRMReparam, TruncatedCRM, TruncatedNCRM, truncated
+from jaxcrm.demo import galaxies
+from jaxcrm.distributions import CRMReparam, DirichletProcess, TruncatedCRM, TruncatedNCRM
 
 from ..partitions import Enumeration, eppf
 from ..support import KEY, Z, assert_mean, assert_posterior_mean, extra, single_precision, slow
+from . import swapping
 
 PROCESS = crm.GammaProcess(1, 1, 0.25)
 
@@ -45,25 +43,18 @@ def test_one_slot(kind):
     )
 
 
-@pytest.mark.parametrize("config", [{}, {"w": CRMReparam()}], ids=["bare", "reparam"])
-def test_inference_on_a_bare_process_warns_once(config):
-    def traced(subject):
-        model = numpyro.handlers.reparam(
-            lambda: numpyro.sample("w", TruncatedCRM(subject, 3)), config
-        )
-        with warnings.catch_warnings(record=True) as seen:
-            warnings.simplefilter("always")
-            Predictive(model, num_samples=1)(KEY)
-            assert not seen
-            for _ in range(2):
-                log_density(numpyro.handlers.seed(model, KEY), (), {}, {})
-        return [str(warning.message) for warning in seen]
-
-    truncated.warn_of_ranks.cache_clear()
-    process = crm.StableProcess(1, 0.5)
-    assert traced(crm.InverseLevy(process)) == traced(crm.Exchangeable(process)) == []
-    (message,) = traced(process)
-    assert "Exchangeable(process)" in message and "InverseLevy(process)" in message
+@pytest.mark.parametrize(
+    "law",
+    [
+        TruncatedCRM(crm.StableProcess(1, 0.5), 3),
+        slow(TruncatedNCRM(crm.PitmanYor(1, 0.5), 3)),
+        slow(DirichletProcess(2.0, 3)),
+    ],
+)
+def test_a_bare_process_favours_no_slot(law):
+    draws = law.sample(KEY, (20_000,))
+    assert_mean(draws[:, 0] > draws[:, 1], 0.5)
+    np.testing.assert_allclose(law.log_prob(draws[:5, [1, 0, 2]]), law.log_prob(draws[:5]))
 
 
 def nuts(model, draws, gibbs=None, chains=4):
@@ -101,7 +92,8 @@ GROUPS = np.array([-12.3, -12.0, -11.6, -12.5, 0.2, -0.3, 12.0])
 )
 def test_far_groups_match_the_enumeration_in_every_chain(discount, level, reparametrize, bits):
     def model():
-        prior = TruncatedNCRM(crm.Exchangeable(crm.GammaProcess(1, 1, discount)), level)
+        process = crm.GammaProcess(1, 1, discount)
+        prior = TruncatedNCRM(process, level) if discount else DirichletProcess(1, level)
         normal_mixture(numpyro.sample("log_w", prior), GROUPS)
 
     exact = Enumeration(
@@ -181,11 +173,11 @@ def test_the_galaxies_agree_with_the_swap_sampler_on_ranks(bits):
     y = galaxies()
 
     def summaries(kind, draws, gibbs=None):
-        samples = nuts(lambda: mixture.model(TruncatedNCRM(kind(PROCESS), 85), y), draws, gibbs)
-        return np.stack(list(mixture.label_free(KEY, samples, y).values()), axis=-1)
+        samples = nuts(lambda: swapping.model(TruncatedNCRM(kind(PROCESS), 85), y), draws, gibbs)
+        return np.stack(list(swapping.label_free(KEY, samples, y).values()), axis=-1)
 
     plain = summaries(crm.Exchangeable, 1000)
-    swapped = summaries(crm.InverseLevy, 1500, lambda nuts: mixture.kernel(nuts, y))
+    swapped = summaries(crm.InverseLevy, 1500, lambda nuts: swapping.kernel(nuts, y))
     variance = sum(x.var((0, 1)) / effective_sample_size(x) for x in (plain, swapped))
     np.testing.assert_array_less(
         np.abs(plain.mean((0, 1)) - swapped.mean((0, 1))), Z * variance**0.5

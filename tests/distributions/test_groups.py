@@ -76,9 +76,8 @@ def test_the_latent_coordinates_give_a_beta_law():
 
 
 def test_a_bare_site_says_which_line_to_add():
-    with pytest.warns(UserWarning, match=r"@numpyro.handlers.reparam\(config"):
-        transform = dist.biject_to(GroupWeights(3, TOP).support)
-    np.testing.assert_allclose(transform(transform.inv(TOP)), TOP)
+    with pytest.raises(ValueError, match=r"@numpyro.handlers.reparam\(config"):
+        NUTS(lambda: numpyro.sample("group", GroupWeights(3, TOP))).init(KEY, 1, None, (), {})
 
 
 def nuts(model, draws):
@@ -100,7 +99,7 @@ def nuts(model, draws):
 def test_the_prior_under_nuts(bits):
     samples = nuts(
         lambda: numpyro.sample(
-            "group", GroupWeights(3, numpyro.sample("top", DirichletProcess(1, 15)))
+            "group", GroupWeights(3, numpyro.sample("top", DirichletProcess(1, 15, sticks=True)))
         ),
         3000,
     )
@@ -195,7 +194,7 @@ def test_groups_of_a_hundred_in_few_clusters_do_not_diverge(bits):
 def test_n_times_the_top_bound_covers_a_miss():
     """Four groups of five observations, under sticks that are cut after 8 of 30 entries."""
     keys, draws = jax.random.split(KEY), 20_000
-    top = DirichletProcess(1, 30).sample(keys[0], (draws, 1))
+    top = DirichletProcess(1, 30, sticks=True).sample(keys[0], (draws, 1))
     late = np.sum(GroupCounts(3, top, np.full(4, 5)).sample(keys[1])[..., 8:], axis=(1, 2))
     bound = 20 * 0.5**8
     assert_mean(late, bound)

@@ -213,7 +213,7 @@ def test_feature_model_with_a_latent_mass_is_conjugate(name):
 
 @single_precision
 def test_nuts_reaches_tiny_weights_in_float32(bits):
-    mcmc = run(lambda: numpyro.sample("log_w", DirichletProcess(0.1, 2)), draws=30_000)
+    mcmc = run(lambda: numpyro.sample("log_w", DirichletProcess(0.1, 2, sticks=True)), draws=30_000)
     assert_posterior_mean(mcmc.get_samples()["log_w"][:, 1] < math.log(1e-6), 1e-6**0.1, 0.005)
 
 
@@ -244,7 +244,7 @@ GUIDED = {
         False,
         autoguide.AutoMultivariateNormal,
     ),
-    "dirichlet": (lambda mass: DirichletProcess(mass, 8), False, autoguide.AutoDelta),
+    "dirichlet": (lambda mass: DirichletProcess(mass, 8, sticks=True), False, autoguide.AutoDelta),
     "bondesson": (
         lambda mass: TruncatedNCRM(crm.Bondesson(crm.GammaProcess(mass, 1)), 8),
         True,

@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -14,6 +15,7 @@ from scipy import special, stats
 import jaxcrm as crm
 from benchmarks.features import found_by_chain, run_buffet, shapes
 from jaxcrm import factors
+from jaxcrm.backend.unstable import gibbs
 from jaxcrm.distributions import CRMReparam, LikelihoodProcess, SlotGibbs, TruncatedCRM
 
 from ..support import KEY, assert_posterior_mean, extra, single_precision, slow
@@ -127,6 +129,29 @@ def test_rows_that_depend_on_each_other_are_refused(mean, message, bits):
 
     with pytest.raises(ValueError, match=message):
         run(model, 1)
+
+
+def impossible():
+    scale = numpyro.sample("scale", dist.HalfNormal())
+    with numpyro.plate("rows", 30):
+        z = numpyro.sample("z", LikelihoodProcess(crm.Bernoulli(), np.log(W)))
+        numpyro.factor("both", jnp.log(z.prod(-1)) - scale)
+
+
+@pytest.mark.slow
+@single_precision
+def test_an_impossible_start_that_cannot_be_refused_gives_nan(bits):
+    """Like "parallel", this method traces the start."""
+    kernel = SlotGibbs(HMC(impossible, num_steps=3, trajectory_length=None))
+    options = {"num_chains": 2, "chain_method": jax.vmap, "progress_bar": False}
+    mcmc = MCMC(kernel, num_warmup=2, num_samples=3, **options)
+    mcmc.run(KEY)
+    assert np.isnan(mcmc.get_samples()["scale"]).all() and np.all(mcmc.get_samples()["z"] == -1)
+
+
+def test_it_refuses_to_be_a_block():
+    with pytest.raises(ValueError, match="Pass it to MCMC by itself"):
+        gibbs.Gibbs([(SlotGibbs(HMC(impossible)), None)])
 
 
 def test_a_model_with_no_such_site_is_refused():

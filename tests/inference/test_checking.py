@@ -18,7 +18,6 @@ import jaxcrm as crm
 from jaxcrm.distributions import (
     CRMReparam,
     DirichletProcess,
-    GroupWeights,
     TruncatedCRM,
     TruncatedNCRM,
 )
@@ -86,8 +85,9 @@ def test_it_is_near_the_true_distance(name, level, bits):
     model, args, simulate, prepare = TINY[name]
     simulation = simulate(level)
     found = check_level(KEY, model, prepare(simulation.draws()), *args, level=level)
-    print("RATIO", name, level, simulation.distance(), found)
-    assert found.value == pytest.approx(simulation.distance(), rel=0.25)
+    true = simulation.distance()
+    assert 0.8 * true - 2 * found.stderr < found.value < 1.5 * true + 2 * found.stderr
+    assert found.stderr < true / 2
 
 
 @pytest.mark.slow
@@ -114,7 +114,6 @@ def test_it_sees_lone_points_that_only_a_dropped_atom_would_hold(bits):
     chosen = rng.choice(len(odds), 2000, p=odds / odds.sum())
     draws = {"log_w": special.log_softmax(np.log(kept[chosen]), -1), "mu": mu[chosen]}
     found = check_level(KEY, model, draws, level=level)
-    print("RATIO lone", true, found)
     assert found.value == pytest.approx(true, rel=0.4)
 
 

@@ -64,7 +64,7 @@ def of(statistic, subject):
 
 # A statistic, the form in which its model is fitted, and its mean with no truncation.
 MOMENTS = {
-    "gamma": (of(tie, crm.GammaProcess(1, 2, 0.4)), bare, eppf([2], 2.0, 0.4)),
+    "gamma": (of(tie, crm.GammaProcess(0.4, 2, 0.3)), bare, eppf([2], 0.8, 0.3)),
     "stable": (of(tie, crm.StableProcess(1, 0.5)), bare, 0.5),
     "Pitman-Yor": (of(tie, crm.PitmanYor(1.5, 0.4)), bare, 0.6 / 2.5),
     "Pitman-Yor at 0": (of(tie, crm.PitmanYor(0.0, 0.5)), bare, 0.5),

@@ -8,18 +8,14 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro import handlers
-from numpyro.infer import NUTS
 from scipy import stats
 
 import jaxcrm as crm
 from jaxcrm import mixtures
 from jaxcrm.distributions import (
     CRMReparam,
-    DirichletProcess,
     GroupCounts,
-    GroupWeights,
     TruncatedNCRM,
-    truncated,
 )
 
 from ..support import KEY, assert_mean, single_precision
@@ -114,21 +110,6 @@ def test_a_level_that_is_too_low_warns_under_a_reparametrization(kind, rows, mes
     assert [(message in str(one.message), one.filename) for one in seen] == [
         (True, __file__)
     ] * bool(message)
-
-
-@pytest.mark.parametrize(
-    ("law", "remedy"),
-    [
-        (lambda: DirichletProcess(1.0, 3), "Exchangeable"),
-        (lambda: TruncatedNCRM(crm.StableProcess(1, 0.5), 3), "Exchangeable"),
-        (lambda: GroupWeights(1.0, np.log([0.5, 0.5])), "CRMReparam"),
-    ],
-)
-def test_a_warning_under_nuts_points_at_the_users_line(law, remedy):
-    truncated.warn_of_ranks.cache_clear()
-    with warnings.catch_warnings(record=True, action="default") as seen:
-        NUTS(lambda: numpyro.sample("w", law())).init(KEY, 1, None, (), {})
-    assert [(remedy in str(one.message), one.filename) for one in seen] == [(True, __file__)]
 
 
 @single_precision

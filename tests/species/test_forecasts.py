@@ -326,10 +326,17 @@ def test_nuts_finds_the_spread_of_the_discount_in_float32(bits):
 
 
 @single_precision
-def test_an_evidence_that_float32_cannot_hold_gets_a_warning(bits):
+def test_an_evidence_that_float32_cannot_hold_is_refused_to_a_sampler(bits):
     sizes = np.repeat([1, 2, 3], [1_300_000, 400_000, 300_000])
     with pytest.warns(UserWarning, match="64 bits"):
         assert crm.posterior(crm.PitmanYor(2e6), crm.Categorical(), sizes).log_evidence < 0
+
+    def evidence(concentration, sizes=sizes):
+        return crm.posterior(crm.PitmanYor(concentration), crm.Categorical(), sizes).log_evidence
+
+    with pytest.raises(ArithmeticError, match="64 bits"):
+        jax.grad(evidence)(2e6)
+    assert np.isnan(jax.jit(evidence)(2.0, np.full(30, 1e6)))
 
 
 @single_precision

@@ -17,6 +17,8 @@ from ...backend.members import together
 from ...backend.points import choose, group_sums
 from ...backend.unstable import model_arguments
 from ...distributions.sites import is_latent
+from ...inference import Result
+from ...inference.standard import as_fitted
 from ...inputs.arguments import show
 from ...inputs.caller import warn
 from ...inputs.tables import Table
@@ -137,7 +139,7 @@ def _check_slots(draws: NumPyroDraws, truncation: str | None) -> None:
 
 
 def summarize(
-    posterior: MCMC | Mapping[str, Any],
+    posterior: MCMC | Result | Mapping[str, Any],
     *args: Any,
     model: Callable[..., Any] | None = None,
     site: str | None = None,
@@ -148,10 +150,10 @@ def summarize(
     Rows under a false mask are left out, and a row that is scaled by a whole number is repeated.
 
     Args:
-        posterior: An `MCMC` that has run, or a dict of draws of every latent site, by draw or by
-            chain and draw. If the model has a `numpyro.param`, add its fitted value to the dict.
+        posterior: An `MCMC` that has run, a result of `infer`, or a dict of draws of every latent
+            site, by draw or by chain and draw. Add the value of any `numpyro.param` to the dict.
         *args: The model's arguments; keywords are passed on too. An `MCMC` knows its own.
-        model: The model, which a dict of draws needs.
+        model: The model, which all but an `MCMC` need.
         site: The name of the mixture's site, if there are several.
     """
     sampled = isinstance(posterior, MCMC)
@@ -160,11 +162,15 @@ def summarize(
         if not args and not kwargs:
             args, kwargs = model_arguments(posterior)
         posterior = posterior.get_samples(group_by_chain=True)
+    if isinstance(posterior, Result):
+        kwargs |= {} if posterior.level is None else {"level": posterior.level}
+        posterior = posterior.get_samples(group_by_chain=True)
     if not isinstance(posterior, Mapping) or model is None:
         raise TypeError(
-            f"posterior must be an MCMC, or a dict of draws with model=, got {show(posterior)}."
+            "posterior must be an MCMC, or a dict of draws or a result of infer with model=, got "
+            f"{show(posterior)}."
         )
-    trace, parameters = Traced(model, args, kwargs), list[str]()
+    trace, parameters = Traced(as_fitted(model, posterior), args, kwargs), list[str]()
     sites = trace(posterior, parameters)
     names = [name for name in sites if mixture_at(sites[name]) and site in (None, name)]
     if len(names) != 1:

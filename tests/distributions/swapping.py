@@ -14,7 +14,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.infer import NUTS, HMCGibbs
 
-from ..likelihoods import Categorical
+from jaxcrm import Categorical
 
 Samples = dict[str, Array]
 
