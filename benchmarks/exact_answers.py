@@ -49,7 +49,7 @@ def graph_discount(degrees: np.ndarray, *axes: np.ndarray) -> tuple[float, float
     exponent = np.exp(log_size) * ((1 + s / rate) ** d - 1) / d
     logs = s**2 / 4 - exponent - power * np.log(rate + s)
     middle = logs[..., 16:17].real
-    line = middle + np.log(np.exp(logs - middle).real.sum(-1, keepdims=True))
+    line = middle + np.log(np.abs(np.exp(logs - middle).sum(-1, keepdims=True)))
     nodes = np.sum(special.gammaln(degrees - d) - special.gammaln(1 - d), -1, keepdims=True)
     prior = stats.norm.logpdf(log_size, 3, 1.5) + stats.norm.logpdf(log_rate, 0, 5) + np.log1p(-d)
     chances = special.softmax(line + len(degrees) * log_height + nodes + prior).sum((0, 1, 3))

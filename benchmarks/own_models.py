@@ -58,6 +58,12 @@ def _fit(model: str, *args: Any, **options: Any) -> tuple[Result, list[Any]]:
     return result, [f"`{model}`", level, result.stopped, result.divergences, seconds]
 
 
+def _logs(model: str, result: Result, *args: Any) -> np.ndarray:
+    """The log likelihood of other data, by draw and point."""
+    draws = {name: x for name, x in result.get_samples().items() if name != "mean"}
+    return np.asarray(log_likelihood(manual()[model], draws, *args, level=result.level)["y"])
+
+
 def _held_out(logs: np.ndarray) -> str:
     return f"{np.mean(special.logsumexp(logs, axis=0) - np.log(len(logs))):.3f}"
 
@@ -97,12 +103,11 @@ def _probit_sticks(x: np.ndarray, y: np.ndarray) -> None:
 def _experts() -> None:
     seen, out = _lidar()
     result, cells = _fit("experts", *seen, **SHORTER)
-    ours = log_likelihood(manual()["experts"], result.get_samples(), *out, level=result.level)
     mcmc = MCMC(NUTS(_probit_sticks), num_warmup=250, num_samples=500, progress_bar=False)
     mcmc.run(KEY, *seen)
     theirs = log_likelihood(_probit_sticks, mcmc.get_samples(), *out)
     diverged = f" ({mcmc.get_extra_fields()['diverging'].mean():.0%} divergent)"
-    row(*cells, _held_out(ours["y"]), _held_out(theirs["y"]) + diverged)
+    row(*cells, _held_out(_logs("experts", result, *out)), _held_out(theirs["y"]) + diverged)
 
 
 def _curve() -> None:
@@ -110,10 +115,10 @@ def _curve() -> None:
 
     seen, out = _lidar()
     result, cells = _fit("curve", *seen, **SHORTER)
-    ours = log_likelihood(manual()["curve"], result.get_samples(), *out, level=result.level)
     peer = GaussianProcessRegressor(1.0 * kernels.RBF() + kernels.WhiteKernel())
     mean, spread = peer.fit(seen[0][:, None], seen[1]).predict(out[0][:, None], return_std=True)
-    row(*cells, _held_out(ours["y"]), _held_out(stats.norm.logpdf(out[1], mean, spread)[None]))
+    theirs = stats.norm.logpdf(out[1], mean, spread)[None]
+    row(*cells, _held_out(_logs("curve", result, *out)), _held_out(theirs))
 
 
 def _hidden_markov() -> None:
@@ -121,8 +126,7 @@ def _hidden_markov() -> None:
 
     y, seen = stats.zscore(read_frame("waits").to_numpy(float)), 200
     result, cells = _fit("hidden_markov", y[:seen, 0], **SHORTER)
-    model = manual()["hidden_markov"]
-    logs = log_likelihood(model, result.get_samples(), y[:, 0], level=result.level)["y"]
+    logs = _logs("hidden_markov", result, y[:, 0])
     ours = special.logsumexp(logs[:, seen:].sum(-1)) - np.log(len(logs))
     peers = [
         GaussianHMM(states, n_iter=200, random_state=start).fit(y[:seen])

@@ -42,7 +42,7 @@ from .representations.thinning import Thinning
 from .representations.via_gamma import via_gamma
 from .sampling import Atoms, sample, sample_traits
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "Atoms",

@@ -14,9 +14,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import constrain_fn
 from numpyro.primitives import Messenger
 
-from ..backend.compiling import compiled
 from ..backend.devices import each_in_turn_or_at_once
-from ..backend.effort import BRIEF, LOOPED
 from ..backend.unstable import eval_provenance
 from ..distributions import SlotGibbs
 from ..distributions.sites import is_latent
@@ -74,7 +72,7 @@ class Reader(NamedTuple):
     growth: Growth
     summed: Summed
 
-    def __call__(self, state: Any) -> Draw:
+    def draw(self, state: Any) -> Draw:
         sites = self._sites(state.z)
         latent = {name: x for name, x in sites.items() if self.growth.short[name].latent}
         terms = log_terms(_WithoutPriors(self.model, self.summed), latent, self.summed)
@@ -83,7 +81,7 @@ class Reader(NamedTuple):
             if name not in latent and jnp.size(x) > 1 and not self.growth.axes(name):
                 chosen = np.unique(np.linspace(0, x.size - 1, WATCHED).astype(int))
                 likelihoods[f"log p({name})"] = x.ravel()[chosen]
-        return Draw(sites, likelihoods, getattr(state, "hmc_state", state).diverging)
+        return Draw(sites, likelihoods, nuts_state(state).diverging)
 
     def _sites(self, position: dict[str, Array]) -> dict[str, Array]:
         """All but those that depend on a site which is summed out."""
@@ -100,12 +98,9 @@ class Reader(NamedTuple):
         return {name: x for name, x in sites_given(**blanks).items() if not sources.get(name)}
 
 
-def start_of(kernel: MCMCKernel, warmup: int) -> Any:
-    return compiled(lambda key: kernel.init(key, warmup, None, (), {}), effort=BRIEF)
-
-
-def step_of(kernel: MCMCKernel) -> Any:
-    return compiled(lambda state: kernel.sample(state, (), {}), effort=LOOPED)
+def nuts_state(state: Any) -> Any:
+    """That of NUTS itself, within that of a Gibbs kernel."""
+    return getattr(state, "hmc_state", state)
 
 
 def _has_a_step(part: Any) -> bool:

@@ -1,6 +1,7 @@
 """Whether chains agree, by the ranked and folded R-hat of Vehtari and others (2021)."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size
@@ -74,3 +75,11 @@ def table_of(quantities: Mapping[str, np.ndarray]) -> list[str]:
         size, value = diagnose(x)
         lines.append(f"{name:<18} {x.mean():>9.4g} {x.std():>8.2g} {size:>6.0f} {value:>6.3f}")
     return lines
+
+
+def for_arviz(**groups: Any) -> Any:
+    try:
+        import arviz
+    except ImportError:
+        raise ImportError("to_arviz needs ArviZ. Run: pip install arviz") from None
+    return arviz.from_dict(**groups) if arviz.__version__ < "1" else arviz.from_dict(groups)

@@ -15,6 +15,7 @@ from ..distributions.sites import Site, is_latent, unwrapped
 from ..likelihoods import Categorical
 from ..planning.level import OutOfReach, choose_level
 from ..representations.base import Representation
+from ..representations.compensated import Compensated
 from .continuation import Cut, weights_behind
 from .outline import Model, outline_at, zeros_for
 
@@ -46,16 +47,25 @@ def _typical_series(model: Model, key: Array) -> list[tuple[Representation, bool
     return [(found[name], cut.normalized) for name, cut in cuts.items()]
 
 
+def _level_for(series: Representation, normalized: bool, n: int, tolerance: float) -> int:
+    likelihood = Categorical() if normalized else series.process._partner()
+
+    def least(subject: Any, most: int) -> int | None:
+        try:
+            return choose_level(subject, likelihood, n, tolerance, max_level=most)
+        except OutOfReach:
+            return None
+
+    # The plain bound compiles three times as fast, and where it is low, compensating gains little.
+    if isinstance(series, Compensated) and (plain := least(series.process, 2 * PLAIN_GUESS)):
+        return plain
+    level = least(series, MOST_GUESS)
+    return MOST_GUESS if level is None else max(level, 1)
+
+
 def first_level(key: Array, model: Callable[..., Any], args: Any, tolerance: float) -> int:
     """It aims at half the tolerance, so that the check passes in spite of its noise."""
     with tracing():
         n = max([entry.rows for entry in outline_at(model, args, PLAIN_GUESS).values()], default=1)
         cuts = _typical_series(functools.partial(model, *args, level=PLAIN_GUESS), key)
-    levels = []
-    for series, normalized in cuts:
-        likelihood = Categorical() if normalized else series.process._partner()
-        try:
-            levels.append(choose_level(series, likelihood, n, tolerance / 2, max_level=MOST_GUESS))
-        except OutOfReach:
-            levels.append(MOST_GUESS)
-    return max(*levels, 2) if levels else PLAIN_GUESS
+    return max((_level_for(*cut, n, tolerance / 2) for cut in cuts), default=PLAIN_GUESS)

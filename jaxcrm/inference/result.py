@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .chains import Draw
-from .diagnostics import disagreement, r_hat, table_of
+from .diagnostics import disagreement, for_arviz, r_hat, table_of
 from .outline import Growth
 from .rounds import REASONS, Stopped
 
@@ -71,12 +71,8 @@ class Result:
 
     def to_arviz(self) -> Any:
         """The draws and their divergences, for ArviZ. Its R-hat of a slot's site means nothing."""
-        import arviz  # an optional package
-
-        groups = {"posterior": dict(self._sites), "sample_stats": {"diverging": self._diverged}}
-        if int(arviz.__version__.split(".")[0]):
-            return arviz.from_dict(groups)
-        return arviz.from_dict(**groups)
+        statistics = {"diverging": self._diverged}
+        return for_arviz(posterior=dict(self._sites), sample_stats=statistics)
 
     def _doubts(self) -> list[str]:
         doubts = [disagreement(self._watched)]

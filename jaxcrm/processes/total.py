@@ -61,15 +61,15 @@ class _Atoms(NamedTuple):
         return jnp.sinh(lax.fori_loop(0, HALVINGS, halve, (high, high - least))[0])
 
 
-def _rule(edges: Array | np.ndarray) -> tuple[Array, Array]:
+def _rule(edges: Array) -> tuple[Array, Array]:
     halves = (edges[1:] - edges[:-1])[:, None] / 2
-    nodes = edges[:-1, None] + halves * (1 + _NODES)
-    return real(nodes.ravel()), jnp.log(real((halves * _WEIGHTS).ravel()))
+    nodes = edges[:-1, None] + halves * real(1 + _NODES)
+    return nodes.ravel(), jnp.log(halves * real(_WEIGHTS)).ravel()
 
 
 def _atoms_up_to(process: Process, log_top: Array) -> _Atoms:
     if (upper := process._upper) == math.inf:
-        log_sizes, log_weights = _rule(_EDGES)
+        log_sizes, log_weights = _rule(real(_EDGES))
         x, first, last = log_top + log_sizes, log_top + _EDGES[0], log_top
         lowest, at_limit = real(_EDGES[0]), jnp.bool_(False)
     else:

@@ -12,12 +12,14 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from numpyro.contrib.control_flow import scan
 from scipy import special, stats
 
 import jaxcrm as crm
+from benchmarks.own_models import manual
 from jaxcrm import mixtures
-from jaxcrm.distributions import DirichletProcess, TruncatedCRM, TruncatedNCRM
-from jaxcrm.inference import check_level, infer, run
+from jaxcrm.distributions import DirichletProcess, GroupWeights, TruncatedCRM, TruncatedNCRM
+from jaxcrm.inference import chains, check_level, infer, rounds
 from jaxcrm.inference.diagnostics import Unconverged
 
 from ..partitions import Enumeration, eppf
@@ -48,7 +50,7 @@ def test_a_model_with_no_level(bits, capsys):
 @pytest.mark.slow
 def test_the_draws_do_not_depend_on_the_rounds(bits, monkeypatch):
     first = infer(KEY, normal_mean, draws=200, progress=False)
-    monkeypatch.setattr(run.sampling, "ROUND", 0.002)
+    monkeypatch.setattr(chains, "ROUND", 0.002)
     second = infer(KEY, normal_mean, draws=200, progress=False)
     np.testing.assert_array_equal(first.get_samples()["mean"], second.get_samples()["mean"])
 
@@ -63,8 +65,9 @@ def test_the_draws_do_not_depend_on_the_rounds(bits, monkeypatch):
 )
 def test_it_raises_the_level_until_the_posterior_is_the_exact_one(prior, discount, labels, bits):
     model, points = tiny.mixture(prior, labels), np.array([-6.0, 0.0, 6.0])
-    result = infer(KEY, model, GROUPS, level=12 if discount else 7, draws=2000, progress=False)
-    assert result.level > 7 and result.error <= 0.01 and result.stopped == "converged"
+    level, draws = (12, 3500) if discount else (7, 1500)
+    result = infer(KEY, model, GROUPS, level=level, draws=draws, progress=False)
+    assert result.level > level and result.error <= 0.01 and result.stopped == "converged"
     exact = Enumeration(
         GROUPS,
         lambda sizes: eppf(sizes, 1.0, discount),
@@ -109,6 +112,32 @@ def test_a_representation_with_discrete_latents(bits):
     assert_posterior_mean(np.exp(draws["log_w"]).sum(-1), 3, 0.035, chains=True)
 
 
+@pytest.mark.exhaustive
+def test_states_that_scan_sums_out_give_the_forward_recursions_posterior(bits):
+    y = np.tile([-1.0, -1, 1], 3) + np.random.default_rng(0).normal(0, 0.3, 9)
+
+    def scanned(level):
+        top = numpyro.sample("top", DirichletProcess(0.5, level))
+        with numpyro.plate("states", level):
+            moves = numpyro.sample("moves", GroupWeights(3.0, top))
+            mu = numpyro.sample("mu", dist.Normal(0, 1))
+        noise = numpyro.sample("noise", dist.LogNormal(-1, 0.5))
+
+        def step(state, seen):
+            law = dist.Categorical(logits=jnp.vstack([moves, top])[state])
+            state = numpyro.sample("state", law, infer={"enumerate": "parallel"})
+            numpyro.sample("y", dist.Normal(mu[state], noise), obs=seen)
+            return state, None
+
+        scan(step, level, y)
+
+    ours, theirs = (
+        infer(KEY, *given, chains=2, progress=False).get_samples(True)["noise"]
+        for given in ([scanned], [manual()["hidden_markov"], y])
+    )
+    assert_posterior_mean(ours - theirs, 0, 0.01, chains=True)
+
+
 def never_enough(level):
     """The prior of its mean moves with the level."""
     numpyro.sample("slots", dist.Normal().expand([level]))
@@ -143,6 +172,16 @@ def test_divergences_that_shorter_steps_do_not_cure_get_a_warning(bits):
     assert result.divergences > 40 and result.get_samples()["x"].shape == (4000,)
 
 
+@pytest.mark.slow
+def test_draws_at_a_lower_level_are_the_answer_if_time_runs_out(bits, monkeypatch):
+    notes = []
+    monkeypatch.setattr(rounds.Progress, "update", lambda *given: notes.append(given[-1]))
+    monkeypatch.setattr(rounds.Watch, "is_late", lambda _: "level 6" in notes)
+    with pytest.warns(Unconverged, match="At level 3"):
+        result = infer(KEY, never_enough, level=3, chains=1, progress=False)
+    assert result.stopped == "time" and result.get_samples()["slots"].shape == (200, 3)
+
+
 def test_seconds_stop_it_even_in_the_warm_up(bits):
     with pytest.warns(Unconverged) as seen:
         result = infer(KEY, never_enough, level=3, warmup=10**7, seconds=0.01, progress=False)
@@ -156,10 +195,10 @@ def test_ctrl_c_stops_it(bits, monkeypatch):
         threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
         monkeypatch.undo()
 
-    monkeypatch.setattr(run.rounds.Progress, "update", interrupt)
+    monkeypatch.setattr(rounds.Progress, "update", interrupt)
     with pytest.raises(KeyboardInterrupt):
         infer(KEY, normal_mean, warmup=10**8, progress=False)
-    time.sleep(2 * run.sampling.ROUND)
+    time.sleep(2 * chains.ROUND)
     assert not [x for x in threading.enumerate() if x.name.startswith("ThreadPoolExecutor")]
 
 

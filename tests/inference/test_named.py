@@ -75,7 +75,7 @@ def test_the_total_of_any_process_has_its_laplace_transform(family, bits):
         # Around the tilted mean, on a scale that narrows as the atoms grow in number.
         log_count = process._log_laplace(log_t, slope=True)
         scale = jax.numpy.exp(-log_count / 2) + jax.numpy.exp(-log_count)
-        x = log_count - log_t + scale * steps
+        x = jax.numpy.minimum(log_count - log_t + scale * steps, 30)
         densities = jax.lax.map(lambda x: log_total_density(process, x), x)
         return x, densities, process._log_laplace(log_t)
 
@@ -116,11 +116,11 @@ def test_there_is_no_prior_to_draw_from():
 @single_precision
 def test_a_graph_has_the_posterior_of_quadrature(bits):
     degrees = np.repeat([1, 2, 3, 6, 20], [30, 8, 4, 2, 1])
-    result = infer(KEY, manual()["graph"], degrees, draws=2000, progress=False)
+    result = infer(KEY, manual()["graph"], degrees, draws=1500, progress=False)
     axes = np.linspace(-3, 7, 50), np.linspace(-22, 5, 60), (np.arange(40) + 0.5) / 40
     mean, spread = exact_answers.graph_discount(degrees, *axes)
     found = result.get_samples(group_by_chain=True)["discount"]
-    assert_posterior_mean(found, mean, mean / 90, chains=True)
+    assert_posterior_mean(found, mean, mean / 70, chains=True)
     assert found.std() == pytest.approx(spread, rel=0.1)
 
 

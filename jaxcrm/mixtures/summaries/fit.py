@@ -11,7 +11,7 @@ from scipy.special import logsumexp, softmax
 
 from ...backend.compiling import compiled
 from ...fitting.saving import File
-from ...inference.diagnostics import Unconverged
+from ...inference.diagnostics import Unconverged, for_arviz
 from ...inference.rounds import Stopped, Watch
 from ...inputs import arguments
 from ...inputs.caller import warn
@@ -223,14 +223,9 @@ class Fit:
 
     def to_arviz(self) -> Any:
         """The quantities that it prints, and the data, for ArviZ."""
-        try:
-            import arviz
-        except ImportError:
-            raise ImportError("to_arviz needs ArviZ. Run: pip install arviz") from None
         draws = {name.replace(" ", "_"): x for name, x in self._quantities().items()}
         y = self._draws.data.schema.as_given(self._draws.y.rows).reshape(self._draws.y.values.shape)
-        groups: Any = {"posterior": draws, "observed_data": {"y": y}}
-        return arviz.from_dict(**groups) if arviz.__version__ < "1" else arviz.from_dict(groups)
+        return for_arviz(posterior=draws, observed_data={"y": y})
 
     def __repr__(self) -> str:
         return printing.summary(self._draws, self._quantities())
