@@ -142,8 +142,10 @@ class DirichletProcess(LogWeightLaw):
 
     def truncation_error(self, n: ArrayLike) -> Array:
         """The bound on the total-variation error for n observations."""
-        series = _SERIES[self.sticks](self.concentration)
-        return truncation_error(series, Categorical(), n, self.level - self.sticks)
+        return truncation_error(self._series(), Categorical(), n, self.level - self.sticks)
+
+    def _series(self) -> Representation:
+        return _SERIES[self.sticks](self.concentration)
 
     def _truncation(self) -> TruncatedNCRM:
         """The same law, without sticks."""

@@ -92,7 +92,7 @@ class Cut(NamedTuple):
         go_on = _later_ranks if isinstance(self.series, InverseLevy) else _later_atoms
         past = jax.tree.map(lambda x: _padded(x, new[:-1]), past)
         log_weights = over_events(
-            lambda parts, past: go_on(*parts, past, self.level),
+            lambda parts, past: go_on(parts[0], parts[1], past, self.level),
             (jax.random.split(later_key, new[:-1]), self.series),
             past,
             jax.tree.map(lambda x: x.ndim - len(new[:-1]), past),
@@ -111,7 +111,7 @@ def _later_ranks(key: Array, series: InverseLevy, past: Arrivals, level: int) ->
 
 
 def _later_atoms(key: Array, series: Series, past: Latents, level: int) -> Array:
-    sites, latents = series._sites(level, 0), {}  # type: ignore[var-annotated]
+    sites, latents = series._sites(level, 0), Latents()
     for site, site_key in zip(sites, jax.random.split(key, len(sites)), strict=True):
         fresh, old = site.sample(site_key, series, latents), past[site.name]
         latents[site.name] = fresh.at[leading(old.shape)].set(old)

@@ -16,7 +16,7 @@ from ..likelihoods import Categorical
 from ..planning.level import OutOfReach, choose_level
 from ..representations.base import Representation
 from ..representations.compensated import Compensated
-from .continuation import Cut, weights_behind
+from .continuation import Cut, Sticks, weights_behind
 from .outline import Model, outline_at, zeros_for
 
 # The level at which the model is first looked at, and the guess where no bound applies.
@@ -32,12 +32,12 @@ def _typical_series(model: Model, key: Array) -> list[tuple[Representation, bool
     def value_for(site: Site) -> Array | None:
         if not is_latent(site) or site["value"] is not None:
             return None
-        behind = weights_behind(site["name"], unwrapped(site)[0])
-        if behind is None or behind[0] == site["name"]:
-            return init_to_median(site)
-        if isinstance(behind[1], Cut):
-            cuts[behind[0]] = behind[1]
-        return zeros_for(site)
+        name, kind = weights_behind(site["name"], unwrapped(site)[0]) or (site["name"], None)
+        if isinstance(kind, Sticks):
+            kind = Cut(kind.law._series(), kind.law.level, normalized=True)
+        if isinstance(kind, Cut):
+            cuts[name] = kind
+        return init_to_median(site) if name == site["name"] else zeros_for(site)
 
     def series(key: Array) -> dict[str, Representation]:
         handlers.substitute(handlers.seed(model, key), substitute_fn=value_for)()

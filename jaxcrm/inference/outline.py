@@ -172,8 +172,8 @@ class Growth(NamedTuple):
             reason = "it exists at one level only. Draw all the slots' variables as one array"
             raise cannot_judge(odd[0], reason)
         for name, entry in self.short.items():
-            if entry.latent and (reason := self._why_not(name)):
-                raise cannot_judge(entry.weights or name, reason)
+            if entry.latent and (why := self._why_not(name)):
+                raise cannot_judge(entry.weights or name, why)
 
     def _why_not(self, name: str) -> str | None:
         old, new = self.short[name], self.long[name]

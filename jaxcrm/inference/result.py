@@ -93,8 +93,8 @@ class Result:
         level = f"Level {self.level}, with an error of about {self.error:.2g}."
         lines = [
             "Nothing is truncated." if self.level is None else level,
-            f"{chains} chains of {draws:,} draws, with {self.divergences} divergences. It stopped "
-            f"because {REASONS[self.stopped]}.",
+            f"Chains: {chains}, of {draws:,} draws each. Divergences: {self.divergences}.",
+            f"It stopped because {REASONS[self.stopped]}.",
             "",
             *table_of(self._watched),
         ]

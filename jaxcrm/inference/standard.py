@@ -46,7 +46,7 @@ def as_fitted(model: Callable[..., Any], draws: Mapping[str, Any]) -> Callable[.
         if not (_has_latents(site) and {f"{name}_last", f"{name}_log_gaps"} & draws.keys()):
             return None
         # A compensated draw has an arrival for every slot, and a plain one for all but the last.
-        arrivals = np.shape(draws.get(f"{name}_arrivals"))[-1:]
+        arrivals = np.shape(draws.get(f"{name}_arrivals", 0))[-1:]
         return _Compensating() if arrivals == site["fn"].shape()[-1:] else CRMReparam()
 
     return handlers.reparam(model, config)

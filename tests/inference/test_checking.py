@@ -86,7 +86,9 @@ def test_it_is_near_the_true_distance(name, level, bits):
     simulation = simulate(level)
     found = check_level(KEY, model, prepare(simulation.draws()), *args, level=level)
     true = simulation.distance()
-    assert 0.8 * true - 2 * found.stderr < found.value < 1.5 * true + 2 * found.stderr
+    # Two or three lifted slots stand in poorly for all the dropped atoms, and overstate the error.
+    least, most = (0.95, 1.05) if level > 3 else (0.8, 2)
+    assert least * true - 2 * found.stderr < found.value < most * true + 2 * found.stderr
     assert found.stderr < true / 2
 
 
@@ -126,7 +128,6 @@ def test_no_trial_passes_at_half_the_true_distance(name, bits):
     for seed in range(10):
         draws = prepare(simulation.draws(seed, size=1000))
         found = check_level(jax.random.key(seed), model, draws, *args, level=7)
-        print("TRIAL", name, simulation.distance(), found)
         assert found.value > simulation.distance() / 2
 
 

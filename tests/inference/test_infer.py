@@ -124,7 +124,8 @@ def test_states_that_scan_sums_out_give_the_forward_recursions_posterior(bits):
         noise = numpyro.sample("noise", dist.LogNormal(-1, 0.5))
 
         def step(state, seen):
-            law = dist.Categorical(logits=jnp.vstack([moves, top])[state])
+            # Enumeration multiplies these chances, and has no gradient where they underflow.
+            law = dist.Categorical(logits=jnp.logaddexp(jnp.vstack([moves, top]), -15.0)[state])
             state = numpyro.sample("state", law, infer={"enumerate": "parallel"})
             numpyro.sample("y", dist.Normal(mu[state], noise), obs=seen)
             return state, None
