@@ -51,7 +51,7 @@ NUMBERS_OF_A_TABLE = 2**20
 
 
 class Estimate(NamedTuple):
-    """An unbiased Monte Carlo estimate and its standard error."""
+    """A Monte Carlo estimate and its standard error."""
 
     value: Array
     stderr: Array

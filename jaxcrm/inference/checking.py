@@ -13,7 +13,7 @@ from jax import Array, lax
 from scipy.special import logsumexp
 
 from ..backend.compiling import compiled, program_of, tracing
-from ..backend.devices import each_in_turn_or_at_once, teams
+from ..backend.devices import each_in_turn_or_at_once
 from ..backend.effort import LOOPED
 from ..backend.precision import eps
 from ..bounds.monte_carlo import Estimate
@@ -23,8 +23,9 @@ from .outline import Growth, Model, outline_at
 from .standard import as_fitted
 from .weighing import Weighed, Weigher
 
-# Of more draws than MOST_DRAWS, so many are taken evenly. One call weighs PART of them.
-MOST_DRAWS, PART = 2000, 20
+# Of more draws than MOST_DRAWS, so many are taken evenly. One call weighs PART of them, and a
+# round makes AT_ONCE calls.
+MOST_DRAWS, PART, AT_ONCE = 2000, 20, 4
 # Each pass continues every draw a few more times. They end when the noise that is left adds under a
 # share NOISE to the estimate, or the estimate is under NEGLIGIBLE.
 MOST_PASSES, NOISE, NEGLIGIBLE = 16, 0.2, 1e-3
@@ -144,7 +145,7 @@ class Check:
 
     def advance(self) -> None:
         first = len(self._done)
-        count = min(2 * teams(self._parts, None), self._parts - first % self._parts)
+        count = min(AT_ONCE, self._parts - first % self._parts)
         works = [functools.partial(self._weigh, first + x) for x in range(count)]
         for weighed in each_in_turn_or_at_once(works, None):
             refuse_if_unsound(weighed)

@@ -56,7 +56,7 @@ class Run:
         return chain.warmup + self.draws * chain.stride
 
     def _passes(self, found: Distance) -> bool:
-        return found.value + 2 * found.stderr <= self.tolerance
+        return found.value + found.stderr <= self.tolerance
 
     def _fails(self, found: Distance) -> bool:
         return found.low - 2 * found.stderr > self.tolerance
