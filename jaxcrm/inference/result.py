@@ -23,7 +23,7 @@ def _worst_entry(name: str, draws: np.ndarray) -> tuple[str, np.ndarray]:
         return name, flat[..., 0]
     entries = np.unique(np.linspace(0, flat.shape[-1] - 1, MOST_ENTRIES).astype(int))
     worst = max(entries, key=lambda entry: r_hat(flat[..., entry]))
-    return f"{name}, worst", flat[..., worst]
+    return f"worst {name}", flat[..., worst]
 
 
 def label_free(draws: Draw, growth: Growth) -> dict[str, np.ndarray]:

@@ -83,15 +83,19 @@ class Posterior(eqx.Module):
         """The log marginal likelihood, with no truncation error. For `Categorical` it is the chance
         of one partition with these sizes. From totals, factors free of the weights are left out."""
         rounding = self._counts.rounding_of_evidence()
+        # Traced parameters mean a sampler or an optimizer, which the rounding would mislead.
+        misleads = arguments.is_traced(self._model)
         if arguments.is_traced(rounding):
-            return nan_unless(rounding <= MOST_ROUNDING, self._ask("log_evidence"))
+            return nan_unless(
+                (rounding <= MOST_ROUNDING) | (not misleads), self._ask("log_evidence")
+            )
         if rounding > MOST_ROUNDING:
             problem = (
                 "In float32 the log evidence of so many counts is rounded by about "
                 f"{rounding:.0f}, which spoils a posterior for the parameters. Use 64 bits: "
                 f"{arguments.USE_FLOAT64}."
             )
-            if arguments.is_traced(self._model):  # a sampler or an optimizer is at work
+            if misleads:
                 raise ArithmeticError(problem)
             warn(problem)
         return self._ask("log_evidence")

@@ -65,7 +65,7 @@ def test_the_draws_do_not_depend_on_the_rounds(bits, monkeypatch):
 )
 def test_it_raises_the_level_until_the_posterior_is_the_exact_one(prior, discount, labels, bits):
     model, points = tiny.mixture(prior, labels), np.array([-6.0, 0.0, 6.0])
-    level, draws = (12, 3500) if discount else (7, 1500)
+    level, draws = (12, 3500) if discount else (7, 2400)
     result = infer(KEY, model, GROUPS, level=level, draws=draws, progress=False)
     assert result.level > level and result.error <= 0.01 and result.stopped == "converged"
     exact = Enumeration(

@@ -173,9 +173,9 @@ def test_quadrature_holds_for_huge_totals_and_has_the_right_gradient(bits):
         return crm.posterior(build(*p), POISSON, totals, 50).log_evidence
 
     point = np.array([40.0, 1e-3, 0.6])
-    found = jax.jit(
-        jax.vmap(jax.value_and_grad(lambda p, x: evidence(custom_gamma, p, x[None])), (None, 0))
-    )(point, totals)
+    values = jax.jit(jax.vmap(lambda x: evidence(custom_gamma, point, x[None])))(totals)
+    gradient = jax.grad(lambda p, x: evidence(custom_gamma, p, x[None]))
+    gradients = jax.jit(jax.vmap(gradient, (None, 0)))(point, totals[:5])
     mass, rate, d = point
 
     def exact(mass, rate, d):
@@ -185,9 +185,9 @@ def test_quadrature_holds_for_huge_totals_and_has_the_right_gradient(bits):
         )
         return np.log(scale) + used - scale * ((rate + 50) ** d - rate**d) / d
 
-    np.testing.assert_allclose(found[0], exact(*point), rtol=1e-9 if bits == 64 else 1e-4)
+    np.testing.assert_allclose(values, exact(*point), rtol=1e-9 if bits == 64 else 1e-4)
     slopes = central_differences(lambda p: exact(*p)[:5], point, 1e-6).T
-    np.testing.assert_allclose(found[1][:5], slopes, rtol=1e-4 if bits == 64 else 1e-2)
+    np.testing.assert_allclose(gradients, slopes, rtol=1e-4 if bits == 64 else 1e-2)
 
 
 @pytest.mark.slow
