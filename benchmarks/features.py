@@ -192,18 +192,12 @@ def _by_a_mixture(x: np.ndarray, y: np.ndarray, hidden: np.ndarray) -> np.ndarra
     return np.where(y == 1, chances, 1 - chances)
 
 
-def run_buffet(seed: int) -> MCMC:
-    """As the manual does."""
+def run_buffet(y: np.ndarray, chains: int, draws: int) -> MCMC:
+    """With the manual's kernel and warm-up."""
     kernel = SlotGibbs(NUTS(buffet, max_tree_depth=4, init_strategy=init_to_uniform(radius=0.1)))
-    mcmc = MCMC(
-        kernel,
-        num_warmup=400,
-        num_samples=200,
-        num_chains=4,
-        chain_method="vectorized",
-        progress_bar=False,
-    )
-    mcmc.run(jax.random.key(seed), shapes(seed)[0])
+    options = {"num_chains": chains, "chain_method": "vectorized", "progress_bar": False}
+    mcmc = MCMC(kernel, num_warmup=400, num_samples=draws, **options)
+    mcmc.run(jax.random.key(0), y)
     return mcmc
 
 
@@ -212,19 +206,18 @@ def found_by_chain(mcmc: MCMC, truth: np.ndarray) -> list[int]:
     return [len(pairs(np.mean(own[-50:], axis=0), truth)[0]) for own in features]
 
 
-CHAINS = """
-import time
-from benchmarks.features import found_by_chain, run_buffet, shapes
-start = time.perf_counter()
-print(*found_by_chain(run_buffet({0}), shapes({0})[1]), time.perf_counter() - start)
-"""
+def common_by_chain(mcmc: MCMC) -> np.ndarray:
+    """The features that over three rows have at the end. The posterior itself has rarer ones."""
+    return np.sum(mcmc.get_samples(group_by_chain=True)["z"][:, -1].sum(1) > 3, axis=-1)
 
 
 def slot_gibbs() -> None:
-    header("`SlotGibbs` on the shapes", ["key", "found by each chain", "time"])
-    for seed in range(5):
-        *found, seconds = run_in(ROOT, "-c", CHAINS.format(seed))[1].split()
-        row(seed, b", ".join(found).decode(), duration(float(seconds)))
+    header("`SlotGibbs` on the shapes", ["true", "chains of 10 with exactly those"])
+    for overlapping in (0, 6):
+        y, truth, _ = shapes(0, overlapping=overlapping)
+        mcmc = run_buffet(y, 10, 200)
+        found = np.array([found_by_chain(mcmc, truth), common_by_chain(mcmc)])
+        row(len(truth), np.all(found == len(truth), axis=0).sum())
     header("A sweep of 1,000 rows and 14 slots", ["`SlotGibbs`", "`DiscreteHMCGibbs`", "ratio"])
     y, steps = shapes(0, 1000)[0], []
     for kind in (SlotGibbs, DiscreteHMCGibbs):  # with one leapfrog step beside the sweep

@@ -53,31 +53,53 @@ def _moves(key: Array, rows: Rows, value: Array) -> tuple[Array, Array]:
     return shifts, odds.at[0].add(ratios.reshape(value.shape))
 
 
+def _trades(key: Array, rows: Rows) -> Array:
+    """By step and slot: a pair and a triple for each slot, which a row may flip together.
+
+    A row cannot trade a feature for its copy, or for its two parts, one slot at a time. Slots are
+    picked by the roots of their weights, so that rare features get a turn and empty slots few. The
+    rows have no say in that, so each proposal is symmetric.
+    """
+    log_weights = rows.law.log_weights.reshape(-1, rows.law.log_weights.shape[-1]).max(0)
+    sizes = np.tile([2, 3], rows.slots)[:, None]
+    times = jnp.log(variates.exponential(key, (len(sizes), rows.slots))) - log_weights / 2
+    return jnp.argsort(jnp.argsort(times)) < sizes
+
+
+def _steps(key: Array, rows: Rows, value: Array) -> list[Array]:
+    """By step: the slots that it changes, and each row's shift and odds, as in `_moves`."""
+    move_key, trade_key, odds_key = jax.random.split(key, 3)
+    moves = [jnp.swapaxes(x, 1, 2).reshape(-1, len(value)) for x in _moves(move_key, rows, value)]
+    steps = [jnp.tile(jnp.eye(rows.slots, dtype=bool), (len(moves[0]) // rows.slots, 1)), *moves]
+    if rows.largest != 1 or rows.slots == 1:
+        return steps
+    slots = _trades(trade_key, rows)
+    shape = (len(slots), len(value))
+    trades = [slots, jnp.ones(shape, int), variates.logistic(odds_key, shape)]
+    return [jnp.vstack(parts) for parts in zip(steps, trades, strict=True)]
+
+
 @broadcasting()
 def sweep(key: Array, rows: Rows, value: Array) -> Array:
     """The first step and the last change nothing. One finds the rows' terms, and the other checks
     that those which each row has kept since are still its own."""
     start = value.reshape(-1, rows.slots)
-    shifts, odds = (
-        jnp.pad(jnp.swapaxes(x, 1, 2).reshape(-1, len(start)), [(1, 1), (0, 0)])
-        for x in _moves(key, rows, start)
-    )
+    steps = [jnp.pad(x, [(1, 1), (0, 0)]) for x in _steps(key, rows, start)]
 
     def step(carry: tuple[Array, Array, Array], given: Any) -> tuple[Any, None]:
-        (counts, terms, _), (slot, shift, odds) = carry, given
-        new = counts[:, slot] + shift.astype(counts.dtype)
+        (counts, terms, _), (slots, shift, odds) = carry, given
+        new = counts + (slots * shift[:, None]).astype(counts.dtype)
         if rows.largest is None:
-            new = jnp.where((new >= 0) & (new < MOST_COUNT), new, counts[:, slot])
+            new = jnp.where((new >= 0) & (new < MOST_COUNT), new, counts)
         else:
             new %= rows.largest + 1
-        proposed = rows(counts.at[:, slot].set(new))
+        proposed = rows(new)
         accepted = (shift == 0) | (proposed.sum(0) + odds > terms.sum(0))
-        counts = counts.at[:, slot].set(jnp.where(accepted, new, counts[:, slot]))
+        counts = jnp.where(accepted[:, None], new, counts)
         return (counts, jnp.where(accepted, proposed, terms), terms), None
 
     terms = jnp.zeros_like(jax.eval_shape(rows, start))
-    slots = (jnp.arange(len(shifts)) - 1) % rows.slots
-    counts, fresh, kept = lax.scan(step, (start, terms, terms), (slots, shifts, odds))[0]
+    counts, fresh, kept = lax.scan(step, (start, terms, terms), steps)[0]
     broken = jnp.any(differ(fresh, kept)) | jnp.all(value == BROKEN)
     return jnp.where(broken, BROKEN, counts).reshape(value.shape)
 
@@ -138,7 +160,8 @@ def _same(first: tuple[list[Any], Any], second: tuple[list[Any], Any]) -> bool:
 class SlotGibbs(gibbs.Gibbs):
     """A kernel for a model with latent `LikelihoodProcess` sites, used like `DiscreteHMCGibbs`.
 
-    It redraws a slot for all the rows at once, so a sweep runs the model once for each slot. Other
+    It redraws a slot for all the rows at once, so a sweep runs the model once for each slot. Binary
+    features are also traded in pairs and triples, which takes two more runs for each slot. Other
     discrete sites are redrawn an entry at a time. `factors.summarize` checks and sums up the draws.
 
     The rows must be independent given the other sites, or it raises a `ValueError`. Each sweep

@@ -13,7 +13,7 @@ from numpyro.infer import HMC, MCMC, NUTS
 from scipy import special, stats
 
 import jaxcrm as crm
-from benchmarks.features import found_by_chain, run_buffet, shapes
+from benchmarks.features import common_by_chain, found_by_chain, run_buffet, shapes
 from jaxcrm import factors
 from jaxcrm.backend.unstable import gibbs
 from jaxcrm.distributions import CRMReparam, LikelihoodProcess, SlotGibbs, TruncatedCRM
@@ -61,6 +61,25 @@ def test_masked_rows_have_their_exact_posterior(name, bits):
     exact = special.softmax(logs, axis=1) @ counts
     draws = run(model, 100_000).get_samples()["z"]
     assert_posterior_mean(draws, exact, 0.004 + 0.007 * exact)
+
+
+@pytest.mark.parametrize("bits", [slow(32), extra(64)], indirect=True)
+def test_a_row_trades_a_feature_for_its_parts(bits):
+    """The noise is so low that any single flip is refused."""
+    effects, chances = np.array([1.0, 2.0, 3.0, 3.0, 9.0]), np.array([0.6, 0.5, 0.2, 0.1, 0.3])
+    y = np.array([3.0, 12.0, 6.0])
+
+    def model():
+        numpyro.sample("unused", dist.Normal())
+        with numpyro.plate("rows", 3):
+            z = numpyro.sample("z", LikelihoodProcess(crm.Bernoulli(), np.log(chances)))
+            numpyro.sample("y", dist.Normal(z @ effects.copy(), 0.2), obs=y.copy())
+
+    patterns = np.array(list(itertools.product(range(2), repeat=5)))
+    logs = stats.bernoulli(chances).logpmf(patterns).sum(1)
+    exact = special.softmax(logs + stats.norm.logpdf(y[:, None], patterns @ effects, 0.2), axis=1)
+    draws = run(model, 60_000).get_samples()["z"][:, :2, :4]
+    assert_posterior_mean(draws, (exact @ patterns)[:2, :4], 0.005)
 
 
 @pytest.mark.parametrize(("bits", "reparam"), [extra(64, False), slow(32, True)], indirect=["bits"])
@@ -162,9 +181,10 @@ def test_a_model_with_no_such_site_is_refused():
 @pytest.mark.slow
 @single_precision
 def test_the_shapes_and_their_summary(bits):
-    mcmc, (_, truth, held) = run_buffet(0), shapes(0)
-    assert sum(found == 4 for found in found_by_chain(mcmc, truth)) >= 3
-    with pytest.warns(UserWarning, match="features"):
+    y, truth, held = shapes(0)
+    mcmc = run_buffet(y, chains=4, draws=50)
+    assert found_by_chain(mcmc, truth) == [4] * 4 and np.sum(common_by_chain(mcmc) == 4) >= 3
+    with pytest.warns(UserWarning, match="features"):  # so few draws cannot agree on rare ones
         summary = factors.summarize(mcmc)
     used = np.asarray(mcmc.get_samples(group_by_chain=True)["z"])
     np.testing.assert_array_equal(summary.features, used.any(2).sum(2))
