@@ -189,7 +189,7 @@ def test_scan_over_latent_sites(name):
 def test_moments_and_score_function_gradients(name):
     law = LAWS[name](1.5)
     draws = law.sample(KEY, (40_000,))
-    if LAWS[name].kind in (TruncatedCRM, TruncatedNCRM):
+    if LAWS[name].kind in (TruncatedCRM, TruncatedNCRM) or name == "dirichlet":
         with pytest.raises(NotImplementedError, match="no closed form"):
             _ = law.mean
     else:
