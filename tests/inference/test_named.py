@@ -116,11 +116,11 @@ def test_there_is_no_prior_to_draw_from():
 @single_precision
 def test_a_graph_has_the_posterior_of_quadrature(bits):
     degrees = np.repeat([1, 2, 3, 6, 20], [30, 8, 4, 2, 1])
-    result = infer(KEY, manual()["graph"], degrees, draws=1500, progress=False)
+    result = infer(KEY, manual()["graph"], degrees, draws=3500, progress=False)
     axes = np.linspace(-3, 7, 50), np.linspace(-22, 5, 60), (np.arange(40) + 0.5) / 40
     mean, spread = exact_answers.graph_discount(degrees, *axes)
     found = result.get_samples(group_by_chain=True)["discount"]
-    assert_posterior_mean(found, mean, mean / 70, chains=True)
+    assert_posterior_mean(found, mean, mean / 90, chains=True)
     assert found.std() == pytest.approx(spread, rel=0.1)
 
 
