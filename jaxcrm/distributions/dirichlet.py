@@ -38,6 +38,12 @@ def _nan_if_invalid(concentration: Array) -> Array:
     return nan_unless(positive("concentration", concentration).holds, concentration)
 
 
+def broken_stick(rates: Array) -> Array:
+    """The log pieces, if each break leaves exp(-rate) of the rest. The last piece is that rest."""
+    level, before = rates.shape[-1], cumsum(rates, exclusive=True)
+    return jnp.where(jnp.arange(level) < level - 1, log1mexp(-rates), 0.0) - before
+
+
 @functools.partial(compiled, static=(2, 3))
 def _sample(key: Array, concentration: Array, shape: Shape, level: int) -> Array:
     # One minus a Beta(1, α) variate is exp(-Exp(1) / α), so no beta draw is needed.
@@ -46,8 +52,7 @@ def _sample(key: Array, concentration: Array, shape: Shape, level: int) -> Array
     def draw(key: Array, rows: int) -> Array:
         # One spare break keeps the arrays at their final width; the last entry does not use it.
         rates = variates.exponential(key, (rows, *concentration.shape, level)) * scales
-        before = cumsum(rates, exclusive=True)
-        return jnp.where(jnp.arange(level) < level - 1, log1mexp(-rates), 0.0) - before
+        return broken_stick(rates)
 
     return draw_rows(draw, key, shape, concentration.size * level)
 

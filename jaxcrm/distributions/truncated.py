@@ -45,11 +45,6 @@ class LogWeightLaw(Stackable):
         return value
 
 
-def _unranked(given: Truncatable) -> Representation:
-    """NUTS and SVI cannot move a cluster between ranks, so a bare process gets none."""
-    return Exchangeable(given) if isinstance(given, Process | PitmanYor) else given
-
-
 def _support(representation: Representation, normalized: bool, slots: int) -> LogWeights:
     upper = 1.0 if normalized else representation._upper
     if representation._order is Order.SMALLEST_LAST and slots > 1:
@@ -94,8 +89,11 @@ class Truncated(LogWeightLaw):
         capacity: int | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        self._of_process = isinstance(representation, Process | PitmanYor)
-        self.representation = as_representation(_unranked(representation))
+        self._of_process = False
+        if isinstance(representation, Process | PitmanYor):
+            # NUTS and SVI cannot move a cluster between ranks, so a bare process gets none.
+            representation, self._of_process = Exchangeable(representation), True
+        self.representation = as_representation(representation)
         if self.representation._of_shares and not self._normalized:
             raise ValueError(
                 f"representation must be of a CRM, got {representation!r}, whose weights sum to 1. "

@@ -12,9 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..backend.elementary import softplus
 from ..backend.precision import real
-from ..backend.sums import cumsum, suffix_log_sums
+from ..backend.sums import suffix_log_sums
 from ..distributions import DirichletProcess, GroupWeights, TruncatedCRM, TruncatedNCRM, densities
+from ..distributions.dirichlet import broken_stick
 from ..distributions.groups import GammaCoordinates, draw_log_gammas, shares_of
 from ..distributions.reparam import _Latent
 from ..distributions.truncated import EMPTY_LOGIT, Truncated
@@ -145,13 +147,12 @@ class Sticks(NamedTuple):
         """A standard exponential variate for each break."""
         rests = suffix_log_sums(drawn.log_weights)
         log_odds = drawn.log_weights[..., :-1] - rests[..., 1:]
-        return log_add(log_odds, real(0.0)) * self.law.concentration[..., None]
+        return softplus(log_odds) * self.law.concentration[..., None]
 
     def continued(self, key: Array, past: Array, old: Shape, new: Shape) -> tuple[Array, Array]:
         breaks = variates.exponential(key, new).at[leading(past.shape)].set(past)
-        rates = breaks / self.law.concentration[..., None]
-        log_fractions = jnp.log(-jnp.expm1(-rates)).at[..., -1].set(0.0)
-        return jnp.maximum(log_fractions - cumsum(rates, exclusive=True), EMPTY_LOGIT), real(0.0)
+        log_weights = broken_stick(breaks / self.law.concentration[..., None])
+        return jnp.maximum(log_weights, EMPTY_LOGIT), real(0.0)
 
 
 class _Gammas(NamedTuple):
@@ -182,7 +183,7 @@ class Group(NamedTuple):
         # The total is independent of the shares, and H exceeds the variate by an Exp(1).
         log_gammas = drawn.log_weights + draw_log_gammas(total_key, log_sum(log_shapes))[..., None]
         log_gaps = jnp.log(variates.exponential(gap_key, shape))
-        log_depths = jnp.log(log_add(log_gaps - log_gammas, real(0.0)))
+        log_depths = jnp.log(softplus(log_gaps - log_gammas))
         filled = drawn.log_weights > EMPTY_LOGIT
         return _Gammas(log_shapes, log_add(log_gammas, log_gaps), log_shapes + log_depths, filled)
 

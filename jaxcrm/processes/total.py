@@ -10,13 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.polynomial.legendre import leggauss
 from scipy.special import erfc
 
 from ..backend.elementary import expm1, log_sigmoid
 from ..backend.precision import real, tiny
 from ..backend.sums import cumsum
 from ..numerics.cumulative import SlowTails
+from ..numerics.rules import gauss_legendre
 from ..numerics.special import log_sum, safe_exp
 from .base import Process
 from .coordinate import from_log_weight
@@ -25,7 +25,6 @@ from .coordinate import from_log_weight
 # more than two cycles of the series' last term. Under a limit on the weights, more crowd toward it.
 _EDGES = np.append(np.linspace(-20, -math.log(24), 13)[:-1], np.log(np.arange(1, 25) / 24))
 _CROWDED = np.append(_EDGES[:-1], np.log1p(-(4.0 ** -np.arange(1, 9)) / 24))
-_NODES, _WEIGHTS = leggauss(8)
 
 # The series has these terms, which fade out smoothly. The second way blurs, but is never negative.
 _TERMS = np.arange(1, 65)
@@ -62,9 +61,9 @@ class _Atoms(NamedTuple):
 
 
 def _rule(edges: Array) -> tuple[Array, Array]:
-    halves = (edges[1:] - edges[:-1])[:, None] / 2
-    nodes = edges[:-1, None] + halves * real(1 + _NODES)
-    return nodes.ravel(), jnp.log(halves * real(_WEIGHTS)).ravel()
+    nodes, weights = gauss_legendre(8)
+    widths = jnp.diff(edges)[:, None]
+    return (edges[:-1, None] + widths * nodes).ravel(), jnp.log(widths * weights).ravel()
 
 
 def _atoms_up_to(process: Process, log_top: Array) -> _Atoms:
