@@ -91,5 +91,9 @@ def mask_of(masked: Any) -> Any:
     return masked._mask
 
 
+def init_strategy_of(kernel: Any) -> Any:
+    return kernel._init_strategy
+
+
 def model_arguments(mcmc: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
     return mcmc._args, mcmc._kwargs

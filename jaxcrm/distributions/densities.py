@@ -31,24 +31,24 @@ from ..representations.inverse_levy import Arrivals
 
 @jax.custom_jvp
 @broadcasting()
-def _tail(process: Process, last: Array) -> Array:
+def tail(process: Process, last: Array) -> Array:
     """The mean number of atoms that are heavier than the last one."""
     return safe_exp(process._log_tail()(process._coordinate(last)))
 
 
-@functools.partial(_tail.defjvp, symbolic_zeros=True)
+@functools.partial(tail.defjvp, symbolic_zeros=True)
 @broadcasting()
 def _(primals: tuple[Process, Array], tangents: Any) -> tuple[Array, Array]:
     """The slope in the weight is the density, which compiles far sooner than a quadrature's."""
     (process, last), (changes, step) = primals, tangents
-    value, change = partial_jvp(lambda x: _tail.fun(x, last), (process,), (changes,))
+    value, change = partial_jvp(lambda x: tail.fun(x, last), (process,), (changes,))
     if isinstance(step, SymbolicZero):
         return value, change
     return value, change - safe_exp(process._log_intensity(last)) * step
 
 
 def ranked(process: Process, log_weights: Array) -> Array:
-    return jnp.sum(process._log_intensity(log_weights)) - _tail(process, log_weights[-1])
+    return jnp.sum(process._log_intensity(log_weights)) - tail(process, log_weights[-1])
 
 
 def _largest_given(process: Process, log_shares: Array) -> tuple[Function, Array]:

@@ -3,7 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-from numpyro.distributions import ExpandedDistribution, Independent, MaskedDistribution
+from numpyro.distributions import (
+    ExpandedDistribution,
+    Independent,
+    MaskedDistribution,
+    MixtureSameFamily,
+)
 
 from ..backend.unstable import mask_of
 
@@ -20,6 +25,12 @@ def unwrapped(site: Site) -> tuple[Any, list[tuple[Any, int]]]:
             factors.append((mask_of(law), law.event_dim))
         law = law.base_dist
     return law, factors
+
+
+def mixture_at(site: Site) -> Any:
+    """The `MixtureSameFamily` that the site observes, or None."""
+    law = unwrapped(site)[0]
+    return law if isinstance(law, MixtureSameFamily) and site["is_observed"] else None
 
 
 def is_latent(site: Site) -> bool:

@@ -17,6 +17,8 @@ from numpyro.primitives import Messenger
 from ..backend.devices import each_in_turn_or_at_once
 from ..backend.unstable import eval_provenance
 from ..distributions import SlotGibbs
+from ..distributions.mixture_gibbs.kernel import MixtureGibbs
+from ..distributions.mixture_gibbs.layout import Layout, layout_of
 from ..distributions.sites import is_latent
 from .outline import Growth, Model, Summed
 from .weighing import log_terms
@@ -25,6 +27,12 @@ from .weighing import log_terms
 ROUND = 1.0
 # The log likelihood of so many observations of each site is watched, beside that of them all.
 WATCHED = 8
+
+
+def _covers(layout: Layout, growth: Growth) -> bool:
+    """Whether the mixture's kernel would move every variable of the slots."""
+    growing = {name: x for name, x in growth.short.items() if x.latent and growth.axes(name)}
+    return all(name in layout.sites or x.weights == layout.weights for name, x in growing.items())
 
 
 def kernel_for(model: Model, growth: Growth) -> tuple[MCMCKernel, list[str]]:
@@ -41,6 +49,8 @@ def kernel_for(model: Model, growth: Growth) -> tuple[MCMCKernel, list[str]]:
                 "draw. Use a LikelihoodProcess, or sum the site out by hand."
             )
     nuts = NUTS(Summed.of(growth, summed).marked(model), init_strategy=init_to_median)
+    if not discrete and (layout := layout_of(model)) and _covers(layout, growth):
+        return MixtureGibbs(nuts, layout), summed
     if not drawn:
         return nuts, summed
     has_rows = any(discrete[name].is_row for name in drawn)

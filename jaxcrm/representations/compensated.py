@@ -21,6 +21,7 @@ from ..likelihoods import (
     OddsBernoulli,
     Poisson,
 )
+from ..numerics import variates
 from ..numerics.cumulative import SlowTails
 from ..numerics.special import log_add, log_exprel, log_hit, log_shares, log_softplus, safe_exp
 from ..numerics.variates import Shape
@@ -117,7 +118,11 @@ def lifted(process: Process, log_sizes: Array, log_mass: Array) -> Array:
 
 def compensated(process: Process, log_arrivals: Array, log_height: Array | float) -> Array:
     """The raised log-weights, for a rate measure of exp(log_height) times the process's."""
-    sizes, x = Sizes(process), process._invert(log_arrivals - log_height)
+    return _compensated_at(process, process._invert(log_arrivals - log_height), log_height)
+
+
+def _compensated_at(process: Process, x: Array, log_height: Array | float) -> Array:
+    sizes = Sizes(process)
     masses = SlowTails(lambda x: process._log_rate(x) + sizes.at(x), process._edges())
     log_mass = masses.below(jnp.min(x, axis=-1, keepdims=True)) + log_height
     return lifted(process, sizes.at(x), log_mass[..., 0])
@@ -182,6 +187,14 @@ class Compensated(Exchangeable):
 
     def _arrivals(self, latents: Latents, level: int) -> Arrivals:
         return Arrivals(super()._log_arrivals(latents, level + 1), jnp.zeros(()))
+
+    def _latents_at(self, key: Array, log_arrivals: Array) -> Latents:
+        following = log_add(jnp.max(log_arrivals), log(variates.exponential(key, ())))
+        return super()._latents_at(key, jnp.append(log_arrivals, following))
+
+    def _weights_of(self, log_masses: Array, log_height: Array) -> Array:
+        process = self._ranked_process()
+        return _compensated_at(process, process._coordinate(log_masses), log_height)
 
     def _why_not(self, likelihood: Likelihood) -> str | None:
         if likeness(likelihood, self._upper) is None:

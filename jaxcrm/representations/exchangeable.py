@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend.elementary import log_sigmoid
-from ..backend.precision import real
+from ..backend.elementary import log1mexp, log_sigmoid
+from ..backend.precision import eps, real
 from ..likelihoods import Likelihood
 from ..numerics import variates
 from ..numerics.delay import Delay
@@ -81,3 +81,16 @@ class Exchangeable(InverseLevy):
     def _log_arrivals(self, latents: Latents, level: int) -> Array:
         earlier = log_sigmoid(latents["arrivals"] - CENTRE) if level > 1 else jnp.zeros(0)
         return math.log(level) + latents["last"] / math.sqrt(level) + jnp.append(earlier, 0.0)
+
+    def _latents_at(self, key: Array, log_arrivals: Array) -> Latents:
+        """The inverse of `_log_arrivals`, for at least two. The key draws any that they omit."""
+        level, last = len(log_arrivals), log_arrivals[-1]
+        log_ratios = jnp.minimum(log_arrivals[:-1] - last, -eps())  # rounding can make a tie
+        return {
+            "last": math.sqrt(level) * (last - math.log(level)),
+            "arrivals": CENTRE + log_ratios - log1mexp(log_ratios),
+        }
+
+    def _weights_of(self, log_masses: Array, log_height: Array) -> Array:
+        """The slots' log-weights, up to any normalizing, given those of the atoms in them."""
+        return log_masses

@@ -16,7 +16,7 @@ from benchmarks.tables import read_table
 from jaxcrm import mixtures
 from jaxcrm.backend import platforms
 from jaxcrm.backend.elementary import rough_exp2
-from jaxcrm.fitting.moves import hamiltonian_path
+from jaxcrm.numerics.moves import hamiltonian_path
 from jaxcrm.inference.rounds import Watch
 from jaxcrm.mixtures.families.units import Units
 from jaxcrm.mixtures.sampler import run

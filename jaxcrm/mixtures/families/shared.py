@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import biject_to
 
-from ...fitting.moves import random_walk
+from ...numerics.moves import random_walk
 from ...inputs import arguments
 from ...numerics import variates
 from ...numerics.unconstrained import Unconstrained

@@ -17,7 +17,7 @@ from ...backend.effort import LOOPED_WIDE
 from ...backend.members import mapped
 from ...backend.platforms import repeated
 from ...backend.precision import real
-from ...fitting.moves import hamiltonian_path
+from ...numerics.moves import hamiltonian_path
 from ...numerics import variates
 from ...posteriors.slots import ByHeight
 from ..families.base import Components, with_fields

@@ -16,7 +16,7 @@ from ...backend.compiling import compiled
 from ...backend.members import together
 from ...backend.points import choose, group_sums
 from ...backend.unstable import model_arguments
-from ...distributions.sites import is_latent
+from ...distributions.sites import is_latent, mixture_at
 from ...inference import Result
 from ...inference.standard import as_fitted
 from ...inputs.arguments import show
@@ -28,7 +28,7 @@ from ..families.gaps import places_of_gaps
 from .draws import AT_A_TIME, Completes, Draws, WithGaps, in_equal_parts
 from .fit import Fit
 from .numpyro_cells import completes, log_prob_inside, require_separable
-from .traces import Traced, mixture_at, rows_at, truncation_in
+from .traces import Traced, rows_at, truncation_in
 
 
 def _terms(_: None, mixture: MixtureSameFamily, x: Any) -> Array:

@@ -8,9 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions import (
-    MixtureSameFamily,
-)
 
 from ...distributions import DirichletProcess, TruncatedNCRM
 from ...distributions.reparam import truncation_behind
@@ -48,11 +45,6 @@ class Traced(NamedTuple):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "subsample_size does not match")
             return handlers.trace(fixed).get_trace(*self.args, **self.kwargs)
-
-
-def mixture_at(site: Site) -> Any:
-    law = unwrapped(site)[0]
-    return law if isinstance(law, MixtureSameFamily) and site["is_observed"] else None
 
 
 def rows_at(site: Site) -> Table:

@@ -20,6 +20,15 @@ LENGTHS = (0.1, 2.0)
 DRIFT, KICK = 0.29619504261126, 0.11888010966548
 
 
+def either(condition: Array, first: T, second: T) -> T:
+    """Of two trees of arrays, by one condition, or by one for each entry of their first axes."""
+
+    def pick(x: Array, other: Array) -> Array:
+        return jnp.where(jnp.expand_dims(condition, range(condition.ndim, x.ndim)), x, other)
+
+    return jax.tree.map(pick, first, second)
+
+
 def random_walk(
     uniforms: Array, log_density: Callable[[Array], Array], x: Array
 ) -> tuple[Array, Array]:

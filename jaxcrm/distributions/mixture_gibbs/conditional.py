@@ -1,0 +1,172 @@
+"""The user's model, as a function of the slots' variables.
+
+A slot's *position* is the vector of its entries in all the slots' sites, unconstrained.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+from numpyro import handlers
+from numpyro.distributions import biject_to
+from numpyro.primitives import Messenger
+
+from ...backend.points import group_sums
+from ...backend.precision import real
+from ..sites import Site, is_latent, unwrapped
+from . import observed
+from .layout import Layout, Model, by_slot
+from .masses import Masses
+
+# Up to this many numbers in a slot, one forward derivative for each beats a backward one: XLA
+# then evaluates only the slot of each row.
+FORWARD_UP_TO = 4
+
+
+def unpacked(layout: Layout, positions: Array) -> dict[str, Array]:
+    ends = np.cumsum([math.prod(site.shape) for site in layout.sites.values()])
+    parts = jnp.split(positions, ends[:-1], axis=1)
+    return {
+        name: jnp.moveaxis(part.reshape(layout.level, *site.shape), 0, site.axis)
+        for (name, site), part in zip(layout.sites.items(), parts, strict=True)
+    }
+
+
+def packed(layout: Layout, values: Mapping[str, Array]) -> Array:
+    parts = [jnp.moveaxis(values[name], site.axis, 0) for name, site in layout.sites.items()]
+    return jnp.hstack([part.reshape(layout.level, -1) for part in parts])
+
+
+def unconstrained(site: Site) -> Array:
+    return biject_to(site["fn"].support).inv(site["value"])
+
+
+class Given(Messenger):
+    """Run a model with the slots' positions and masses fixed, and their priors left out.
+
+    Afterwards it has those priors, and the site of the mixture, whose density is left out too.
+    """
+
+    def __init__(self, model: Model, layout: Layout, positions: Array, log_masses: Array) -> None:
+        super().__init__(model)
+        self.layout, self.log_masses = layout, log_masses
+        self._unconstrained = unpacked(layout, positions)
+        self._latents: dict[str, Site] = {}
+        self.log_priors = real(0.0)
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        name, weights = msg["name"], self.layout.weights
+        if name == weights:
+            self.masses = Masses.of(weights, self._latents)
+            msg["value"] = self.masses.log_weights(self.log_masses)
+        if msg["type"] != "sample":
+            return
+        self._latents[name] = msg
+        if name == self.layout.mixture:
+            self.mixture = dict(msg)
+        elif name in (f"{weights}_last", f"{weights}_arrivals"):
+            msg["value"] = jnp.zeros(msg["fn"].shape())
+        elif name in self.layout.sites:
+            law, free = unwrapped(msg)[0], self._unconstrained[name]
+            transform = biject_to(law.support)
+            msg["value"] = value = transform(free)
+            terms = law.log_prob(value) + transform.log_abs_det_jacobian(free, value)
+            self.log_priors += by_slot(terms, self.layout.sites[name].axis)
+        else:
+            return
+        msg["fn"], msg["is_observed"] = msg["fn"].mask(False), True
+
+
+def weighed_counts(counts: Array, log_weights: Array) -> Array:
+    return jnp.sum(jnp.where(counts > 0, counts * log_weights, 0.0))
+
+
+def counts_of(labels: Array, level: int) -> Array:
+    return group_sums(jnp.ones(len(labels)), labels, level)
+
+
+def model_of_the_rest(
+    model: Model, layout: Layout, positions: Array, log_masses: Array, labels: Array, counts: Array
+) -> None:
+    """The model of the other sites given the slots and the labels, which `counts` tallies."""
+    given = Given(model, layout, positions, log_masses)
+    given()
+    log_density = jnp.sum(given.log_priors) + given.masses.log_density(log_masses)
+    log_density += weighed_counts(counts, observed.logits_of(given.mixture))
+    if layout.shares:
+        logs = observed.component_log_probs(given.mixture)
+        log_density += jnp.sum(observed.of_own_slot(logs, labels))
+    numpyro.factor(f"{layout.mixture}_given_labels", log_density)
+
+
+class Conditional:
+    """The model with all its other sites fixed. A row that is left out has the label `level`."""
+
+    def __init__(self, model: Model, layout: Layout, positions: Array, log_masses: Array) -> None:
+        self._model, self.layout, self._start = model, layout, (positions, log_masses)
+        given = self._run(positions, log_masses)
+        self.masses, self.counted = given.masses, observed.counted_rows(given.mixture)
+        self.rows = observed.rows_of(given.mixture)
+
+    def _run(self, positions: Array, log_masses: Array) -> Given:
+        given = Given(self._model, self.layout, positions, log_masses)
+        given()
+        return given
+
+    def logits(self, log_masses: Array) -> Array:
+        return observed.logits_of(self._run(self._start[0], log_masses).mixture)
+
+    def terms(self, positions: Array) -> tuple[Array, Array]:
+        """The log density of each row in each slot, and each slot's log prior."""
+        given = self._run(positions, self._start[1])
+        return observed.component_log_probs(given.mixture), given.log_priors
+
+    def own_terms(self, positions: Array, labels: Array) -> tuple[Array, Array]:
+        """`terms`, with each row in the slot of its label."""
+        logs, log_priors = self.terms(positions)
+        return observed.of_own_slot(logs, labels), log_priors
+
+    def scores(self, positions: Array, labels: Array) -> tuple[Array, Array, Array]:
+        """Each row's own log density and its gradient, and the gradient of each slot's prior."""
+
+        def along(direction: Array) -> tuple[Array, Array, Array]:
+            tangent = jnp.broadcast_to(direction, positions.shape)
+            terms, slopes = jax.jvp(lambda x: self.own_terms(x, labels), (positions,), (tangent,))
+            return terms[0], *slopes
+
+        directions = jnp.eye(positions.shape[1])
+        if len(directions) <= FORWARD_UP_TO:
+            logs, *slopes = map(jnp.stack, zip(*map(along, directions), strict=True))
+        else:
+            logs, *slopes = jax.lax.map(along, directions)
+        return logs[0], slopes[0].T, slopes[1].T
+
+    def gradient(self, positions: Array, labels: Array, of_row: Callable[[Array], Array]) -> Array:
+        """That of the log priors plus the sum of `of_row` at each row's own log density."""
+        if positions.shape[1] <= FORWARD_UP_TO:
+            logs, scores, of_priors = self.scores(positions, labels)
+            factors = jax.grad(lambda logs: jnp.sum(of_row(logs)))(logs)
+            return of_priors + group_sums(factors[:, None] * scores, labels, len(positions))
+
+        def log_density(positions: Array) -> Array:
+            logs, log_priors = self.own_terms(positions, labels)
+            return jnp.sum(of_row(logs)) + jnp.sum(log_priors)
+
+        return jax.grad(log_density)(positions)
+
+    def prior_draw(self, key: Array) -> Array:
+        """A position for every slot."""
+
+        def skipped(site: Site) -> Array | None:
+            is_left = is_latent(site) and site["value"] is None
+            wanted = site["name"] in self.layout.sites
+            return jnp.zeros(site["fn"].shape()) if is_left and not wanted else None
+
+        model = handlers.substitute(self._model, substitute_fn=skipped)
+        sites = handlers.trace(handlers.seed(model, key)).get_trace()
+        return packed(self.layout, {x: unconstrained(sites[x]) for x in self.layout.sites})

@@ -1,0 +1,64 @@
+"""How wide each slot's posterior is, which sets the length of its steps.
+
+A slot's precision is about that of its prior plus its count times the information in one row. That
+information is measured in warm-up, for each cluster of the time. Clusters change slots later, so a
+slot takes the information that one of its rows had then.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...backend.matrices import inverse_factor
+from ...backend.points import group_squares, group_sums
+from ...backend.precision import eps, tiny
+from ...numerics import variates
+from .conditional import Conditional, counts_of
+
+# A cluster with fewer rows than this for each number in a slot takes the information of all rows.
+ROWS_FOR_A_NUMBER = 5
+# Each measure of the prior's precision, from a few slots, gets this share of its running mean.
+NEWEST_SHARE = 0.1
+
+
+class Metric(NamedTuple):
+    """The labels when it was measured, the information by label, and the prior's precisions."""
+
+    labels: Array
+    information: Array
+    prior: Array
+
+    @staticmethod
+    def unmeasured(labels: Array, positions: Array) -> "Metric":
+        level, size = positions.shape
+        return Metric(labels, jnp.zeros((level, size, size)), jnp.zeros(size))
+
+    def measured(self, model: Conditional, positions: Array) -> "Metric":
+        (level, size), labels = positions.shape, self.labels
+        _, scores, of_priors = model.scores(positions, labels)
+        counts = counts_of(labels, level)
+        means = group_sums(scores, labels, level) / jnp.maximum(counts, 1)[:, None]
+        squares = group_squares(scores - means.at[labels].get(mode="clip"), labels, level)
+        squares = jnp.nan_to_num(squares, posinf=0.0, neginf=0.0)
+        counts = counts[:, None, None]
+        pooled = jnp.sum(squares, axis=0) / jnp.maximum(jnp.sum(counts), 1)
+        information = jnp.where(counts < ROWS_FOR_A_NUMBER * size, pooled, squares / counts)
+        prior = jnp.mean(jnp.nan_to_num(of_priors**2, posinf=0.0), axis=0)
+        share = jnp.where(self.prior > 0, NEWEST_SHARE, 1.0)
+        return Metric(labels, information, self.prior + share * (prior - self.prior))
+
+    def of_a_member(self, key: Array, labels: Array) -> Array:
+        """For each slot, the information that one of its rows had, taken at random."""
+        level = len(self.information)
+        turns = variates.index(key, np.iinfo(np.int32).max // (level + 1), labels.shape)
+        tickets = turns * level + jnp.minimum(self.labels, level - 1)
+        return self.information[jax.ops.segment_max(tickets, labels, level) % level]
+
+    def widths(self, information: Array, counts: Array) -> Array:
+        """Triangular W, such that a standard normal row vector times W has a slot's spread."""
+        identity = jnp.eye(len(self.prior))
+        precisions = counts[..., None, None] * information + identity * (self.prior + tiny() ** 0.5)
+        return inverse_factor(precisions * (1 + 4 * eps() * len(identity) * identity))

@@ -1,0 +1,190 @@
+"""Splits and merges, for components of any kind.
+
+The slots pair off at random. In each pair the heavier is the *host*, and the lighter *guest* is
+offered another position and another share of the pair's mass. To trade a heavy guest for a light
+one is a merge, and the reverse is a split. Which of the two a row belongs to is summed out.
+
+The host has to make room, and at a thousand rows that takes it many of its widths away. So the
+old guest fades out and the new one in, while the host follows along a Hamiltonian path. If that is
+gradual the host gains little energy, and the trade is judged on its merits. The path can be
+retraced and keeps volume, so the move is exact (Nilmeier, Crooks, Minh and Chodera 2011).
+
+Arrays with an entry for each slot speak here of the pair that the slot hosts.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...backend.elementary import log
+from ...backend.matrices import lower_inverse
+from ...backend.points import group_sums
+from ...numerics import variates
+from ...numerics.moves import either
+from ...numerics.special import log_add, log_shares
+from .conditional import Conditional, counts_of, weighed_counts
+from .metric import Metric
+from .observed import of_own_slot
+from .paths import glide, spread
+from .sweep import Slots, is_sound, weigh
+
+# The host takes so many steps, of a random length in this range of its widths.
+STEPS, LENGTHS = 8, (1.0, 3.0)
+LOG_HALF = math.log(0.5)
+# A log density is at least this, so that the difference of two is a number.
+FLOOR = -1e30
+
+
+class _Pairs(NamedTuple):
+    """`hosts` and `guests` have the two slots of each row's pair."""
+
+    partners: Array
+    is_host: Array
+    hosts: Array
+    guests: Array
+
+    @staticmethod
+    def of(turns: Array, log_masses: Array, labels: Array) -> "_Pairs":
+        """Slots whose turns are next to each other. The smallest mass and its partner sit out."""
+        level, order = len(turns), jnp.argsort(turns).astype(labels.dtype)
+        partners = order[jnp.minimum(jnp.argsort(order) ^ 1, level - 1)]
+        others = log_masses[partners]
+        is_host = (log_masses > others) & (others > jnp.min(log_masses))
+        host_of = jnp.where(is_host[partners], partners, jnp.arange(level, dtype=labels.dtype))
+        hosts = host_of.at[labels].get(mode="fill", fill_value=level)
+        return _Pairs(partners, is_host, hosts, partners.at[hosts].get(mode="fill", fill_value=level))
+
+    def by_row(self, x: Array) -> Array:
+        return x.at[self.hosts].get(mode="clip")
+
+    def placed(self, chosen: Array, of_hosts: Array, of_guests: Array, others: Array) -> Array:
+        """By slot again, with the values of the chosen pairs in place of `others`."""
+        unless_host = either(chosen[self.partners], of_guests[self.partners], others)
+        return either(chosen, of_hosts, unless_host)
+
+
+class _Guest(NamedTuple):
+    """Its position, and the log of its share of the pair's mass."""
+
+    positions: Array
+    log_shares: Array
+
+    def log_host_shares(self) -> Array:
+        return jnp.log1p(-jnp.exp(self.log_shares))
+
+
+class _Offers(NamedTuple):
+    """The law of a new guest. Half come from the prior, with a log share that is uniform down to
+    `lowest`. The others have a uniform share, and lie about one row's width from the host, by
+    Student's law with two degrees of freedom."""
+
+    lowest: Array
+    row_widths: Array
+
+    def draw(self, uniforms: Array, hosts: Array, from_prior: Array) -> _Guest:
+        kinds, places, scales = uniforms[:, :3].T
+        steps = variates.normal_from(uniforms[:, 3:]) / jnp.sqrt(-jnp.log(scales))[:, None]
+        near = _Guest(hosts + spread(self.row_widths, steps), LOG_HALF + jnp.log(places))
+        far = _Guest(from_prior, self.lowest + places * (LOG_HALF - self.lowest))
+        return either(kinds < 0.5, near, far)
+
+    def log_density(self, guest: _Guest, hosts: Array, log_prior: Array) -> Array:
+        """Of the position and the log share, but for the factor of one half."""
+        size = hosts.shape[1]
+        steps = spread(lower_inverse(self.row_widths), guest.positions - hosts)
+        near = math.lgamma(1 + size / 2) - size / 2 * math.log(2 * math.pi)
+        near -= jnp.sum(jnp.log(jnp.diagonal(self.row_widths, axis1=1, axis2=2)), axis=1)
+        near -= (1 + size / 2) * jnp.log1p(jnp.sum(steps**2, axis=1) / 2)
+        far = log_prior - jnp.log(LOG_HALF - self.lowest)
+        return jnp.logaddexp(near + guest.log_shares - LOG_HALF, far)
+
+
+class _Side(NamedTuple):
+    """One end of a trade: the guest, each row's log term in it, and its log prior."""
+
+    guest: _Guest
+    terms: Array
+    log_priors: Array
+
+    @staticmethod
+    def of(pairs: _Pairs, guest: _Guest, logs: Array, log_priors: Array) -> "_Side":
+        terms = pairs.by_row(guest.log_shares) + of_own_slot(logs, pairs.guests)
+        return _Side(guest, jnp.maximum(terms, FLOOR), log_priors[pairs.partners])
+
+
+def _fading(pairs: _Pairs, old: _Side, new: _Side) -> Callable[[Array, Array], Array]:
+    """A row's log density on the way from one guest to the other, given that of its host."""
+    peaks = jnp.maximum(old.terms, new.terms)
+    terms = jnp.exp(old.terms - peaks), jnp.exp(new.terms - peaks)
+    shares = jnp.exp(old.guest.log_shares), jnp.exp(new.guest.log_shares)
+
+    def of_row(own: Array, time: Array) -> Array:
+        # The fading starts and ends at rest, so that it does not shake the host.
+        part = jnp.clip(time - jnp.sin(2 * math.pi * time) / (2 * math.pi), 0, 1)
+        log_hosts = jnp.log1p(-(1 - part) * shares[0] - part * shares[1])
+        guests = peaks + log((1 - part) * terms[0] + part * terms[1])
+        return log_add(pairs.by_row(log_hosts) + own, guests)
+
+    return of_row
+
+
+def _raising(slots: Slots) -> Array:
+    """The log likelihood of the labels, less what it would be if no mass were raised."""
+    weighed, counts = slots.weighed, counts_of(slots.labels, len(slots.positions))
+    return weighed_counts(counts, weighed.logits - log_shares(weighed.log_masses))
+
+
+def trade_guests(key: Array, model: Conditional, metric: Metric, now: Slots, drawn: Array) -> Slots:
+    """One split or merge in each pair. `drawn` is a draw of the prior."""
+    slot_key, metric_key, label_key = variates.split(key, 3)
+    positions, log_masses = now.positions, now.weighed.log_masses
+    level, size = positions.shape
+    uniforms = variates.uniform(slot_key, (level, 7 + 2 * size))
+    (turns, lengths, coins, last_coins), uniforms = uniforms[:, :4].T, uniforms[:, 4:]
+    pairs = _Pairs.of(turns, log_masses, now.labels)
+    totals = jnp.logaddexp(log_masses, log_masses[pairs.partners])
+    counts = jnp.stack([counts_of(pairs.hosts, level), jnp.ones(level)])
+    widths, row_widths = metric.widths(metric.of_a_member(metric_key, pairs.hosts), counts)
+    offers = _Offers(jnp.min(log_masses) - totals, row_widths)
+
+    logs, log_priors = model.terms(positions)
+    guest = _Guest(positions[pairs.partners], log_masses[pairs.partners] - totals)
+    old = _Side.of(pairs, guest, logs, log_priors)
+    guest = offers.draw(uniforms[:, size:], positions, drawn[pairs.partners])
+    offered = pairs.placed(pairs.is_host, positions, guest.positions, positions)
+    offered_terms = model.terms(offered)
+    new = _Side.of(pairs, guest, *offered_terms)
+
+    strides = (LENGTHS[0] + lengths * (LENGTHS[1] - LENGTHS[0]))[:, None, None] * widths
+    start = positions, variates.normal_from(uniforms[:, :size])
+    moved, kinetic = glide(model, pairs.hosts, _fading(pairs, old, new), start, strides, STEPS)
+    moved_terms = model.terms(moved)
+
+    def judged(side: _Side, hosts: Array, logs: Array, log_priors: Array) -> tuple[Array, Array]:
+        """Each row's log term in its host; a pair's prior over the chance of its guest's offer."""
+        shares = jnp.stack([side.guest.log_host_shares(), side.guest.log_shares])
+        of_masses = jnp.sum(model.masses.log_rates(totals + shares), axis=0) - shares[0]
+        log_offer = offers.log_density(side.guest, hosts, side.log_priors)
+        in_host = pairs.by_row(shares[0]) + of_own_slot(logs, pairs.hosts)
+        return in_host, log_priors + side.log_priors + of_masses - log_offer
+
+    old_in_host, old_ratios = judged(old, positions, logs, log_priors)
+    new_in_host, new_ratios = judged(new, moved, *moved_terms)
+    changes = log_add(new_in_host, new.terms) - log_add(old_in_host, old.terms)
+    gains = group_sums(changes, pairs.hosts, level) + new_ratios - old_ratios - kinetic
+    traded = pairs.is_host & (jnp.log(coins) < gains) & (guest.log_shares > offers.lowest)
+    traded &= is_sound(moved, *moved_terms) & is_sound(offered, *offered_terms)[pairs.partners]
+
+    to_guest = variates.logistic(label_key, now.labels.shape) < new.terms - new_in_host
+    labels = jnp.where(to_guest, pairs.guests, pairs.hosts)
+    of_pairs = totals + guest.log_host_shares(), totals + guest.log_shares
+    after = Slots(
+        pairs.placed(traded, moved, guest.positions, positions),
+        weigh(model, pairs.placed(traded, *of_pairs, log_masses)),
+        jnp.where(pairs.by_row(traded), labels, now.labels),
+    )
+    # Raising the masses ties the pairs together a little, so the trades face one more test.
+    return either(jnp.log(last_coins[0]) < _raising(after) - _raising(now), after, now)

@@ -1,0 +1,45 @@
+"""Hamiltonian paths of all the slots at once, each by itself and with its own steps."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...backend.precision import real
+from ...numerics.moves import hamiltonian_path
+from .conditional import Conditional
+
+
+def spread(widths: Array, vectors: Array) -> Array:
+    """Each slot's vector times its matrix."""
+    return jnp.sum(vectors[..., None] * widths, axis=-2)
+
+
+def glide(
+    model: Conditional,
+    labels: Array,
+    of_row: Callable[[Array, Array], Array],
+    start: tuple[Array, Array],
+    strides: Array,
+    steps: int,
+) -> tuple[Array, Array]:
+    """From positions and standard normal momenta: new positions, and the kinetic energy gained.
+
+    A row's term is `of_row(its own log density, time)`, where the time runs from 0 to 1. `strides`
+    has each slot's widths times the length of its steps.
+    """
+
+    def forces(place: tuple[Array, Array]) -> tuple[Array, Array]:
+        positions, time = place
+        gradient = model.gradient(positions, labels, lambda logs: of_row(logs, time))
+        return jnp.sum(strides * gradient[:, None], axis=-1), real(0.0)
+
+    def drifted(
+        place: tuple[Array, Array], momenta: tuple[Array, Array], duration: Array
+    ) -> tuple[Array, Array]:
+        return place[0] + duration * spread(strides, momenta[0]), place[1] + duration * momenta[1]
+
+    positions, momenta = start
+    both = (positions, real(0.0)), (momenta, real(1 / steps))
+    (positions, _), (final, _) = hamiltonian_path(forces, drifted, both, real(1.0), steps)
+    return positions, jnp.sum(final**2 - momenta**2, axis=1) / 2

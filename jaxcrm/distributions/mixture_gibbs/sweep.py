@@ -1,0 +1,65 @@
+"""One Gibbs sweep: the labels, the masses given their counts, and then each slot by itself."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...backend.points import choose, group_sums
+from ...numerics import variates
+from .conditional import Conditional, counts_of
+from .masses import Weighed, move_masses
+from .metric import Metric
+from .observed import of_own_slot
+from .paths import glide
+
+# A slot takes so many steps, of a random length up to LONGEST of its widths. In a normal posterior
+# the longest path is two thirds of an orbit, and short ones serve a slot whose width is misjudged.
+STEPS, LONGEST = 2, 2.0
+
+
+class Slots(NamedTuple):
+    """Where the slots stand, and each row's label."""
+
+    positions: Array
+    weighed: Weighed
+    labels: Array
+
+
+def weigh(model: Conditional, log_masses: Array) -> Weighed:
+    return Weighed(log_masses, model.masses.log_density(log_masses), model.logits(log_masses))
+
+
+def is_sound(positions: Array, logs: Array, log_priors: Array) -> Array:
+    """False for a slot that has left the floating-point numbers, as a vague prior's draws can."""
+    finite = jnp.isfinite(positions).all(1) & jnp.isfinite(log_priors)
+    return finite & jnp.all(logs < jnp.inf, axis=0)
+
+
+def sweep(
+    key: Array, model: Conditional, metric: Metric, now: Slots, drawn: Array, settling: Array
+) -> Slots:
+    """`drawn` is a draw of the prior, for the empty slots. While `settling`, which is for warm-up,
+    the labels stay, and any step uphill is taken."""
+    label_key, mass_key, metric_key, path_key = variates.split(key, 4)
+    level, size = now.positions.shape
+    logs, log_priors = model.terms(now.positions)
+    labels = choose(logs.T + now.weighed.logits[:, None], variates.uniform(label_key, (len(logs),)))
+    labels = jnp.where(settling | ~model.counted, now.labels, labels)
+    counts = counts_of(labels, level)
+    weighed = move_masses(mass_key, model.masses, lambda x: weigh(model, x), now.weighed, counts)
+
+    uniforms = variates.uniform(path_key, (level, 2 + size))
+    coins, lengths, momenta = uniforms[:, 0], uniforms[:, 1], variates.normal_from(uniforms[:, 2:])
+    widths = metric.widths(metric.of_a_member(metric_key, labels), counts)
+    strides = LONGEST * lengths[:, None, None] * widths
+    start = now.positions, momenta
+    moved, kinetic = glide(model, labels, lambda logs, _: logs, start, strides, STEPS)
+    moved = jnp.where(counts[:, None] > 0, moved, drawn)
+
+    new_logs, new_priors = model.terms(moved)
+    changes = of_own_slot(new_logs, labels) - of_own_slot(logs, labels)
+    gains = group_sums(changes, labels, level) + new_priors - log_priors
+    accepted = (counts == 0) | (jnp.log(coins) < gains - kinetic) | (settling & (gains > 0))
+    accepted &= is_sound(moved, new_logs, new_priors)
+    return Slots(jnp.where(accepted[:, None], moved, now.positions), weighed, labels)
