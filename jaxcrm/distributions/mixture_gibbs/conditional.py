@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from jax import Array
+from jax import Array, lax
 from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.primitives import Messenger
 
+from ...backend.fusion import once
 from ...backend.points import group_sums
 from ...backend.precision import real
 from ..sites import Site, is_latent, unwrapped
@@ -131,33 +132,31 @@ class Conditional:
         logs, log_priors = self.terms(positions)
         return observed.of_own_slot(logs, labels), log_priors
 
-    def scores(self, positions: Array, labels: Array) -> tuple[Array, Array, Array]:
-        """Each row's own log density and its gradient, and the gradient of each slot's prior."""
+    def _slopes(self, direction: Array, positions: Array, labels: Array) -> tuple[Array, Array]:
+        """Those of `own_terms`, as every slot moves in one direction."""
+        tangent = jnp.broadcast_to(real(direction), positions.shape)
+        return jax.jvp(lambda x: self.own_terms(x, labels), (positions,), (tangent,))[1]
 
-        def along(direction: Array) -> tuple[Array, Array, Array]:
-            tangent = jnp.broadcast_to(direction, positions.shape)
-            terms, slopes = jax.jvp(lambda x: self.own_terms(x, labels), (positions,), (tangent,))
-            return terms[0], *slopes
-
+    def scores(self, positions: Array, labels: Array) -> tuple[Array, Array]:
+        """The gradient of each row's own log density, and that of each slot's log prior."""
         directions = jnp.eye(positions.shape[1])
-        if len(directions) <= FORWARD_UP_TO:
-            logs, *slopes = map(jnp.stack, zip(*map(along, directions), strict=True))
-        else:
-            logs, *slopes = jax.lax.map(along, directions)
-        return logs[0], slopes[0].T, slopes[1].T
+        of_rows, of_priors = lax.map(lambda x: self._slopes(x, positions, labels), directions)
+        return of_rows.T, of_priors.T
 
-    def gradient(self, positions: Array, labels: Array, of_row: Callable[[Array], Array]) -> Array:
-        """That of the log priors plus the sum of `of_row` at each row's own log density."""
-        if positions.shape[1] <= FORWARD_UP_TO:
-            logs, scores, of_priors = self.scores(positions, labels)
-            factors = jax.grad(lambda logs: jnp.sum(of_row(logs)))(logs)
-            return of_priors + group_sums(factors[:, None] * scores, labels, len(positions))
+    def forces(self, positions: Array, labels: Array, shares: Callable[[Array], Array]) -> Array:
+        """The gradient of the log priors and of the rows' own log densities, where `shares` says
+        from those densities how much each row counts."""
+        level, size = positions.shape
+        if size > FORWARD_UP_TO:
+            (logs, _), backward = jax.vjp(lambda x: self.own_terms(x, labels), positions)
+            return backward((shares(logs), jnp.ones(level)))[0]
+        factors = once(shares(self.own_terms(positions, labels)[0]))
 
-        def log_density(positions: Array) -> Array:
-            logs, log_priors = self.own_terms(positions, labels)
-            return jnp.sum(of_row(logs)) + jnp.sum(log_priors)
+        def slopes(direction: Array) -> Array:
+            of_rows, of_priors = self._slopes(direction, positions, labels)
+            return of_priors + group_sums(factors * of_rows, labels, level)
 
-        return jax.grad(log_density)(positions)
+        return jnp.stack([slopes(x) for x in np.eye(size)], axis=1)
 
     def prior_draw(self, key: Array) -> Array:
         """A position for every slot."""

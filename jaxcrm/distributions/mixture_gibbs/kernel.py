@@ -37,7 +37,7 @@ from .start import first_labels, first_trace
 from .sweep import Slots, sweep, weigh
 
 # A draw takes so many sweeps. Together they cost about as much as its one round of trades.
-SWEEPS = 3
+SWEEPS = 2
 # In so many first draws of the warm-up the slots settle on their first rows.
 SETTLING = 15
 # The keyword by which the inner kernel's model gets the slots.
@@ -136,15 +136,18 @@ class MixtureGibbs(MCMCKernel):
         return self._with_sites(site_key, state, model_args, model_kwargs)
 
     def _move_slots(self, key: Array, state: MixtureState, model: Conditional) -> Slots:
-        keys = variates.split(key, 2 * SWEEPS + 2).reshape(2, -1)
-        drawn, settling = jax.vmap(model.prior_draw)(keys[0]), state.settling > 0
+        settling = state.settling > 0
 
         def step(now: Slots, given: tuple[Array, Array]) -> tuple[Slots, None]:
-            return sweep(given[0], model, state.metric, now, given[1], settling), None
+            keys, drawn = given
+            now = sweep(keys[0], model, state.metric, now, drawn[0], settling)
+            traded = trade_guests(keys[1], model, state.metric, now, drawn[1])
+            return either(settling, now, traded), None
 
+        keys, prior_keys = variates.split(key, 4 * SWEEPS).reshape(2, SWEEPS, 2)
+        drawn = jax.vmap(jax.vmap(model.prior_draw))(prior_keys)
         now = Slots(state.positions, weigh(model, state.log_masses), state.metric.labels)
-        now, _ = lax.scan(step, now, (keys[1, :-1], drawn[:-1]))
-        return either(settling, now, trade_guests(keys[1, -1], model, state.metric, now, drawn[-1]))
+        return lax.scan(step, now, (keys, drawn))[0]
 
     @broadcasting()
     def sample(self, state: MixtureState, model_args: Any, model_kwargs: Any) -> MixtureState:

@@ -38,7 +38,7 @@ class Metric(NamedTuple):
 
     def measured(self, model: Conditional, positions: Array) -> "Metric":
         (level, size), labels = positions.shape, self.labels
-        _, scores, of_priors = model.scores(positions, labels)
+        scores, of_priors = model.scores(positions, labels)
         counts = counts_of(labels, level)
         means = group_sums(scores, labels, level) / jnp.maximum(counts, 1)[:, None]
         squares = group_squares(scores - means.at[labels].get(mode="clip"), labels, level)

@@ -16,15 +16,15 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...backend.elementary import log
 from ...backend.matrices import lower_inverse
-from ...backend.points import group_sums
+from ...backend.points import choose, group_sums
 from ...numerics import variates
 from ...numerics.moves import either
-from ...numerics.special import log_add, log_shares
+from ...numerics.special import log_add, log_shares, log_sum, safe_exp
 from .conditional import Conditional, counts_of, weighed_counts
 from .metric import Metric
 from .observed import of_own_slot
@@ -32,10 +32,41 @@ from .paths import glide, spread
 from .sweep import Slots, is_sound, weigh
 
 # The host takes so many steps, of a random length in this range of its widths.
-STEPS, LENGTHS = 8, (1.0, 3.0)
+STEPS, LENGTHS = 6, (1.0, 3.0)
+# Slots meet at so many rows. One joins with a chance of JOINING times the root of its weight, and
+# about LIGHT_JOINERS of the light ones join, to be split into.
+ANCHORS, JOINING, LIGHT_JOINERS = 4, 3.0, 4.0
 LOG_HALF = math.log(0.5)
 # A log density is at least this, so that the difference of two is a number.
 FLOOR = -1e30
+
+
+class _Marks(NamedTuple):
+    """A way to pair slots that overlap, of which a random choice would take few.
+
+    A slot joins with a chance that grows with its weight, and then goes to one of a few random
+    rows by its density there. Each mark's chance depends on its own slot alone, so a trade only
+    has to count it as one more factor of that slot's density.
+    """
+
+    anchors: Array
+    log_total: Array
+
+    def log_chances(self, log_masses: Array, logs: Array) -> tuple[Array, Array]:
+        """Of joining, by slot; and of each anchor, by anchor and slot."""
+        joins = JOINING * jnp.exp((log_masses - self.log_total) / 2)
+        joins = jnp.clip(joins, min(LIGHT_JOINERS / len(log_masses), 1.0), 1)
+        return jnp.log(joins), jax.nn.log_softmax(jnp.maximum(logs[self.anchors], FLOOR), axis=0)
+
+    def draw(self, uniforms: Array, log_masses: Array, logs: Array) -> Array:
+        """Each slot's anchor, or -1. The smallest mass must not move, so it never joins."""
+        log_joins, log_anchors = self.log_chances(log_masses, logs)
+        joins = (jnp.log(uniforms[0]) < log_joins) & (log_masses > jnp.min(log_masses))
+        return jnp.where(joins, choose(log_anchors, uniforms[1]), -1)
+
+    def log_chance(self, marks: Array, log_masses: Array, logs: Array) -> Array:
+        log_joins, log_anchors = self.log_chances(log_masses, logs)
+        return log_joins + log_anchors[marks, jnp.arange(len(marks))]
 
 
 class _Pairs(NamedTuple):
@@ -47,13 +78,17 @@ class _Pairs(NamedTuple):
     guests: Array
 
     @staticmethod
-    def of(turns: Array, log_masses: Array, labels: Array) -> "_Pairs":
-        """Slots whose turns are next to each other. The smallest mass and its partner sit out."""
-        level, order = len(turns), jnp.argsort(turns).astype(labels.dtype)
-        partners = order[jnp.minimum(jnp.argsort(order) ^ 1, level - 1)]
-        others = log_masses[partners]
-        is_host = (log_masses > others) & (others > jnp.min(log_masses))
-        host_of = jnp.where(is_host[partners], partners, jnp.arange(level, dtype=labels.dtype))
+    def of(marks: Array, turns: Array, log_masses: Array, labels: Array) -> "_Pairs":
+        """The slots of one mark pair off in their turns. Any other is its own partner."""
+        level = len(turns)
+        slots = jnp.arange(level, dtype=labels.dtype)
+        alike = (marks == marks[:, None]) & (marks >= 0)
+        turns = jnp.argsort(turns)  # whole numbers, with no ties
+        ranks = jnp.sum(alike & (turns < turns[:, None]), axis=1)
+        matches = alike & (ranks == ranks[:, None] ^ 1)
+        partners = jnp.where(matches.any(1), jnp.argmax(matches, axis=1), slots).astype(slots.dtype)
+        is_host = log_masses > log_masses[partners]
+        host_of = jnp.where(is_host[partners], partners, slots)
         hosts = host_of.at[labels].get(mode="fill", fill_value=level)
         return _Pairs(partners, is_host, hosts, partners.at[hosts].get(mode="fill", fill_value=level))
 
@@ -108,27 +143,28 @@ class _Side(NamedTuple):
     guest: _Guest
     terms: Array
     log_priors: Array
+    logs: Array
 
     @staticmethod
     def of(pairs: _Pairs, guest: _Guest, logs: Array, log_priors: Array) -> "_Side":
         terms = pairs.by_row(guest.log_shares) + of_own_slot(logs, pairs.guests)
-        return _Side(guest, jnp.maximum(terms, FLOOR), log_priors[pairs.partners])
+        return _Side(guest, jnp.maximum(terms, FLOOR), log_priors[pairs.partners], logs)
 
 
 def _fading(pairs: _Pairs, old: _Side, new: _Side) -> Callable[[Array, Array], Array]:
-    """A row's log density on the way from one guest to the other, given that of its host."""
+    """The chance that a row is its host's, on the way from one guest to the other."""
     peaks = jnp.maximum(old.terms, new.terms)
     terms = jnp.exp(old.terms - peaks), jnp.exp(new.terms - peaks)
-    shares = jnp.exp(old.guest.log_shares), jnp.exp(new.guest.log_shares)
+    shares = [pairs.by_row(jnp.exp(side.guest.log_shares)) for side in (old, new)]
 
-    def of_row(own: Array, time: Array) -> Array:
+    def chances(own: Array, time: Array) -> Array:
         # The fading starts and ends at rest, so that it does not shake the host.
         part = jnp.clip(time - jnp.sin(2 * math.pi * time) / (2 * math.pi), 0, 1)
-        log_hosts = jnp.log1p(-(1 - part) * shares[0] - part * shares[1])
-        guests = peaks + log((1 - part) * terms[0] + part * terms[1])
-        return log_add(pairs.by_row(log_hosts) + own, guests)
+        host = 1 - (1 - part) * shares[0] - part * shares[1]
+        guests = (1 - part) * terms[0] + part * terms[1]
+        return host / (host + guests * safe_exp(peaks - own))
 
-    return of_row
+    return chances
 
 
 def _raising(slots: Slots) -> Array:
@@ -139,18 +175,21 @@ def _raising(slots: Slots) -> Array:
 
 def trade_guests(key: Array, model: Conditional, metric: Metric, now: Slots, drawn: Array) -> Slots:
     """One split or merge in each pair. `drawn` is a draw of the prior."""
-    slot_key, metric_key, label_key = variates.split(key, 3)
+    slot_key, anchor_key, metric_key, label_key = variates.split(key, 4)
     positions, log_masses = now.positions, now.weighed.log_masses
     level, size = positions.shape
-    uniforms = variates.uniform(slot_key, (level, 7 + 2 * size))
-    (turns, lengths, coins, last_coins), uniforms = uniforms[:, :4].T, uniforms[:, 4:]
-    pairs = _Pairs.of(turns, log_masses, now.labels)
+    uniforms = variates.uniform(slot_key, (level, 9 + 2 * size))
+    for_marks, (turns, lengths, coins, last_coins) = uniforms[:, :2].T, uniforms[:, 2:6].T
+    uniforms = uniforms[:, 6:]
+    logs, log_priors = model.terms(positions)
+    marking = _Marks(variates.index(anchor_key, len(logs), (ANCHORS,)) - 1, log_sum(log_masses))
+    marks = marking.draw(for_marks, log_masses, logs)
+    pairs = _Pairs.of(marks, turns, log_masses, now.labels)
     totals = jnp.logaddexp(log_masses, log_masses[pairs.partners])
     counts = jnp.stack([counts_of(pairs.hosts, level), jnp.ones(level)])
     widths, row_widths = metric.widths(metric.of_a_member(metric_key, pairs.hosts), counts)
     offers = _Offers(jnp.min(log_masses) - totals, row_widths)
 
-    logs, log_priors = model.terms(positions)
     guest = _Guest(positions[pairs.partners], log_masses[pairs.partners] - totals)
     old = _Side.of(pairs, guest, logs, log_priors)
     guest = offers.draw(uniforms[:, size:], positions, drawn[pairs.partners])
@@ -169,7 +208,9 @@ def trade_guests(key: Array, model: Conditional, metric: Metric, now: Slots, dra
         of_masses = jnp.sum(model.masses.log_rates(totals + shares), axis=0) - shares[0]
         log_offer = offers.log_density(side.guest, hosts, side.log_priors)
         in_host = pairs.by_row(shares[0]) + of_own_slot(logs, pairs.hosts)
-        return in_host, log_priors + side.log_priors + of_masses - log_offer
+        of_marks = marking.log_chance(marks, totals + shares[0], logs)
+        of_marks += marking.log_chance(marks, totals + shares[1], side.logs[:, pairs.partners])
+        return in_host, log_priors + side.log_priors + of_masses + of_marks - log_offer
 
     old_in_host, old_ratios = judged(old, positions, logs, log_priors)
     new_in_host, new_ratios = judged(new, moved, *moved_terms)

@@ -18,20 +18,20 @@ def spread(widths: Array, vectors: Array) -> Array:
 def glide(
     model: Conditional,
     labels: Array,
-    of_row: Callable[[Array, Array], Array],
+    shares: Callable[[Array, Array], Array],
     start: tuple[Array, Array],
     strides: Array,
     steps: int,
 ) -> tuple[Array, Array]:
     """From positions and standard normal momenta: new positions, and the kinetic energy gained.
 
-    A row's term is `of_row(its own log density, time)`, where the time runs from 0 to 1. `strides`
-    has each slot's widths times the length of its steps.
+    A row counts by `shares(its own log density, time)`, where the time runs from 0 to 1.
+    `strides` has each slot's widths times the length of its steps.
     """
 
     def forces(place: tuple[Array, Array]) -> tuple[Array, Array]:
         positions, time = place
-        gradient = model.gradient(positions, labels, lambda logs: of_row(logs, time))
+        gradient = model.forces(positions, labels, lambda logs: shares(logs, time))
         return jnp.sum(strides * gradient[:, None], axis=-1), real(0.0)
 
     def drifted(

@@ -54,7 +54,7 @@ def sweep(
     widths = metric.widths(metric.of_a_member(metric_key, labels), counts)
     strides = LONGEST * lengths[:, None, None] * widths
     start = now.positions, momenta
-    moved, kinetic = glide(model, labels, lambda logs, _: logs, start, strides, STEPS)
+    moved, kinetic = glide(model, labels, lambda logs, _: jnp.ones_like(logs), start, strides, STEPS)
     moved = jnp.where(counts[:, None] > 0, moved, drawn)
 
     new_logs, new_priors = model.terms(moved)
