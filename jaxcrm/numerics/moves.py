@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..backend.precision import real
+from .special import log_expm1, log_softplus
 
 T = TypeVar("T")
 
@@ -61,3 +62,13 @@ def hamiltonian_path(
         return (position, momenta), None
 
     return lax.scan(stage, start, length * real(schedule))[0]
+
+
+def log_weights_at(roots: Array) -> Array:
+    """A root is the log of a small weight, and twice the square root of a large one. A Gamma(count)
+    weight has a root about 1 wide, whatever the count."""
+    return 2 * log_softplus(roots / 2)
+
+
+def roots_of(log_weights: Array) -> Array:
+    return 2 * log_expm1(jnp.exp(log_weights / 2))

@@ -5,7 +5,7 @@ A slot's *position* is the vector of its entries in all the slots' sites, uncons
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -105,6 +105,19 @@ def model_of_the_rest(
     numpyro.factor(f"{layout.mixture}_given_labels", log_density)
 
 
+class Selection(NamedTuple):
+    """`pick` takes some of the terms by row and slot, and `total` sums such an array by slot."""
+
+    pick: Callable[[Array], Array]
+    total: Callable[[Array], Array]
+
+
+def own_slots(labels: Array, level: int) -> Selection:
+    return Selection(
+        lambda logs: observed.of_own_slot(logs, labels), lambda x: group_sums(x, labels, level)
+    )
+
+
 class Conditional:
     """The model with all its other sites fixed. A row that is left out has the label `level`."""
 
@@ -127,36 +140,38 @@ class Conditional:
         given = self._run(positions, self._start[1])
         return observed.component_log_probs(given.mixture), given.log_priors
 
-    def own_terms(self, positions: Array, labels: Array) -> tuple[Array, Array]:
-        """`terms`, with each row in the slot of its label."""
+    def _selected(self, positions: Array, selection: Selection) -> tuple[Array, Array]:
         logs, log_priors = self.terms(positions)
-        return observed.of_own_slot(logs, labels), log_priors
+        return selection.pick(logs), log_priors
 
-    def _slopes(self, direction: Array, positions: Array, labels: Array) -> tuple[Array, Array]:
-        """Those of `own_terms`, as every slot moves in one direction."""
+    def _slopes(self, direction: Array, positions: Array, selection: Selection) -> Any:
+        """Those of the selected terms and of the priors, as every slot moves in one direction."""
         tangent = jnp.broadcast_to(real(direction), positions.shape)
-        return jax.jvp(lambda x: self.own_terms(x, labels), (positions,), (tangent,))[1]
+        return jax.jvp(lambda x: self._selected(x, selection), (positions,), (tangent,))[1]
 
     def scores(self, positions: Array, labels: Array) -> tuple[Array, Array]:
         """The gradient of each row's own log density, and that of each slot's log prior."""
-        directions = jnp.eye(positions.shape[1])
-        of_rows, of_priors = lax.map(lambda x: self._slopes(x, positions, labels), directions)
+        own, directions = own_slots(labels, len(positions)), jnp.eye(positions.shape[1])
+        of_rows, of_priors = lax.map(lambda x: self._slopes(x, positions, own), directions)
         return of_rows.T, of_priors.T
 
-    def forces(self, positions: Array, labels: Array, shares: Callable[[Array], Array]) -> Array:
-        """The gradient of the log priors and of the rows' own log densities, where `shares` says
-        from those densities how much each row counts."""
+    def forces(
+        self, positions: Array, selection: Selection, shares: Callable[[Array], Array]
+    ) -> tuple[Array, Array]:
+        """The gradient of the log priors and of the selected terms, each of which counts by its
+        share; and each slot's sum of those. `shares` is a function of the terms."""
         level, size = positions.shape
         if size > FORWARD_UP_TO:
-            (logs, _), backward = jax.vjp(lambda x: self.own_terms(x, labels), positions)
-            return backward((shares(logs), jnp.ones(level)))[0]
-        factors = once(shares(self.own_terms(positions, labels)[0]))
+            (logs, _), backward = jax.vjp(lambda x: self._selected(x, selection), positions)
+            factors = shares(logs)
+            return backward((factors, jnp.ones(level)))[0], selection.total(factors)
+        factors = once(shares(self._selected(positions, selection)[0]))
 
-        def slopes(direction: Array) -> Array:
-            of_rows, of_priors = self._slopes(direction, positions, labels)
-            return of_priors + group_sums(factors * of_rows, labels, level)
+        def along(direction: Array) -> Array:
+            of_terms, of_priors = self._slopes(direction, positions, selection)
+            return of_priors + selection.total(factors * of_terms)
 
-        return jnp.stack([slopes(x) for x in np.eye(size)], axis=1)
+        return jnp.stack([along(x) for x in np.eye(size)], axis=1), selection.total(factors)
 
     def prior_draw(self, key: Array) -> Array:
         """A position for every slot."""

@@ -29,6 +29,7 @@ from .conditional import (
     unconstrained,
     unpacked,
 )
+from .glide import glide
 from .layout import Layout
 from .masses import Masses, stretched
 from .metric import Metric
@@ -40,6 +41,7 @@ from .sweep import Slots, sweep, weigh
 SWEEPS = 2
 # In so many first draws of the warm-up the slots settle on their first rows.
 SETTLING = 15
+ACCEPTED = 0.65
 # The keyword by which the inner kernel's model gets the slots.
 GIVEN = "_slots"
 
@@ -53,7 +55,9 @@ class MixtureState(NamedTuple):
     rng_key: Array
     positions: Array
     log_masses: Array
+    labels: Array
     metric: Metric
+    length: Array  # of a glide's steps
     settling: Array
     warmup: Array
 
@@ -89,7 +93,7 @@ class MixtureGibbs(MCMCKernel):
         return kwargs | {GIVEN: (positions, log_masses, labels, counts)}
 
     def _conditional(self, state: MixtureState, args: Any, kwargs: Any) -> Conditional:
-        given = self._given(kwargs, state.positions, state.log_masses, state.metric.labels)
+        given = self._given(kwargs, state.positions, state.log_masses, state.labels)
         others = self._inner.get_constrain_fn(args, given)(state.hmc_state.z)
         model = handlers.substitute(functools.partial(self.model, *args, **kwargs), others)
         return Conditional(model, self.layout, state.positions, state.log_masses)
@@ -132,22 +136,21 @@ class MixtureGibbs(MCMCKernel):
         settling = 0 if init_params.keys() & layout.sites.keys() else min(SETTLING, num_warmup // 4)
         metric = Metric.unmeasured(labels, positions)
         stages = jnp.int32(settling), jnp.int32(max(num_warmup, 1))
-        state = MixtureState({}, inner, later, positions, log_masses, metric, *stages)
+        state = MixtureState({}, inner, later, positions, log_masses, labels, metric, real(1.0), *stages)
         return self._with_sites(site_key, state, model_args, model_kwargs)
 
-    def _move_slots(self, key: Array, state: MixtureState, model: Conditional) -> Slots:
-        settling = state.settling > 0
+    def _move_slots(self, key: Array, state: MixtureState, model: Conditional) -> tuple[Slots, Array]:
+        keys, prior_keys = variates.split(key, 2 * SWEEPS + 4).reshape(2, -1)
+        drawn, settling = jax.vmap(model.prior_draw)(prior_keys[:-1]), state.settling > 0
 
         def step(now: Slots, given: tuple[Array, Array]) -> tuple[Slots, None]:
-            keys, drawn = given
-            now = sweep(keys[0], model, state.metric, now, drawn[0], settling)
-            traded = trade_guests(keys[1], model, state.metric, now, drawn[1])
-            return either(settling, now, traded), None
+            return sweep(given[0], model, state.metric, now, given[1], settling), None
 
-        keys, prior_keys = variates.split(key, 4 * SWEEPS).reshape(2, SWEEPS, 2)
-        drawn = jax.vmap(jax.vmap(model.prior_draw))(prior_keys)
-        now = Slots(state.positions, weigh(model, state.log_masses), state.metric.labels)
-        return lax.scan(step, now, (keys, drawn))[0]
+        now = Slots(state.positions, weigh(model, state.log_masses), state.labels)
+        moved, chance = glide(keys[-1], model, state.metric, now, state.length)
+        now, _ = lax.scan(step, either(settling, now, moved), (keys[:SWEEPS], drawn[:SWEEPS]))
+        traded = trade_guests(keys[-2], model, state.metric, now, drawn[-1])
+        return either(settling, now, traded), chance
 
     @broadcasting()
     def sample(self, state: MixtureState, model_args: Any, model_kwargs: Any) -> MixtureState:
@@ -156,10 +159,10 @@ class MixtureGibbs(MCMCKernel):
             slot_key, site_key, later = variates.split(state.rng_key, 3)
             metric = lax.cond(
                 state.warmup > 0,
-                lambda: state.metric.measured(model, state.positions),
+                lambda: state.metric.measured(model, state.positions, state.labels),
                 lambda: state.metric,
             )
-            slots = self._move_slots(slot_key, state._replace(metric=metric), model)
+            slots, chance = self._move_slots(slot_key, state._replace(metric=metric), model)
 
         log_masses, stretch = slots.weighed.log_masses, _stretch_site(self.layout)
         given = self._given(model_kwargs, slots.positions, log_masses, slots.labels)
@@ -169,11 +172,10 @@ class MixtureGibbs(MCMCKernel):
             inner = self._inner.sample(inner, model_args, given)
             log_masses, _ = stretched(log_masses, jnp.sum(model.counted), inner.z[stretch])
             inner = inner._replace(z=inner.z | {stretch: real(0.0)})
-        # The metric is measured again, with these labels, as long as the warm-up lasts.
-        labels = jnp.where(state.warmup > 1, slots.labels, metric.labels)
+        tuning = (state.warmup > 0) & ~(state.settling > 0)
+        length = jnp.minimum(state.length * jnp.exp(tuning * 0.1 * (chance - ACCEPTED)), 3.0)
         stages = (jnp.maximum(left - 1, 0) for left in (state.settling, state.warmup))
-        metric = metric._replace(labels=labels)
-        state = MixtureState({}, inner, later, slots.positions, log_masses, metric, *stages)
+        state = MixtureState({}, inner, later, slots.positions, log_masses, slots.labels, metric, length, *stages)
         return self._with_sites(site_key, state, model_args, model_kwargs)
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Any], Any]:

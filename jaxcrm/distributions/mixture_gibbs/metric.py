@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ...backend.matrices import inverse_factor
@@ -22,6 +21,8 @@ from .conditional import Conditional, counts_of
 ROWS_FOR_A_NUMBER = 5
 # Each measure of the prior's precision, from a few slots, gets this share of its running mean.
 NEWEST_SHARE = 0.1
+# The rows take random turns up to this. Times any level, it fits in 32 bits.
+TURNS = 2**18
 
 
 class Metric(NamedTuple):
@@ -36,8 +37,8 @@ class Metric(NamedTuple):
         level, size = positions.shape
         return Metric(labels, jnp.zeros((level, size, size)), jnp.zeros(size))
 
-    def measured(self, model: Conditional, positions: Array) -> "Metric":
-        (level, size), labels = positions.shape, self.labels
+    def measured(self, model: Conditional, positions: Array, labels: Array) -> "Metric":
+        level, size = positions.shape
         scores, of_priors = model.scores(positions, labels)
         counts = counts_of(labels, level)
         means = group_sums(scores, labels, level) / jnp.maximum(counts, 1)[:, None]
@@ -50,15 +51,32 @@ class Metric(NamedTuple):
         share = jnp.where(self.prior > 0, NEWEST_SHARE, 1.0)
         return Metric(labels, information, self.prior + share * (prior - self.prior))
 
-    def of_a_member(self, key: Array, labels: Array) -> Array:
-        """For each slot, the information that one of its rows had, taken at random."""
-        level = len(self.information)
-        turns = variates.index(key, np.iinfo(np.int32).max // (level + 1), labels.shape)
-        tickets = turns * level + jnp.minimum(self.labels, level - 1)
-        return self.information[jax.ops.segment_max(tickets, labels, level) % level]
-
     def widths(self, information: Array, counts: Array) -> Array:
         """Triangular W, such that a standard normal row vector times W has a slot's spread."""
         identity = jnp.eye(len(self.prior))
         precisions = counts[..., None, None] * information + identity * (self.prior + tiny() ** 0.5)
         return inverse_factor(precisions * (1 + 4 * eps() * len(identity) * identity))
+
+
+class Firsts(NamedTuple):
+    """With the rows in a random order: each row's turn, the first turn of each slot's rows, and the
+    information that this row had in warm-up."""
+
+    of_rows: Array
+    turns: Array
+    information: Array
+
+    @staticmethod
+    def of(key: Array, metric: Metric, labels: Array) -> "Firsts":
+        level = len(metric.information)
+        of_rows = variates.index(key, TURNS, labels.shape)
+        tickets = of_rows * level + jnp.minimum(metric.labels, level - 1)
+        turns, earlier_labels = jnp.divmod(jax.ops.segment_min(tickets, labels, level), level)
+        return Firsts(of_rows, turns, metric.information[earlier_labels])
+
+    def allowed(self, labels: Array) -> Array:
+        """By slot and row, the labels that leave all this as it is."""
+        slots = jnp.arange(len(self.turns))[:, None]
+        is_first = jnp.any(self.of_rows == self.turns[:, None], axis=0)
+        free = (self.of_rows > self.turns[:, None]) & (labels < len(slots))
+        return jnp.where(is_first, labels == slots, free)

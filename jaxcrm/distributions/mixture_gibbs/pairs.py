@@ -26,9 +26,9 @@ from ...numerics import variates
 from ...numerics.moves import either
 from ...numerics.special import log_add, log_shares, log_sum, safe_exp
 from .conditional import Conditional, counts_of, weighed_counts
-from .metric import Metric
+from .metric import Firsts, Metric
 from .observed import of_own_slot
-from .paths import glide, spread
+from .paths import follow, spread
 from .sweep import Slots, is_sound, weigh
 
 # The host takes so many steps, of a random length in this range of its widths.
@@ -187,7 +187,7 @@ def trade_guests(key: Array, model: Conditional, metric: Metric, now: Slots, dra
     pairs = _Pairs.of(marks, turns, log_masses, now.labels)
     totals = jnp.logaddexp(log_masses, log_masses[pairs.partners])
     counts = jnp.stack([counts_of(pairs.hosts, level), jnp.ones(level)])
-    widths, row_widths = metric.widths(metric.of_a_member(metric_key, pairs.hosts), counts)
+    widths, row_widths = metric.widths(Firsts.of(metric_key, metric, pairs.hosts).information, counts)
     offers = _Offers(jnp.min(log_masses) - totals, row_widths)
 
     guest = _Guest(positions[pairs.partners], log_masses[pairs.partners] - totals)
@@ -199,7 +199,7 @@ def trade_guests(key: Array, model: Conditional, metric: Metric, now: Slots, dra
 
     strides = (LENGTHS[0] + lengths * (LENGTHS[1] - LENGTHS[0]))[:, None, None] * widths
     start = positions, variates.normal_from(uniforms[:, :size])
-    moved, kinetic = glide(model, pairs.hosts, _fading(pairs, old, new), start, strides, STEPS)
+    moved, kinetic = follow(model, pairs.hosts, _fading(pairs, old, new), start, strides, STEPS)
     moved_terms = model.terms(moved)
 
     def judged(side: _Side, hosts: Array, logs: Array, log_priors: Array) -> tuple[Array, Array]:

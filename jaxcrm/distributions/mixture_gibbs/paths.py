@@ -7,7 +7,7 @@ from jax import Array
 
 from ...backend.precision import real
 from ...numerics.moves import hamiltonian_path
-from .conditional import Conditional
+from .conditional import Conditional, own_slots
 
 
 def spread(widths: Array, vectors: Array) -> Array:
@@ -15,7 +15,7 @@ def spread(widths: Array, vectors: Array) -> Array:
     return jnp.sum(vectors[..., None] * widths, axis=-2)
 
 
-def glide(
+def follow(
     model: Conditional,
     labels: Array,
     shares: Callable[[Array, Array], Array],
@@ -29,9 +29,11 @@ def glide(
     `strides` has each slot's widths times the length of its steps.
     """
 
+    own = own_slots(labels, len(strides))
+
     def forces(place: tuple[Array, Array]) -> tuple[Array, Array]:
         positions, time = place
-        gradient = model.forces(positions, labels, lambda logs: shares(logs, time))
+        gradient, _ = model.forces(positions, own, lambda logs: shares(logs, time))
         return jnp.sum(strides * gradient[:, None], axis=-1), real(0.0)
 
     def drifted(

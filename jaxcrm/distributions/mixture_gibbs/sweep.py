@@ -9,9 +9,9 @@ from ...backend.points import choose, group_sums
 from ...numerics import variates
 from .conditional import Conditional, counts_of
 from .masses import Weighed, move_masses
-from .metric import Metric
+from .metric import Firsts, Metric
 from .observed import of_own_slot
-from .paths import glide
+from .paths import follow
 
 # A slot takes so many steps, of a random length up to LONGEST of its widths. In a normal posterior
 # the longest path is two thirds of an orbit, and short ones serve a slot whose width is misjudged.
@@ -51,10 +51,10 @@ def sweep(
 
     uniforms = variates.uniform(path_key, (level, 2 + size))
     coins, lengths, momenta = uniforms[:, 0], uniforms[:, 1], variates.normal_from(uniforms[:, 2:])
-    widths = metric.widths(metric.of_a_member(metric_key, labels), counts)
+    widths = metric.widths(Firsts.of(metric_key, metric, labels).information, counts)
     strides = LONGEST * lengths[:, None, None] * widths
     start = now.positions, momenta
-    moved, kinetic = glide(model, labels, lambda logs, _: jnp.ones_like(logs), start, strides, STEPS)
+    moved, kinetic = follow(model, labels, lambda logs, _: jnp.ones_like(logs), start, strides, STEPS)
     moved = jnp.where(counts[:, None] > 0, moved, drawn)
 
     new_logs, new_priors = model.terms(moved)

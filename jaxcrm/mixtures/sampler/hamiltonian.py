@@ -17,13 +17,13 @@ from ...backend.effort import LOOPED_WIDE
 from ...backend.members import mapped
 from ...backend.platforms import repeated
 from ...backend.precision import real
-from ...numerics.moves import hamiltonian_path
+from ...numerics.moves import hamiltonian_path, log_weights_at
 from ...numerics import variates
 from ...posteriors.slots import ByHeight
 from ..families.base import Components, with_fields
 from ..families.mapping import sample_slots
 from .clustering import Clustering
-from .marginal import Atoms, Marginal, log_weights_at, only
+from .marginal import Atoms, Marginal, only
 from .problem import Problem
 from .refill import completed
 from .sweep import Chain, Position, relabel

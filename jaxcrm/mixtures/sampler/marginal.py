@@ -14,7 +14,7 @@ from jax import Array
 from ...backend.elementary import log_sigmoid, softplus
 from ...backend.points import over_points
 from ...backend.precision import eps
-from ...numerics.special import log_expm1, log_softplus
+from ...numerics.moves import log_weights_at, roots_of
 from ..families.base import Components, with_fields
 from ..families.mapping import log_probs
 from .forces import expected_totals
@@ -31,16 +31,6 @@ class Atoms(NamedTuple):
 
     roots: Array
     components: Array
-
-
-def log_weights_at(roots: Array) -> Array:
-    """A root is the log of a small weight, and twice the square root of a large one. Given the
-    labels, its posterior is then about 1 wide."""
-    return 2 * log_softplus(roots / 2)
-
-
-def _roots(log_weights: Array) -> Array:
-    return 2 * log_expm1(jnp.exp(log_weights / 2))
 
 
 def only(chosen: Array, atoms: Atoms, others: Atoms | None = None) -> Atoms:
@@ -66,7 +56,7 @@ class Marginal:
         self.coordinates = coordinates
         statistics = self.coordinates.statistics(self.y)
         self._totals = expected_totals(statistics, self.free, self.log_inactive, self.active)
-        roots = _roots(jnp.where(self.active, chain.weights.logs, 0.0))
+        roots = roots_of(jnp.where(self.active, chain.weights.logs, 0.0))
         self.start = Atoms(roots, self.coordinates.position(chain.parameters))
         self.moving = self.active & self.movable(self.start)
 
