@@ -3,7 +3,8 @@
 import numpy as np
 from numpyro.infer import MCMC
 
-from ..distributions.slot_gibbs import BROKEN, SlotGibbs
+from ..distributions.row_gibbs import BROKEN
+from ..distributions.slot_gibbs import SlotGibbs
 from ..inference.diagnostics import Unconverged, disagreement, table_of
 from ..inputs.arguments import allocatable, instance
 from ..inputs.caller import warn

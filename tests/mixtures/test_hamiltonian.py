@@ -16,7 +16,6 @@ from benchmarks.tables import read_table
 from jaxcrm import mixtures
 from jaxcrm.backend import platforms
 from jaxcrm.backend.elementary import rough_exp2
-from jaxcrm.numerics.moves import hamiltonian_path
 from jaxcrm.inference.rounds import Watch
 from jaxcrm.mixtures.families.units import Units
 from jaxcrm.mixtures.sampler import run
@@ -26,6 +25,7 @@ from jaxcrm.mixtures.sampler.marginal import Atoms, only
 from jaxcrm.mixtures.sampler.problem import problem_of
 from jaxcrm.mixtures.sampler.starts import first_position
 from jaxcrm.mixtures.sampler.sweep import Position, relabel
+from jaxcrm.numerics.moves import hamiltonian_path
 
 from .. import hierarchies as prior
 from ..support import KEY, assert_mean, both_precisions, extra, single_precision, slow

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array, lax
+from jax.typing import ArrayLike
 from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.primitives import Messenger
@@ -144,7 +145,7 @@ class Conditional:
         logs, log_priors = self.terms(positions)
         return selection.pick(logs), log_priors
 
-    def _slopes(self, direction: Array, positions: Array, selection: Selection) -> Any:
+    def _slopes(self, direction: ArrayLike, positions: Array, selection: Selection) -> Any:
         """Those of the selected terms and of the priors, as every slot moves in one direction."""
         tangent = jnp.broadcast_to(real(direction), positions.shape)
         return jax.jvp(lambda x: self._selected(x, selection), (positions,), (tangent,))[1]
@@ -167,7 +168,7 @@ class Conditional:
             return backward((factors, jnp.ones(level)))[0], selection.total(factors)
         factors = once(shares(self._selected(positions, selection)[0]))
 
-        def along(direction: Array) -> Array:
+        def along(direction: np.ndarray) -> Array:
             of_terms, of_priors = self._slopes(direction, positions, selection)
             return of_priors + selection.total(factors * of_terms)
 

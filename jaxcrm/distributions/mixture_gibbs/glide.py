@@ -22,7 +22,7 @@ from ...numerics.gammas import log_gamma_for_chains
 from ...numerics.moves import either, hamiltonian_path, log_weights_at, roots_of
 from ...numerics.special import log_sum
 from .conditional import Conditional, Selection
-from .metric import TURNS, Firsts, Metric
+from .metric import Firsts, Metric
 from .paths import spread
 from .sweep import Slots, is_sound, weigh
 
@@ -56,7 +56,7 @@ def glide(
     allowed = firsts.allowed(now.labels)
     chosen = jnp.argsort(firsts.turns)[:MOVING]
     floor = jnp.min(log_masses)
-    moving = (firsts.turns[chosen] < TURNS / FEWEST_ROWS) & (log_masses[chosen] > floor)
+    moving = (firsts.places()[chosen] < 1 / FEWEST_ROWS) & (log_masses[chosen] > floor)
     rows = real(jnp.maximum(jnp.sum(model.counted), 1))
     log_scale = log_gamma_for_chains(u_key, rows[None])[0]  # of U times the total
     log_u = log_scale - log_sum(log_masses)
@@ -75,7 +75,9 @@ def glide(
 
     def log_density(roots: Array, counts: Array) -> Array:
         x = log_weights_at(roots)
-        return jnp.sum(counts * x - jnp.exp(x) + model.masses.log_rates(x - log_u) + _log_slopes(roots))
+        return jnp.sum(
+            counts * x - jnp.exp(x) + model.masses.log_rates(x - log_u) + _log_slopes(roots)
+        )
 
     def widths_at(roots: Array) -> Array:
         return widths * jax.lax.rsqrt(1 + softplus(roots / 2) ** 2 / FEWEST_ROWS)[:, None, None]
@@ -99,7 +101,9 @@ def glide(
 
     uniforms = variates.uniform(path_key, (len(chosen), 3 + size))
     normals = jnp.where(moving[:, None], variates.normal_from(uniforms[:, 2:]), 0.0)
-    start = _Place(roots_of(jnp.maximum(log_masses[chosen] + log_u, -MOST_GAIN)), now.positions[chosen])
+    start = _Place(
+        roots_of(jnp.maximum(log_masses[chosen] + log_u, -MOST_GAIN)), now.positions[chosen]
+    )
     momenta, length = _Place(normals[:, 0], normals[:, 1:]), length * (0.5 + uniforms[0, 0])
     end, final = hamiltonian_path(forces, drifted, (start, momenta), length, STEPS)
 
@@ -118,6 +122,8 @@ def glide(
     gain += rows * growth - jnp.exp(log_scale) * jnp.expm1(growth)
     gain += jnp.sum(_log_slopes(end.roots) - _log_slopes(start.roots))
     gain -= sum(jnp.sum(x**2 - old**2) for x, old in zip(final, momenta, strict=True)) / 2
-    possible = jnp.all(~moving | (new_masses > floor)) & is_sound(positions, new_logs, new_priors).all()
+    possible = (
+        jnp.all(~moving | (new_masses > floor)) & is_sound(positions, new_logs, new_priors).all()
+    )
     chance = jnp.where(possible & ~jnp.isnan(gain), jnp.exp(jnp.minimum(gain, 0)), 0.0)
     return either(uniforms[0, 1] < chance, after, now), chance

@@ -1,4 +1,4 @@
-"""The kernel of a mixture: sweeps, splits and merges, and then the inner kernel for the rest."""
+"""The kernel of a mixture: the moves of the slots, and then the inner kernel for the rest."""
 
 import functools
 from collections.abc import Callable
@@ -32,23 +32,19 @@ from .conditional import (
 from .glide import glide
 from .layout import Layout
 from .masses import Masses, stretched
-from .metric import Metric
 from .pairs import trade_guests
 from .start import first_labels, first_trace
 from .sweep import Slots, sweep, weigh
+from .tuning import Tuning
 
 # A draw takes so many sweeps. Together they cost about as much as its one round of trades.
 SWEEPS = 2
-# In so many first draws of the warm-up the slots settle on their first rows.
-SETTLING = 15
-ACCEPTED = 0.65
 # The keyword by which the inner kernel's model gets the slots.
 GIVEN = "_slots"
 
 
 class MixtureState(NamedTuple):
-    """`z` has the model's own latent sites, unconstrained, and follows from the other fields.
-    `settling` and `warmup` count the draws that are left of each."""
+    """`z` has the model's own latent sites, unconstrained, and follows from the other fields."""
 
     z: dict[str, Array]
     hmc_state: Any
@@ -56,10 +52,7 @@ class MixtureState(NamedTuple):
     positions: Array
     log_masses: Array
     labels: Array
-    metric: Metric
-    length: Array  # of a glide's steps
-    settling: Array
-    warmup: Array
+    tuning: Tuning
 
 
 def _stretch_site(layout: Layout) -> str:
@@ -75,6 +68,22 @@ def _inner_model(layout: Layout, model: Callable[..., Any], *args: Any, **kwargs
     numpyro.factor(f"{_stretch_site(layout)}_jacobian", log_jacobian)
     call = functools.partial(model, *args, **kwargs)
     model_of_the_rest(call, layout, positions, log_masses, labels, counts)
+
+
+def _move_slots(key: Array, model: Conditional, tuning: Tuning, now: Slots) -> tuple[Slots, Array]:
+    """A glide, the sweeps, and a round of trades; and the chance of accepting the glide."""
+    glide_key, sweep_key, trade_key, prior_key = variates.split(key, 4)
+    drawn = jax.vmap(model.prior_draw)(variates.split(prior_key, SWEEPS + 1))
+    metric, settling = tuning.metric, tuning.settling > 0
+
+    def step(now: Slots, given: tuple[Array, Array]) -> tuple[Slots, None]:
+        return sweep(given[0], model, metric, now, given[1], settling), None
+
+    moved, chance = glide(glide_key, model, metric, now, tuning.length)
+    now = either(settling, now, moved)
+    now, _ = lax.scan(step, now, (variates.split(sweep_key, SWEEPS), drawn[:SWEEPS]))
+    traded = trade_guests(trade_key, model, metric, now, drawn[SWEEPS])
+    return either(settling, now, traded), chance
 
 
 class MixtureGibbs(MCMCKernel):
@@ -122,60 +131,42 @@ class MixtureGibbs(MCMCKernel):
 
         values = {name: site["value"] for name, site in latent.items()}
         start = Conditional(handlers.substitute(model, values), layout, positions, log_masses)
-        labels = first_labels(label_key, start.rows, start.counted, log_masses)
+        logs, log_priors = start.terms(positions)
+        if placed := bool(init_params.keys() & layout.sites.keys()):
+            nearest = jnp.argmax(logs + log_masses, axis=1).astype(jnp.int32)
+            labels = jnp.where(start.counted, nearest, layout.level)
+        else:
+            labels = first_labels(label_key, start.rows, start.counted, log_masses)
         own = {*layout.sites, f"{layout.weights}_last", f"{layout.weights}_arrivals"}
         others = {name: x for name, x in free.items() if name not in own}
         others[_stretch_site(layout)] = real(0.0)
         given = self._given(model_kwargs, positions, log_masses, labels)
         inner = self._inner.init(inner_key, num_warmup, others, model_args, given)
 
-        logs, log_priors = start.terms(positions)
         possible = jnp.isfinite(jnp.max(logs, axis=1)).all() & jnp.isfinite(log_priors).all()
         inner = inner._replace(potential_energy=nan_unless(possible, inner.potential_energy))
         log_masses = nan_unless(jnp.isfinite(inner.potential_energy), log_masses)
-        settling = 0 if init_params.keys() & layout.sites.keys() else min(SETTLING, num_warmup // 4)
-        metric = Metric.unmeasured(labels, positions)
-        stages = jnp.int32(settling), jnp.int32(max(num_warmup, 1))
-        state = MixtureState({}, inner, later, positions, log_masses, labels, metric, real(1.0), *stages)
+        tuning = Tuning.first(labels, positions, num_warmup, placed)
+        state = MixtureState({}, inner, later, positions, log_masses, labels, tuning)
         return self._with_sites(site_key, state, model_args, model_kwargs)
-
-    def _move_slots(self, key: Array, state: MixtureState, model: Conditional) -> tuple[Slots, Array]:
-        keys, prior_keys = variates.split(key, 2 * SWEEPS + 4).reshape(2, -1)
-        drawn, settling = jax.vmap(model.prior_draw)(prior_keys[:-1]), state.settling > 0
-
-        def step(now: Slots, given: tuple[Array, Array]) -> tuple[Slots, None]:
-            return sweep(given[0], model, state.metric, now, given[1], settling), None
-
-        now = Slots(state.positions, weigh(model, state.log_masses), state.labels)
-        moved, chance = glide(keys[-1], model, state.metric, now, state.length)
-        now, _ = lax.scan(step, either(settling, now, moved), (keys[:SWEEPS], drawn[:SWEEPS]))
-        traded = trade_guests(keys[-2], model, state.metric, now, drawn[-1])
-        return either(settling, now, traded), chance
 
     @broadcasting()
     def sample(self, state: MixtureState, model_args: Any, model_kwargs: Any) -> MixtureState:
         model = self._conditional(state, model_args, model_kwargs)
         with repeated(True):
             slot_key, site_key, later = variates.split(state.rng_key, 3)
-            metric = lax.cond(
-                state.warmup > 0,
-                lambda: state.metric.measured(model, state.positions, state.labels),
-                lambda: state.metric,
-            )
-            slots, chance = self._move_slots(slot_key, state._replace(metric=metric), model)
+            tuning = state.tuning.measured(model, state.positions, state.labels)
+            now = Slots(state.positions, weigh(model, state.log_masses), state.labels)
+            (positions, weighed, labels), chance = _move_slots(slot_key, model, tuning, now)
 
-        log_masses, stretch = slots.weighed.log_masses, _stretch_site(self.layout)
-        given = self._given(model_kwargs, slots.positions, log_masses, slots.labels)
-        inner = state.hmc_state
-        if len(inner.z) > 1:
+        inner, log_masses, stretch = state.hmc_state, weighed.log_masses, _stretch_site(self.layout)
+        if inner.z.keys() != {stretch}:
+            given = self._given(model_kwargs, positions, log_masses, labels)
             inner = self._inner.refresh(inner, model_args, given)
             inner = self._inner.sample(inner, model_args, given)
             log_masses, _ = stretched(log_masses, jnp.sum(model.counted), inner.z[stretch])
             inner = inner._replace(z=inner.z | {stretch: real(0.0)})
-        tuning = (state.warmup > 0) & ~(state.settling > 0)
-        length = jnp.minimum(state.length * jnp.exp(tuning * 0.1 * (chance - ACCEPTED)), 3.0)
-        stages = (jnp.maximum(left - 1, 0) for left in (state.settling, state.warmup))
-        state = MixtureState({}, inner, later, slots.positions, log_masses, slots.labels, metric, length, *stages)
+        state = MixtureState({}, inner, later, positions, log_masses, labels, tuning.after(chance))
         return self._with_sites(site_key, state, model_args, model_kwargs)
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Any], Any]:

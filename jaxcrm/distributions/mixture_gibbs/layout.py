@@ -14,12 +14,13 @@ from ...backend.compiling import compiled
 from ...backend.effort import BRIEF
 from ...backend.precision import real
 from ...backend.unstable import eagerly, eval_provenance
+from ...inputs.arguments import is_traced
 from ...numerics.variates import Shape
 from ...representations.exchangeable import Exchangeable
 from ..reparam import _Latent
 from ..rows import differ
 from ..sites import Site, is_latent, mixture_at, unwrapped
-from .observed import component_log_probs, logits_of
+from .observed import component_log_probs, counted_rows, logits_of
 
 Model = Callable[[], Any]
 
@@ -128,18 +129,19 @@ def _survey(model: Model) -> _Survey | None:
         and (part.name, part.members, part.sizes[0]) == ("last", (), level)
     ]
 
-    def terms(**values: Array) -> tuple[Array, dict[str, Array]]:
+    def terms(**values: Array) -> tuple[Array, Array, dict[str, Array]]:
         sites = _trace(model, values)
         logs = {
             name: component_log_probs(x) if name in mixtures else x["fn"].log_prob(x["value"])
             for name, x in sites.items()
             if x["type"] == "sample"
         }
-        return logits_of(sites[mixtures[0]]), logs
+        return logits_of(sites[mixtures[0]]), counted_rows(sites[mixtures[0]]), logs
 
     values = {name: sites[name]["value"] for name in [*latent, *truncations]}
-    of_logits, sources = eval_provenance(terms, **values)
-    if len(of_logits) != 1 or (weights := min(of_logits)) not in truncations:
+    terms(**values)  # so that the caller's program holds all the data
+    of_logits, of_mask, sources = eval_provenance(terms, **values)
+    if of_mask or len(of_logits) != 1 or (weights := min(of_logits)) not in truncations:
         return None
     if any(weights in source for source in sources.values()):
         return None
@@ -190,12 +192,36 @@ def _tests(model: Model, survey: _Survey, names: list[str]) -> tuple[Array, Arra
     return ~differ(logits, log_weights).any(), ~spread.reshape(len(names), -1).any(1)
 
 
+def _has_forward_derivatives(model: Model, mixture: str, names: list[str]) -> bool:
+    """A function with a `custom_vjp` has none."""
+
+    def slopes() -> Any:
+        sites = _trace_at_random(model, 0)
+        values = {name: x["value"] for name, x in sites.items() if is_latent(x)}
+
+        def terms(own: dict[str, Array]) -> Any:
+            sites = _trace(model, values | own)
+            priors = [sites[name]["fn"].log_prob(own[name]) for name in names]
+            return component_log_probs(sites[mixture]), priors
+
+        own = {name: values[name] for name in names}
+        return jax.jvp(terms, (own,), (own,))
+
+    try:
+        jax.jit(slopes).lower()
+    except TypeError:
+        return False
+    return True
+
+
 def layout_of(model: Model) -> Layout | None:
-    """None if no slot can move by itself. The model's arguments must not be traced."""
+    """None if no slot can move by itself, or if the data are traced, so that it cannot be tried."""
     surveys: list[_Survey | None] = []
-    jax.eval_shape(lambda: surveys.append(_survey(model)))
-    survey = surveys[0]
-    if survey is None or not (names := sorted(survey.closed(set(survey.candidates)))):
+    data = jax.make_jaxpr(lambda: surveys.append(_survey(model)))().consts
+    if (survey := surveys[0]) is None or is_traced(data):
+        return None
+    names = sorted(survey.closed(set(survey.candidates)))
+    if not (names and _has_forward_derivatives(model, survey.mixture, names)):
         return None
     with eagerly(), jax.debug_nans(False):
         plain, apart = jax.device_get(compiled(lambda: _tests(model, survey, names), (), BRIEF)())

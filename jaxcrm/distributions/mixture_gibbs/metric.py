@@ -21,8 +21,8 @@ from .conditional import Conditional, counts_of
 ROWS_FOR_A_NUMBER = 5
 # Each measure of the prior's precision, from a few slots, gets this share of its running mean.
 NEWEST_SHARE = 0.1
-# The rows take random turns up to this. Times any level, it fits in 32 bits.
-TURNS = 2**18
+# A row's ticket is its turn times the level, plus a label. Up to this it fits in 32 bits.
+TICKETS = 2**30
 
 
 class Metric(NamedTuple):
@@ -69,10 +69,14 @@ class Firsts(NamedTuple):
     @staticmethod
     def of(key: Array, metric: Metric, labels: Array) -> "Firsts":
         level = len(metric.information)
-        of_rows = variates.index(key, TURNS, labels.shape)
+        of_rows = variates.index(key, TICKETS // level, labels.shape)
         tickets = of_rows * level + jnp.minimum(metric.labels, level - 1)
         turns, earlier_labels = jnp.divmod(jax.ops.segment_min(tickets, labels, level), level)
         return Firsts(of_rows, turns, metric.information[earlier_labels])
+
+    def places(self) -> Array:
+        """Each slot's first turn, as a share of all the turns. It is about 1 / count."""
+        return self.turns / (TICKETS // len(self.turns))
 
     def allowed(self, labels: Array) -> Array:
         """By slot and row, the labels that leave all this as it is."""

@@ -90,7 +90,9 @@ class _Pairs(NamedTuple):
         is_host = log_masses > log_masses[partners]
         host_of = jnp.where(is_host[partners], partners, slots)
         hosts = host_of.at[labels].get(mode="fill", fill_value=level)
-        return _Pairs(partners, is_host, hosts, partners.at[hosts].get(mode="fill", fill_value=level))
+        return _Pairs(
+            partners, is_host, hosts, partners.at[hosts].get(mode="fill", fill_value=level)
+        )
 
     def by_row(self, x: Array) -> Array:
         return x.at[self.hosts].get(mode="clip")
@@ -130,8 +132,8 @@ class _Offers(NamedTuple):
         """Of the position and the log share, but for the factor of one half."""
         size = hosts.shape[1]
         steps = spread(lower_inverse(self.row_widths), guest.positions - hosts)
-        near = math.lgamma(1 + size / 2) - size / 2 * math.log(2 * math.pi)
-        near -= jnp.sum(jnp.log(jnp.diagonal(self.row_widths, axis1=1, axis2=2)), axis=1)
+        constant = math.lgamma(1 + size / 2) - size / 2 * math.log(2 * math.pi)
+        near = constant - jnp.sum(jnp.log(jnp.diagonal(self.row_widths, axis1=1, axis2=2)), axis=1)
         near -= (1 + size / 2) * jnp.log1p(jnp.sum(steps**2, axis=1) / 2)
         far = log_prior - jnp.log(LOG_HALF - self.lowest)
         return jnp.logaddexp(near + guest.log_shares - LOG_HALF, far)
@@ -187,7 +189,9 @@ def trade_guests(key: Array, model: Conditional, metric: Metric, now: Slots, dra
     pairs = _Pairs.of(marks, turns, log_masses, now.labels)
     totals = jnp.logaddexp(log_masses, log_masses[pairs.partners])
     counts = jnp.stack([counts_of(pairs.hosts, level), jnp.ones(level)])
-    widths, row_widths = metric.widths(Firsts.of(metric_key, metric, pairs.hosts).information, counts)
+    widths, row_widths = metric.widths(
+        Firsts.of(metric_key, metric, pairs.hosts).information, counts
+    )
     offers = _Offers(jnp.min(log_masses) - totals, row_widths)
 
     guest = _Guest(positions[pairs.partners], log_masses[pairs.partners] - totals)
@@ -202,18 +206,19 @@ def trade_guests(key: Array, model: Conditional, metric: Metric, now: Slots, dra
     moved, kinetic = follow(model, pairs.hosts, _fading(pairs, old, new), start, strides, STEPS)
     moved_terms = model.terms(moved)
 
-    def judged(side: _Side, hosts: Array, logs: Array, log_priors: Array) -> tuple[Array, Array]:
-        """Each row's log term in its host; a pair's prior over the chance of its guest's offer."""
+    def judged(side: _Side, other: Array, logs: Array, log_priors: Array) -> tuple[Array, Array]:
+        """Each row's log term in its host, and a pair's prior over the chance of its guest's offer.
+        That offer is made from the `other` end of the host's path."""
         shares = jnp.stack([side.guest.log_host_shares(), side.guest.log_shares])
         of_masses = jnp.sum(model.masses.log_rates(totals + shares), axis=0) - shares[0]
-        log_offer = offers.log_density(side.guest, hosts, side.log_priors)
+        log_offer = offers.log_density(side.guest, other, side.log_priors)
         in_host = pairs.by_row(shares[0]) + of_own_slot(logs, pairs.hosts)
         of_marks = marking.log_chance(marks, totals + shares[0], logs)
         of_marks += marking.log_chance(marks, totals + shares[1], side.logs[:, pairs.partners])
         return in_host, log_priors + side.log_priors + of_masses + of_marks - log_offer
 
-    old_in_host, old_ratios = judged(old, positions, logs, log_priors)
-    new_in_host, new_ratios = judged(new, moved, *moved_terms)
+    old_in_host, old_ratios = judged(old, moved, logs, log_priors)
+    new_in_host, new_ratios = judged(new, positions, *moved_terms)
     changes = log_add(new_in_host, new.terms) - log_add(old_in_host, old.terms)
     gains = group_sums(changes, pairs.hosts, level) + new_ratios - old_ratios - kinetic
     traded = pairs.is_host & (jnp.log(coins) < gains) & (guest.log_shares > offers.lowest)

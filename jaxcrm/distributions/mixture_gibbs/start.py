@@ -1,4 +1,4 @@
-"""Where a chain starts: with more clusters than it will keep, as to merge is easier than to split."""
+"""Where a chain starts: with more clusters than it will keep, since merging is the easier way."""
 
 from collections.abc import Callable, Mapping
 

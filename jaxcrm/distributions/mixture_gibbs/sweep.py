@@ -45,7 +45,7 @@ def sweep(
     level, size = now.positions.shape
     logs, log_priors = model.terms(now.positions)
     labels = choose(logs.T + now.weighed.logits[:, None], variates.uniform(label_key, (len(logs),)))
-    labels = jnp.where(settling | ~model.counted, now.labels, labels)
+    labels = jnp.where(model.counted, jnp.where(settling, now.labels, labels), level)
     counts = counts_of(labels, level)
     weighed = move_masses(mass_key, model.masses, lambda x: weigh(model, x), now.weighed, counts)
 
@@ -54,7 +54,9 @@ def sweep(
     widths = metric.widths(Firsts.of(metric_key, metric, labels).information, counts)
     strides = LONGEST * lengths[:, None, None] * widths
     start = now.positions, momenta
-    moved, kinetic = follow(model, labels, lambda logs, _: jnp.ones_like(logs), start, strides, STEPS)
+    moved, kinetic = follow(
+        model, labels, lambda logs, _: jnp.ones_like(logs), start, strides, STEPS
+    )
     moved = jnp.where(counts[:, None] > 0, moved, drawn)
 
     new_logs, new_priors = model.terms(moved)

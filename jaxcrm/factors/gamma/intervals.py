@@ -17,8 +17,8 @@ from ...backend.compiling import compiled
 from ...backend.effort import LOOPED_PRODUCTS
 from ...backend.elementary import log, log1p, log_sigmoid, softplus
 from ...backend.precision import in_precision, matmul
-from ...numerics.moves import hamiltonian_path
 from ...numerics import variates
+from ...numerics.moves import hamiltonian_path
 from .ascent import LEAST_MEAN, Block
 from .cells import GammaCells
 from .state import State

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import biject_to
 
-from ...numerics.moves import random_walk
 from ...inputs import arguments
 from ...numerics import variates
+from ...numerics.moves import random_walk
 from ...numerics.unconstrained import Unconstrained
 from .base import Components, Part, with_fields
 

@@ -17,8 +17,8 @@ from ...backend.effort import LOOPED_WIDE
 from ...backend.members import mapped
 from ...backend.platforms import repeated
 from ...backend.precision import real
-from ...numerics.moves import hamiltonian_path, log_weights_at
 from ...numerics import variates
+from ...numerics.moves import hamiltonian_path, log_weights_at
 from ...posteriors.slots import ByHeight
 from ..families.base import Components, with_fields
 from ..families.mapping import sample_slots
