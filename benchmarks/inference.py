@@ -175,28 +175,6 @@ def methods() -> None:
         )
 
 
-def growth() -> None:
-    header(
-        "One NUTS chain of 500 + 1,000 draws as the data grow", ["points", "steps a draw", "time"]
-    )
-    for n in (100, 1000, 10_000):
-        mcmc = MCMC(
-            NUTS(functools.partial(_readme, WEIGHTS["`Exchangeable`"])),
-            num_warmup=100,
-            num_samples=20,
-            progress_bar=False,
-        )
-
-        def run(y: jax.Array, mcmc: MCMC = mcmc) -> jax.Array:
-            mcmc.warmup(jax.random.key(0), y, collect_warmup=True, extra_fields=["num_steps"])
-            return mcmc.get_extra_fields()["num_steps"]
-
-        program, steps = jax.jit(run).lower(y := _three_groups(n)).compile(), []
-        seconds = once(lambda: steps.append(np.asarray(program(y))))  # noqa: B023
-        late = steps[0][-30:].mean()
-        row(f"{n:,}", f"{late:.0f}", duration(seconds / steps[0].sum() * late * 1500))
-
-
 def _effective_draws(kind: Callable, discount: float, warmup: int, draws: int) -> tuple:
     """The level, the seconds that a step takes, the steps of a draw, and the worst ESS of one."""
     y, process = jnp.asarray(galaxies()), kind(crm.PitmanYor(1.0, discount))

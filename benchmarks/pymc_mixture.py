@@ -12,7 +12,7 @@ import pymc as pm
 SLOTS = 16
 
 
-def main(source: str, target: str, family: str, chains: str, draws: str) -> None:
+def main(source: str, target: str, family: str) -> None:
     y, start = np.loadtxt(source), os.times()
     with pm.Model():
         weights = pm.StickBreakingWeights("weights", alpha=1.0, K=SLOTS - 1)
@@ -21,8 +21,7 @@ def main(source: str, target: str, family: str, chains: str, draws: str) -> None
             pm.NormalMixture("y", weights, mu=mu, sigma=sigma, observed=y)
         else:
             pm.Mixture("y", weights, pm.StudentT.dist(nu=4, mu=mu, sigma=sigma), observed=y)
-        sizes = {"chains": int(chains), "draws": int(draws), "tune": int(draws)}
-        found = pm.sample(nuts_sampler="nutpie", random_seed=0, progressbar=False, **sizes)
+        found = pm.sample(nuts_sampler="nutpie", random_seed=0, progressbar=False, chains=4)
     spent = np.subtract(os.times(), start)
     sites = {name: found.posterior[name].values for name in ("weights", "mu", "sigma")}
     np.savez(target, cpu=spent[:4].sum(), wall=spent[4], **sites)

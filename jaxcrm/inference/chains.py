@@ -27,12 +27,15 @@ from .weighing import log_terms
 ROUND = 1.0
 # The log likelihood of so many observations of each site is watched, beside that of them all.
 WATCHED = 8
+# On a mixture of fewer rows NUTS ends about as soon as Gibbs does, and mixes shared sites better.
+FEWEST_FOR_GIBBS = 200
 
 
-def _covers(layout: Layout, growth: Growth) -> bool:
-    """Whether the mixture's kernel would move every variable of the slots."""
+def _suits_gibbs(layout: Layout, growth: Growth) -> bool:
+    """Whether there are enough rows, and the mixture's kernel moves every variable of the slots."""
     growing = {name: x for name, x in growth.short.items() if x.latent and growth.axes(name)}
-    return all(name in layout.sites or x.weights == layout.weights for name, x in growing.items())
+    moved = (name in layout.sites or x.weights == layout.weights for name, x in growing.items())
+    return layout.rows >= FEWEST_FOR_GIBBS and all(moved)
 
 
 def kernel_for(model: Model, growth: Growth) -> tuple[MCMCKernel, list[str]]:
@@ -49,7 +52,7 @@ def kernel_for(model: Model, growth: Growth) -> tuple[MCMCKernel, list[str]]:
                 "draw. Use a LikelihoodProcess, or sum the site out by hand."
             )
     nuts = NUTS(Summed.of(growth, summed).marked(model), init_strategy=init_to_median)
-    if not discrete and (layout := layout_of(model)) and _covers(layout, growth):
+    if not discrete and (layout := layout_of(model)) and _suits_gibbs(layout, growth):
         return MixtureGibbs(nuts, layout), summed
     if not drawn:
         return nuts, summed

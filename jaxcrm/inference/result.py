@@ -47,12 +47,14 @@ class Result:
         level: The level of the draws, or None if the model truncates nothing.
         error: The estimate of `check_level` at that level.
         stopped: "converged", or the limit that came first: "time" or "work".
+        kernel: The name of the sampler that it chose, such as "NUTS" or "SlotGibbs".
         divergences: The number of draws at which NUTS diverged.
     """
 
     level: int | None
     error: float
     stopped: Stopped
+    kernel: str
     _tolerance: float
     _sites: Mapping[str, np.ndarray]
     _diverged: np.ndarray
@@ -93,7 +95,8 @@ class Result:
         level = f"Level {self.level}, with an error of about {self.error:.2g}."
         lines = [
             "Nothing is truncated." if self.level is None else level,
-            f"Chains: {chains}, of {draws:,} draws each. Divergences: {self.divergences}.",
+            f"Chains: {chains}, of {draws:,} draws each, by {self.kernel}.",
+            f"Divergences: {self.divergences}.",
             f"It stopped because {REASONS[self.stopped]}.",
             "",
             *table_of(self._watched),

@@ -130,8 +130,9 @@ class Run:
     def _result(self, stopped: rounds.Stopped) -> Result:
         draws, error = stacked(self.stage.chains), self._distance().value
         watched = label_free(draws, self.stage.growth)
+        level, kernel = self.stage.level, self.stage.kernel
         return Result(
-            self.stage.level, error, stopped, self.tolerance, draws.sites, draws.diverged, watched
+            level, error, stopped, kernel, self.tolerance, draws.sites, draws.diverged, watched
         )
 
     def result(self, stopped: rounds.Stopped) -> Result:

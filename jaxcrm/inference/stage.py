@@ -12,6 +12,7 @@ from ..backend.compiling import compiled, tracing
 from ..backend.effort import BRIEF, LOOPED
 from ..backend.threads import side_by_side
 from ..distributions import SlotGibbs
+from ..distributions.mixture_gibbs.kernel import MixtureGibbs
 from . import rounds
 from .chains import Chain, Reader, kernel_for, nuts_state, stacked
 from .checking import MOST_DRAWS, PART, Check, Distance, models_at, needed_sites, weighing_of
@@ -49,6 +50,7 @@ class Stage:
         self.level = level if self.growth.truncates() else None
         self._key, *keys = jax.random.split(key, 1 + chains)
         kernel, left_out = kernel_for(short, self.growth)
+        self.kernel = "SlotGibbs" if isinstance(kernel, MixtureGibbs) else type(kernel).__name__
         if isinstance(kernel, SlotGibbs):  # only outside a program can it say what is wrong
             kernel.init(keys[0], warmup, None, (), {})
 

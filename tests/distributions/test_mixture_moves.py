@@ -1,4 +1,4 @@
-"""Each move of a mixture's kernel by itself. It starts from exact draws, and must keep their law."""
+"""Each move of a mixture's kernel starts from exact draws, and must keep their law."""
 
 import functools
 
@@ -22,6 +22,7 @@ from jaxcrm.distributions.mixture_gibbs.layout import layout_of
 from jaxcrm.distributions.mixture_gibbs.masses import move_masses
 from jaxcrm.distributions.mixture_gibbs.metric import Metric
 from jaxcrm.distributions.mixture_gibbs.pairs import trade_guests
+from jaxcrm.distributions.mixture_gibbs.rest import own_sites
 from jaxcrm.distributions.mixture_gibbs.sweep import Slots, sweep, weigh
 from jaxcrm.distributions.mixture_gibbs.tuning import Tuning
 from jaxcrm.distributions.sites import is_latent, mixture_at
@@ -64,7 +65,9 @@ class Trial:
 
     def __init__(self, model, level):
         self.level = level
-        self.model = handlers.reparam(functools.partial(model, level=level), {"log_w": CRMReparam()})
+        self.model = handlers.reparam(
+            functools.partial(model, level=level), {"log_w": CRMReparam()}
+        )
         blank = jax.eval_shape(lambda: self.prior(KEY)["y"]["value"])
         layout = layout_of(functools.partial(self.model, np.ones(blank.shape, blank.dtype)))
         self.kernel = MixtureGibbs(NUTS(self.model, step_size=0.15, max_tree_depth=3), layout)
@@ -105,7 +108,7 @@ class Trial:
         labels, log_masses = state.labels, state.log_masses
         counts, logits = counts_of(labels, self.level), model.logits(log_masses)
         own = observed.of_own_slot(model.terms(state.positions)[0], labels)
-        others = [x for name, x in sorted(state.hmc_state.z.items()) if "stretch" not in name]
+        others = jax.tree.leaves(own_sites(state.hmc_state))
         parts = [
             state.positions[labels[0]],
             state.positions[jnp.argmin(log_masses)],
@@ -129,7 +132,9 @@ def exact_draws(trial, tries):
     """The posterior of `conjugate` given Y. Partitions from the prior are kept by their evidence."""
     rng, (mean, strength, df, scale) = np.random.default_rng(0), mixtures.BASE
     names = ("log_w", "log_w_last", "log_w_arrivals")
-    prior = many(lambda k: {x: trial.prior(k)[x]["value"] for x in names}, jax.random.split(KEY, tries))
+    prior = many(
+        lambda k: {x: trial.prior(k)[x]["value"] for x in names}, jax.random.split(KEY, tries)
+    )
     chances = np.exp(prior.pop("log_w")).cumsum(1)[:, None, :-1]
     labels = np.sum(chances < rng.random((tries, len(Y), 1)), axis=2)
     member = labels[:, :, None] == np.arange(trial.level)

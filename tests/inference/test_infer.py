@@ -13,9 +13,11 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.contrib.control_flow import scan
+from numpyro.diagnostics import effective_sample_size
 from scipy import special, stats
 
 import jaxcrm as crm
+from benchmarks import mixture_kernel
 from benchmarks.own_models import manual
 from jaxcrm import mixtures
 from jaxcrm.distributions import DirichletProcess, GroupWeights, TruncatedCRM, TruncatedNCRM
@@ -80,6 +82,18 @@ def test_it_raises_the_level_until_the_posterior_is_the_exact_one(prior, discoun
     if not labels:
         fit = mixtures.summarize(result, GROUPS, model=model)
         np.testing.assert_allclose(fit.density(points), ratios * exact, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_thousands_of_points_need_no_more_draws_to_agree(bits):
+    """With this many, a posterior mean is within a few of its own deviations of the truth."""
+    y, points = mixture_kernel.three_groups(2000), mixture_kernel.POINTS
+    result = infer(KEY, mixture_kernel.model, y, progress=False)
+    assert result.stopped == "converged" and "SlotGibbs" in str(result)
+    truth = [0.5, 0.3, 0.2] @ stats.norm([[-3], [0], [4]], [[1], [0.6], [1.4]]).pdf(points)
+    densities = mixtures.summarize(result, y, model=mixture_kernel.model).density(points)
+    np.testing.assert_array_less(np.abs(densities.mean((0, 1)) - truth), 3 * densities.std((0, 1)))
+    assert np.all(effective_sample_size(densities) > 1000)
 
 
 @pytest.mark.exhaustive

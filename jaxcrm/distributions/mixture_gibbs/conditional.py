@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro import handlers
@@ -90,20 +89,6 @@ def weighed_counts(counts: Array, log_weights: Array) -> Array:
 
 def counts_of(labels: Array, level: int) -> Array:
     return group_sums(jnp.ones(len(labels)), labels, level)
-
-
-def model_of_the_rest(
-    model: Model, layout: Layout, positions: Array, log_masses: Array, labels: Array, counts: Array
-) -> None:
-    """The model of the other sites given the slots and the labels, which `counts` tallies."""
-    given = Given(model, layout, positions, log_masses)
-    given()
-    log_density = jnp.sum(given.log_priors) + given.masses.log_density(log_masses)
-    log_density += weighed_counts(counts, observed.logits_of(given.mixture))
-    if layout.shares:
-        logs = observed.component_log_probs(given.mixture)
-        log_density += jnp.sum(observed.of_own_slot(logs, labels))
-    numpyro.factor(f"{layout.mixture}_given_labels", log_density)
 
 
 class Selection(NamedTuple):

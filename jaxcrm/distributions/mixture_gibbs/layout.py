@@ -41,6 +41,7 @@ class Layout(NamedTuple):
     mixture: str
     weights: str
     level: int
+    rows: int
     sites: dict[str, SlotSite]
     shares: bool  # whether the components depend on other latent sites too
 
@@ -98,6 +99,7 @@ class _Survey(NamedTuple):
     mixture: str
     weights: str
     level: int
+    rows: int
     candidates: dict[str, SlotSite]
     sources: dict[str, frozenset[str]]
 
@@ -147,7 +149,7 @@ def _survey(model: Model) -> _Survey | None:
         return None
     found = {name: _slot_site(site, level) for name, site in latent.items()}
     candidates = {name: x for name, x in found.items() if x is not None}
-    return _Survey(mixtures[0], weights, level, candidates, sources)
+    return _Survey(mixtures[0], weights, level, len(counted_rows(observed)), candidates, sources)
 
 
 def _halves(level: int) -> np.ndarray:
@@ -230,4 +232,4 @@ def layout_of(model: Model) -> Layout | None:
         return None
     sites = {name: survey.candidates[name] for name in names if name in passed}
     shares = bool(survey.sources[survey.mixture] - passed)
-    return Layout(survey.mixture, survey.weights, survey.level, sites, shares)
+    return Layout(survey.mixture, survey.weights, survey.level, survey.rows, sites, shares)

@@ -1,0 +1,117 @@
+"""A user's own mixture under `infer`, beside PyMC with nutpie. Each fit is a new process.
+
+Set PYMC_PYTHON to an interpreter that has pymc and nutpie, if this one does not.
+"""
+
+import functools
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+from numpyro.infer import NUTS
+from scipy import stats
+
+from jaxcrm.backend.compiling import compiled
+from jaxcrm.backend.effort import LOOPED
+from jaxcrm.distributions import DirichletProcess, SlotGibbs
+from jaxcrm.inference import infer
+
+from .timing import duration, header, race, row, times
+from .waits import ROOT
+
+KEY = jax.random.key(0)
+CASES = [(100, "normal"), (1000, "normal"), (1000, "student"), (10_000, "normal")]
+POINTS = np.array([-3, -1.5, 0, 2, 4])
+# A fit gets this many seconds.
+PATIENCE = 360
+
+
+def three_groups(n: int, family: str = "normal") -> np.ndarray:
+    rng = np.random.default_rng(0)
+    labels = rng.choice(3, n, p=[0.5, 0.3, 0.2])
+    noise = rng.normal(size=n) if family == "normal" else rng.standard_t(4, n)
+    return np.array([-3, 0, 4])[labels] + np.array([1, 0.6, 1.4])[labels] * noise
+
+
+def model(y: np.ndarray, level: int, family: str = "normal") -> None:
+    log_w = numpyro.sample("log_w", DirichletProcess(1.0, level))
+    with numpyro.plate("slots", level):
+        mu = numpyro.sample("mu", dist.Normal(0, 5))
+        sigma = numpyro.sample("sigma", dist.LogNormal(0, 0.5))
+    components = dist.Normal(mu, sigma) if family == "normal" else dist.StudentT(4, mu, sigma)
+    numpyro.sample("y", dist.MixtureSameFamily(dist.Categorical(logits=log_w), components), obs=y)
+
+
+def _fit(source: str, target: str, family: str) -> None:
+    y, start = np.loadtxt(source), os.times()
+    result = infer(KEY, functools.partial(model, family=family), y, progress=False)
+    spent, draws = np.subtract(os.times(), start), result.get_samples(group_by_chain=True)
+    sites = {"weights": np.exp(draws["log_w"]), "mu": draws["mu"], "sigma": draws["sigma"]}
+    np.savez(target, cpu=spent[:4].sum(), wall=spent[4], **sites)
+
+
+def _scores(command: list[str], y: np.ndarray, family: str) -> tuple[float, float, float] | None:
+    """Seconds, the worst R-hat, and the fewest effective draws of a density for a CPU second."""
+    with tempfile.TemporaryDirectory() as folder:
+        source, target = str(Path(folder, "y")), str(Path(folder, "draws.npz"))
+        np.savetxt(source, y)
+        try:
+            run = [*command, source, target, family]
+            subprocess.run(run, cwd=ROOT, timeout=PATIENCE, check=True, capture_output=True)
+        except subprocess.TimeoutExpired:
+            return None
+        found = dict(np.load(target))
+    law = stats.norm if family == "normal" else stats.t(4)
+    weights, mu, sigma = (found[name][..., None] for name in ("weights", "mu", "sigma"))
+    densities = np.sum(weights * law.pdf((POINTS - mu) / sigma) / sigma, axis=-2)
+    r_hat = split_gelman_rubin(np.dstack([densities, weights.max(-2)])).max()
+    return found["wall"], r_hat, effective_sample_size(densities).min() / found["cpu"]
+
+
+def _cells(scores: tuple[float, float, float] | None) -> list[str]:
+    if scores is None:
+        return [f"over {PATIENCE} s", "", ""]
+    return [duration(scores[0]), f"{scores[1]:.2f}", f"{scores[2]:.2g}"]
+
+
+def against_pymc() -> None:
+    measures = ["R-hat", "effective draws a CPU second"]
+    columns = ["points", "components", "`infer`", *measures, "PyMC", *measures, "ratio"]
+    header("Four chains of a mixture, with compiling", columns)
+    peer = [os.environ.get("PYMC_PYTHON", sys.executable), "benchmarks/pymc_mixture.py"]
+    has_peer = not subprocess.call([peer[0], "-c", "import nutpie"], stderr=subprocess.DEVNULL)
+    if has_peer:  # PyMC builds some C code once for each installation, which should not count
+        _scores(peer, three_groups(10), "normal")
+    for n, family in CASES:
+        y = three_groups(n, family)
+        ours = _scores([sys.executable, "-m", __name__], y, family)
+        theirs = _scores(peer, y, family) if has_peer else None
+        ratio = times(ours[2] / theirs[2]) if ours and theirs else ""
+        row(f"{n:,}", family, *_cells(ours), *(_cells(theirs) if has_peer else [""] * 3), ratio)
+
+
+def growth() -> None:
+    header("One draw of `SlotGibbs` at level 20", ["points", "time", "working memory"])
+    for n in (1000, 10_000, 100_000):
+        kernel, args = SlotGibbs(NUTS(model)), (three_groups(n), 20)
+        state = kernel.init(KEY, 40, None, args, {})
+        step = functools.partial(kernel.sample, model_args=args, model_kwargs={})
+        program = (
+            compiled(lambda state, step=step: step(state), effort=LOOPED).lower(state).compile()
+        )
+        for _ in range(40):
+            state = program(state)
+        (seconds,) = race(functools.partial(program, state), rounds=9)
+        memory = program.memory_analysis().temp_size_in_bytes
+        row(f"{n:,}", duration(seconds), f"{memory / 1e6:.2g} MB")
+
+
+if __name__ == "__main__":
+    _fit(*sys.argv[1:])
