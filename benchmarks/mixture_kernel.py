@@ -27,14 +27,20 @@ from .timing import duration, header, race, row, times
 from .waits import ROOT
 
 KEY = jax.random.key(0)
-CASES = [(100, "normal"), (1000, "normal"), (1000, "student"), (10_000, "normal")]
+# Points, components, and the seeds of the data sets.
+CASES = [
+    (100, "normal", [0]),
+    (1000, "normal", [0, 1, 2]),
+    (1000, "student", [0]),
+    (10_000, "normal", [0]),
+]
 POINTS = np.array([-3, -1.5, 0, 2, 4])
 # A fit gets this many seconds.
-PATIENCE = 360
+PATIENCE = 180
 
 
-def three_groups(n: int, family: str = "normal") -> np.ndarray:
-    rng = np.random.default_rng(0)
+def three_groups(n: int, family: str = "normal", seed: int = 0) -> np.ndarray:
+    rng = np.random.default_rng(seed)
     labels = rng.choice(3, n, p=[0.5, 0.3, 0.2])
     noise = rng.normal(size=n) if family == "normal" else rng.standard_t(4, n)
     return np.array([-3, 0, 4])[labels] + np.array([1, 0.6, 1.4])[labels] * noise
@@ -78,7 +84,7 @@ def _scores(command: list[str], y: np.ndarray, family: str) -> tuple[float, floa
 def _cells(scores: tuple[float, float, float] | None) -> list[str]:
     if scores is None:
         return [f"over {PATIENCE} s", "", ""]
-    return [duration(scores[0]), f"{scores[1]:.2f}", f"{scores[2]:.2g}"]
+    return [duration(scores[0]), f"{scores[1]:.2f}", f"{scores[2]:.1f}"]
 
 
 def against_pymc() -> None:
@@ -89,12 +95,12 @@ def against_pymc() -> None:
     has_peer = not subprocess.call([peer[0], "-c", "import nutpie"], stderr=subprocess.DEVNULL)
     if has_peer:  # PyMC builds some C code once for each installation, which should not count
         _scores(peer, three_groups(10), "normal")
-    for n, family in CASES:
-        y = three_groups(n, family)
-        ours = _scores([sys.executable, "-m", __name__], y, family)
-        theirs = _scores(peer, y, family) if has_peer else None
-        ratio = times(ours[2] / theirs[2]) if ours and theirs else ""
-        row(f"{n:,}", family, *_cells(ours), *(_cells(theirs) if has_peer else [""] * 3), ratio)
+    for n, family, seeds in CASES:
+        for y in (three_groups(n, family, seed) for seed in seeds):
+            ours = _scores([sys.executable, "-m", __name__], y, family)
+            theirs = _scores(peer, y, family) if has_peer else None
+            ratio = times(ours[2] / theirs[2]) if ours and theirs else ""
+            row(f"{n:,}", family, *_cells(ours), *(_cells(theirs) if has_peer else [""] * 3), ratio)
 
 
 def growth() -> None:

@@ -129,7 +129,7 @@ def many(function, *arrays):
 
 
 def exact_draws(trial, tries):
-    """The posterior of `conjugate` given Y. Partitions from the prior are kept by their evidence."""
+    """The posterior of `conjugate` given Y. The prior's partitions are kept by their evidence."""
     rng, (mean, strength, df, scale) = np.random.default_rng(0), mixtures.BASE
     names = ("log_w", "log_w_last", "log_w_arrivals")
     prior = many(
@@ -185,12 +185,13 @@ def test_a_move_keeps_the_enumerated_posterior(move, bits):
     [
         ("student", "sweep", 32),
         slow("student", "trades", 32),
+        extra("student", "masses", 32),
         slow("student", "glide", 32),
-        slow("hierarchical", "kernel", 32),
+        slow("regression", "kernel", 32),
         *(extra("student", move, 64) for move in MOVES),
         *(extra(name, move, 32) for name in ("regression", "plane") for move in MOVES),
         *(extra(name, "kernel", 64) for name in ("regression", "plane", "hierarchical")),
-        extra("regression", "kernel", 32),
+        extra("hierarchical", "kernel", 32),
     ],
     indirect=["bits"],
 )

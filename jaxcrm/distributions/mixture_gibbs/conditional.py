@@ -112,16 +112,18 @@ class Conditional:
         given = self._run(positions, log_masses)
         self.masses, self.counted = given.masses, observed.counted_rows(given.mixture)
         self.rows = observed.rows_of(given.mixture)
+        # The moves call these some twenty times, and so the model is traced only once for each.
+        self.logits, self.terms = jax.jit(self._logits), jax.jit(self._terms)
 
     def _run(self, positions: Array, log_masses: Array) -> Given:
         given = Given(self._model, self.layout, positions, log_masses)
         given()
         return given
 
-    def logits(self, log_masses: Array) -> Array:
+    def _logits(self, log_masses: Array) -> Array:
         return observed.logits_of(self._run(self._start[0], log_masses).mixture)
 
-    def terms(self, positions: Array) -> tuple[Array, Array]:
+    def _terms(self, positions: Array) -> tuple[Array, Array]:
         """The log density of each row in each slot, and each slot's log prior."""
         given = self._run(positions, self._start[1])
         return observed.component_log_probs(given.mixture), given.log_priors

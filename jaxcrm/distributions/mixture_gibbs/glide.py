@@ -23,12 +23,12 @@ from ...numerics.moves import either, hamiltonian_path, log_weights_at, roots_of
 from ...numerics.special import log_sum
 from .conditional import Conditional, Selection
 from .metric import Firsts, Metric
-from .paths import spread
+from .paths import spread, steps_for
 from .sweep import Slots, is_sound, weigh
 
-# The path has so many steps. Only the first MOVING slots in the rows' order move, and of those
-# only the ones that seem to hold over FEWEST_ROWS, as a smaller cluster is far from normal.
-STEPS, MOVING, FEWEST_ROWS = 16, 10, 10.0
+# Only the first MOVING slots in the rows' order move, and of those only the ones that seem to hold
+# over FEWEST_ROWS, as a smaller cluster is far from normal.
+MOVING, FEWEST_ROWS = 10, 10.0
 # A term that is this many nats above its row's largest at the start still fits in float32.
 MOST_GAIN = 60.0
 
@@ -105,7 +105,8 @@ def glide(
         roots_of(jnp.maximum(log_masses[chosen] + log_u, -MOST_GAIN)), now.positions[chosen]
     )
     momenta, length = _Place(normals[:, 0], normals[:, 1:]), length * (0.5 + uniforms[0, 0])
-    end, final = hamiltonian_path(forces, drifted, (start, momenta), length, STEPS)
+    steps = 2 * steps_for(len(peaks))
+    end, final = hamiltonian_path(forces, drifted, (start, momenta), length, steps)
 
     new_masses = jnp.where(moving, log_weights_at(end.roots) - log_u, log_masses[chosen])
     positions = now.positions.at[chosen].set(either(moving, end.positions, start.positions))

@@ -117,6 +117,7 @@ class MixtureGibbs(MCMCKernel):
         inner = self._rest.init(inner_key, num_warmup, others, held, (model_args, model_kwargs))
 
         possible = jnp.isfinite(jnp.max(logs, axis=1)).all() & jnp.isfinite(log_priors).all()
+        possible &= jnp.isfinite(log_masses).all()
         inner = inner._replace(potential_energy=nan_unless(possible, inner.potential_energy))
         log_masses = nan_unless(jnp.isfinite(inner.potential_energy), log_masses)
         tuning = Tuning.first(labels, positions, num_warmup, placed)

@@ -28,11 +28,11 @@ from ...numerics.special import log_add, log_shares, log_sum, safe_exp
 from .conditional import Conditional, counts_of, weighed_counts
 from .metric import Firsts, Metric
 from .observed import of_own_slot
-from .paths import follow, spread
+from .paths import follow, spread, steps_for
 from .sweep import Slots, is_sound, weigh
 
-# The host takes so many steps, of a random length in this range of its widths.
-STEPS, LENGTHS = 6, (1.0, 3.0)
+# The host's steps have a random length in this range of its widths.
+LENGTHS = (1.0, 3.0)
 # Slots meet at so many rows. One joins with a chance of JOINING times the root of its weight, and
 # about LIGHT_JOINERS of the light ones join, to be split into.
 ANCHORS, JOINING, LIGHT_JOINERS = 4, 3.0, 4.0
@@ -203,7 +203,8 @@ def trade_guests(key: Array, model: Conditional, metric: Metric, now: Slots, dra
 
     strides = (LENGTHS[0] + lengths * (LENGTHS[1] - LENGTHS[0]))[:, None, None] * widths
     start = positions, variates.normal_from(uniforms[:, :size])
-    moved, kinetic = follow(model, pairs.hosts, _fading(pairs, old, new), start, strides, STEPS)
+    fading, steps = _fading(pairs, old, new), steps_for(len(logs))
+    moved, kinetic = follow(model, pairs.hosts, fading, start, strides, steps)
     moved_terms = model.terms(moved)
 
     def judged(side: _Side, other: Array, logs: Array, log_priors: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Hamiltonian paths of all the slots at once, each by itself and with its own steps."""
 
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -8,6 +9,15 @@ from jax import Array
 from ...backend.precision import real
 from ...numerics.moves import hamiltonian_path
 from .conditional import Conditional, own_slots
+
+# A long path has a step for so many units of √rows, within this range. Past the most, a draw's time
+# grows only as the rows do.
+ROOTS_FOR_A_STEP, FEWEST_STEPS, MOST_STEPS = 12, 2, 8
+
+
+def steps_for(rows: int) -> int:
+    """Of a path on which a cluster changes by a good part of itself, which is √rows widths."""
+    return min(max(math.ceil(rows**0.5 / ROOTS_FOR_A_STEP), FEWEST_STEPS), MOST_STEPS)
 
 
 def spread(widths: Array, vectors: Array) -> Array:

@@ -84,6 +84,14 @@ def _model(layout: Layout, model: Callable[..., Any], *args: Any, **kwargs: Any)
     numpyro.factor(f"{layout.mixture}_given_labels", log_density)
 
 
+class NoSites(NamedTuple):
+    """The state of an inner kernel that has nothing to move, and so need not be compiled."""
+
+    z: dict[str, Array]
+    potential_energy: Array
+    diverging: Array
+
+
 def own_sites(state: Any) -> dict[str, Array]:
     """Those of the user's model in the inner kernel's state, unconstrained."""
     return {name: x for name, x in state.z.items() if name not in (STRETCH, SHIFTS)}
@@ -99,17 +107,21 @@ class Rest:
         )
 
     def init(self, key: Array, warmup: int, others: Any, held: Held, call: tuple[Any, Any]) -> Any:
+        if not others:
+            return NoSites({}, jnp.zeros(()), jnp.array(False))
         start = others | _added_at_rest(self._layout, held.positions)
         return self._inner.init(key, warmup, start, call[0], call[1] | {HELD: held})
 
     def values(self, state: Any, held: Held, call: tuple[Any, Any]) -> dict[str, Array]:
+        if not state.z:
+            return {}
         return self._inner.get_constrain_fn(call[0], call[1] | {HELD: held})(state.z)
 
     def step(
         self, key: Array, state: Any, held: Held, metric: Metric, call: tuple[Any, Any]
     ) -> tuple[Any, Array, Array]:
         """The new state, positions and log masses."""
-        if not own_sites(state):
+        if not state.z:
             return state, held.positions, held.log_masses
         at_rest = _added_at_rest(self._layout, held.positions)
         added = dict(at_rest)
