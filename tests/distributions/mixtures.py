@@ -47,11 +47,13 @@ def student(y, level):
 
 
 def regression(y, level):
-    """The components vary by row, and share a width."""
+    """The components vary by row, and share a width, whose support depends on another site."""
     log_w = numpyro.sample("log_w", TruncatedCRM(crm.GammaProcess(2.0, 1.0), level))
-    sigma = numpyro.sample("sigma", dist.LogNormal(-0.5, 0.3))
+    least = numpyro.sample("least", dist.LogNormal(-1, 0.2))
+    sigma = numpyro.sample("sigma", dist.Uniform(least, 3 * least))
     lines = numpyro.sample("lines", dist.Normal().expand([2, level]).to_event(2))
-    observe(log_w, dist.Normal(lines[0] + X[:, None] * lines[1], sigma), y)
+    means = numpyro.deterministic("means", lines[0] + X[:, None] * lines[1])
+    observe(log_w, dist.Normal(means, sigma), y)
 
 
 def hierarchical(y, level):

@@ -113,9 +113,11 @@ class Rest:
         return self._inner.init(key, warmup, start, call[0], call[1] | {HELD: held})
 
     def values(self, state: Any, held: Held, call: tuple[Any, Any]) -> dict[str, Array]:
+        """Of the latent sites alone, since a deterministic one may change with the slots."""
         if not state.z:
             return {}
-        return self._inner.get_constrain_fn(call[0], call[1] | {HELD: held})(state.z)
+        values = self._inner.get_constrain_fn(call[0], call[1] | {HELD: held})(state.z)
+        return {name: values[name] for name in own_sites(state)}
 
     def step(
         self, key: Array, state: Any, held: Held, metric: Metric, call: tuple[Any, Any]
