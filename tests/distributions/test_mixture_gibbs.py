@@ -90,6 +90,16 @@ def test_slots_that_are_tied_are_not_taken_apart(name, bits):
 
 
 @single_precision
+def test_a_site_that_sets_the_process_is_no_slots(bits):
+    def model(y, level):
+        parts = numpyro.sample("parts", dist.Exponential().expand([level]))
+        log_w = numpyro.sample("log_w", DirichletProcess(parts.mean(), level))
+        mixtures.observe(log_w, mixtures.conjugate_slots(level), y)
+
+    assert layout_for(model).sites.keys() == {"mu", "variance"}
+
+
+@single_precision
 def test_traced_data_cannot_be_tried(bits):
     found = []
     jax.eval_shape(lambda y: found.append(layout_for(mixtures.regression, y)), ONES)

@@ -110,6 +110,10 @@ class _Survey(NamedTuple):
         return self.closed(names - used) if names & used else names
 
 
+def _scaled_log_prob(site: Site) -> Array:
+    return site["fn"].log_prob(site["value"]) * (1 if site["scale"] is None else site["scale"])
+
+
 def _survey(model: Model) -> _Survey | None:
     sites = _trace_at_random(model, 0)
     latent = {name: site for name, site in sites.items() if is_latent(site)}
@@ -134,7 +138,7 @@ def _survey(model: Model) -> _Survey | None:
     def terms(**values: Array) -> tuple[Array, Array, dict[str, Array]]:
         sites = _trace(model, values)
         logs = {
-            name: component_log_probs(x) if name in mixtures else x["fn"].log_prob(x["value"])
+            name: component_log_probs(x) if name in mixtures else _scaled_log_prob(x)
             for name, x in sites.items()
             if x["type"] == "sample"
         }
@@ -147,6 +151,8 @@ def _survey(model: Model) -> _Survey | None:
         return None
     if any(weights in source for source in sources.values()):
         return None
+    of_latents = {name: values[name] for name in latent}
+    sources[weights] = eval_provenance(lambda **x: _trace(model, x)[weights]["value"], **of_latents)
     found = {name: _slot_site(site, level) for name, site in latent.items()}
     candidates = {name: x for name, x in found.items() if x is not None}
     return _Survey(mixtures[0], weights, level, len(counted_rows(observed)), candidates, sources)
