@@ -71,11 +71,12 @@ class _WithoutPriors(Messenger):
 
 
 class Draw(NamedTuple):
-    """Every site's value, the log likelihoods to watch, and whether NUTS diverged."""
+    """Every site's value, the log likelihoods to watch, and how NUTS fared."""
 
     sites: dict[str, Any]
     likelihoods: dict[str, Any]
     diverged: Any
+    acceptance: Any
 
 
 class Reader(NamedTuple):
@@ -94,7 +95,8 @@ class Reader(NamedTuple):
             if name not in latent and jnp.size(x) > 1 and not self.growth.axes(name):
                 chosen = np.unique(np.linspace(0, x.size - 1, WATCHED).astype(int))
                 likelihoods[f"log p({name})"] = x.ravel()[chosen]
-        return Draw(sites, likelihoods, nuts_state(state).diverging)
+        nuts = nuts_state(state)
+        return Draw(sites, likelihoods, nuts.diverging, nuts.accept_prob)
 
     def _sites(self, position: dict[str, Array]) -> dict[str, Array]:
         """All but those that depend on a site which is summed out."""

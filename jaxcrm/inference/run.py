@@ -23,6 +23,8 @@ from .standard import standardized
 # The limits on the work: the level that it rises to by itself, how often a run doubles its length,
 # and how often it halves the step of NUTS.
 MOST_LEVEL, DOUBLINGS, HALVINGS = 1000, 3, 2
+# NUTS aims to accept 0.8. A chain under this has too long a step, and sticks without diverging.
+LEAST_ACCEPTANCE = 0.5
 
 
 class Run:
@@ -74,7 +76,7 @@ class Run:
     def _judge_pilot(self) -> None:
         if self._fails(found := self.stage.first_look()):
             self._raise_level(found)
-        elif self._diverges():
+        elif self._steps_too_long():
             self._shorten_steps()
         self._goal = self._length()
 
@@ -87,7 +89,7 @@ class Run:
         if not self._passes(found := self._distance()):
             self._raise_level(found)
             self._stopped = None if self._higher else "work"
-        elif self._diverges():
+        elif self._steps_too_long():
             self._shorten_steps()
         elif worst_r_hat(label_free(stacked(self.stage.chains), self.stage.growth)) <= SETTLED:
             self._stopped = "converged"
@@ -106,10 +108,11 @@ class Run:
             factor = 2 if found.low > 3 * self.tolerance else 1.5
             self._higher = min(math.ceil(factor * level), MOST_LEVEL)
 
-    def _diverges(self) -> bool:
-        """Whether it does too often, and shorter steps are still to be tried."""
-        share = np.mean([draw.diverged for chain in self.stage.chains for draw in chain.kept])
-        return self._halvings < HALVINGS and bool(share > MOST_DIVERGENT)
+    def _steps_too_long(self) -> bool:
+        """Whether NUTS diverges or refuses too often, and shorter steps are still to be tried."""
+        draws = stacked(self.stage.chains)
+        sticks = draws.acceptance.mean(1).min() < LEAST_ACCEPTANCE
+        return self._halvings < HALVINGS and bool(sticks or draws.diverged.mean() > MOST_DIVERGENT)
 
     def _shorten_steps(self) -> None:
         self._discarded, self._halvings = self._result("time"), self._halvings + 1
@@ -158,7 +161,7 @@ def infer(
     It compensates and reparametrizes the library's weights, picks the kernel, and runs the chains.
     It raises the level until `check_level` is within the tolerance, up to 1,000. It runs up to
     eight times as long, and thins, until the chains agree, and shortens the steps of NUTS if they
-    diverge. It warns if a limit comes first.
+    diverge or are mostly refused. It warns if a limit comes first.
 
     Args:
         key: A JAX random key.

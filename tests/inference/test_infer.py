@@ -177,6 +177,18 @@ def test_chains_in_different_modes_reach_the_limit_on_the_work(bits):
 
 
 @pytest.mark.slow
+def test_steps_that_are_refused_without_diverging_are_shortened(bits):
+    """With no warm-up the step is 1, which is just stable here."""
+
+    def model():
+        numpyro.sample("x", dist.Normal(0, 0.55).expand([100]))
+
+    result = infer(KEY, model, warmup=0, progress=False)
+    assert result.stopped == "converged" and result.divergences == 0
+    assert_posterior_mean((result.get_samples(True)["x"] ** 2).mean(-1), 0.55**2, 0.003, True)
+
+
+@pytest.mark.slow
 def test_divergences_that_shorter_steps_do_not_cure_get_a_warning(bits):
     def model():
         x = numpyro.sample("x", dist.Normal())

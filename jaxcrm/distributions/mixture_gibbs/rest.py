@@ -90,6 +90,7 @@ class NoSites(NamedTuple):
     z: dict[str, Array]
     potential_energy: Array
     diverging: Array
+    accept_prob: Array
 
 
 def own_sites(state: Any) -> dict[str, Array]:
@@ -108,7 +109,7 @@ class Rest:
 
     def init(self, key: Array, warmup: int, others: Any, held: Held, call: tuple[Any, Any]) -> Any:
         if not others:
-            return NoSites({}, jnp.zeros(()), jnp.array(False))
+            return NoSites({}, jnp.zeros(()), jnp.array(False), jnp.ones(()))
         start = others | _added_at_rest(self._layout, held.positions)
         return self._inner.init(key, warmup, start, call[0], call[1] | {HELD: held})
 
