@@ -38,6 +38,10 @@ POINTS = np.array([-3, -1.5, 0, 2, 4])
 # A fit gets this many seconds.
 PATIENCE = 180
 
+# Seconds, the worst R-hat, and the fewest effective draws of a density for a CPU second; or None if
+# the time ran out.
+Scores = tuple[float, float, float] | None
+
 
 def three_groups(n: int, family: str = "normal", seed: int = 0) -> np.ndarray:
     rng = np.random.default_rng(seed)
@@ -63,14 +67,14 @@ def _fit(source: str, target: str, family: str) -> None:
     np.savez(target, cpu=spent[:4].sum(), wall=spent[4], **sites)
 
 
-def _scores(command: list[str], y: np.ndarray, family: str) -> tuple[float, float, float] | None:
-    """Seconds, the worst R-hat, and the fewest effective draws of a density for a CPU second."""
+def _scores(command: list[str], y: np.ndarray, family: str, cache: str) -> Scores:
     with tempfile.TemporaryDirectory() as folder:
         source, target = str(Path(folder, "y")), str(Path(folder, "draws.npz"))
         np.savetxt(source, y)
+        caches = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
+        options = {"cwd": ROOT, "env": os.environ | caches, "check": True, "capture_output": True}
         try:
-            run = [*command, source, target, family]
-            subprocess.run(run, cwd=ROOT, timeout=PATIENCE, check=True, capture_output=True)
+            subprocess.run([*command, source, target, family], timeout=PATIENCE, **options)
         except subprocess.TimeoutExpired:
             return None
         found = dict(np.load(target))
@@ -81,26 +85,33 @@ def _scores(command: list[str], y: np.ndarray, family: str) -> tuple[float, floa
     return found["wall"], r_hat, effective_sample_size(densities).min() / found["cpu"]
 
 
-def _cells(scores: tuple[float, float, float] | None) -> list[str]:
+def _cells(scores: Scores) -> list[str]:
     if scores is None:
         return [f"over {PATIENCE} s", "", ""]
     return [duration(scores[0]), f"{scores[1]:.2f}", f"{scores[2]:.1f}"]
 
 
+def _compare(peer: list[str], y: np.ndarray, family: str) -> list[str]:
+    """PyMC keeps its compiled code on disk, so it runs with none, and then again."""
+    with tempfile.TemporaryDirectory() as cache:
+        ours = _scores([sys.executable, "-m", __name__], y, family, cache)
+        first = _scores(peer, y, family, cache)
+        again = first and _scores(peer, y, family, cache)
+    ratios = [times(ours[2] / theirs[2]) if ours and theirs else "" for theirs in (first, again)]
+    return [*_cells(ours), *_cells(first), *ratios]
+
+
 def against_pymc() -> None:
-    measures = ["R-hat", "effective draws a CPU second"]
-    columns = ["points", "components", "`infer`", *measures, "PyMC", *measures, "ratio"]
-    header("Four chains of a mixture, with compiling", columns)
     peer = [os.environ.get("PYMC_PYTHON", sys.executable), "benchmarks/pymc_mixture.py"]
-    has_peer = not subprocess.call([peer[0], "-c", "import nutpie"], stderr=subprocess.DEVNULL)
-    if has_peer:  # PyMC builds some C code once for each installation, which should not count
-        _scores(peer, three_groups(10), "normal")
+    if subprocess.call([peer[0], "-c", "import nutpie"], stderr=subprocess.DEVNULL):
+        print("\nSkipped: set PYMC_PYTHON to an interpreter that has pymc and nutpie.")
+        return
+    measures = ["R-hat", "effective draws a CPU second"]
+    columns = ["`infer`", *measures, "PyMC", *measures, "ratio", "to PyMC's second run"]
+    header("Four chains of a mixture, with compiling", ["points", "components", *columns])
     for n, family, seeds in CASES:
-        for y in (three_groups(n, family, seed) for seed in seeds):
-            ours = _scores([sys.executable, "-m", __name__], y, family)
-            theirs = _scores(peer, y, family) if has_peer else None
-            ratio = times(ours[2] / theirs[2]) if ours and theirs else ""
-            row(f"{n:,}", family, *_cells(ours), *(_cells(theirs) if has_peer else [""] * 3), ratio)
+        for seed in seeds:
+            row(f"{n:,}", family, *_compare(peer, three_groups(n, family, seed), family))
 
 
 def growth() -> None:
