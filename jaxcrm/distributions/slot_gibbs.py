@@ -18,7 +18,6 @@ from ..backend.unstable import gibbs
 from ..inputs.arguments import instance, is_traced
 from ..inputs.caller import warn
 from ..representations.exchangeable import Exchangeable
-from .dirichlet import DirichletProcess
 from .likelihood_process import LikelihoodProcess
 from .mixture_gibbs.kernel import MixtureGibbs
 from .mixture_gibbs.layout import layout_of
@@ -59,11 +58,10 @@ def _sites_of(model: Callable[..., Any], args: Any, kwargs: Any) -> _Sites:
 
 
 def _if_exchangeable(site: Site) -> CRMReparam | None:
-    law = unwrapped(site)[0]
-    if isinstance(law, DirichletProcess) and not law.sticks:
-        law = law._truncation()
+    reparam = CRMReparam()
+    law = reparam._source(unwrapped(site)[0])
     suits = isinstance(law, Truncated) and isinstance(law.representation, Exchangeable)
-    return CRMReparam() if suits and is_latent(site) else None
+    return reparam if suits and is_latent(site) else None
 
 
 def _kernel_for(inner: HMC, sites: _Sites, args: Any, kwargs: Any) -> RowGibbs | MixtureGibbs:

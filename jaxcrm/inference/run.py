@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from ..inputs import arguments
@@ -109,9 +110,10 @@ class Run:
 
     def _steps_too_long(self) -> bool:
         """Whether NUTS diverges or refuses too often, and shorter steps are still to be tried."""
-        draws = stacked(self.stage.chains)
-        sticks = draws.acceptance.mean(1).min() < LEAST_ACCEPTANCE
-        return self._halvings < HALVINGS and bool(sticks or draws.diverged.mean() > MOST_DIVERGENT)
+        kept = [chain.kept for chain in self.stage.chains]
+        diverges = np.mean([draw.diverged for own in kept for draw in own]) > MOST_DIVERGENT
+        sticks = any(np.mean([draw.acceptance for draw in own]) < LEAST_ACCEPTANCE for own in kept)
+        return self._halvings < HALVINGS and bool(diverges or sticks)
 
     def _shorten_steps(self) -> None:
         self._discarded, self._halvings = self._result("time"), self._halvings + 1
