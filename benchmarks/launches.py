@@ -181,13 +181,13 @@ def factors() -> Iterator[Case]:
 
     block, on = ascent.Block(np.ones((rows, columns)), *np.ones((2, rows, 1))), np.ones(slots, bool)
     entries = side(columns)._replace(prior_scale=np.ones((columns, slots)))
-    given = ascent.Tilt(*np.ones((3, 256))), ascent.Setting(on, on, True, 0.0, 1.0, 0.1)
+    ones = np.ones(columns)
+    given = ascent.Tilt(*np.ones((3, 256))), ascent.Setting(on, on, True, 0.0, 1.0, ones)
     yield Case(
         "a round of factors, 1,024 × 2,000",
         ascent.ascent_for(CountCells),
         (side(rows), entries, block, *given),
     )
-    ones = np.ones(columns)
     beliefs = slab.Beliefs(Factors.blank(rows, columns, slots), ones, ones)
     cells = slab.Block(block.y, block.y, block.is_row)
     given = Weights(*np.ones((3, 113))), slab.Setting(on, on, True, 1.0, ones, ones)

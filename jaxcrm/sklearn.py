@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from . import factors, mixtures
+from .factors.moves import LEARNED
 from .inference.diagnostics import Unconverged
 from .inputs.arguments import whole
 from .inputs.caller import warn
@@ -20,7 +21,7 @@ try:
         TransformerMixin,
     )
     from sklearn.exceptions import ConvergenceWarning
-    from sklearn.utils import check_random_state
+    from sklearn.utils import check_array, check_random_state
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
@@ -179,11 +180,16 @@ class InfiniteFactors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Estima
     def transform(self, X: Any) -> np.ndarray:
         """Each row's usage of each factor."""
         rows = self._rows(X, accept_sparse="csr")
-        return self.fit_._usage(self.fit_._read(rows)[0])
+        return self.fit_._usage(rows)
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Known factors keep their names. The others are numbered, as those of `NMF` are."""
+        numbered, stored = super().get_feature_names_out(input_features), self.fit_._stored
+        names = np.array([str(name) for name in stored.names], object)
+        return np.where(stored.state.sources == LEARNED, numbered, names)
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The mean cells of rows that have this usage."""
         check_is_fitted(self)
-        return self.fit_._stored.model.cells._mean(
-            np.asarray(X) @ self.components_ + self.fit_._blank()
-        )
+        usage = check_array(X, accept_sparse=True, ensure_min_features=0)
+        return self.fit_._stored.means(usage)

@@ -27,6 +27,9 @@ class Binary(GammaCells):
     """Cells that are 1 where a hidden Poisson count is not 0 (Zhou 2015). The factors and the usage
     are those of the counts, so a 1 has the chance 1 − exp(−usage @ factors)."""
 
+    # All the rows have one depth, and the shares alone say how much a row has.
+    _size_spread = 1e-3
+
     def _mean(self, total: np.ndarray) -> np.ndarray:
         return -np.expm1(-total)
 
@@ -70,7 +73,7 @@ class Binary(GammaCells):
         return mean * by_mean + spread * cost, cost, 1 / (1 + y * mean)
 
     @staticmethod
-    def _moments(mean: np.ndarray, spread: Any, noise: float) -> tuple[Any, Any, Any]:
+    def _moments(mean: np.ndarray, spread: Any, noise: Any) -> tuple[Any, Any, Any]:
         spread = spread + 1e-12
         chance = -np.expm1(-np.minimum(np.log1p(mean * spread) / spread, SURE))
         return chance, 1 - chance, chance * (1 - chance)

@@ -6,9 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import gammaln, xlogy
 
-from ..backend.elementary import log_near
+from ..backend.elementary import log1p, log_near
 from ..inputs.arguments import scalar
 from ..inputs.caller import warn
 from ..inputs.checked import Condition, require
@@ -22,15 +21,25 @@ from .gamma.model import GammaModel
 LEAST_DISPERSION, MOST_DISPERSION = 1e-3, 100.0
 
 
+def _stirling_error(x: Array) -> Array:
+    """log Γ(x) minus Stirling's formula, to 3e-4, by its series at x + 1."""
+    step = 1 / (x + 1)
+    series = step * (1 / 12 - step**2 * (1 / 360 - step**2 / 1260))
+    return series + (x + 0.5) * log1p(1 / x) - 1
+
+
 class Counts(GammaCells):
     """Negative binomial cells, whose variance is mean + dispersion · mean².
 
     Args:
-        dispersion: 0 for Poisson noise. If it is left out, it is learned, and is at least 0.001.
+        dispersion: 0 for Poisson noise. If it is left out, each column learns its own, which is at
+            least 0.001. Columns that are alike share one.
     """
 
     dispersion: Any
     _whole = True
+    # A row's total is what sets its depth, so the prior must leave the size free.
+    _size_spread = 2.0
 
     def __init__(self, dispersion: float | None = None) -> None:
         given = dispersion is not None
@@ -64,8 +73,9 @@ class Counts(GammaCells):
             return LEAST_DISPERSION, MOST_DISPERSION
         return (max(self.dispersion, LEAST_DISPERSION if searching else POISSON),) * 2
 
-    def _learned(self, noise: float) -> dict[str, Any]:
-        return {"dispersion": float(noise if self.dispersion is None else self.dispersion)}
+    def _learned(self, noise: np.ndarray) -> dict[str, Any]:
+        usual = np.median(noise) if self.dispersion is None else self.dispersion
+        return {"dispersion": float(usual)}
 
     @staticmethod
     def _depths(y: np.ndarray, model: Any) -> np.ndarray:
@@ -75,18 +85,17 @@ class Counts(GammaCells):
 
     @staticmethod
     def _log_ratio(y: Array, mean: Array, noise: Array) -> Array:
-        """Less that at the mean y, so that its terms are small where y fits."""
+        """The log likelihood minus its value at mean = y. The difference keeps its digits."""
         spread, wider = 1 + noise * mean, 1 + noise * y
         failures = log_near(wider / spread, noise * (y - mean) / spread)
         successes = log_near((y + 1e-20) / mean * spread / wider, (y - mean) / (mean * wider))
         return failures / noise - y * successes
 
     @staticmethod
-    def _log_saturated(values: np.ndarray, times: np.ndarray, noise: float) -> float:
+    def _log_saturated(y: Array, noise: Array) -> Array:
+        """The log likelihood at mean = y, minus that of Poisson noise."""
         size = 1 / noise
-        ways = gammaln(values + size) - gammaln(size) - gammaln(values + 1)
-        logs = ways + xlogy(values, values / (values + size)) - size * np.log1p(values * noise)
-        return float(times @ logs)
+        return _stirling_error(y + size) - _stirling_error(size) - log1p(noise * y) / 2
 
     @staticmethod
     def _slope(y: Array, mean: Array, noise: Array) -> Array:
@@ -104,5 +113,5 @@ class Counts(GammaCells):
         return added, cost, damping * jnp.maximum((1 + noise * y) * damping, 1)
 
     @staticmethod
-    def _moments(mean: np.ndarray, spread: Any, noise: float) -> tuple[Any, Any, Any]:
+    def _moments(mean: np.ndarray, spread: Any, noise: Any) -> tuple[Any, Any, Any]:
         return mean, 1.0, mean + noise * mean * mean

@@ -1,49 +1,93 @@
-"""What the search asks of the law of a cell."""
+"""What the search and the result ask of the law of a cell."""
 
 import abc
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ClassVar, Protocol
+from collections.abc import Callable, Generator, Iterator, Sequence
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 
 from ..backend.buckets import row_bucket
-from ..backend.devices import share_rows
+from ..backend.compiling import shared_program
+from ..backend.devices import fetch, share_rows
 from ..backend.precision import in_precision
 from ..inputs.checked import Checked
 from ..inputs.matrices import Matrix
-from ..likelihoods import Likelihood
 from ..processes.base import Process
+from .moves import Kind, State
 
-# A named tuple with `size`, `profiles`, `sources`, `objective`, `pace`, `only` and `for_rows`.
-State = Any
-# The source of a factor that is not among the known ones.
-LEARNED = -1
-# A change to whichever state is the best by then. It gives None if it no longer applies.
-Change = Callable[[State], State | None]
-Kind = Callable[[State], Iterator[Change]]
-# A pass tries at most so many new factors of each kind.
-BIRTHS = 8
-# Factors count as one from the first cosine on, and one may stand in for another from the second.
-SAME, SIMILAR = 0.97, 0.8
+T = TypeVar("T")
+# Long work that pauses now and then, with the share of it that is done, and ends with a result.
+Steps = Generator[float, None, T]
+
+# The search sees about so many cells, and at least so many rows. Other rows refine its factors.
+SAMPLE_CELLS, SAMPLE_ROWS = 2**18, 1024
 
 
-def cosines(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Between rows, whatever their signs."""
-    first, second = (x / np.linalg.norm(x, axis=1, keepdims=True) for x in (first, second))
-    return np.abs(first @ second.T)
+def block_rows(columns: int) -> int:
+    """How many rows of so many columns are made dense at a time."""
+    return max(SAMPLE_CELLS // columns // 256 * 256, SAMPLE_ROWS)
 
 
-def place_of(profile: np.ndarray, state: State) -> int | None:
-    """Where a factor is by now, if it has not changed much."""
-    likeness = cosines(profile[None], state.profiles)[0]
-    return int(likeness.argmax()) if likeness.max(initial=0) > SAME else None
+def spread_rows(cells: Any, columns: np.ndarray) -> np.ndarray:
+    """At most a block of a sparse matrix's rows, evenly spaced."""
+    return cells[:: -(-cells.shape[0] // block_rows(len(columns)))][:, columns].toarray()
+
+
+def finished(steps: Steps[T]) -> T:
+    """The result of long work that nobody watches."""
+    while True:
+        try:
+            next(steps)
+        except StopIteration as end:
+            return end.value
+
+
+class Uses(NamedTuple):
+    """By row and factor: the usage, the probability of presence, and the two ends of an interval
+    along a last axis. Either of the last two is None if it has not been worked out."""
+
+    usage: np.ndarray
+    presence: Any = None
+    ends: Any = None
+
+    def only(self, kept: np.ndarray) -> "Uses":
+        return Uses._make(x if x is None else x[:, kept] for x in self)
+
+    @staticmethod
+    def joined(parts: Sequence["Uses"]) -> "Uses":
+        return jax.tree.map(lambda *blocks: np.concatenate(blocks), *parts)
+
+
+class Findings(NamedTuple):
+    """The factors, as a state without rows, and what is known of them.
+
+    `pinned` says whether the data tell each factor from its mixtures with the others. `masks` is
+    what a law needs besides the state to say what a row has. `uses` is for all the data's rows.
+    Each of those three is None until it is known.
+    """
+
+    state: State
+    steadiness: np.ndarray
+    pinned: Any = None
+    masks: Any = None
+    uses: Any = None
+
+    def only(self, kept: np.ndarray) -> "Findings":
+        return Findings(
+            self.state.only(kept),
+            self.steadiness[kept],
+            None if self.pinned is None else self.pinned[kept],
+            self.masks and self.masks.only(kept),
+            self.uses and self.uses.only(kept),
+        )
 
 
 class Cells(Checked):
     """The law of a cell."""
 
-    # Whether a row's usage is a whole number.
+    # Whether a row's usage shares out its counts.
     _whole: ClassVar[bool] = False
 
     def _mean(self, total: np.ndarray) -> np.ndarray:
@@ -56,24 +100,24 @@ class Cells(Checked):
 
     @abc.abstractmethod
     def _process(self) -> Process:
-        """The default."""
+        """The process to use if the user gives none."""
 
     @abc.abstractmethod
     def _model(
         self, data: Matrix, process: Process, known: Matrix | None, discover: bool
     ) -> tuple["Model", np.ndarray]:
-        """With the places of the rows that say anything."""
+        """The model of these data, and the places of the rows that say anything."""
 
 
 class Model(Protocol):
-    """What is fixed in a fit."""
+    """What is fixed in a fit. Below, `cells` is a sparse matrix with all the data's columns."""
 
     @property
     def cells(self) -> Cells: ...
 
     @property
     def columns(self) -> np.ndarray:
-        """The places of those that are fitted."""
+        """The places of the columns that are fitted."""
 
     @property
     def known(self) -> np.ndarray:
@@ -84,23 +128,32 @@ class Model(Protocol):
 
     def problem(self, y: np.ndarray, mesh: Mesh | None = None, room: int = 0) -> "Problem": ...
 
-    def exposure(self, y: np.ndarray) -> tuple[Likelihood, float]:
-        """Before any fit: a likelihood, and how many of its observations these rows are worth."""
+    def reviewed(self, found: Findings, cells: Any, sample: int, relist: bool) -> Steps[Findings]:
+        """The findings of a search that saw `sample` of the data's rows at a time, made complete.
+        With `relist`, known factors may be added and dropped."""
 
-    def totals(self, state: State, rows: int) -> tuple[np.ndarray, float]:
-        """After it: each factor's total, and the number of those observations."""
+    def uses(self, found: Findings, cells: Any, ends: Any = None) -> Uses:
+        """What these rows have of the reviewed factors, with the quantiles at `ends` if given."""
 
     def profiles(self, state: State, data: Matrix) -> np.ndarray:
         """The factors, as rows over all the data's columns."""
 
-    def sizes(self, state: State, usage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What each factor explains, and the rows that use it."""
+    def sizes(self, state: State, usage: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray]:
+        """What each factor explains, and how many of the rows use it. `usage` is of a sample."""
 
     def predictor(self, state: State, y: np.ndarray) -> Callable[["Problem", State], np.ndarray]:
         """What gives the means of settled rows' cells. `y` has some of the data's rows."""
 
     def learned(self, state: State) -> dict[str, Any]:
         """The law's own parameters."""
+
+
+def settled_blocks(model: Model, state: State, cells: Any) -> Iterator[tuple[Any, State]]:
+    """The rows of a sparse matrix, block by block: their problem, and the state for them."""
+    cells, size = cells[:, model.columns], block_rows(len(model.columns))
+    for start in range(0, cells.shape[0], size):
+        problem = model.problem(cells[start : start + size].toarray(), room=size * (start > 0))
+        yield problem, problem.settled(state)
 
 
 class Problem(abc.ABC):
@@ -115,12 +168,22 @@ class Problem(abc.ABC):
         self.room = -(-row_bucket(max(rows, room)) // devices) * devices
 
     def placed(self, x: np.ndarray, mode: Any = "constant") -> Any:
+        """An array with a row for each of the problem's, padded and shared among the devices."""
         padded = np.pad(in_precision(x), [(0, self.room - len(x)), (0, 0)], mode)
         return share_rows(self.mesh, padded) if self.mesh else padded
 
+    def computed(self, function: Any, *arguments: Any) -> Any:
+        """A compiled function's results, on the host."""
+        arguments = jax.tree.map(
+            lambda x: x if isinstance(x, jax.Array) else in_precision(np.asarray(x)), arguments
+        )
+        program = function if self.mesh else shared_program(function, *arguments)
+        return fetch(program(*arguments))
+
     @abc.abstractmethod
     def work(self, factors: int) -> float:
-        """That of a round, in units of about a seventh of a nanosecond."""
+        """The estimated cost of a round, in sevenths of a nanosecond. It caps the search without
+        reading a clock."""
 
     @abc.abstractmethod
     def started(self, rng: np.random.Generator, level: int) -> State:
@@ -144,7 +207,7 @@ class Problem(abc.ABC):
 
     @abc.abstractmethod
     def settled(self, state: State) -> State:
-        """With these rows in place of its own."""
+        """The state, with these rows in place of its own."""
 
     @abc.abstractmethod
     def refined(self, state: State) -> tuple[np.ndarray, np.ndarray, State]:
@@ -154,13 +217,6 @@ class Problem(abc.ABC):
     def merged(self, state: State, parts: Sequence[State], seen: int) -> State:
         """A state that has seen so many rows, with those that `refined` gave for some more."""
 
-    def pinned(self, state: State) -> np.ndarray:
-        """Whether the data tell each factor from its mixtures with the others."""
-        return np.ones(state.size, bool)
-
     @abc.abstractmethod
-    def usage(self, state: State) -> np.ndarray: ...
-
-    @abc.abstractmethod
-    def quantiles(self, state: State, chances: Any) -> np.ndarray:
-        """Of the usage, by row and factor, at the two ends of an interval."""
+    def usage(self, state: State) -> np.ndarray:
+        """The mean of each row's use of each factor."""

@@ -10,13 +10,13 @@ from scipy.special import expit, log_expit
 from ..inputs.arguments import numbers, show
 from ..inputs.checked import Condition, positive
 from ..inputs.matrices import Matrix
-from ..likelihoods import Bernoulli, Likelihood, OddsBernoulli
 from ..processes.base import Process
 from ..processes.beta import BetaProcess
-from .law import LEARNED, Cells
+from .law import Cells, Findings, Steps, Uses, settled_blocks
+from .moves import LEARNED
 from .slab.filling import predictor
 from .slab.priors import Priors, Weights
-from .slab.problem import SlabProblem
+from .slab.problem import CHANCE_GAIN, SlabProblem
 from .slab.state import SlabState
 
 # A learned noise has at least this share of its column's variance.
@@ -86,9 +86,8 @@ class Real(Cells):
         if not (varies := profiles.any(1)).all():
             raise ValueError(f"Row {varies.argmin()} of known is 0 wherever y varies. Drop it.")
         scales = centres, np.sqrt(variances[columns]), least, most
-        return RealModel(
-            self, weights, odds, rows, columns, *scales, profiles, discover
-        ), np.arange(rows)
+        model = RealModel(self, weights, rows, columns, *scales, profiles, discover)
+        return model, np.arange(rows)
 
 
 class RealModel(NamedTuple):
@@ -97,7 +96,6 @@ class RealModel(NamedTuple):
 
     cells: Real
     weights: Weights
-    odds: bool
     rows: int
     columns: np.ndarray
     centres: np.ndarray
@@ -110,11 +108,16 @@ class RealModel(NamedTuple):
     def problem(self, y: np.ndarray, mesh: Mesh | None = None, room: int = 0) -> SlabProblem:
         return SlabProblem(self, y, mesh, room)
 
-    def exposure(self, y: np.ndarray) -> tuple[Likelihood, float]:
-        return OddsBernoulli() if self.odds else Bernoulli(), len(y)
+    def reviewed(self, found: Findings, cells: Any, sample: int, relist: bool) -> Steps[Findings]:
+        """Two or more factors whose uses are all but normal could be any rotation of each other."""
+        loose = found.state.factors.gain[0] < CHANCE_GAIN * np.log(sample)
+        loose &= found.state.sources == LEARNED
+        yield 1.0
+        return found._replace(pinned=~loose | (loose.sum() < 2))
 
-    def totals(self, state: SlabState, rows: int) -> tuple[np.ndarray, float]:
-        return rows * expit(state.factors.priors.logit[0]), rows
+    def uses(self, found: Findings, cells: Any, ends: Any = None) -> Uses:
+        blocks = settled_blocks(self, found.state, cells)
+        return Uses.joined([problem.uses(state, ends) for problem, state in blocks])
 
     def units(self, state: SlabState) -> np.ndarray:
         """The use that counts as 1: that which gives a known factor, or else the strengths' root
@@ -158,9 +161,11 @@ class RealModel(NamedTuple):
         profiles[:, self.columns] = self.units(state)[:, None] * state.profiles * self.spreads
         return profiles
 
-    def sizes(self, state: SlabState, usage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rows = np.round(self.totals(state, len(usage))[0]).astype(int)
-        return np.sum(state.profiles**2, axis=1), rows
+    def sizes(
+        self, state: SlabState, usage: np.ndarray, rows: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        users = np.round(rows * expit(state.factors.priors.logit[0])).astype(int)
+        return np.sum(state.profiles**2, axis=1), users
 
     def predictor(self, state: SlabState, y: np.ndarray) -> Any:
         return predictor(self, state, y)

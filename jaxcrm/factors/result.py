@@ -1,7 +1,7 @@
 """`Fit`: what a user asks of fitted factors."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,10 @@ from ..inference.rounds import REASONS, Stopped
 from ..inputs import arguments
 from ..inputs.caller import warn
 from ..inputs.matrices import Matrix, read_matrix, with_gaps_filled
-from ..inputs.writing import aligned, report
-from . import saving
-from .law import LEARNED, Problem, State
-from .run import block_rows, spread_rows
+from ..inputs.writing import aligned, put_together, report
+from . import likeness, saving
+from .law import Problem, Uses, block_rows, settled_blocks, spread_rows
+from .moves import LEARNED, State, cosines
 from .stored import Stored
 
 # A factor is unsteady if under this share of the starts found it.
@@ -50,7 +50,8 @@ class Fit:
 
     @property
     def dispersion(self) -> float:
-        """For counts. A cell's variance is mean + dispersion · mean²."""
+        """For counts. A cell's variance is mean + dispersion · mean². If the columns differ in
+        it, this is their median."""
         return self._learned("dispersion")
 
     @property
@@ -65,15 +66,8 @@ class Fit:
 
     @property
     def level(self) -> int:
-        """The number of slots. Those that hold no factor cost nothing."""
+        """The number of factors that the search started with."""
         return self._stored.level
-
-    @property
-    def error(self) -> float:
-        """The chance that the slots were too few, given the data and the fitted shares: that a
-        factor in use is not among the process's `level` largest atoms. It says nothing of whether
-        the search found the best factors. For that, see `describe`."""
-        return self._stored.error
 
     @property
     def stopped(self) -> Stopped:
@@ -86,71 +80,104 @@ class Fit:
         model.cells._check("x", matrix := read_matrix("x", x))
         matrix, order = matrix.like("x", self._stored.data)
         unfitted = ~np.isin(matrix.places, model.columns) & ~np.isnan(matrix.entries)
-        if np.any(unfitted & (matrix.entries != self._blank()[matrix.places])):
+        if np.any(unfitted & (matrix.entries != self._stored.blank()[matrix.places])):
             warn("x varies in columns that are 0 in every factor. Those are left out.")
         return matrix, order
 
-    def _blank(self) -> np.ndarray:
-        """The means of a row that uses no factor."""
-        stored = self._stored
-        return stored.model.learned(stored.state).get("offset", np.zeros(stored.data.width))
+    def _reviewed(self) -> Stored:
+        self._stored = self._stored.reviewed()
+        return self._stored
 
-    def _settled(self, cells: Any) -> Iterator[tuple[Problem, State]]:
-        """The rows of a sparse matrix, block by block."""
-        model = self._stored.model
-        cells, size = cells[:, model.columns], block_rows(len(model.columns))
-        for start in range(0, cells.shape[0], size):
-            problem = model.problem(cells[start : start + size].toarray(), room=size * (start > 0))
-            yield problem, problem.settled(self._stored.state)
+    def _own_uses(self, with_presence: bool = False) -> Uses:
+        stored = self._reviewed()
+        uses = stored.found.uses
+        if uses is None or with_presence and uses.presence is None:
+            # The usage that the search ended with stays, so that it is the same at every call.
+            new = stored.uses(stored.data)
+            uses = new if uses is None else new._replace(usage=uses.usage)
+            self._stored = stored._replace(found=stored.found._replace(uses=uses))
+        return uses
 
-    def _usage(self, matrix: Matrix | None = None) -> np.ndarray:
-        stored = self._stored
-        if matrix is None and stored.usage is not None:
-            return stored.usage.copy()
-        blocks = self._settled((matrix or stored.data).cells)
-        usage = np.concatenate([x.usage(y) for x, y in blocks])
-        if matrix is None:
-            self._stored = stored._replace(usage=usage.copy())
-        return usage
+    def _uses(self, x: Any, with_presence: bool = False) -> tuple[Matrix, Uses]:
+        """The rows in question, which are the data's if `x` is None, and what they have."""
+        if x is None:
+            return self._stored.data, self._own_uses(with_presence)
+        matrix = self._read(x)[0]
+        uses = self._reviewed().uses(matrix)
+        likeness.warn_of_unexplained(self._stored, matrix, uses.usage)
+        return matrix, uses
 
-    def _by_row(self, matrix: Matrix | None, values: np.ndarray) -> Any:
-        matrix = matrix or self._stored.data
-        return matrix.labelled(values, matrix.rows, self._stored.names, matrix.heading)
+    def _usage(self, x: Any = None) -> np.ndarray:
+        return self._uses(x)[1].usage.copy()
+
+    def _by_row(self, matrix: Matrix, values: np.ndarray) -> Any:
+        return matrix.labelled(values.copy(), matrix.rows, self._stored.names, matrix.heading)
+
+    def presence(self, x: Any = None) -> Any:
+        """The probability that each row has each factor, for the data or for new rows. It has the
+        shape (rows, factors). Unless the cells are real, a row has a factor if that makes up over
+        1% of it."""
+        matrix, uses = self._uses(x, with_presence=True)
+        return self._by_row(matrix, uses.presence)
 
     def usage(self, x: Any = None) -> Any:
-        """The mean of each row's use of each factor, for the data or for new rows. It has the shape
-        (rows, factors). For counts it is in counts, so a row sums to about its total."""
-        matrix = None if x is None else self._read(x)[0]
-        return self._by_row(matrix, self._usage(matrix))
+        """Each row's use of each factor, for the data or for new rows. It has the shape (rows,
+        factors).
+
+        For counts, it is the row's own counts, shared among the factors that it probably has. The
+        others get exactly 0, and a gap counts as its mean. For other cells it is the mean use.
+        """
+        matrix, uses = self._uses(x)
+        return self._by_row(matrix, uses.usage)
 
     def usage_interval(self, x: Any = None, probability: float = 0.9) -> tuple[Any, Any]:
-        """(low, high) for `usage`. Unless the cells are real, it runs a Markov chain for each row,
-        which takes a few seconds for 1,000 rows of 100 columns, and grows with both."""
-        ends, stored = arguments.interval_ends(probability), self._stored
-        matrix = None if x is None else self._read(x)[0]
-        blocks = self._settled((matrix or stored.data).cells)
-        parts = [(x.usage(y), x.quantiles(y, ends)) for x, y in blocks]
-        usage, both = map(np.concatenate, zip(*parts, strict=True))
-        if matrix is None and stored.usage is not None:
-            usage = stored.usage
-        low, high = np.minimum(both[..., 0], usage), np.maximum(both[..., 1], usage)
-        if stored.model.cells._whole:
+        """(low, high) for `usage`. It allows for doubt about which factors the row has, and about
+        the factors themselves."""
+        ends = arguments.interval_ends(probability)
+        matrix = self._stored.data if x is None else self._read(x)[0]
+        uses = self._reviewed().uses(matrix, ends)
+        usage = self._own_uses().usage if x is None else uses.usage
+        low, high = np.minimum(uses.ends[..., 0], usage), np.maximum(uses.ends[..., 1], usage)
+        if self._stored.model.cells._whole:
             low, high = np.floor(low), np.ceil(high)
         return self._by_row(matrix, low), self._by_row(matrix, high)
 
+    def similarity(self, x: Any = None) -> Any:
+        """For each row, the cosine between its cells and their means given its `usage`. Gaps are
+        left out, and a row of zeros gets NaN."""
+        matrix, uses = self._uses(x)
+        values = likeness.similarities(self._stored, matrix, uses.usage)
+        if matrix.kind == "pandas":
+            table = matrix.labelled(values[:, None], matrix.rows, ["similarity"], matrix.heading)
+            return table["similarity"]
+        return put_together([values], ["similarity"], matrix.kind, flat=True)
+
     def _described(self) -> dict[str, np.ndarray]:
         stored = self._stored
+        model, pinned, (explained, rows) = stored.model, stored.found.pinned, stored.sizes
         table = {"factor": np.array(stored.names, object)}
-        if len(stored.model.known):
+        if len(model.known):
             table["known"] = stored.state.sources != LEARNED
-        sizes, rows = stored.model.sizes(stored.state, self._usage())
-        return table | {"share": sizes / sizes.sum(), "rows": rows, "steadiness": stored.steadiness}
+        table |= {"share": explained / explained.sum(), "rows": rows}
+        table["steadiness"] = stored.found.steadiness * (1 if pinned is None else pinned)
+        if pinned is not None:
+            table["pinned"] = pinned
+        if len(model.known) and model.discover:
+            alike = cosines(stored.profiles()[:, model.columns], model.known)
+            table["nearest"] = np.array([stored.catalogue[k] for k in alike.argmax(1)], object)
+            table["cosine"] = alike.max(1)
+        return table
 
     def describe(self) -> Any:
-        """For each factor: its `share` of the counts, or of the variance that the factors explain;
-        the `rows` in which it has over 5% of the counts, or is not 0; and its `steadiness`, the
-        share of the separate starts that found it, to a cosine of 0.9. It is a frame if the data
-        were, and else a dict."""
+        """A table of the factors. It is a frame if the data were, and else a dict.
+
+        - `share`: of the counts, or of the variance that the factors explain.
+        - `rows`: how many have the factor.
+        - `steadiness`: the share of the separate starts that found it, to a cosine of 0.9, or 0 if
+          it is not pinned. For a known factor of counts, the largest `presence` of any row.
+        - `pinned`: whether the data tell it from its mixtures with the other factors.
+        - `nearest` and `cosine`: the most similar known factor, if others could be discovered.
+        """
         return report(self._described(), self._stored.data.kind)
 
     @functools.cached_property
@@ -163,9 +190,10 @@ class Fit:
         matrix, order = self._read(x)
         gaps = np.flatnonzero(np.isnan(matrix.entries))
         rows, columns = np.searchsorted(matrix.starts, gaps, "right") - 1, matrix.places[gaps]
-        means, fitted, first = self._blank()[columns], self._stored.model.columns, 0
+        stored = self._stored
+        means, fitted, first = stored.blank()[columns], stored.model.columns, 0
         gappy, ranks = np.unique(rows, return_inverse=True)
-        for problem, state in self._settled(matrix.cells[gappy]):
+        for problem, state in settled_blocks(stored.model, stored.state, matrix.cells[gappy]):
             here = (first <= ranks) & (ranks < first + problem.rows) & np.isin(columns, fitted)
             means[here] = self._means(problem, state)[
                 ranks[here] - first, fitted.searchsorted(columns[here])
@@ -181,20 +209,31 @@ class Fit:
     def __repr__(self) -> str:
         stored, (rows, columns) = self._stored, self._stored.data.cells.shape
         learned = stored.model.learned(stored.state).items()
-        numbers = "".join(f"{name} {x:.2g}, " for name, x in learned if not np.ndim(x))
+        numbers = "".join(f", {name} {x:.2g}" for name, x in learned if not np.ndim(x))
         lines = [
             f"{len(stored.names)} factors of {rows:,} rows and {columns:,} columns of "
-            f"{stored.model.cells!r}: {numbers}level {self.level}, error {self.error:.2g}",
+            f"{stored.model.cells!r}{numbers}",
             f"Stopped because {REASONS[self.stopped]}",
         ]
-        if stored.sample < np.count_nonzero(self._usage().any(1)):
+        if block_rows(len(stored.model.columns)) == stored.sample < rows:
             lines.append(f"The search saw {stored.sample:,} rows at a time")
         lines += ["", aligned(self._described())]
-        if unsteady := [
-            x for x, y in zip(stored.names, stored.steadiness, strict=True) if y < STEADY
-        ]:
-            lines += ["", f"Unsteady: {', '.join(map(str, unsteady))}"]
+        for note in self._notes():
+            lines += ["", note]
         return "\n".join(lines + ["", f"Warning: {stored.doubt()}"] * bool(stored.doubt()))
+
+    def _notes(self) -> list[str]:
+        """Which factors to be wary of."""
+        table, notes = self._described(), []
+        names = [str(name) for name in table["factor"]]
+        if unsteady := [x for x, y in zip(names, table["steadiness"], strict=True) if y < STEADY]:
+            notes.append(f"Unsteady: {', '.join(unsteady)}")
+        if loose := [x for x, y in zip(names, table.get("pinned", ()), strict=False) if not y]:
+            notes.append(
+                f"The data do not pin down {', '.join(loose)}: mixtures with the other factors "
+                "would fit as well."
+            )
+        return notes
 
 
 def load(path: File) -> Fit:

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Generator, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
@@ -12,11 +12,10 @@ from scipy.optimize import linear_sum_assignment
 
 from ..backend.devices import each_in_turn_or_at_once
 from ..inference.rounds import Stopped
-from .law import BIRTHS, LEARNED, Model, State, cosines
+from .law import Findings, Model, block_rows
+from .moves import BIRTHS, FOUND_AGAIN, LEARNED, State, cosines
 from .search import Search
 
-# The search sees about so many cells, and at least so many rows. Other rows refine its factors.
-SAMPLE_CELLS, SAMPLE_ROWS = 2**18, 1024
 # A search stops at this much work, by `Problem.work`. It is sized to take a tenth of that.
 MOST_WORK = 8e11
 # Between two looks at the clock, each search does about this much work, in at most so many rounds.
@@ -25,26 +24,6 @@ STRETCH, STRETCH_ROUNDS = 1e9, 30
 STARTS, FINALISTS, PASSES = 4, 2, 50
 # Rows that were chosen for their misfit make a false factor look better, so it must gain more nats.
 CHOSEN_MARGIN = 50.0
-# Two starts have found the same factor from this cosine on.
-FOUND_AGAIN = 0.9
-
-
-def block_rows(columns: int) -> int:
-    return max(SAMPLE_CELLS // columns // 256 * 256, SAMPLE_ROWS)
-
-
-def spread_rows(cells: Any, columns: np.ndarray) -> np.ndarray:
-    """At most a block of a sparse matrix's rows, evenly spaced."""
-    return cells[:: -(-cells.shape[0] // block_rows(len(columns)))][:, columns].toarray()
-
-
-class Found(NamedTuple):
-    """`usage` is by row and factor, for the sample alone if some rows were not reached."""
-
-    state: State
-    usage: np.ndarray
-    steadiness: np.ndarray
-    sample: int
 
 
 class Run:
@@ -168,8 +147,9 @@ class Run:
         done = 1.0 if self._verdict else min(self._done / self._planned, 0.99)
         return round(100 * done), 100, f"factors={self._best.state.size}"
 
-    def result(self) -> Found:
-        state, size = self._best.state, self._best.problem.rows
+    def result(self) -> tuple[Findings, np.ndarray]:
+        """The findings, and the usage. That is of the sample alone if some rows weren't reached."""
+        state = self._best.state
         state, usage = self._refined or (state, self._best.problem.usage(state))
         steadiness = np.zeros(state.size)
         for first in self._firsts:
@@ -177,7 +157,27 @@ class Run:
             alike &= (state.sources[:, None] == LEARNED) | (state.sources[:, None] == first.sources)
             places, matches = linear_sum_assignment(alike, maximize=True)
             steadiness[places] += alike[places, matches] / len(self._firsts)
-        return Found(state, usage, steadiness * self._best.problem.pinned(state), size)
+        return Findings(state.for_rows(0)._replace(objective=0.0), steadiness), usage
+
+
+class Review:
+    """The work that follows the search. `found` is as the search left it, until that is done."""
+
+    def __init__(self, model: Model, found: Findings, cells: Any, sample: int) -> None:
+        self.found, self._done = found, 0.0
+        self._steps = model.reviewed(found, cells, sample, True)
+
+    def advance(self) -> None:
+        try:
+            self._done = next(self._steps)
+        except StopIteration as end:
+            self.found = end.value
+
+    def verdict(self) -> Stopped | None:
+        return None if self.found.pinned is None else "converged"
+
+    def status(self) -> tuple[int, int, str]:
+        return round(100 * self._done), 100, "rows"
 
 
 def _advanced(job: Iterator[None], rounds: int) -> bool:

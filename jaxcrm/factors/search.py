@@ -4,7 +4,8 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from .law import BIRTHS, Kind, Problem, State
+from .law import Problem
+from .moves import BIRTHS, Kind, State
 
 # The rounds for a change to prove itself, and to converge.
 TRIAL_ROUNDS, MOST_ROUNDS = 24, 30

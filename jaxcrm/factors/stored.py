@@ -7,8 +7,8 @@ import numpy as np
 from ..inference.rounds import REASONS, Stopped
 from ..inputs.arguments import allocatable
 from ..inputs.matrices import Matrix
-from .law import LEARNED, Model, State
-from .run import Found
+from .law import Findings, Model, Uses, finished
+from .moves import LEARNED
 
 # With fewer rows than this, or than twice the factors that are learned, the rows are the factors.
 FEWEST_ROWS = 10
@@ -21,42 +21,65 @@ def _names(sources: np.ndarray, known: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 class Stored(NamedTuple):
-    """`state` has no rows. `usage` is None until it is known. The search saw `sample` rows."""
+    """`names` is by factor, and `catalogue` has the names of all the known entries. `sizes` is as
+    from `Model.sizes`. The search saw `sample` rows at a time, and started with `level` slots."""
 
     data: Matrix
     model: Model
-    state: State
+    found: Findings
     names: tuple[Any, ...]
-    usage: np.ndarray | None
-    steadiness: np.ndarray
+    catalogue: tuple[Any, ...]
+    sizes: tuple[np.ndarray, np.ndarray]
     sample: int
     level: int
-    error: float
     stopped: Stopped
 
     @staticmethod
     def of(
         data: Matrix,
-        rows: np.ndarray,
-        known: tuple[Any, ...],
         model: Model,
-        found: Found,
-        truncation: tuple[int, float],
+        found: Findings,
+        catalogue: tuple[Any, ...],
+        usage: np.ndarray,
+        sample: int,
+        level: int,
         stopped: Stopped,
     ) -> "Stored":
-        """`rows` has the places of those that were fitted."""
-        state, usage = found.state, None
-        if len(found.usage) == len(rows):
-            usage = np.zeros((data.cells.shape[0], state.size))
-            usage[rows] = found.usage
-        order = np.argsort(-model.sizes(state, found.usage)[0])
-        state = state.only(order).for_rows(0)._replace(objective=0.0)
-        kept = None if usage is None else usage[:, order], found.steadiness[order], found.sample
-        return Stored(data, model, state, _names(state.sources, known), *kept, *truncation, stopped)
+        """With the largest factor first. `usage` may be that of a sample of the rows."""
+        explained, rows = model.sizes(found.state, usage, data.cells.shape[0])
+        order = np.argsort(-explained, kind="stable")
+        found, sizes = found.only(order), (explained[order], rows[order])
+        names = _names(found.state.sources, catalogue)
+        return Stored(data, model, found, names, catalogue, sizes, sample, level, stopped)
+
+    @property
+    def state(self) -> Any:
+        return self.found.state
+
+    def reviewed(self) -> "Stored":
+        """With the review done, if the fit ran out of time for it. The factors stay as they are."""
+        if self.found.pinned is not None:
+            return self
+        found = finished(self.model.reviewed(self.found, self.data.cells, self.sample, False))
+        if found.uses is None:
+            return self._replace(found=found)
+        sizes = self.model.sizes(found.state, found.uses.usage, self.data.cells.shape[0])
+        return self._replace(found=found, sizes=sizes)
+
+    def uses(self, matrix: Matrix, ends: Any = None) -> Uses:
+        return self.model.uses(self.found, matrix.cells, ends)
 
     def profiles(self) -> np.ndarray:
         allocatable((2, len(self.names), self.data.width), "Keep fewer columns.")
         return self.model.profiles(self.state, self.data)
+
+    def blank(self) -> np.ndarray:
+        """The means of a row that uses no factor."""
+        return self.model.learned(self.state).get("offset", np.zeros(self.data.width))
+
+    def means(self, usage: np.ndarray) -> np.ndarray:
+        """The means of the cells of rows that have this usage."""
+        return self.model.cells._mean(usage @ self.profiles() + self.blank())
 
     def doubt(self) -> str | None:
         learned = int(np.sum(self.state.sources == LEARNED))

@@ -12,7 +12,7 @@ from . import misreading
 from .arguments import show
 from .caller import warn
 from .cells import holds_numbers
-from .frames import ARRAY, Frame, take_apart
+from .frames import ARRAY, Frame, distinct_names, take_apart
 from .schema import match, storable
 from .tables import numbers_in
 from .writing import put_together, with_cells
@@ -125,7 +125,7 @@ def read_matrix(argument: str, data: Any) -> Matrix:
     if scipy.sparse.issparse(data) and data.ndim == 2 and min(data.shape):
         matrix = Matrix.of(data)
     elif hasattr(data, "sparse") and data.ndim == 2 and {x.fill_value for x in data.dtypes} == {0}:
-        labels = _names(data.index), _names(data.columns), "pandas", data.index.name
+        labels = _names(data.index), _names(distinct_names(data.columns)), "pandas", data.index.name
         matrix = Matrix.of(data.sparse.to_coo(), *labels)
     else:
         frame, heading = _frame(argument, data).with_row_names()
@@ -153,9 +153,9 @@ def warn_of_margins(argument: str, matrix: Matrix) -> None:
 def with_gaps_filled(data: Any, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Any:
     """The user's object again, given a value for each gap, row by row."""
     if scipy.sparse.issparse(data):
-        cells = data.tocsr(copy=True).astype(float)
+        cells = data.reshape(-1, data.shape[-1]).tocsr().astype(float)
         cells[rows, columns] = values
-        return cells.asformat(data.format)
+        return cells.reshape(data.shape).asformat(data.format)
     frame, filled = take_apart("x", data), {}
     if frame.flat:
         order, gaps = np.argsort(columns), np.isin(np.arange(frame.rows), columns)

@@ -149,11 +149,6 @@ def _are_totals(rows: int, n: Any, likelihood: Likelihood) -> bool:
     return isinstance(likelihood, Categorical) or (known and bool(np.any(n != rows)))
 
 
-def expected_counts(totals: np.ndarray, n: float, likelihood: Likelihood) -> Counts:
-    parts = _from_totals(np.maximum(totals, 1), n, likelihood, np)
-    return Counts(*parts, np.float64(n), (np.ones(1), np.zeros(1)), np.True_)
-
-
 def read_counts(counts: Any, n: Any, likelihood: Likelihood) -> Counts:
     table: Table | None = None
     if arguments.is_traced(counts):

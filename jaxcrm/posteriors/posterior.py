@@ -26,7 +26,7 @@ from ..planning.search import first_success
 from ..processes.base import Process
 from ..processes.pitman_yor import PitmanYor, as_prior, only_categorical
 from ..sampling import Atoms, sample_axes_first, split_over
-from .counts import Counts, expected_counts, read_counts
+from .counts import Counts, read_counts
 from .gibbs_type import clusters_of
 from .model import Model
 from .traits import Traits
@@ -194,12 +194,3 @@ def posterior(
     model = clusters_of(process) if normalized else Traits(cast(Process, process), likelihood)
     with broadcasting():
         return Posterior(model, read_counts(counts, n, likelihood))
-
-
-def posterior_of_totals(
-    process: Process, likelihood: Likelihood, totals: np.ndarray, n: float
-) -> Posterior:
-    """Given totals that are expectations, and so need not be whole. Each counts as at least
-    1, as its atom is in use."""
-    with broadcasting():
-        return Posterior(Traits(process, likelihood), expected_counts(totals, n, likelihood))

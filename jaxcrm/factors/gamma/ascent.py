@@ -18,6 +18,7 @@ from ...backend.elementary import log
 from ...backend.precision import matmul, real
 from ...numerics.special import HALF_LOG_TWO_PI
 from .cells import GammaCells
+from .dispersion import NOISE_FACTORS
 
 # The variances take 11 products of matrices and a step takes 3, so a few steps share one update of
 # the variances. With five, shallow rows oscillate.
@@ -26,8 +27,6 @@ UPDATES, STEPS = 5, 3
 MOMENTUM, LENGTH, LONGEST = 0.93, 0.5, 0.3
 # Their squares must not underflow in float32.
 LEAST_LOG, LEAST_MEAN = -18.0, 1e-12
-# The objective is also found at the noise times these, from which the noise takes a Newton step.
-NOISE_FACTORS = np.exp([-0.2, 0.0, 0.2])
 # A factor's concentration has the prior Gamma(2, rate 4), whose mean is Jeffreys's choice.
 CONCENTRATION = (2.0, 4.0)
 
@@ -56,7 +55,8 @@ class Block(NamedTuple):
 
 class Setting(NamedTuple):
     """Which slots hold a factor, and which of those may move; whether priors are learned; what is
-    added to the weights in each update; and the share of a full step to take."""
+    added to the weights in each update; the share of a full step to take; and each column's
+    dispersion."""
 
     active: Any
     free: Any
@@ -75,14 +75,14 @@ class Tilt(NamedTuple):
 
 
 class Scores(NamedTuple):
-    """The objective's terms: each row's cells, for each of `NOISE_FACTORS`; each row's shares; and
-    each factor's entries. The weights' likelihood is that of Poisson `tables` in so many `rows`."""
+    """The objective's terms: each row's cells; each row's shares; each column's cells again, for
+    each of `NOISE_FACTORS`; and each factor's entries. `tables` is the evidence for each weight."""
 
     cells: Any
     shares: Any
+    columns: Any
     factors: Any
     tables: Any
-    rows: Any
 
 
 def _digamma(a: Array) -> Array:
@@ -218,13 +218,16 @@ def _ascend(
     mean, spread = _moments(shares, factors, active)[2:]
     mean = jnp.where(depth > 0, depth * mean, LEAST_MEAN)
 
-    def of_cells(noise: Array) -> Array:
-        return jnp.sum(law._log_ratio(y, mean, noise) + law._loss(y, mean, spread, noise), 1)
+    def of_cells(noise: Array) -> tuple[Array, Array]:
+        terms = law._log_ratio(y, mean, noise) + law._loss(y, mean, spread, noise)
+        return jnp.sum(terms, axis=1), jnp.sum(terms + law._log_saturated(y, noise), axis=0)
 
+    by_row, by_column = lax.map(of_cells, noise * real(NOISE_FACTORS)[:, None])
     scores = Scores(
-        lax.map(of_cells, noise * real(NOISE_FACTORS)).T,
+        by_row[1],
         jnp.sum(jnp.where(active, _less_divergence(shares), 0.0), axis=1),
+        by_column,
         jnp.sum(_less_divergence(factors), axis=0),
-        *(x[0] for x in _tables(shares, block.is_row)),
+        _tables(shares, block.is_row)[0][0],
     )
     return shares, factors, scores

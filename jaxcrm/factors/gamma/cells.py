@@ -1,8 +1,9 @@
 """What a fit with gamma laws asks of the law of a cell."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -23,19 +24,22 @@ class GammaCells(Cells):
     """A cell is, or is made from, a count of some `mean` and dispersion, or `noise`. Under the
     fitted laws that mean has a squared coefficient of variation, its `spread`."""
 
+    # The spread of the log of a row's size, which multiplies all its shares.
+    _size_spread: ClassVar[float]
+
     def _process(self) -> Process:
         return GammaProcess(2, 1)
 
     def _noise_range(self, searching: bool) -> tuple[float, float]:
         return POISSON, POISSON
 
-    def _learned(self, noise: float) -> dict[str, Any]:
+    def _learned(self, noise: np.ndarray) -> dict[str, Any]:
         return {}
 
     @staticmethod
-    def _log_saturated(values: np.ndarray, times: np.ndarray, noise: float) -> float:
-        """What `_log_ratio` leaves out, for cells that have these values so many times."""
-        return 0.0
+    def _log_saturated(y: Array, noise: Array) -> Array:
+        """The part that depends on the noise, of what `_log_ratio` leaves out."""
+        return jnp.zeros(())
 
     @staticmethod
     @abc.abstractmethod
@@ -65,5 +69,5 @@ class GammaCells(Cells):
 
     @staticmethod
     @abc.abstractmethod
-    def _moments(mean: np.ndarray, spread: Any, noise: float) -> tuple[Any, Any, Any]:
+    def _moments(mean: np.ndarray, spread: Any, noise: Any) -> tuple[Any, Any, Any]:
         """A cell's own mean; its slope in `mean`; and the cell's variance at a spread of 0."""

@@ -1,30 +1,50 @@
-"""What is fixed in a fit with gamma laws."""
+"""What is fixed in a fit with gamma laws, and the review of what its search found."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jax.sharding import Mesh
 
 from ...inputs.matrices import Matrix
-from ...likelihoods import Likelihood, Poisson
 from ...processes.base import Process
-from ..law import LEARNED
+from ..law import Findings, Steps, Uses, block_rows, finished, spread_rows
+from ..moves import LEARNED, unused_entries
+from . import masks as masking
+from . import mixing
 from .ascent import Tilt
 from .cells import GammaCells
+from .chains import present
+from .masks import Masks, Rows, Tally
+from .pooling import Pools
+from .priors import first_prior
 from .problem import GammaProblem
+from .sample import Sample
 from .state import State
+
+T = TypeVar("T")
 
 # Weights are points within this range. Above it, a share is as good as the same in every row.
 LOG_WEIGHTS = (-12.0, 7.0)
-# A row is said to use a factor that has this share of its counts.
-USED = 0.05
+# A catalogue's entry is reported if some row probably has it, or if the rows have it with this
+# chance on average. That of a lone row then has an interval of 90% that is not just 0.
+LISTED = 0.05
 
 
 def tilt_of(process: Process) -> Tilt:
     logs = np.linspace(LOG_WEIGHTS[0], min(LOG_WEIGHTS[1], math.log(process._upper) - 0.01), 256)
     heights = np.maximum(np.asarray(process.log_density(logs), float) + logs, -1e12)
     return Tilt(logs, heights, -np.gradient(heights, logs) / np.exp(logs))
+
+
+def _as_part(steps: Steps[T], start: float, length: float) -> Steps[T]:
+    """Work that is a part of a longer one."""
+    while True:
+        try:
+            yield start + length * next(steps)
+        except StopIteration as end:
+            return end.value
 
 
 class GammaModel(NamedTuple):
@@ -64,15 +84,92 @@ class GammaModel(NamedTuple):
             cells, tilt_of(process), columns, base[columns], 1.0, profiles[:, columns], discover
         )
 
+    def _depths(self, y: np.ndarray) -> np.ndarray:
+        """As a column. A row that does not say how deep it is has the typical depth."""
+        return np.nan_to_num(self.cells._depths(y, self), nan=self.depth)[:, None]
+
     def problem(self, y: np.ndarray, mesh: Mesh | None = None, room: int = 0) -> GammaProblem:
-        return GammaProblem(self, y, mesh, room)
+        """`y` has NaN in its gaps."""
+        depths, gaps = self._depths(y), np.isnan(y)
+        depth = depths * ~gaps if gaps.any() else depths
+        sample = Sample(self.cells, np.nan_to_num(y), depth, self.base, self.known, self.discover)
+        return GammaProblem(sample, depths, self.tilt, mesh, room)
 
-    def exposure(self, y: np.ndarray) -> tuple[Likelihood, float]:
-        """A row of depth s uses an atom as often as log(1 + s) observations would, or less."""
-        return Poisson(), np.nansum(np.log1p(self.cells._depths(y, self)))
+    def _blocks(self, pools: Pools, cells: Any) -> Iterator[Rows]:
+        cells, size = cells[:, self.columns], block_rows(len(self.columns))
+        for start in range(0, cells.shape[0], size):
+            y = cells[start : start + size].toarray()
+            yield Rows.of(y, self._depths(y), pools)
 
-    def totals(self, state: State, rows: int) -> tuple[np.ndarray, float]:
-        return state.tables, float(np.median(state.rows))
+    def _tallies(
+        self, masks: Masks, pools: Pools, cells: Any, ends: Any = None
+    ) -> Steps[list[tuple[Rows, Tally]]]:
+        total, done, tallies = cells.shape[0], 0, []
+        for rows in self._blocks(pools, cells):
+            steps = masking.tallied(self.cells, masks, pools, rows, total, ends)
+            tallies.append((rows, (yield from _as_part(steps, done / total, len(rows.y) / total))))
+            done += len(rows.y)
+        return tallies
+
+    def uses(self, found: Findings, cells: Any, ends: Any = None) -> Uses:
+        pools = found.masks.pools(self.cells)
+        tallies = finished(self._tallies(found.masks, pools, cells, ends))
+        return Uses.joined([masking.uses_of(self.cells, found.masks, pools, *x) for x in tallies])
+
+    def reviewed(self, found: Findings, cells: Any, sample: int, relist: bool) -> Steps[Findings]:
+        state, entries = found.state, unused_entries(self.known, found.state)
+        y = spread_rows(cells, self.columns)
+        y = y[self._depths(y)[:, 0] > 0]
+        prior = first_prior(state, len(entries), len(y), self.cells._size_spread)
+        profiles = np.vstack([state.profiles, self.known[entries]])
+        masks = Masks(profiles, state.noise + 0 * self.base, prior, np.arange(state.size))
+        pools = masks.pools(self.cells)
+
+        rows = Rows.of(y, self._depths(y), pools)
+        room = min(cells.shape[0], block_rows(len(self.columns)))
+        learning = masking.learned_prior(self.cells, pools, rows, prior, room)
+        masks = masks._replace(prior=(yield from _as_part(learning, 0.0, 0.2)))
+        tallies = yield from _as_part(self._tallies(masks, pools, cells), 0.2, 0.8)
+
+        steadiness = found.steadiness
+        if relist:
+            presence = np.vstack([tally.presence for _, tally in tallies])
+            state = self._with_entries(state, entries, rows.y.shape[0])
+            learned = state.sources == LEARNED
+            listed = learned | (presence.max(0) > 0.5) | (presence.mean(0) >= LISTED)
+            listed[presence.sum(0).argmax()] = True
+            steadiness = np.where(learned, np.pad(steadiness, (0, len(entries))), presence.max(0))
+            state, steadiness = state.only(listed), steadiness[listed]
+            masks = masks._replace(listed=np.flatnonzero(listed))
+
+        uses = Uses.joined([masking.uses_of(self.cells, masks, pools, *x) for x in tallies])
+        pinned = np.ones(state.size, bool)
+        if np.any(state.sources == LEARNED):
+            masks = masks._replace(limits=self._limits(state, masks, pools, cells, uses))
+            pinned = mixing.pinned(np.random.default_rng(2), state, masks.limits)
+        return Findings(state, steadiness, pinned, masks, uses)
+
+    def _with_entries(self, state: State, entries: np.ndarray, rows: int) -> State:
+        """With these of the catalogue's entries too, each as rare as a factor can be seen to be."""
+        if not len(entries):
+            return state
+        shares = np.full((1, len(entries)), 0.1 / rows)
+        more = State.of(shares, self.known[entries], entries, self.base, state.noise)
+        return state.beside(more.for_rows(0))
+
+    def _limits(
+        self, state: State, masks: Masks, pools: Pools, cells: Any, uses: Uses
+    ) -> np.ndarray:
+        """From a sample of the rows, with those that have the most of each factor."""
+        total = cells.shape[0]
+        spread = np.arange(0, total, -(-total // block_rows(len(self.columns))))
+        places = np.union1d(spread, np.argsort(-uses.usage, axis=0)[:8])
+        y = cells[places][:, self.columns].toarray()
+        rows = Rows.of(y, self._depths(y), pools)
+        shares = uses.usage[places] * (uses.presence[places] > 0.5) / (rows.depths + 1e-100)
+        profiles = pools.profiles[masks.listed]
+        measured = masking.measured(self.cells, profiles, pools.noise, rows, shares)
+        return mixing.limits(state, shares, measured)
 
     def profiles(self, state: State, data: Matrix) -> np.ndarray:
         """A learned factor is 0 in the columns that have no counts."""
@@ -82,8 +179,8 @@ class GammaModel(NamedTuple):
         profiles[np.ix_(known, self.columns)] = self.known[state.sources[known]]
         return profiles / profiles.sum(1, keepdims=True)
 
-    def sizes(self, state: State, usage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return usage.sum(0), np.sum(usage > USED * usage.sum(1, keepdims=True), axis=0)
+    def sizes(self, state: State, usage: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray]:
+        return usage.sum(0), np.round(rows * present(usage).mean(0)).astype(int)
 
     def predictor(self, state: State, y: np.ndarray) -> Any:
         return GammaProblem.means

@@ -1,22 +1,20 @@
 """Rows that are fitted together, and the rounds of ascent on them."""
 
 import functools
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
 from ...backend.buckets import level_bucket
-from ...backend.compiling import shared_program
-from ...backend.devices import fetch
-from ...backend.precision import in_precision
-from ..law import LEARNED, Kind, Problem
-from . import intervals, proposals
-from .ascent import NOISE_FACTORS, STEPS, UPDATES, Block, Gammas, Setting, ascent_for
+from ..law import Problem
+from ..moves import LEARNED, Kind, log_chance_of_entries
+from . import proposals
+from .ascent import STEPS, UPDATES, Block, Gammas, Setting, Tilt, ascent_for
+from .dispersion import next_dispersions
+from .sample import Sample
 from .state import State
 
 # A factor that has fewer tables than this is used by no row.
@@ -31,48 +29,42 @@ FEW_CELLS, FEW_SLOTS = 2**14, 32
 
 
 class GammaProblem(Problem):
-    """`y` has NaN in its gaps. A row that does not say how deep it is has the typical depth."""
+    """`depths` is a column, with each row's depth."""
 
-    def __init__(self, model: Any, y: np.ndarray, mesh: Mesh | None, room: int) -> None:
-        super().__init__(len(y), mesh, room)
-        self.model, gaps = model, np.isnan(y)
-        self.depths = np.nan_to_num(model.cells._depths(y, model), nan=model.depth)[:, None]
-        self.y, self.depth = np.nan_to_num(y), self.depths * ~gaps if gaps.any() else self.depths
-        parts = map(self.placed, (self.y, self.depth, np.ones((len(y), 1))))
+    def __init__(
+        self, sample: Sample, depths: np.ndarray, tilt: Tilt, mesh: Mesh | None, room: int
+    ) -> None:
+        super().__init__(len(sample.y), mesh, room)
+        self.sample, self.depths, self.tilt = sample, depths, tilt
+        parts = map(self.placed, (sample.y, sample.depth, np.ones((self.rows, 1))))
         self.block = Block(*map(jnp.asarray, parts))
-        self.tolerance = 1 + 1e-5 * np.count_nonzero(self.y)
+        self.tolerance = 1 + 1e-5 * np.count_nonzero(sample.y)
 
     def slots(self, factors: int) -> int:
-        return level_bucket(max(factors, FEW_SLOTS * (self.room * self.y.shape[1] <= FEW_CELLS)))
-
-    @functools.cached_property
-    def _distinct(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.unique(self.y[self.y > 0], return_counts=True)
+        few = self.room * len(self.sample.base) <= FEW_CELLS
+        return level_bucket(max(factors, FEW_SLOTS * few))
 
     def work(self, factors: int) -> float:
-        return self.room * self.y.shape[1] * self.slots(factors) * UPDATES * STEPS
+        return self.room * len(self.sample.base) * self.slots(factors) * UPDATES * STEPS
 
     def _ascended(self, state: State, setting: Setting) -> Any:
-        slots, size, rows = len(setting.active), state.size, len(self.y)
-
-        def wide(side: Gammas) -> list[np.ndarray]:
-            return [in_precision(x[:, np.minimum(np.arange(slots), size - 1)]) for x in side]
-
-        shares = wide(state.shares)
-        given = (
-            Gammas(*(self.placed(x, "edge") for x in shares[:3]), *shares[3:]),
-            Gammas(*wide(state.factors)),
-            self.block,
-            *jax.tree.map(lambda x: in_precision(np.asarray(x)), (self.model.tilt, setting)),
+        """Spare slots hold copies of the last factor, and spare rows copies of the last row."""
+        size, rows = state.size, self.rows
+        shares, factors = state.only(np.minimum(np.arange(len(setting.active)), size - 1))[:2]
+        shares = Gammas._make([*(self.placed(x, "edge") for x in shares[:3]), *shares[3:]])
+        ascend = ascent_for(type(self.sample.cells))
+        shares, factors, scores = self.computed(
+            ascend, shares, factors, self.block, self.tilt, setting
         )
-        ascend = ascent_for(self.model.cells.__class__)
-        run = ascend if self.mesh else shared_program(ascend, *given)
-        shares, factors, scores = fetch(run(*given))
         return (
             Gammas(*(x[:rows, :size] for x in shares)),
             Gammas(*(x[:, :size] for x in factors)),
-            scores._make(
-                [*(x[:rows].astype(float) for x in scores[:2]), *(x[:size] for x in scores[2:])]
+            scores._replace(
+                cells=scores.cells[:rows].astype(float),
+                shares=scores.shares[:rows].astype(float),
+                columns=scores.columns.astype(float),
+                factors=scores.factors[:size].astype(float),
+                tables=scores.tables[:size].astype(float),
             ),
         )
 
@@ -87,45 +79,40 @@ class GammaProblem(Problem):
     ) -> State:
         """The factors stay as they are unless they are `moving`, and so do the priors and the noise
         unless it is `learning`."""
-        model, slots = self.model, np.arange(self.slots(state.size))
+        sample, slots = self.sample, np.arange(self.slots(state.size))
         learned = state.sources == LEARNED
         free = np.isin(slots, np.flatnonzero(learned & moving))
         setting = Setting(slots < state.size, free, learning, softening, state.pace, state.noise)
         shares, factors, scores = self._ascended(state, setting)
-        by_row = scores.cells[:, 1] + scores.shares
+        by_row = scores.cells + scores.shares
         if not np.isfinite(by_row).all():
             raise ArithmeticError("The fit overflowed. Check y for counts that are far too large.")
         if not learning:
             return state._replace(shares=shares, factors=factors, by_row=by_row)
-        noises = state.noise * NOISE_FACTORS
-        heights = scores.cells.sum(0) + [
-            model.cells._log_saturated(*self._distinct, x) for x in noises
-        ]
-        step, curvature = np.log(NOISE_FACTORS[2]), max(-np.diff(heights, 2)[0], 1e-9)
-        noise = state.noise * np.exp(
-            np.clip(step * (heights[2] - heights[0]) / 2 / curvature, -1, 1)
-        )
+        # Columns that could each have their own noise from the start would hide the factors in it.
+        limits = sample.cells._noise_range(searching)
+        shared = softening > 0 or limits[0] == limits[1]
+        noise, of_noise = next_dispersions(state.noise, scores.columns, limits, shared)
         # An atom has the process's density, and its weight and scale are known to 1/√tables.
-        atoms = np.interp(np.log(shares.prior_shape[0]), *model.tilt[:2]) - np.log1p(scores.tables)
-        places = np.where(learned, scores.factors, -math.log(max(len(model.known), 1)))
-        objective = heights[1] + scores.shares.sum() + np.sum(atoms + places, dtype=float)
+        atoms = np.interp(np.log(shares.prior_shape[0]), *self.tilt[:2]) - np.log1p(scores.tables)
+        of_factors = scores.factors[learned].sum() + log_chance_of_entries(sample.known, state)
+        of_cells = scores.columns[1].sum()
+        objective = of_cells + of_noise + scores.shares.sum() + atoms.sum() + of_factors
         fell = objective < state.objective - 3 * self.tolerance
         state = State(
             shares,
             factors,
             state.sources,
-            float(np.clip(noise, *model.cells._noise_range(searching))),
+            noise,
             max(state.pace * (0.8 if fell else 1), 0.3),
             -np.inf if softening else objective,
             by_row,
-            scores.tables,
-            scores.rows,
         )
         return state.only(scores.tables >= min(FEWEST_TABLES, scores.tables.max()))
 
     def settled(self, state: State, moving: bool = False) -> State:
         """The rows' shares from a fresh start, under fixed priors."""
-        state = state.for_rows(len(self.y))
+        state = state.for_rows(self.rows)
         for softening in (*SOFTENINGS, 0.0):
             for _ in range(MOST_ROUNDS):
                 state = self.round(state, softening, moving=moving, learning=False)
@@ -134,16 +121,8 @@ class GammaProblem(Problem):
                     break
         return state
 
-    def residuals(self, state: State) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The mean of each cell's count, the error with which the cell measures that, and its
-        Pearson residual."""
-        mean = self.depth * (state.shares.mean @ state.factors.mean.T)
-        own, slope, variance = self.model.cells._moments(mean, 0.0, state.noise)
-        deviation = np.sqrt(variance) + 1e-12
-        return mean, deviation / slope, (self.y - own) / deviation
-
     def started(self, rng: np.random.Generator, level: int) -> State:
-        return proposals.first_state(rng, self, level)
+        return proposals.first_state(rng, self.sample, level)
 
     def warmed(self, state: State) -> Iterator[State]:
         for softening in np.repeat(SOFTENINGS, SOFT_ROUNDS):
@@ -163,10 +142,10 @@ class GammaProblem(Problem):
 
     def changes(self, rng: np.random.Generator, others: np.ndarray) -> dict[str, Kind]:
         return {
-            "borrowings": functools.partial(proposals.borrowings, self, others=others),
-            "births": functools.partial(proposals.births, self),
-            "splits": functools.partial(proposals.splits, self),
-            "deaths": functools.partial(proposals.deaths, self),
+            "borrowings": functools.partial(proposals.borrowings, self.sample, others=others),
+            "births": functools.partial(proposals.births, self.sample),
+            "splits": functools.partial(proposals.splits, self.sample),
+            "deaths": functools.partial(proposals.deaths, self.sample),
         }
 
     def refined(self, state: State) -> tuple[np.ndarray, np.ndarray, State]:
@@ -174,7 +153,7 @@ class GammaProblem(Problem):
         old = state.factors
         prior = Gammas(*old[:2], 0 * old.velocity, old.shape, old.mean / old.shape)
         state = self.settled(state._replace(factors=prior), moving=True)
-        misfits = -state.by_row / np.maximum(np.count_nonzero(self.y, axis=1), 1)
+        misfits = -state.by_row / np.maximum(np.count_nonzero(self.sample.y, axis=1), 1)
         return self.usage(state), misfits, state
 
     def merged(self, state: State, parts: Sequence[State], seen: int) -> State:
@@ -187,11 +166,8 @@ class GammaProblem(Problem):
     def usage(self, state: State) -> np.ndarray:
         return self.depths * state.shares.mean
 
-    def quantiles(self, state: State, chances: Any) -> np.ndarray:
-        return self.depths[..., None] * intervals.quantiles(jax.random.key(0), self, state, chances)
-
     def means(self, state: State) -> np.ndarray:
         shares, factors = state.shares.mean.astype(float), state.factors.mean.astype(float)
         mean = shares @ factors.T
         spread = (shares**2 / state.shares.shape) @ factors.T**2 / mean**2
-        return self.model.cells._moments(self.depths * mean, spread, state.noise)[0]
+        return self.sample.cells._moments(self.depths * mean, spread, state.noise)[0]

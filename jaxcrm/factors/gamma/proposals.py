@@ -2,66 +2,63 @@
 
 import functools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.optimize import nnls
 
-from ..law import BIRTHS, LEARNED, SAME, SIMILAR, Change, cosines, place_of
+from ..moves import BIRTHS, LEARNED, SAME, SIMILAR, Change, cosines, of_factor, unused_entries
+from .sample import Sample
 from .state import State, gammas
-
-if TYPE_CHECKING:
-    from .problem import GammaProblem
 
 FIRST_DISPERSION = 0.3
 
 
-def first_state(rng: np.random.Generator, problem: "GammaProblem", level: int) -> State:
+def first_state(rng: np.random.Generator, sample: Sample, level: int) -> State:
     """All the known factors; or else rows that lie far apart, as in k-means++."""
-    model, sources = problem.model, np.arange(len(profiles := problem.model.known))
+    profiles, sources = sample.known, np.arange(len(sample.known))
     if not len(sources):
-        rows = problem.y / (problem.y.sum(1, keepdims=True) + 1e-300)
+        rows = sample.y / (sample.y.sum(1, keepdims=True) + 1e-300)
         roots, distances, chosen = np.sqrt(rows), np.ones(len(rows)), []
         for _ in range(min(level, len(rows))):
             chosen.append(rng.choice(len(rows), p=distances / distances.sum()))
             distances = np.minimum(distances, np.sum((roots - roots[chosen[-1]]) ** 2, 1) + 1e-9)
-        profiles, sources = 0.8 * rows[chosen] + 0.2 * model.base, np.full(len(chosen), LEARNED)
-    shares = rng.uniform(0.5, 1.5, (len(problem.y), len(profiles))) / len(profiles)
-    noise = float(np.clip(FIRST_DISPERSION, *model.cells._noise_range(True)))
-    return State.of(shares, profiles, sources, model.base, noise)
+        profiles, sources = 0.8 * rows[chosen] + 0.2 * sample.base, np.full(len(chosen), LEARNED)
+    shares = rng.uniform(0.5, 1.5, (len(sample.y), len(profiles))) / len(profiles)
+    noise = np.clip(np.full(len(sample.base), FIRST_DISPERSION), *sample.cells._noise_range(True))
+    return State.of(shares, profiles, sources, sample.base, noise)
 
 
 def _added(
-    problem: "GammaProblem", profile: np.ndarray, source: int, state: State, row: int = -1
+    sample: Sample, profile: np.ndarray, source: int, state: State, row: int = -1
 ) -> State | None:
     """With a small share of every row, and more of the one that suggested it."""
     if source != LEARNED and source in state.sources:
         return None
-    shares = np.where(np.arange(len(problem.y)) == row, 0.2, 0.005)[:, None]
-    return state.beside(State.of(shares, profile[None], [source], problem.model.base, state.noise))
+    shares = np.where(np.arange(len(sample.y)) == row, 0.2, 0.005)[:, None]
+    return state.beside(State.of(shares, profile[None], [source], sample.base, state.noise))
 
 
-def births(problem: "GammaProblem", state: State) -> Iterator[Change]:
+def births(sample: Sample, state: State) -> Iterator[Change]:
     """Of what the worst-fitted rows have in excess."""
 
     def birth(row: int, state: State) -> State | None:
-        y = problem.y[row]
-        excess = np.maximum(y - problem.residuals(state)[0][row], 0) + 1e-9
-        profile = excess / excess.sum() + 0.2 * y / (y.sum() + 1e-300) + 0.02 * problem.model.base
-        return _added(problem, profile, LEARNED, state, row)
+        y = sample.y[row]
+        excess = np.maximum(y - sample.residuals(state)[0][row], 0) + 1e-9
+        profile = excess / excess.sum() + 0.2 * y / (y.sum() + 1e-300) + 0.02 * sample.base
+        return _added(sample, profile, LEARNED, state, row)
 
-    misfits = np.sum(np.maximum(problem.residuals(state)[2], 0) ** 3, axis=1)
-    for row in np.argsort(-misfits)[: BIRTHS * problem.model.discover]:
+    misfits = np.sum(np.maximum(sample.residuals(state)[2], 0) ** 3, axis=1)
+    for row in np.argsort(-misfits)[: BIRTHS * sample.discover]:
         yield functools.partial(birth, row)
 
 
 def _pattern(
-    problem: "GammaProblem", state: State, k: int, residuals: tuple[np.ndarray, ...]
+    sample: Sample, state: State, k: int, residuals: tuple[np.ndarray, ...]
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """The strongest pattern in a factor's part of the residuals: its strength, and its signs by row
     and by column."""
     mean, deviation, z = residuals
-    part = problem.depth * np.outer(state.shares.mean[:, k], state.factors.mean[:, k])
+    part = sample.depth * np.outer(state.shares.mean[:, k], state.factors.mean[:, k])
     errors, information = z * part / (mean + 1e-12), (part / deviation) ** 2
     by_column = errors[np.sum(errors**2, axis=1).argmax()] + 1e-9
     for _ in range(10):  # the power method
@@ -76,21 +73,21 @@ def _pattern(
     return strength, signs(by_row, information.sum(1)), signs(by_column, information.sum(0))
 
 
-def splits(problem: "GammaProblem", state: State) -> Iterator[Change]:
+def splits(sample: Sample, state: State) -> Iterator[Change]:
     """Of a factor in two, along that pattern."""
 
-    def split(profile: np.ndarray, state: State) -> State | None:
-        if (k := place_of(profile, state)) is None or state.sources[k] != LEARNED:
+    def split(state: State, k: int) -> State | None:
+        if state.sources[k] != LEARNED:
             return None
-        _, by_row, by_column = _pattern(problem, state, k, problem.residuals(state))
+        _, by_row, by_column = _pattern(sample, state, k, sample.residuals(state))
         shares, factors = (state := state.only(np.append(np.arange(state.size), k)))[:2]
         shares.log_mean[:, [k, -1]] += np.log(0.5 + np.outer(by_row, [0.3, -0.3]))
         factors.log_mean[:, [k, -1]] += np.log(1 + np.outer(by_column, [0.6, -0.6]))
         return state
 
-    residuals, learned = problem.residuals(state), np.flatnonzero(state.sources == LEARNED).tolist()
-    for k in sorted(learned, key=lambda k: -_pattern(problem, state, k, residuals)[0]):
-        yield functools.partial(split, state.profiles[k])
+    residuals, learned = sample.residuals(state), np.flatnonzero(state.sources == LEARNED).tolist()
+    for k in sorted(learned, key=lambda k: -_pattern(sample, state, k, residuals)[0]):
+        yield of_factor(state.profiles[k], split)
 
 
 def _mixture_of_others(profiles: np.ndarray, k: int) -> tuple[np.ndarray, float]:
@@ -111,7 +108,7 @@ def _without(state: State, k: int) -> State:
     return rest._replace(shares=rest.shares._replace(log_mean=np.log(kept + handed), shape=shape))
 
 
-def deaths(problem: "GammaProblem", state: State) -> Iterator[Change]:
+def deaths(sample: Sample, state: State) -> Iterator[Change]:
     """First of all copies of factors, and then of those that would be missed the least."""
 
     def copies(state: State) -> State | None:
@@ -123,13 +120,12 @@ def deaths(problem: "GammaProblem", state: State) -> Iterator[Change]:
         sums, rest, (shares, factors) = 1.0 * (firsts[:, None] == kept), state.only(kept), state[:2]
         means = shares.mean @ sums
         shares = gammas(means, shares.shape @ sums, shares.prior_shape @ sums, means.mean(0))
-        base = problem.model.base[:, None]
+        base = sample.base[:, None]
         factors = gammas(rest.factors.mean, factors.shape @ sums, factors.prior_shape @ sums, base)
         return rest._replace(shares=shares, factors=factors)
 
-    def death(profile: np.ndarray, state: State) -> State | None:
-        k = place_of(profile, state)
-        return None if k is None or state.size == 1 else _without(state, k)
+    def death(state: State, k: int) -> State | None:
+        return None if state.size == 1 else _without(state, k)
 
     if state.size > 1:
         yield copies
@@ -137,21 +133,21 @@ def deaths(problem: "GammaProblem", state: State) -> Iterator[Change]:
         for k in sorted(
             range(state.size), key=lambda k: sizes[k] * _mixture_of_others(profiles, k)[1]
         ):
-            yield functools.partial(death, profiles[k])
+            yield of_factor(profiles[k], death)
 
 
-def borrowings(problem: "GammaProblem", state: State, others: np.ndarray) -> Iterator[Change]:
+def borrowings(sample: Sample, state: State, others: np.ndarray) -> Iterator[Change]:
     """Of known factors, or of those that `others` has from other starts: each in place of a
     similar one, or beside the rest if the residuals ask for it."""
 
     def swap(profile: np.ndarray, source: int, state: State) -> State | None:
-        more = _added(problem, profile, source, state)
+        more = _added(sample, profile, source, state)
         return more and _without(more, int(cosines(profile[None], state.profiles).argmax()))
 
-    known, (_, deviation, z) = problem.model.known, problem.residuals(state)
+    known, (_, deviation, z) = sample.known, sample.residuals(state)
     others = others[~np.triu(cosines(others, others) > SAME, 1).any(0)]
     others = others[cosines(others, state.profiles).max(1) < SAME]
-    unused = np.setdiff1d(np.arange(len(known)), state.sources)
+    unused = unused_entries(known, state)
     profiles, sources = (
         np.vstack([known[unused], others]),
         np.append(unused, [LEARNED] * len(others)),
@@ -164,9 +160,9 @@ def borrowings(problem: "GammaProblem", state: State, others: np.ndarray) -> Ite
     )
     for i in np.argsort(-likeness)[: min(np.sum(likeness > SIMILAR), BIRTHS)]:
         yield functools.partial(swap, profiles[i], int(sources[i]))
-    weights = problem.depth / deviation
+    weights = sample.depth / deviation
     scores = (weights * z) @ profiles.T / np.sqrt(weights**2 @ profiles.T**2 + 1e-30)
     for i in np.argsort(-np.sum(np.maximum(scores, 0) ** 3, axis=0))[:BIRTHS]:
         yield functools.partial(
-            _added, problem, profiles[i], int(sources[i]), row=scores[:, i].argmax()
+            _added, sample, profiles[i], int(sources[i]), row=scores[:, i].argmax()
         )

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..law import LEARNED
+from ..moves import LEARNED
 from .ascent import LEAST_LOG, Gammas
 
 # What a new factor starts with: its weight, its concentration, and the shapes of its gamma laws.
@@ -21,22 +21,21 @@ def gammas(means: np.ndarray, shape: Any, prior_shape: Any, prior_mean: Any) -> 
 
 
 class State(NamedTuple):
-    """`sources` has each factor's place among the known ones, or `LEARNED`. `pace` is the share of
-    a full step that has proved safe. The last fields are those of the latest round."""
+    """`sources` has each factor's place among the known ones, or `LEARNED`. `noise` has the
+    columns' dispersions. `pace` is the share of a full step that has proved safe. `objective`, and
+    each row's part of it, are those of the latest round."""
 
     shares: Gammas
     factors: Gammas
     sources: np.ndarray
-    noise: float
+    noise: Any
     pace: float = 1.0
     objective: float = -np.inf
     by_row: Any = None
-    tables: Any = None
-    rows: Any = None
 
     @staticmethod
     def of(
-        shares: np.ndarray, profiles: np.ndarray, sources: Any, base: np.ndarray, noise: float
+        shares: np.ndarray, profiles: np.ndarray, sources: Any, base: np.ndarray, noise: Any
     ) -> "State":
         """`profiles` has a row for each factor, and `base` is their prior mean."""
         shapes = np.where(np.equal(sources, LEARNED), SHAPE, CERTAIN)
@@ -58,8 +57,7 @@ class State(NamedTuple):
 
     def only(self, kept: np.ndarray) -> "State":
         shares, factors = (Gammas(*(x[:, kept] for x in side)) for side in self[:2])
-        tables, rows = (x if x is None else x[kept] for x in (self.tables, self.rows))
-        return State(shares, factors, self.sources[kept], *self[3:7], tables, rows)
+        return self._replace(shares=shares, factors=factors, sources=self.sources[kept])
 
     def beside(self, other: "State") -> "State":
         """With the factors of both."""

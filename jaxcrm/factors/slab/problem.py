@@ -1,7 +1,6 @@
 """Rows of real cells that are fitted together, and the rounds of updates on them."""
 
 import functools
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -12,13 +11,13 @@ from jax.sharding import Mesh
 from scipy.special import betaln, ndtri
 
 from ...backend.buckets import level_bucket
-from ...backend.compiling import shared_program
-from ...backend.devices import fetch
 from ...backend.precision import in_precision
-from ..law import LEARNED, Kind, Problem
+from ..law import Problem, Uses
+from ..moves import LEARNED, Kind, log_chance_of_entries
 from . import proposals
 from .ascent import FREEDOM, UPDATES, Beliefs, Block, Setting, ascend, ascend_on_host
 from .priors import best_priors, gain_over_normal, log_prior, posterior
+from .sample import Sample
 from .state import Factors, SlabState
 
 # Up to this many cells, the host fits them.
@@ -38,6 +37,8 @@ class SlabProblem(Problem):
         self.model, gaps = model, np.isnan(y)
         self.y = np.nan_to_num((y - model.centres[model.columns]) / model.spreads)
         self.seen = 1.0 * ~(gaps if gaps.any() else gaps[:1])
+        known = model.known / model.spreads
+        self.sample = Sample(self.y, self.seen, model.weights, known, model.discover)
         self.block = Block(self.y, self.seen, np.ones((len(y), 1)))
         self.on_host = mesh is None and y.size <= FEW_CELLS
         if not self.on_host:
@@ -69,12 +70,9 @@ class SlabProblem(Problem):
             factors = state.factors.beside(
                 Factors.blank(self.rows, self.y.shape[1], len(slots) - size)
             )
-            given = Beliefs(factors, *state[1:3]), model.weights, setting
-            beliefs, *rest = jax.tree.map(lambda x: in_precision(np.asarray(x)), given)
             rows = (self.placed(x, "edge") for x in factors[:2])
-            beliefs = beliefs._replace(factors=Factors._make([*rows, *beliefs.factors[2:]]))
-            run = ascend if self.mesh else shared_program(ascend, beliefs, self.block, *rest)
-            result = fetch(run(beliefs, self.block, *rest))
+            beliefs = Beliefs(Factors._make([*rows, *factors[2:]]), state.offset, state.noise)
+            result = self.computed(ascend, beliefs, self.block, model.weights, setting)
             beliefs, by_row = jax.tree.map(
                 lambda x: x if x.dtype == bool else x.astype(float), result
             )
@@ -92,7 +90,7 @@ class SlabProblem(Problem):
         student -= np.log(spread) / 2 + betaln(FREEDOM / 2, 0.5)
         own = np.sum(student + np.log(2 * np.pi * np.e * variances) / 2)
         atoms = log_prior(state.factors.priors, self.rows, model.weights).sum()
-        return by_row.sum() + own + atoms - np.sum(~learned) * math.log(max(len(model.known), 1))
+        return by_row.sum() + own + atoms + log_chance_of_entries(model.known, state)
 
     def round(self, state: SlabState, *, searching: bool = True) -> SlabState:
         """One that loses ground is done again with shorter steps, and then given up."""
@@ -109,12 +107,9 @@ class SlabProblem(Problem):
             state = state._replace(pace=max(state.pace / 2, LEAST_PACE))
         return state
 
-    def errors(self, state: SlabState) -> np.ndarray:
-        """The residuals, in units of the noise."""
-        return self.seen * (self.y - state.means()) / np.sqrt(state.noise)
-
     def started(self, rng: np.random.Generator, level: int) -> SlabState:
-        return proposals.first_state(rng, self, level)
+        noise = np.clip(1.0, self.model.least, self.model.most)
+        return proposals.first_state(rng, self.sample, noise, level)
 
     def warmed(self, state: SlabState) -> Iterator[SlabState]:
         for _ in range(FIRST_ROUNDS):
@@ -132,9 +127,9 @@ class SlabProblem(Problem):
 
     def changes(self, rng: np.random.Generator, others: np.ndarray) -> dict[str, Kind]:
         return {
-            "borrowings": functools.partial(proposals.borrowings, self),
-            "births": functools.partial(proposals.births, rng, self),
-            "rotations": functools.partial(proposals.rotations, rng, self),
+            "borrowings": functools.partial(proposals.borrowings, self.sample),
+            "births": functools.partial(proposals.births, rng, self.sample),
+            "rotations": functools.partial(proposals.rotations, rng, self.sample),
             "deaths": proposals.deaths,
         }
 
@@ -168,7 +163,11 @@ class SlabProblem(Problem):
     def usage(self, state: SlabState) -> np.ndarray:
         return (state.factors.uses() - state.factors.priors.spike) / self.model.units(state)
 
-    def quantiles(self, state: SlabState, chances: Any) -> np.ndarray:
+    def uses(self, state: SlabState, ends: Any) -> Uses:
+        presence = posterior(state.factors.priors, *state.factors[:2]).chance
+        return Uses(self.usage(state), presence, ends and self._quantiles(state, ends))
+
+    def _quantiles(self, state: SlabState, chances: Any) -> np.ndarray:
         """Those of the slab, if it is plausible, stretched to 0 if that is. So the interval covers
         the uses that are not 0 as well as it does the rest. Errors in the entries widen the
         measurement, and factors whose uses are all but normal could be any rotation."""
@@ -189,11 +188,6 @@ class SlabProblem(Problem):
             np.where(unused, np.maximum(high, 0), high),
         )
         return np.stack([low, high], axis=-1) * used[..., None]
-
-    def pinned(self, state: SlabState) -> np.ndarray:
-        loose = state.factors.gain[0] < CHANCE_GAIN * np.log(self.rows)
-        loose &= state.sources == LEARNED
-        return ~loose | (loose.sum() < 2)
 
     def means(self, state: SlabState) -> np.ndarray:
         return self.model.centres[self.model.columns] + self.model.spreads * state.means()

@@ -2,17 +2,14 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.linalg import eigh
 
-from ..law import BIRTHS, LEARNED, SIMILAR, Change, cosines, place_of
+from ..moves import BIRTHS, LEARNED, SIMILAR, Change, cosines, of_factor, unused_entries
 from .priors import best_priors
+from .sample import Sample
 from .state import Factors, SlabState
-
-if TYPE_CHECKING:
-    from .problem import SlabProblem
 
 TURNS = 60
 # More factors than this would take longer to settle anew than a trial lasts.
@@ -41,21 +38,19 @@ def _components(x: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return squares / len(x), (x @ vectors / np.sqrt(squares) if tall else vectors) * np.sqrt(len(x))
 
 
-def _factors(
-    problem: "SlabProblem", state: SlabState, uses: np.ndarray, entries: np.ndarray
-) -> Factors:
+def _factors(sample: Sample, state: SlabState, uses: np.ndarray, entries: np.ndarray) -> Factors:
     """`entries` are in units of the noise."""
-    gram = entries.T @ entries * problem.seen.mean() + 0.1 * np.eye(entries.shape[1])
+    gram = entries.T @ entries * sample.seen.mean() + 0.1 * np.eye(entries.shape[1])
     precision = np.zeros(uses.shape) + 1 / np.diag(np.linalg.inv(gram))
     entries = entries * np.sqrt(state.noise)[:, None]
     scale = np.sqrt(np.mean(entries**2, axis=0, keepdims=True)) + 1e-6
-    priors = best_priors(uses, precision, problem.model.weights)
+    priors = best_priors(uses, precision, sample.weights)
     return Factors(uses, precision, entries, 0 * entries, scale, priors, 0 * scale)
 
 
 def _grown(
     rng: np.random.Generator,
-    problem: "SlabProblem",
+    sample: Sample,
     state: SlabState,
     errors: np.ndarray,
     uses: np.ndarray,
@@ -66,55 +61,54 @@ def _grown(
     for _ in range(TURNS):
         left, _, right = np.linalg.svd(rotation)
         rotation = contrast(uses, entries, turned := left @ right)
-    return state.beside(_factors(problem, state, uses @ turned, entries @ turned), LEARNED)
+    return state.beside(_factors(sample, state, uses @ turned, entries @ turned), LEARNED)
 
 
-def _clear(problem: "SlabProblem", errors: np.ndarray, most: int) -> tuple[int, np.ndarray]:
+def _clear(sample: Sample, errors: np.ndarray, most: int) -> tuple[int, np.ndarray]:
     """How many components stand above those of noise (Marchenko and Pastur), and their uses."""
     rows, columns = errors.shape
     variances, uses = _components(errors, min(most, rows - 1, columns))
-    return int(np.sum(variances > problem.seen.mean() * (1 + np.sqrt(columns / rows)) ** 2)), uses
+    return int(np.sum(variances > sample.seen.mean() * (1 + np.sqrt(columns / rows)) ** 2)), uses
 
 
-def first_state(rng: np.random.Generator, problem: "SlabProblem", level: int) -> SlabState:
-    (rows, columns), model = problem.y.shape, problem.model
-    noise = np.clip(1.0, model.least, model.most)
+def first_state(
+    rng: np.random.Generator, sample: Sample, noise: np.ndarray, level: int
+) -> SlabState:
+    rows, columns = sample.y.shape
     state = SlabState(Factors.blank(rows, columns, 0), np.zeros(columns), noise, np.zeros(0, int))
-    count, uses = _clear(problem, errors := problem.errors(state), level)
-    return _grown(rng, problem, state, errors, uses[:, :count]) if count * model.discover else state
+    count, uses = _clear(sample, errors := sample.errors(state), level)
+    return _grown(rng, sample, state, errors, uses[:, :count]) if count * sample.discover else state
 
 
-def births(rng: np.random.Generator, problem: "SlabProblem", state: SlabState) -> Iterator[Change]:
+def births(rng: np.random.Generator, sample: Sample, state: SlabState) -> Iterator[Change]:
     """Of the residuals' largest components, and of the residuals of the worst-fitted rows."""
 
     def components(state: SlabState) -> SlabState:
-        count, uses = _clear(problem, errors := problem.errors(state), state.size + BIRTHS)
-        return _grown(rng, problem, state, errors, uses[:, : max(count, 1)])
+        count, uses = _clear(sample, errors := sample.errors(state), state.size + BIRTHS)
+        return _grown(rng, sample, state, errors, uses[:, : max(count, 1)])
 
     def row(rank: int, state: SlabState) -> SlabState | None:
-        errors = problem.errors(state)
+        errors = sample.errors(state)
         uses = errors @ errors[np.argsort(-np.sum(errors**2, axis=1))[[rank]]].T
-        return _grown(rng, problem, state, errors, uses / uses.std()) if uses.std() else None
+        return _grown(rng, sample, state, errors, uses / uses.std()) if uses.std() else None
 
-    if problem.model.discover:
+    if sample.discover:
         yield components
-        yield from (functools.partial(row, rank) for rank in range(min(2, problem.rows)))
+        yield from (functools.partial(row, rank) for rank in range(min(2, len(sample.y))))
 
 
-def rotations(
-    rng: np.random.Generator, problem: "SlabProblem", state: SlabState
-) -> Iterator[Change]:
+def rotations(rng: np.random.Generator, sample: Sample, state: SlabState) -> Iterator[Change]:
     """All the learned factors anew, in about their present number."""
 
     def anew(more: int, contrast: Contrast, state: SlabState) -> SlabState | None:
         learned = state.only(state.sources == LEARNED)
-        if not 0 < (count := learned.size + more) < min(problem.y.shape):
+        if not 0 < (count := learned.size + more) < min(sample.y.shape):
             return None
         parts = learned.factors.uses() @ learned.profiles / np.sqrt(state.noise)
-        errors, known = problem.errors(state) + parts, state.only(state.sources != LEARNED)
-        return _grown(rng, problem, known, errors, _components(errors, count)[1], contrast)
+        errors, known = sample.errors(state) + parts, state.only(state.sources != LEARNED)
+        return _grown(rng, sample, known, errors, _components(errors, count)[1], contrast)
 
-    if problem.model.discover and state.size <= MOST_TURNED:
+    if sample.discover and state.size <= MOST_TURNED:
         for more, contrast in (
             (0, _independent),
             (0, _sparse),
@@ -127,17 +121,16 @@ def rotations(
 def deaths(state: SlabState) -> Iterator[Change]:
     """First of the factors that the cells measure the worst."""
 
-    def death(profile: np.ndarray, state: SlabState) -> SlabState | None:
-        k = place_of(profile, state)
-        return None if k is None else state.only(np.arange(state.size) != k)
+    def death(state: SlabState, k: int) -> SlabState:
+        return state.only(np.arange(state.size) != k)
 
     for k in np.argsort(np.sum(state.factors.precision * state.factors.uses() ** 2, axis=0)):
-        yield functools.partial(death, state.profiles[k])
+        yield of_factor(state.profiles[k], death)
 
 
-def borrowings(problem: "SlabProblem", state: SlabState) -> Iterator[Change]:
+def borrowings(sample: Sample, state: SlabState) -> Iterator[Change]:
     """Of known factors: each in place of a similar learned one, or else beside the rest."""
-    known = problem.model.known / problem.model.spreads
+    known = sample.known
 
     def borrow(source: int, state: SlabState) -> SlabState | None:
         if source in state.sources:
@@ -145,17 +138,17 @@ def borrowings(problem: "SlabProblem", state: SlabState) -> Iterator[Change]:
         likeness = cosines(known[[source]], state.profiles)[0] * (state.sources == LEARNED)
         state = state.only((likeness <= SIMILAR) | (likeness < likeness.max(initial=0)))
         entries = known[[source]].T / np.sqrt(state.noise)[:, None]
-        uses = problem.errors(state) @ entries / np.sum(entries**2) + 1e-9
+        uses = sample.errors(state) @ entries / np.sum(entries**2) + 1e-9
         size = np.sqrt(np.mean(uses**2))
-        return state.beside(_factors(problem, state, uses / size, entries * size), source)
+        return state.beside(_factors(sample, state, uses / size, entries * size), source)
 
     # What the known factors in use leave of the data, and of the others.
     rest = state.only(state.sources != LEARNED)
     basis = np.linalg.qr((rest.profiles / np.sqrt(state.noise)).T)[0]
-    unused = np.setdiff1d(np.arange(len(known)), state.sources)
+    unused = unused_entries(known, state)
     ways = known[unused] / np.sqrt(state.noise)
     ways -= ways @ basis @ basis.T
-    scores = np.sum((problem.errors(rest) @ ways.T) ** 2, 0) / (np.sum(ways**2, 1) + 1e-30)
+    scores = np.sum((sample.errors(rest) @ ways.T) ** 2, 0) / (np.sum(ways**2, 1) + 1e-30)
     scores = scores / scores.max(initial=1e-30)
     likeness = cosines(known[unused], state.profiles[state.sources == LEARNED]).max(1, initial=0)
     for i in np.argsort(-np.where(likeness > SIMILAR, 1 + likeness, scores))[:BIRTHS]:

@@ -1,0 +1,75 @@
+"""The law of a cell that the data call for, if the user names none."""
+
+import numpy as np
+from scipy.special import bdtrc, chdtr
+
+from ..inputs.caller import warn
+from ..inputs.matrices import Matrix
+from .binary import Binary
+from .counts import Counts
+from .law import Cells
+from .real import Real
+
+# Counts would pass their largest value in about one cell. Numbers are bounded if counts would pass
+# it in so many, which has a chance of one in a million. No column may supply more than a third.
+PASSING = 14.0
+# Numbers are too steady for counts if the usual column has under this share of Poisson's variance,
+# and Poisson noise would give so little with under this chance.
+STEADY_SHARE, STEADY_CHANCE = 0.5, 0.01
+
+
+def _is_whole(data: Matrix) -> bool:
+    """Whether any fractions are strays: a minority of the entries, and of every column."""
+    broken = np.nan_to_num(data.entries) % 1 > 0
+    seen = data.cells.shape[0] - data.gaps.sum(0)
+    by_column = np.bincount(data.places, broken, data.width)
+    strays = np.all(by_column <= np.maximum(seen / 2, 1))
+    return bool(strays and 2 * broken.sum() <= np.sum(~np.isnan(data.entries)))
+
+
+def _varies_like_counts(data: Matrix) -> bool:
+    """Whatever the factors, a column's counts are at least as spread as Poisson ones are."""
+    filled = data.filled
+    seen, totals = filled.shape[0] - data.gaps.sum(0), filled.sum(0)
+    judged = (seen > 1) & (totals > 0)
+    if not judged.any():
+        return True
+    seen, totals, squares = seen[judged], totals[judged], filled.power(2).sum(0)[judged]
+
+    largest = np.floor(filled.max())
+    beyond = seen * bdtrc(largest, np.maximum(totals, largest).astype(int), 1 / seen)
+    bounded = np.minimum(beyond, PASSING / 3).sum() >= PASSING
+
+    scatter = np.maximum(squares * seen / totals - totals, 0)
+    steady = np.median(scatter / (seen - 1)) < STEADY_SHARE
+    return not (bounded or steady and np.median(chdtr(seen - 1, scatter)) < STEADY_CHANCE)
+
+
+def law_for(data: Matrix, known: Matrix | None) -> Cells:
+    """It warns of, or refuses, what look like counts that were spoilt."""
+    values = data.entries[~np.isnan(data.entries)]
+    if np.all(values == 1):
+        return Binary()
+    if len(negative := np.unique(values[values < 0])):
+        if len(negative) == 1 and values.max() > 1 and not np.any(values % 1):
+            warn(
+                f"y is fitted as real numbers, as it has {negative[0]:g} among its counts. If that "
+                "marks a gap, make it NaN. If not, pass cells=factors.Real()."
+            )
+        return Real()
+    if _is_whole(data):
+        return Counts() if _varies_like_counts(data) else Real()
+    if known is not None and np.all(known.entries >= 0):
+        raise ValueError(
+            "y has fractions, but it and known are not negative, as counts would be. The noise of "
+            "a count follows from its size, so pass raw counts, not ones that were divided by a "
+            "depth. If y holds measurements, pass cells=factors.Real()."
+        )
+    totals = data.filled.sum(1)
+    if np.allclose(totals[totals > 0], totals.max(), rtol=0.01):
+        warn(
+            "y is fitted as real numbers, but its rows all have one total. The noise of a count "
+            "follows from its size, so pass raw counts if you can, or else "
+            "cells=factors.Real()."
+        )
+    return Real()

@@ -1,0 +1,57 @@
+"""The prior of a row's masks and amounts, learned from the other rows."""
+
+import numpy as np
+from scipy.special import gammaincc, logit
+
+from .chains import LEAST_SHARE
+from .kernel import Prior
+from .state import State
+
+# Before any row is seen, one is expected to have about so many factors. It is the mass of the beta
+# process, whose atoms are the factors' chances.
+MASS = 4.0
+# A factor's log share varies by about 1 from row to row, and so does its centre from factor to
+# factor. The first of these guesses counts as so many rows, and the second as one.
+GUESSED_ROWS = 4.0
+
+
+def _log_odds(users: np.ndarray, rows: int) -> np.ndarray:
+    """Of the chance that a row has a factor, if so many of the other rows do."""
+    weight = MASS / len(users)
+    return logit((weight + np.minimum(users, rows - 1)) / (weight + rows))
+
+
+def first_prior(state: State, entries: int, rows: int, size: float) -> Prior:
+    """For the search's factors, after their gamma laws, and then for so many other entries."""
+    shapes, scales = state.shares.prior_shape[0], state.shares.prior_scale[0]
+    chances = gammaincc(shapes, LEAST_SHARE / scales)
+    centres = np.log(np.maximum(shapes * scales / np.maximum(chances, 1 / rows), LEAST_SHARE))
+    users = np.append(chances * (rows - 1), np.zeros(entries))
+    centres = np.append(centres, np.full(entries, centres.mean()))
+    return Prior(_log_odds(users, rows), centres, np.full(len(users), np.sqrt(2)), size)
+
+
+def next_prior(prior: Prior, shares: np.ndarray) -> Prior:
+    """A step of the EM algorithm, from draws of the shares by sweep, row and factor.
+
+    Each factor's surest row is left out. So no row is its own evidence, and a lone row keeps the
+    prior that it would have had before it was seen.
+    """
+    has, rows = shares > 0, shares.shape[1]
+    chances = has.mean(0)
+    users = chances.sum(0) - chances.max(0)
+
+    errors = has * (np.log(np.where(has, shares, 1.0)) - prior.centre)
+    doubts = 1 / (has @ prior.spread**-2.0 + prior.size**-2.0)[..., None]
+    errors -= has * doubts * (errors @ prior.spread**-2.0)[..., None]
+    draws = np.maximum(has.sum((0, 1)), 1)
+    moves = errors.sum((0, 1)) / draws
+    variances = np.sum(errors**2 + has * doubts, axis=(0, 1)) / draws - moves**2
+
+    trust = users / (users + 1)
+    usual = np.average(
+        np.append(prior.centre + moves, -np.log(MASS)), weights=np.append(trust, 1.0)
+    )
+    centres = trust * (prior.centre + moves) + (1 - trust) * usual
+    variances = (users * variances + GUESSED_ROWS) / (users + GUESSED_ROWS) + 1 - trust
+    return Prior(_log_odds(users, rows), centres, np.sqrt(variances), prior.size)
