@@ -62,6 +62,15 @@ def simulate(
     return rng.poisson(noise * (usage @ truth)), truth, usage
 
 
+def simulate_hard(rows: int = 300, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One factor is in every row, and three more never pass a fifth of one."""
+    rng = np.random.default_rng(seed)
+    truth = rng.dirichlet(np.full(96, 0.5), 4)
+    minor = rng.uniform(0, 0.2, (rows, 3)) * (rng.random((rows, 3)) < 0.5)
+    usage = np.column_stack([1 - minor.sum(1), minor]) * rng.lognormal(8, 0.6, (rows, 1))
+    return rng.poisson(usage @ truth), truth, usage
+
+
 def coverage(fit: factors.Fit, truth: Any, usage: Any) -> float:
     """Of the true values that are not 0. Those of a factor that was not found are not covered."""
     (ours, theirs, _), usage = pairs(fit.factors, truth), np.asarray(usage)

@@ -12,7 +12,7 @@ from ..inference.rounds import REASONS, Stopped
 from ..inputs import arguments
 from ..inputs.caller import warn
 from ..inputs.matrices import Matrix, read_matrix, with_gaps_filled
-from ..inputs.writing import aligned, put_together, report
+from ..inputs.writing import aligned, counted, put_together, report
 from . import likeness, saving
 from .law import Problem, Uses, block_rows, settled_blocks, spread_rows
 from .moves import LEARNED, State, cosines
@@ -211,7 +211,8 @@ class Fit:
         learned = stored.model.learned(stored.state).items()
         numbers = "".join(f", {name} {x:.2g}" for name, x in learned if not np.ndim(x))
         lines = [
-            f"{len(stored.names)} factors of {rows:,} rows and {columns:,} columns of "
+            f"{counted(len(stored.names), 'factor')} of {counted(rows, 'row')} and {columns:,} "
+            "columns of "
             f"{stored.model.cells!r}{numbers}",
             f"Stopped because {REASONS[self.stopped]}",
         ]

@@ -153,10 +153,10 @@ class Run:
         state, usage = self._refined or (state, self._best.problem.usage(state))
         steadiness = np.zeros(state.size)
         for first in self._firsts:
-            alike = cosines(state.profiles, first.profiles) >= FOUND_AGAIN
-            alike &= (state.sources[:, None] == LEARNED) | (state.sources[:, None] == first.sources)
+            alike, sources = cosines(state.profiles, first.profiles), state.sources[:, None]
+            alike *= (alike >= FOUND_AGAIN) & ((sources == LEARNED) | (sources == first.sources))
             places, matches = linear_sum_assignment(alike, maximize=True)
-            steadiness[places] += alike[places, matches] / len(self._firsts)
+            steadiness[places] += (alike[places, matches] > 0) / len(self._firsts)
         return Findings(state.for_rows(0)._replace(objective=0.0), steadiness), usage
 
 

@@ -175,3 +175,8 @@ def aligned(columns: Mapping[str, Any]) -> str:
     cells = [[x if x.isprintable() else repr(x) for x in column] for column in cells]
     widths = [max(map(len, column)) for column in cells]
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in zip(*cells, strict=True))
+
+
+def counted(number: int, noun: str) -> str:
+    """Such as "1 row" or "1,200 rows"."""
+    return f"{number:,} {noun}{'s' * (number != 1)}"

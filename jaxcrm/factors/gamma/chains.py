@@ -21,6 +21,8 @@ SWEEPS, FEWEST_JUMPS = 20, 8
 LEAST_SHARE = 0.01
 # The chains start from so many steps of the EM algorithm.
 FIRST_STEPS = 30
+# So many rows fill a vector register, and cost no more than one does.
+FEW_ROWS = 8
 
 
 def slots_for(factors: int) -> int:
@@ -59,7 +61,7 @@ def _partners(pools: Pools, prior: Prior, slots: int) -> np.ndarray:
 
 class Chains:
     """A chain for each row of `y`, whose cells are pooled. The rows are in two halves, for two
-    cores, and each half is padded to hold at least half of `room`."""
+    cores, and each half is padded to hold at least half of `room`. `units` is as in `Target`."""
 
     def __init__(
         self,
@@ -72,21 +74,23 @@ class Chains:
     ) -> None:
         self._law, self._pools, self._rows = type(cells), pools, len(y)
         self._size, self._slots = len(pools.profiles), slots_for(len(pools.profiles))
-        self._half = row_bucket(-(-max(len(y), room) // 2))
+        half = -(-max(len(y), room) // 2)
+        self._half = FEW_ROWS if half <= FEW_ROWS else row_bucket(half)
 
         shares = _first_shares(y, depth, pools, prior)
         # Half a count more in each cell keeps an empty row's errors from being 0.
         _, slope, variance = cells._moments(depth * (shares @ pools.profiles) + 0.5, 0, pools.noise)
         information = (depth * slope) ** 2 / variance @ pools.profiles.T**2
-        units = (information + 1e-4) ** -0.5
+        self.units = (information + 1e-4) ** -0.5
 
         profiles = np.pad(pools.profiles, [(0, self._slots - self._size), (0, 0)]).T
         has = self._by_slot(1.0 * present(shares), 0.0)
         logs = self._by_slot(np.log(shares + 1e-12), 0.0)
+        units = self._by_slot(self.units, 1.0)
         self._positions = list(map(Position, self._halves(logs), self._halves(has)))
         self._targets = [
             jax.device_put(Target(*parts, *map(in_precision, (profiles, pools.noise[:, None]))))
-            for parts in zip(*map(self._halves, (y, depth, self._by_slot(units, 1.0))), strict=True)
+            for parts in zip(*map(self._halves, (y, depth, units)), strict=True)
         ]
 
     def _by_slot(self, x: np.ndarray, spare: float) -> np.ndarray:

@@ -7,6 +7,7 @@ the catalogue is a candidate, whether or not the search chose it.
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from ..law import Steps, Uses, block_rows
 from . import mixing
@@ -72,8 +73,10 @@ def rounds_for(rows: int, pools: Pools) -> int:
 def learned_prior(
     cells: GammaCells, pools: Pools, rows: Rows, prior: Prior, room: int
 ) -> Steps[Prior]:
-    """By Monte Carlo EM, in which each round of the chains is a step."""
-    rng, rounds = np.random.default_rng(0), min(rounds_for(len(rows.y), pools), LEARNING_ROUNDS)
+    """By Monte Carlo EM, in which each round of the chains is a step. A few rows have little to
+    teach, and get as few steps."""
+    rng = np.random.default_rng(0)
+    rounds = min(rounds_for(len(rows.y), pools), LEARNING_ROUNDS, len(rows.y))
     chains = Chains(cells, pools, rows.y, rows.depth, prior, room)
     for done in range(rounds):
         prior = next_prior(prior, chains.round(rng, prior)[1::2])
@@ -106,7 +109,17 @@ def tallied(
         return tally
     if masks.limits is not None:
         kept = [mixing.traded(x, mixing.random_trades(rng, masks.limits, len(x))) for x in kept]
-    return tally._replace(ends=np.moveaxis(np.quantile(np.concatenate(kept), ends, axis=0), 0, -1))
+    return tally._replace(ends=_ends(np.concatenate(kept), chains.units[:, masks.listed], ends))
+
+
+def _ends(draws: np.ndarray, units: np.ndarray, ends: Any) -> np.ndarray:
+    """The upper end is that for a row which has the factor, however unlikely that is. So a small
+    share that escapes notice is still in its interval. It is never under the least share that the
+    row could show."""
+    draws, absent = np.sort(draws, axis=0), np.sum(draws == 0, axis=0)
+    places = np.minimum(absent + ends[1] * (len(draws) - absent), len(draws) - 1).astype(int)
+    high = np.maximum(np.take_along_axis(draws, places[None], 0)[0], ndtri(ends[1]) * units)
+    return np.stack([np.quantile(draws, ends[0], axis=0), high], axis=-1)
 
 
 def probable_shares(presence: np.ndarray, shares: np.ndarray) -> np.ndarray:

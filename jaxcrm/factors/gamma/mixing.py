@@ -6,6 +6,7 @@ matters to the usage. Only three things rule a value of t out: an entry would be
 share of l would be negative; or rows that lack l would all seem to have some of it.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -67,12 +68,13 @@ def _rows_log_likelihood(
 
 
 def _entries_log_likelihood(state: State, k: int, t: np.ndarray) -> np.ndarray:
-    """By t and l: the cost of the entries that would be negative."""
+    """By t and l: the cost of the entries that would be negative. Many may truly be 0, and the
+    lowest of their estimates is then a few errors below it, which is excused."""
     entries = state.profiles.astype(np.float32)
     errors = (entries[k] + 1e-12) / np.sqrt(state.factors.shape[:, k], dtype=np.float32)
-    return np.array(
-        [-np.sum(np.minimum((entries[k] + x * entries) / errors, 0) ** 2, 1) / 2 for x in t]
-    )
+    excused = math.sqrt(2 * math.log(entries.shape[1]))
+    z = ((entries[k] + x * entries) / errors + excused for x in t)
+    return np.array([-np.sum(np.minimum(x, 0) ** 2, axis=1) / 2 for x in z])
 
 
 def limits(state: State, shares: np.ndarray, measured: Measured) -> np.ndarray:

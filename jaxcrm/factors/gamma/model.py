@@ -27,8 +27,8 @@ T = TypeVar("T")
 
 # Weights are points within this range. Above it, a share is as good as the same in every row.
 LOG_WEIGHTS = (-12.0, 7.0)
-# A catalogue's entry is reported if some row probably has it, or if the rows have it with this
-# chance on average. That of a lone row then has an interval of 90% that is not just 0.
+# A factor is reported if some row probably has it. So is a catalogue's entry that the rows have
+# with this chance on average, so that a lone row's doubt shows.
 LISTED = 0.05
 
 
@@ -136,7 +136,7 @@ class GammaModel(NamedTuple):
             presence = np.vstack([tally.presence for _, tally in tallies])
             state = self._with_entries(state, entries, rows.y.shape[0])
             learned = state.sources == LEARNED
-            listed = learned | (presence.max(0) > 0.5) | (presence.mean(0) >= LISTED)
+            listed = (presence.max(0) > 0.5) | ~learned & (presence.mean(0) >= LISTED)
             listed[presence.sum(0).argmax()] = True
             steadiness = np.where(learned, np.pad(steadiness, (0, len(entries))), presence.max(0))
             state, steadiness = state.only(listed), steadiness[listed]

@@ -108,27 +108,37 @@ def _without(state: State, k: int) -> State:
     return rest._replace(shares=rest.shares._replace(log_mean=np.log(kept + handed), shape=shape))
 
 
+def _joined(sample: Sample, state: State, alike: np.ndarray, fewest: int) -> State | None:
+    """Each learned factor is added to the first that it is like, if at least so many go thus."""
+    firsts, learned = alike.argmax(0), state.sources == LEARNED
+    firsts = np.where(learned & (firsts[firsts] == firsts), firsts, np.arange(state.size))
+    if len(kept := np.unique(firsts)) > state.size - fewest:
+        return None
+    sums, rest, (shares, factors) = 1.0 * (firsts[:, None] == kept), state.only(kept), state[:2]
+    means, sizes = shares.mean @ sums, shares.mean.sum(0)
+    entries = (factors.mean * sizes) @ sums / (sizes @ sums)
+    entries = np.where(learned[kept], entries, rest.factors.mean)
+    shares = gammas(means, shares.shape @ sums, shares.prior_shape @ sums, means.mean(0))
+    factors = gammas(entries, factors.shape @ sums, factors.prior_shape @ sums, sample.base[:, None])
+    return rest._replace(shares=shares, factors=factors)
+
+
 def deaths(sample: Sample, state: State) -> Iterator[Change]:
-    """First of all copies of factors, and then of those that would be missed the least."""
+    """First of all copies of factors; then of those that the rows use in a fixed proportion, and
+    which so are parts of one; and then of those that would be missed the least."""
 
     def copies(state: State) -> State | None:
-        firsts = (cosines(state.profiles, state.profiles) > SAME).argmax(0)
-        kept, learned = np.arange(state.size), state.sources == LEARNED
-        firsts = np.where(learned & (firsts[firsts] == firsts), firsts, kept)
-        if len(kept := np.unique(firsts)) > state.size - 2:
-            return None
-        sums, rest, (shares, factors) = 1.0 * (firsts[:, None] == kept), state.only(kept), state[:2]
-        means = shares.mean @ sums
-        shares = gammas(means, shares.shape @ sums, shares.prior_shape @ sums, means.mean(0))
-        base = sample.base[:, None]
-        factors = gammas(rest.factors.mean, factors.shape @ sums, factors.prior_shape @ sums, base)
-        return rest._replace(shares=shares, factors=factors)
+        return _joined(sample, state, cosines(state.profiles, state.profiles) > SAME, 2)
+
+    def parts(state: State) -> State | None:
+        shares, learned = state.shares.mean.T.astype(float), state.sources == LEARNED
+        return _joined(sample, state, (cosines(shares, shares) > SAME) & learned[:, None], 1)
 
     def death(state: State, k: int) -> State | None:
         return None if state.size == 1 else _without(state, k)
 
     if state.size > 1:
-        yield copies
+        yield from (copies, parts)
         profiles, sizes = state.profiles, np.sum(state.shares.mean**2, axis=0)
         for k in sorted(
             range(state.size), key=lambda k: sizes[k] * _mixture_of_others(profiles, k)[1]
