@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -83,13 +84,12 @@ class Chains:
         information = (depth * slope) ** 2 / variance @ pools.profiles.T**2
         self.units = (information + 1e-4) ** -0.5
 
-        profiles = np.pad(pools.profiles, [(0, self._slots - self._size), (0, 0)]).T
         has = self._by_slot(1.0 * present(shares), 0.0)
         logs = self._by_slot(np.log(shares + 1e-12), 0.0)
         units = self._by_slot(self.units, 1.0)
         self._positions = list(map(Position, self._halves(logs), self._halves(has)))
         self._targets = [
-            jax.device_put(Target(*parts, *map(in_precision, (profiles, pools.noise[:, None]))))
+            jax.device_put(Target(*parts, None, in_precision(pools.noise[:, None])))
             for parts in zip(*map(self._halves, (y, depth, units)), strict=True)
         ]
 
@@ -101,8 +101,10 @@ class Chains:
         padded = np.pad(in_precision(x), [(0, halves * self._half - len(x)), (0, 0)], "edge")
         return [np.ascontiguousarray(half.T) for half in np.split(padded, halves)]
 
-    def round(self, rng: np.random.Generator, prior: Prior) -> np.ndarray:
-        """The next draws of the shares, by sweep, row and factor. They are 0 where it is absent."""
+    def round(self, rng: np.random.Generator, prior: Prior, biases: Any = 1.0) -> np.ndarray:
+        """The next draws of the shares, by sweep, row and factor. They are 0 where it is absent.
+        The profiles' columns are multiplied by `biases`."""
+        profiles = in_precision(self._by_slot((self._pools.profiles * biases).T, 0.0))
         partners = _partners(self._pools, prior, self._slots)
         sweeps = random_sweeps(rng, partners, SWEEPS, max(self._slots // 2, FEWEST_JUMPS))
         # No row ever takes a spare slot.
@@ -117,7 +119,7 @@ class Chains:
         )
 
         def swept(target: Target, position: Position) -> tuple[Position, np.ndarray]:
-            given = target, padded, log_partners, position, sweeps
+            given = target._replace(profiles=profiles), padded, log_partners, position, sweeps
             return shared_program(sweeps_for(self._law), *given)(*given)
 
         pairs = zip(self._targets, self._positions, strict=True)

@@ -15,7 +15,7 @@ from .cells import GammaCells
 from .chains import SWEEPS, Chains, present, slots_for, sweep_work
 from .kernel import Prior
 from .pooling import Pools
-from .priors import next_prior
+from .priors import next_biases, next_prior
 
 # Counts are pooled into at most so many columns for each slot, or for at least so many slots.
 POOLS_PER_SLOT, FEWEST_SLOTS = 8, 16
@@ -70,18 +70,21 @@ def rounds_for(rows: int, pools: Pools) -> int:
     return int(np.clip(WORK / (rows * SWEEPS * sweep_work(pools)), FEWEST_ROUNDS, MOST_ROUNDS))
 
 
-def learned_prior(
-    cells: GammaCells, pools: Pools, rows: Rows, prior: Prior, room: int
-) -> Steps[Prior]:
-    """By Monte Carlo EM, in which each round of the chains is a step. A few rows have little to
-    teach, and get as few steps."""
-    rng = np.random.default_rng(0)
+def learned(cells: GammaCells, masks: Masks, pools: Pools, rows: Rows, room: int) -> Steps[Masks]:
+    """With the prior and the columns' biases, by Monte Carlo EM. Each round of the chains is a
+    step. A few rows have little to teach, and get as few steps."""
+    rng, prior, log_biases = np.random.default_rng(0), masks.prior, np.zeros(len(pools.noise))
     rounds = min(rounds_for(len(rows.y), pools), LEARNING_ROUNDS, len(rows.y))
     chains = Chains(cells, pools, rows.y, rows.depth, prior, room)
     for done in range(rounds):
-        prior = next_prior(prior, chains.round(rng, prior)[1::2])
+        shares = chains.round(rng, prior, np.exp(log_biases))[1::2]
+        prior = next_prior(prior, shares)
+        mean = rows.depth * (shares.mean(0) @ pools.profiles) * np.exp(log_biases)
+        own, slope, variance = cells._moments(mean, 0.0, pools.noise)
+        weights = mean * slope / (variance + 1e-100)
+        log_biases = next_biases(log_biases, weights * (rows.y - own), weights * mean * slope)
         yield (done + 1) / rounds
-    return prior
+    return masks._replace(profiles=masks.profiles * (pools.members @ np.exp(log_biases)), prior=prior)
 
 
 def tallied(

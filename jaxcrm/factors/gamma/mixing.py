@@ -6,16 +6,16 @@ matters to the usage. Only three things rule a value of t out: an entry would be
 share of l would be negative; or rows that lack l would all seem to have some of it.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from ..moves import FOUND_AGAIN, LEARNED
 from .state import State
 
 # The values of t that are tried, outwards from 0 on each side. It cannot fall to -1.
-SIDES = -np.geomspace(1e-4, 0.95, 20), np.geomspace(1e-4, 30.0, 24)
+SIDES = 1 / (1 + np.geomspace(1e-4, 20.0, 48)) - 1, np.geomspace(1e-4, 30.0, 24)
 # The signed roots of the deviance at which t is kept. They stand for standard normal variables.
 ROOTS = np.array([1e-3, 0.5, 1.0, 1.5, 2.0, 3.0])
 # A logistic law of this scale has the variance 1. Its tails forgive a row that fits badly.
@@ -72,7 +72,7 @@ def _entries_log_likelihood(state: State, k: int, t: np.ndarray) -> np.ndarray:
     lowest of their estimates is then a few errors below it, which is excused."""
     entries = state.profiles.astype(np.float32)
     errors = (entries[k] + 1e-12) / np.sqrt(state.factors.shape[:, k], dtype=np.float32)
-    excused = math.sqrt(2 * math.log(entries.shape[1]))
+    excused = np.float32(ndtri(entries.shape[1] / (entries.shape[1] + 1)))
     z = ((entries[k] + x * entries) / errors + excused for x in t)
     return np.array([-np.sum(np.minimum(x, 0) ** 2, axis=1) / 2 for x in z])
 

@@ -127,8 +127,8 @@ class GammaModel(NamedTuple):
 
         rows = Rows.of(y, self._depths(y), pools)
         room = min(cells.shape[0], block_rows(len(self.columns)))
-        learning = masking.learned_prior(self.cells, pools, rows, prior, room)
-        masks = masks._replace(prior=(yield from _as_part(learning, 0.0, 0.2)))
+        masks = yield from _as_part(masking.learned(self.cells, masks, pools, rows, room), 0.0, 0.2)
+        pools = masks.pools(self.cells)
         tallies = yield from _as_part(self._tallies(masks, pools, cells), 0.2, 0.8)
 
         steadiness = found.steadiness

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.special import gammaincc, logit
 
-from .chains import LEAST_SHARE
+from ..moves import LEARNED
+from .chains import LEAST_SHARE, present
 from .kernel import Prior
 from .state import State
 
@@ -22,12 +23,15 @@ def _log_odds(users: np.ndarray, rows: int) -> np.ndarray:
 
 
 def first_prior(state: State, entries: int, rows: int, size: float) -> Prior:
-    """For the search's factors, after their gamma laws, and then for so many other entries."""
+    """For the search's factors, and then for so many more of the catalogue's entries. A learned
+    factor follows its gamma law. Every entry starts as rare, since the search may have used it only
+    to make up for the errors of others."""
     shapes, scales = state.shares.prior_shape[0], state.shares.prior_scale[0]
     chances = gammaincc(shapes, LEAST_SHARE / scales)
     centres = np.log(np.maximum(shapes * scales / np.maximum(chances, 1 / rows), LEAST_SHARE))
-    users = np.append(chances * (rows - 1), np.zeros(entries))
-    centres = np.append(centres, np.full(entries, centres.mean()))
+    learned = state.sources == LEARNED
+    users = np.pad(learned * chances * (rows - 1), (0, entries))
+    centres = np.pad(learned * (centres + np.log(MASS)), (0, entries)) - np.log(MASS)
     return Prior(_log_odds(users, rows), centres, np.full(len(users), np.sqrt(2)), size)
 
 
@@ -37,7 +41,7 @@ def next_prior(prior: Prior, shares: np.ndarray) -> Prior:
     Each factor's surest row is left out. So no row is its own evidence, and a lone row keeps the
     prior that it would have had before it was seen.
     """
-    has, rows = shares > 0, shares.shape[1]
+    has, rows = present(shares), shares.shape[1]
     chances = has.mean(0)
     users = chances.sum(0) - chances.max(0)
 
@@ -55,3 +59,18 @@ def next_prior(prior: Prior, shares: np.ndarray) -> Prior:
     centres = trust * (prior.centre + moves) + (1 - trust) * usual
     variances = (users * variances + GUESSED_ROWS) / (users + GUESSED_ROWS) + 1 - trust
     return Prior(_log_odds(users, rows), centres, np.sqrt(variances), prior.size)
+
+
+def next_biases(log_biases: np.ndarray, slopes: np.ndarray, curvatures: np.ndarray) -> np.ndarray:
+    """The log of a factor by which all the rows differ from the profiles, for each column.
+
+    A catalogue that was made from other data is a little off, in the same way for every row. Rare
+    entries would mend that, and the rows would all seem to vouch for them. The biases are shrunk to
+    0 as far as the rows disagree on them, so a lone row has none. The arguments after the first are
+    of the log likelihood in the log biases, by row and column.
+    """
+    totals = curvatures.sum(0) + 1e-9
+    slopes = slopes + curvatures * log_biases
+    peaks, doubts = slopes.sum(0) / totals, np.sum(slopes**2, axis=0) / totals**2
+    variance = max(np.average(peaks**2 - doubts, weights=totals), 0.0)
+    return np.clip(peaks * variance / (variance + doubts + 1e-12), -1, 1)
