@@ -27,10 +27,10 @@ from .timing import duration, header, row, times
 from .waits import ROOT, run_in
 
 
-def pairs(found: Any, truth: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The places of the factors that match one to one with a cosine of 0.9, and those cosines."""
+def pairs(found: Any, truth: Any, least: float = 0.9) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The places of the factors that match one to one, to the least cosine, and their cosines."""
     found, truth = (np.asarray(x) / np.linalg.norm(x, axis=1)[:, None] for x in (found, truth))
-    cosines = np.where(found @ truth.T >= 0.9, found @ truth.T, 0)
+    cosines = np.where(found @ truth.T >= least, found @ truth.T, 0)
     ours, theirs = linear_sum_assignment(cosines, maximize=True)
     kept = cosines[ours, theirs] > 0
     return ours[kept], theirs[kept], cosines[ours, theirs][kept]
@@ -71,9 +71,9 @@ def simulate_hard(rows: int = 300, seed: int = 0) -> tuple[np.ndarray, np.ndarra
     return rng.poisson(usage @ truth), truth, usage
 
 
-def coverage(fit: factors.Fit, truth: Any, usage: Any) -> float:
+def coverage(fit: factors.Fit, truth: Any, usage: Any, least: float = 0.9) -> float:
     """Of the true values that are not 0. Those of a factor that was not found are not covered."""
-    (ours, theirs, _), usage = pairs(fit.factors, truth), np.asarray(usage)
+    (ours, theirs, _), usage = pairs(fit.factors, truth, least), np.asarray(usage)
     (low, high), true = (np.asarray(x)[:, ours] for x in fit.usage_interval()), usage[:, theirs]
     return np.sum((true > 0) & (low <= true) & (true <= high)) / np.sum(usage > 0)
 
@@ -110,8 +110,8 @@ def signatures() -> None:
             row(f"{name}, {rows} tumours", key, shown, int(count), duration(seconds))
     names = "realistic", "signatures", "exposures"
     y, truth, usage = (pd.read_csv(path(f"{name}.csv"), index_col=0) for name in names)
-    fit = factors.fit(jax.random.key(1), y, progress=False)
-    print(f"\nWith key 1, 90% intervals cover {coverage(fit, truth, usage):.1%}.")
+    fits = (factors.fit(jax.random.key(key), y, progress=False) for key in range(5))
+    print("\n90% intervals cover", ", ".join(f"{coverage(x, truth, usage):.1%}" for x in fits))
 
 
 def simulations() -> None:
@@ -132,6 +132,11 @@ def simulations() -> None:
         fit = factors.fit(jax.random.key(0), y, progress=False)
         found = len(fit.factors), f"{score(fit.factors, truth):.3f}"
         row(*(f"{x:g}" for x in given), *found, f"{coverage(fit, truth, usage):.0%}")
+    header("One factor in every row, and three small ones", ["seed", "pinned", "covered"])
+    for seed in range(4):
+        y, truth, usage = simulate_hard(seed=seed)
+        fit = factors.fit(jax.random.key(0), y, progress=False)
+        row(seed, fit.describe()["pinned"].sum(), f"{coverage(fit, truth, usage, 0):.0%}")
 
 
 def sparse_rows(rows: int) -> tuple[Any, np.ndarray]:

@@ -56,14 +56,19 @@ _NAMES = 50
 _COLOURS = 10
 
 
-def _axes(ax: "Axes | None") -> "Axes":
+def _height(lines: int) -> float:
+    """Of a figure with room for so many lines of names, in inches."""
+    return max(4.8, 1.5 + 0.25 * lines)
+
+
+def _axes(ax: "Axes | None", lines: int = 0) -> "Axes":
     if ax is not None:
         return ax
     try:
         from matplotlib import pyplot
     except ImportError:
         raise ImportError("Plots need matplotlib. Run: pip install matplotlib") from None
-    return pyplot.subplots(layout="constrained")[1]
+    return pyplot.subplots(figsize=(6.4, _height(lines)), layout="constrained")[1]
 
 
 def _as_text(name: object) -> str:
@@ -306,7 +311,8 @@ def _name_ticks(axis: "Axis", names: Any) -> None:
 
 def plot_factors(fit: factors.Fit, ax: "Axes | None" = None) -> "Axes":
     """Draw each factor as a row of bars, scaled to their range, with the largest factor on top."""
-    stored, ax = instance("fit", fit, factors.Fit, "from factors.fit")._stored, _axes(ax)
+    stored = instance("fit", fit, factors.Fit, "from factors.fit")._stored
+    ax = _axes(ax, len(stored.names))
     edges = np.arange(stored.data.width + 1) - 0.5
     for k, profile in enumerate(stored.profiles()):
         ax.stairs(0.9 * profile / np.ptp(np.append(profile, 0)) - k, edges, baseline=-k, fill=True)
@@ -316,11 +322,12 @@ def plot_factors(fit: factors.Fit, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def _map_usage(fit: factors.Fit, usage: np.ndarray, ax: "Axes") -> "Axes":
+def _map_usage(fit: factors.Fit, usage: np.ndarray, label: str, ax: "Axes") -> "Axes":
     if usage.size:
         most = np.abs(usage).max()
-        image = ax.imshow(usage.T, "RdBu_r", aspect="auto", vmin=-most, vmax=most)
-        ax.figure.colorbar(image, ax=ax, label="usage")
+        colours, least = ("RdBu_r", -most) if usage.min() < 0 else ("Reds", 0)
+        image = ax.imshow(usage.T, colours, aspect="auto", vmin=least, vmax=most)
+        ax.figure.colorbar(image, ax=ax, label=label)
     ax.set_yticks(range(usage.shape[1]), map(_as_text, fit._stored.names))
     ax.set(xlabel="row")
     _name_ticks(ax.xaxis, fit._stored.data.rows)
@@ -329,11 +336,14 @@ def _map_usage(fit: factors.Fit, usage: np.ndarray, ax: "Axes") -> "Axes":
 
 def plot_usage(fit: factors.Fit, ax: "Axes | None" = None) -> "Axes":
     """Draw a row's shares of the factors as a stacked bar. Rows are grouped by their largest.
-    Real factors get a map of the usage instead, with the rows in their own order."""
-    usage, ax = instance("fit", fit, factors.Fit, "from factors.fit")._usage(), _axes(ax)
+    Real factors, and more than 20 of any kind, get a map instead, with the rows in their order."""
+    usage = instance("fit", fit, factors.Fit, "from factors.fit")._usage()
+    ax = _axes(ax, usage.shape[1])
     if isinstance(fit._stored.model.cells, factors.Real):
-        return _map_usage(fit, usage, ax)
+        return _map_usage(fit, usage, "usage", ax)
     shares = usage / np.maximum(usage.sum(1, keepdims=True), 1e-300)
+    if usage.shape[1] > 2 * _COLOURS:
+        return _map_usage(fit, shares, "share of the row's counts", ax)
     order, stored = np.lexsort((-shares.max(1), shares.argmax(1))), fit._stored
     edges, heights = np.arange(len(order) + 1) - 0.5, shares[np.append(order, order[-1])].T
     layers = ax.stackplot(edges, heights, step="post", linewidth=0)

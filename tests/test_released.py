@@ -2,6 +2,7 @@
 
 import functools
 import gzip
+import json
 import pickle
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from numpyro.infer import Predictive
 import jaxcrm as crm
 from jaxcrm.mixtures.sampler.problem import problem_of
 
+from . import released_factors
 from .partitions import LINE
 from .released_tables import answers_of
 from .support import KEY, cases
@@ -156,3 +158,22 @@ def test_surveys_keep_their_answers(tables):
     for survey, answers in tables["surveys"]:
         np.testing.assert_allclose(answers_of(survey), answers, 1e-9)
         assert survey.parameters == {name: {"weight": x} for name, x in survey.weights.items()}
+
+
+@pytest.mark.parametrize("bits", [32], indirect=True)
+@pytest.mark.parametrize("name", cases(["counts", "binary", "real"], [], ["counts", "real"]))
+def test_factors_of_format_1_keep_their_answers(name, bits, tmp_path):
+    """The usage of counts is now shared out among the factors that a row has, and so moves."""
+    y = released_factors.tables()[name][0]
+    then = json.loads((DATA / "factors-1.json").read_text())[name]
+    fit = crm.factors.load(DATA / f"factors-1-{name}.zip")
+    now = released_factors.answers_of(fit, y)
+    assert now["names"] == then["names"]
+    np.testing.assert_allclose(now["factors"], then["factors"], 1e-6)
+    np.testing.assert_allclose(now["filled"], then["filled"], 1e-3)
+    moved = np.abs(np.subtract(now["usage"], then["usage"])).sum() / np.abs(then["usage"]).sum()
+    assert moved < {"counts": 0.03, "binary": 0.25, "real": 1e-6}[name]
+    fit.save(tmp_path / "again.zip")
+    np.testing.assert_array_equal(
+        crm.factors.load(tmp_path / "again.zip").presence(), fit.presence()
+    )

@@ -7,17 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import factors, plotting
-from ..factors.result import STEADY
 from ..inference.rounds import REASONS
 from ..inputs.frames import distinct_names
-from ..inputs.writing import aligned, some
+from ..inputs.writing import aligned, counted
 from .answers import add_command, gathered_warnings, key_of, print_warnings, write_like
 from .columns import CATEGORIES, NAMES, NUMBERS, Columns, described, read_columns
 from .files import check_targets
 from .pictures import canvas, save
 
 CELLS = {"counts": factors.Counts, "binary": factors.Binary, "real": factors.Real}
-FILES = ("factors.csv", "usage.csv")
+FILES = ("factors.csv", "usage.csv", "presence.csv")
 # These flags are for FILE alone.
 LAYOUT = ("columns", "drop", "sep", "skip", "header")
 
@@ -28,7 +27,7 @@ def add_to(commands: Any) -> None:
     add("--known", metavar="FILE", help="a catalogue of factors to look for, either way round")
     add("--only-known", action="store_true", help="add no factors to those of --known")
     add("--cells", choices=CELLS, help="the kind of cell (default: the data choose)")
-    add("--out", type=Path, metavar="FOLDER", help=f"write {' and '.join(FILES)} there")
+    add("--out", type=Path, metavar="FOLDER", help=f"write {', '.join(FILES)} there")
 
 
 class Named(NamedTuple):
@@ -64,25 +63,61 @@ def _read(path: str, options: Namespace) -> tuple[Columns, Named]:
     return columns, matrix
 
 
+def _distinctive(profiles: np.ndarray, k: int) -> np.ndarray:
+    """The places of the three entries in which a factor most exceeds all the others. Roots are
+    compared, or else the columns that are large in every factor would win."""
+    roots = np.sqrt(np.abs(profiles))
+    return np.argsort(np.delete(roots, k, 0).max(0, initial=0) - roots[k])[:3]
+
+
 def _answer(fit: factors.Fit, names: list[str]) -> str:
-    table, profiles = fit.describe(), fit._stored.profiles()
+    table, profiles = fit._described(), fit._stored.profiles()
     if not len(profiles):
         return "Found no factors: the columns vary as independent noise would."
-    kind = type(fit._stored.model.cells).__name__.lower()
     shown = {
         "factor": table["factor"],
         "share": [f"{x:.1%}" for x in table["share"]],
         "samples": table["rows"],
         "steadiness": table["steadiness"],
-        "largest entries": [", ".join(names[j] for j in np.argsort(-abs(x))[:3]) for x in profiles],
+        "set apart by": [
+            ", ".join(names[j] for j in _distinctive(profiles, k)) for k in range(len(profiles))
+        ],
     }
-    unsteady = [str(x) for x in table["factor"][table["steadiness"] < STEADY]]
-    return (
-        f"Found {len(profiles)} factor{'s' * (len(profiles) > 1)}, with the cells fitted as {kind}."
-        f"\n\n{aligned(shown)}\n\nSteadiness is the share of separate starts that found a factor."
-        + f" Be wary of {some(unsteady)}."
-        * bool(unsteady)
-    )
+    if "nearest" in table:
+        entries = zip(table["known"], table["nearest"], table["cosine"], strict=True)
+        shown["nearest known"] = ["" if known else f"{x} ({y:.2f})" for known, x, y in entries]
+    kind = type(fit._stored.model.cells).__name__.lower()
+    paragraphs = [
+        f"Found {counted(len(profiles), 'factor')}, with the cells fitted as {kind}.",
+        aligned(shown),
+        "Steadiness is the share of separate starts that found a factor. For a known one, it is "
+        "the highest chance that a sample has it.",
+    ]
+    return "\n\n".join(paragraphs + fit._notes())
+
+
+def _tables(fit: factors.Fit, y: Named) -> list[list[list[Any]]]:
+    """In the order of `FILES`."""
+    names = list(fit._stored.names)
+
+    def table(header: list[str], rows: list[str], values: np.ndarray) -> list[list[Any]]:
+        return [header, *([name, *row] for name, row in zip(rows, values, strict=True))]
+
+    uses = fit._own_uses(with_presence=True)
+    return [
+        table(["factor", *y.names], names, fit._stored.profiles()),
+        table([y.heading, *names], y.rows, uses.usage),
+        table([y.heading, *names], y.rows, uses.presence),
+    ]
+
+
+def _draw(fit: factors.Fit, figure: Any) -> Any:
+    """The factors, and beside them what the samples are made of."""
+    figure.clear()
+    figure.set_size_inches(14, plotting._height(len(fit._stored.names)))
+    left, right = figure.subplots(1, 2)
+    plotting.plot_factors(fit, left)
+    return plotting.plot_usage(fit, right)
 
 
 def run(options: Namespace) -> None:
@@ -110,18 +145,10 @@ def run(options: Namespace) -> None:
             discover=not options.only_known,
             seconds=options.seconds,
         )
-        print(f"\n{_answer(fit, y.names)}\nThe search stopped because {REASONS[fit.stopped]}.")
+        print(f"\n{_answer(fit, y.names)}\n\nThe search stopped because {REASONS[fit.stopped]}.")
     print_warnings(doubts)
     if out:
-        names, profiles = list(fit._stored.names), fit._stored.profiles()
-        tables = (
-            [["factor", *y.names], *([x, *row] for x, row in zip(names, profiles, strict=True))],
-            [
-                [y.heading, *names],
-                *([x, *row] for x, row in zip(y.rows, fit._usage(), strict=True)),
-            ],
-        )
         out.mkdir(exist_ok=True)
-        write_like(columns, {out / name: table for name, table in zip(FILES, tables, strict=True)})
+        write_like(columns, dict(zip((out / x for x in FILES), _tables(fit, y), strict=True)))
     if ax is not None:
-        save(plotting.plot_factors(fit, ax), options.plot)
+        save(_draw(fit, ax.figure), options.plot)

@@ -212,8 +212,7 @@ class Fit:
         numbers = "".join(f", {name} {x:.2g}" for name, x in learned if not np.ndim(x))
         lines = [
             f"{counted(len(stored.names), 'factor')} of {counted(rows, 'row')} and {columns:,} "
-            "columns of "
-            f"{stored.model.cells!r}{numbers}",
+            f"columns of {stored.model.cells!r}{numbers}",
             f"Stopped because {REASONS[self.stopped]}",
         ]
         if block_rows(len(stored.model.columns)) == stored.sample < rows:

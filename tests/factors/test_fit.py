@@ -10,6 +10,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import scipy.sparse
+import scipy.spatial
 from sklearn.base import clone
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -43,14 +44,38 @@ def test_the_factors_and_their_usage():
     assert result.factors.columns.equals(FRAME.columns) and usage.index.equals(FRAME.index)
     assert list(usage) == list(result.factors.index) and np.all(np.diff(usage.sum()) < 0)
     np.testing.assert_allclose(result.factors.sum(axis=1), 1)
-    np.testing.assert_allclose(usage.sum(axis=1), Y.sum(1), rtol=0.15)
+    np.testing.assert_allclose(usage.sum(axis=1), Y.sum(1))
     assert np.abs(usage.to_numpy()[:, ours] - USAGE[:, theirs]).sum() < 0.15 * USAGE.sum()
     assert not result.factors["$c7"].any() and not usage.iloc[5].any()
-    assert result.dispersion == pytest.approx(0.02, rel=0.25) and result.error < 0.01
+    assert result.dispersion == pytest.approx(0.02, rel=0.25)
     assert result.describe()["steadiness"].min() == 1 and result.stopped == "converged"
     assert "3 factors of 60 rows and 24 columns" in str(result)
     again = result.usage(FRAME.iloc[::-1, ::-1]).loc[FRAME.index]
     assert np.abs(again - usage).sum(axis=None) < 0.01 * Y.sum()
+
+
+def test_presence_and_similarity():
+    result = fitted()
+    (ours, theirs, _), usage, presence = (
+        pairs(result.factors, TRUTH),
+        result.usage(),
+        result.presence(),
+    )
+    pd.testing.assert_frame_equal(usage > 0, presence > 0.5)
+    assert np.mean((usage.to_numpy()[:, ours] > 0) == (USAGE[:, theirs] > 0)) > 0.97
+    assert result.describe()["rows"].tolist() == (usage > 0).sum().tolist()
+    means, similarity = (usage @ result.factors).to_numpy(), result.similarity()
+    assert similarity.index.equals(FRAME.index) and np.isnan(similarity["row 5"])
+    assert similarity["row 9"] == pytest.approx(1 - scipy.spatial.distance.cosine(Y[9], means[9]))
+
+
+def test_a_row_that_the_factors_do_not_explain_is_named():
+    x = FRAME[:3].copy()
+    x.loc["row 1"] = 10_000 * (np.arange(24) == np.argsort(TRUTH.max(0))[5])
+    with pytest.warns(UserWarning, match="do not explain the row 'row 1':"):
+        assert fitted().usage(x).loc["row 1"].sum() == pytest.approx(10_000)
+    shallow = np.random.default_rng(0).multinomial(5, Y[0] / Y[0].sum(), 50)
+    assert np.min(fitted().similarity(shallow)) < 0.6  # by chance, and so with no warning
 
 
 @pytest.mark.slow
@@ -66,6 +91,14 @@ def test_a_sparse_matrix_is_never_made_dense():
     assert read_matrix("y", y).entries.tolist() == [3, 4]
     frame = pd.DataFrame({"a": [0, 2], "b": [1, 0]}, dtype=pd.SparseDtype(int, 0))
     assert read_matrix("y", frame).cells.toarray().tolist() == [[0, 1], [2, 0]]
+    twins = frame.set_axis(["a", "a"], axis=1)
+    assert read_matrix("y", twins).names == read_matrix("y", twins.sparse.to_dense()).names
+
+
+def test_a_sparse_row_is_filled_as_a_dense_one_is():
+    row = np.where(np.arange(24) % 5, Y[0], np.nan)
+    filled = fitted().impute(scipy.sparse.coo_array(row))
+    np.testing.assert_array_equal(filled.toarray(), fitted().impute(row))
 
 
 @pytest.mark.slow
@@ -90,6 +123,10 @@ def test_known_factors_keep_their_names_and_values():
     result = fit(known=KNOWN[:2])
     assert {*result.factors.index} == {"a", "b", "factor 1"} and score(result.factors, TRUTH) > 2.99
     np.testing.assert_allclose(result.factors.loc["a"], TRUTH[0] / TRUTH[0].sum())
+    new = result.describe().set_index("factor").loc["factor 1"]
+    cosines = 1 - scipy.spatial.distance.cdist(TRUTH[2:], TRUTH[:2], "cosine")[0]
+    assert new["nearest"] == "ab"[cosines.argmax()]
+    assert new["cosine"] == pytest.approx(cosines.max(), abs=0.02)
     pd.testing.assert_frame_equal(fit(known=KNOWN.iloc[:2, ::-1]).usage(), result.usage())
     assert {*fit(known=KNOWN[:2] + 1e-4, discover=False).factors.index} == {"a", "b"}
 
@@ -98,7 +135,7 @@ def test_known_factors_keep_their_names_and_values():
 def test_one_huge_row_and_any_process():
     huge = np.vstack([Y, np.round(1000 * Y.sum() * TRUTH.mean(0))])
     for result in (fit(huge), fit(Y, crm.BetaProcess(2, 1, 0.25), factors.Counts(0.02))):
-        assert score(result.factors, TRUTH) > 2.99 and result.error <= 0.01
+        assert score(result.factors, TRUTH) > 2.99
 
 
 @pytest.mark.slow
@@ -109,7 +146,9 @@ def test_doubtful_data_get_a_warning():
         fit(Y[10:] / Y[10:].sum(1, keepdims=True), None, factors.Counts())
     with pytest.warns(UserWarning, match="limit of `seconds`"):
         hurried = fit(seconds=1e-9)
-    assert hurried.stopped == "time" and len(hurried.usage()) == 60
+    assert hurried.stopped == "time" and "60 rows" in str(hurried)
+    assert hurried._stored.found.masks is None  # printing does none of the work that was cut off
+    np.testing.assert_allclose(hurried.usage().sum(axis=1), Y.sum(1))
 
 
 def test_a_fit_is_saved_and_pickled():
@@ -141,6 +180,7 @@ BAD = [
     (lambda: fit(0 * Y), "no count above 0"),
     (lambda: fit(FRAME.replace(Y[1, 0], -1)), "-1 among its counts"),
     (lambda: fit(Y / np.maximum(Y.sum(1, keepdims=True), 1)), "raw counts"),
+    (lambda: fit(FRAME / 7, known=KNOWN), "pass raw counts"),
     (lambda: fit(Y, None, factors.Binary()), "must be 0 or 1"),
     (lambda: fit(Y, None, factors.Real([1, 2])), "noise must be one number, or 24"),
     (lambda: fit(np.full((5, 3), 0.5), None, factors.Real()), "two columns that vary"),
@@ -180,6 +220,10 @@ def test_the_transformer():
     usage = model.fit_transform(FRAME)
     assert score(model.components_, TRUTH) > 2.99 and usage.index.equals(FRAME.index)
     assert np.abs(model.inverse_transform(usage) - Y).sum() < 0.2 * Y.sum() and model.converged_
+    sparse = model.inverse_transform(scipy.sparse.csr_array(usage))
+    np.testing.assert_allclose(sparse, model.inverse_transform(usage))
+    named = model.set_params(known=KNOWN[:2]).fit_transform(FRAME)
+    assert {"a", "b"} < {*named.columns} and named.shape == (60, 3)
 
 
 @pytest.mark.exhaustive

@@ -17,7 +17,7 @@ import jaxcrm as crm
 from benchmarks.factors import pairs
 from benchmarks.features import cross_validated, error_of, shapes, sparse_factors, with_hidden
 from jaxcrm import factors, plotting
-from jaxcrm.factors import run
+from jaxcrm.factors import law
 from jaxcrm.factors.slab import problem
 from jaxcrm.sklearn import InfiniteFactors
 
@@ -51,7 +51,8 @@ def test_the_shapes(bits):
     assert np.abs(result.usage().to_numpy()[:, places] - HELD).mean() < 0.03
     assert result.noise.mean() == pytest.approx(0.5, rel=0.04) and result.offset.abs().mean() < 0.12
     np.testing.assert_allclose(result.describe()["rows"].to_numpy()[places], HELD.sum(0), atol=4)
-    assert result.describe()["steadiness"].min() == 1 and result.error < 0.01
+    assert result.describe()["steadiness"].min() == 1
+    assert np.abs(result.presence().to_numpy()[:, places] - HELD).mean() < 0.03
     assert not hasattr(result, "dispersion")
     result.save(file := io.BytesIO())
     for again in (factors.load(file), pickle.loads(pickle.dumps(result))):
@@ -133,7 +134,7 @@ def test_noise_has_no_factors_and_normal_uses_are_unsteady(bits):
     framed = fit(pl.DataFrame(y))
     assert framed.factors.shape == (0, 40) and framed.usage().width == len(framed.describe()) == 0
     loose = fit(sparse_factors(0, 3, chance=1)[0])
-    assert loose.describe()["steadiness"].tolist() == [0, 0, 0] and "Unsteady" in str(loose)
+    assert loose.describe()["steadiness"].tolist() == [0, 0, 0] and "not pin down" in str(loose)
 
 
 @pytest.mark.slow
@@ -171,7 +172,7 @@ def test_gaps_are_filled(bits):
 @pytest.mark.exhaustive
 @single_precision
 def test_rows_beyond_the_sample_refine_the_factors(bits, monkeypatch):
-    monkeypatch.setattr(run, "SAMPLE_CELLS", 0)
+    monkeypatch.setattr(law, "SAMPLE_CELLS", 0)
     y, truth, held = shapes(0, 12_000)
     places, _ = matched(result := fit(y), truth)
     assert np.abs(result.factors[places] - truth).mean() < 0.015  # the sample alone gives 0.025

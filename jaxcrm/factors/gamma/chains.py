@@ -88,9 +88,10 @@ class Chains:
         logs = self._by_slot(np.log(shares + 1e-12), 0.0)
         units = self._by_slot(self.units, 1.0)
         self._positions = list(map(Position, self._halves(logs), self._halves(has)))
+        noise, halves = in_precision(pools.noise[:, None]), map(self._halves, (y, depth, units))
         self._targets = [
-            jax.device_put(Target(*parts, None, in_precision(pools.noise[:, None])))
-            for parts in zip(*map(self._halves, (y, depth, units)), strict=True)
+            jax.device_put(Target._make([*parts, None, noise]))
+            for parts in zip(*halves, strict=True)
         ]
 
     def _by_slot(self, x: np.ndarray, spare: float) -> np.ndarray:

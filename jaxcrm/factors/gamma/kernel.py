@@ -101,11 +101,9 @@ def random_sweeps(rng: np.random.Generator, partners: np.ndarray, sweeps: int, j
         [rng.logistic(BIRTH_ODDS, size=shape), normals * spreads],
         normals,
     )
-    kinds, order, ranks, takers = (
-        x.astype(np.int32) for x in (kinds, order, order.argsort(-1), takers)
-    )
+    places = [x.astype(np.int32) for x in (kinds, order, order.argsort(-1), takers)]
     return Sweep(
-        Jump(kinds, order, ranks, takers, numbers, -rng.exponential(size=shape)),
+        Jump._make([*places, numbers, -rng.exponential(size=shape)]),
         rng.normal(size=(sweeps, slots, 1)),
         rng.uniform(*LENGTHS, sweeps),
         -rng.exponential(size=sweeps),

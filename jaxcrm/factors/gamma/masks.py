@@ -84,7 +84,9 @@ def learned(cells: GammaCells, masks: Masks, pools: Pools, rows: Rows, room: int
         weights = mean * slope / (variance + 1e-100)
         log_biases = next_biases(log_biases, weights * (rows.y - own), weights * mean * slope)
         yield (done + 1) / rounds
-    return masks._replace(profiles=masks.profiles * (pools.members @ np.exp(log_biases)), prior=prior)
+    return masks._replace(
+        profiles=masks.profiles * (pools.members @ np.exp(log_biases)), prior=prior
+    )
 
 
 def tallied(

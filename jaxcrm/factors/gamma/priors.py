@@ -11,9 +11,6 @@ from .state import State
 # Before any row is seen, one is expected to have about so many factors. It is the mass of the beta
 # process, whose atoms are the factors' chances.
 MASS = 4.0
-# A factor's log share varies by about 1 from row to row, and so does its centre from factor to
-# factor. The first of these guesses counts as so many rows, and the second as one.
-GUESSED_ROWS = 4.0
 
 
 def _log_odds(users: np.ndarray, rows: int) -> np.ndarray:
@@ -40,6 +37,9 @@ def next_prior(prior: Prior, shares: np.ndarray) -> Prior:
 
     Each factor's surest row is left out. So no row is its own evidence, and a lone row keeps the
     prior that it would have had before it was seen.
+
+    A log share has the variance 1 about its factor's centre, and so have the centres about theirs.
+    If it were learned, an entry could mend a catalogue's error by a small, fixed share of each row.
     """
     has, rows = present(shares), shares.shape[1]
     chances = has.mean(0)
@@ -48,17 +48,14 @@ def next_prior(prior: Prior, shares: np.ndarray) -> Prior:
     errors = has * (np.log(np.where(has, shares, 1.0)) - prior.centre)
     doubts = 1 / (has @ prior.spread**-2.0 + prior.size**-2.0)[..., None]
     errors -= has * doubts * (errors @ prior.spread**-2.0)[..., None]
-    draws = np.maximum(has.sum((0, 1)), 1)
-    moves = errors.sum((0, 1)) / draws
-    variances = np.sum(errors**2 + has * doubts, axis=(0, 1)) / draws - moves**2
+    moves = errors.sum((0, 1)) / np.maximum(has.sum((0, 1)), 1)
 
     trust = users / (users + 1)
     usual = np.average(
         np.append(prior.centre + moves, -np.log(MASS)), weights=np.append(trust, 1.0)
     )
     centres = trust * (prior.centre + moves) + (1 - trust) * usual
-    variances = (users * variances + GUESSED_ROWS) / (users + GUESSED_ROWS) + 1 - trust
-    return Prior(_log_odds(users, rows), centres, np.sqrt(variances), prior.size)
+    return Prior(_log_odds(users, rows), centres, np.sqrt(2 - trust), prior.size)
 
 
 def next_biases(log_biases: np.ndarray, slopes: np.ndarray, curvatures: np.ndarray) -> np.ndarray:

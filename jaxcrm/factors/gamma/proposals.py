@@ -119,7 +119,9 @@ def _joined(sample: Sample, state: State, alike: np.ndarray, fewest: int) -> Sta
     entries = (factors.mean * sizes) @ sums / (sizes @ sums)
     entries = np.where(learned[kept], entries, rest.factors.mean)
     shares = gammas(means, shares.shape @ sums, shares.prior_shape @ sums, means.mean(0))
-    factors = gammas(entries, factors.shape @ sums, factors.prior_shape @ sums, sample.base[:, None])
+    factors = gammas(
+        entries, factors.shape @ sums, factors.prior_shape @ sums, sample.base[:, None]
+    )
     return rest._replace(shares=shares, factors=factors)
 
 
