@@ -41,12 +41,19 @@ def test_factors(tmp_path, capsys, bits):
     pd.DataFrame(truth[:2], ["a", "b"], table.columns).T[::-1].to_csv(
         known := tmp_path / "known.csv"
     )
-    run("factors", path, "--transpose", "--known", known, "--out", out := tmp_path / "out")
-    assert "Found 3 factors, with the cells fitted as counts" in capsys.readouterr().out
-    found, usage = (pd.read_csv(out / name, index_col=0) for name in ("factors.csv", "usage.csv"))
+    out, plot = tmp_path / "out", tmp_path / "factors.svg"
+    run("factors", path, "--transpose", "--known", known, "--out", out, "--plot", plot)
+    printed = capsys.readouterr().out
+    assert "Found 3 factors, with the cells fitted as counts" in printed
+    assert f"type {np.argmax(np.sqrt(truth[2]) - np.sqrt(truth[:2]).max(0))}," in printed
+    assert "nearest known" in printed and "share of its counts" in plot.read_text()
+    found, usage, presence = (
+        pd.read_csv(out / f"{name}.csv", index_col=0) for name in ("factors", "usage", "presence")
+    )
+    pd.testing.assert_frame_equal(usage > 0, presence > 0.5)
     assert {*found.index} == {"a", "b", "factor 1"} and score(found, truth) > 2.99
     assert list(usage.index) == list(table.index) and list(usage) == list(found.index)
-    np.testing.assert_allclose(usage.sum(axis=1), y.sum(1), rtol=0.15)
+    np.testing.assert_allclose(usage.sum(axis=1), y.sum(1), rtol=1e-5)
 
 
 def test_species(tmp_path, capsys):

@@ -128,7 +128,8 @@ def test_known_factors_keep_their_names_and_values():
     assert new["nearest"] == "ab"[cosines.argmax()]
     assert new["cosine"] == pytest.approx(cosines.max(), abs=0.02)
     pd.testing.assert_frame_equal(fit(known=KNOWN.iloc[:2, ::-1]).usage(), result.usage())
-    assert {*fit(known=KNOWN[:2] + 1e-4, discover=False).factors.index} == {"a", "b"}
+    with pytest.warns(UserWarning, match="do not explain the rows"):
+        assert {*fit(known=KNOWN[:2] + 1e-4, discover=False).factors.index} == {"a", "b"}
 
 
 @pytest.mark.slow

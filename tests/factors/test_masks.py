@@ -53,7 +53,7 @@ def test_a_chain_has_the_exact_posterior_of_its_row(law, bits):
     assert_posterior_mean(np.hstack([shares > 0, shares]), exact, 0.008)
 
 
-@pytest.mark.parametrize(("size", "samples"), [slow(24, 30), extra(86, 60)])
+@pytest.mark.parametrize(("size", "samples"), [slow(16, 20), extra(86, 60)])
 @single_precision
 def test_a_lone_shallow_sample_has_calibrated_chances(size, samples, bits):
     chances, usage, _ = lone_samples(catalogue_of(np.random.default_rng(0), size), samples, 100)

@@ -59,12 +59,12 @@ def test_intervals_cover_the_usage(bits):
 def test_factors_that_no_row_shows_alone_are_not_pinned(bits):
     shares = []
     for seed in range(3):
-        y, truth, usage = simulate_hard(120, seed)
+        y, truth, usage = simulate_hard(seed=seed)
         result = fit(y, level=8)
         assert result.describe()["pinned"].tolist() == [True, False, False, False]
         shares.append(coverage(result, truth, usage, least=0))
     assert "do not pin down factor 2, factor 3, factor 4" in str(result)
-    assert 0.85 <= np.mean(shares) <= 0.97
+    assert 0.85 <= np.mean(shares) <= 0.96
 
 
 @pytest.mark.slow
