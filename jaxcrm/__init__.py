@@ -2,6 +2,9 @@
 
 from typing import NoReturn
 
+from . import cli  # noqa: F401  # first, so that the command heeds Ctrl-C while JAX is imported
+
+# isort: split
 from . import _released, distributions, factors, inference, mixtures, species  # noqa: F401
 from .bounds.closed_forms import closed_form_bound
 from .bounds.costs import expected_atoms, expected_cost, expected_rejections

@@ -2,7 +2,11 @@
 
 from collections.abc import Sequence
 
+from .shell import die_of_ctrl_c_if_command
+
 __all__ = ["main"]
+
+die_of_ctrl_c_if_command()
 
 
 def main(argv: Sequence[str] | None = None) -> None:

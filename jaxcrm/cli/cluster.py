@@ -10,10 +10,11 @@ from .. import mixtures, plotting
 from ..inference.rounds import REASONS
 from ..inputs.frames import distinct_names
 from ..inputs.writing import aligned, some
-from .answers import add_columns, add_command, gathered_warnings, key_of, print_warnings, write_like
-from .columns import CATEGORIES, NUMBERS, Columns, chosen, described, read_columns
-from .files import check_targets
+from .advice import gathered_warnings, print_warnings
+from .answers import add_columns, add_command, key_of
+from .output import check_targets, write_tables
 from .pictures import canvas, save
+from .reading.columns import CATEGORIES, NUMBERS, chosen, described, read_columns
 
 KINDS = {"real": NUMBERS, "log": NUMBERS, "counts": NUMBERS, "categorical": CATEGORIES}
 # A row is called doubtful if its cluster has a lower chance than this.
@@ -37,10 +38,10 @@ def _typical(cells: np.ndarray) -> str:
     return f"{words[times.argmax()][:20]} ({times.max() / times.sum():.0%})" if len(words) else ""
 
 
-def _answer(columns: Columns, labels: np.ndarray, chances: np.ndarray) -> str:
-    sizes, names = np.bincount(labels), list(columns.values)[:SHOWN_COLUMNS]
+def _answer(values: dict[str, np.ndarray], labels: np.ndarray, chances: np.ndarray) -> str:
+    sizes, names = np.bincount(labels), list(values)[:SHOWN_COLUMNS]
     table = {"cluster": ["rows", *names]} | {
-        str(k): [f"{size:,}", *(_typical(columns.values[x][labels == k]) for x in names)]
+        str(k): [f"{size:,}", *(_typical(values[x][labels == k]) for x in names)]
         for k, size in enumerate(sizes[:SHOWN_CLUSTERS])
     }
     return (
@@ -54,8 +55,8 @@ def run(options: Namespace) -> None:
     key, ax = key_of(options), canvas(options.plot, [options.file])
     check_targets("--out", filter(None, [options.out]), [options.file])
     columns = read_columns(options.file, options, KINDS)
-    values, sheet = columns.values, columns.sheet
-    if not values or len(sheet.rows) < 2:
+    values, sheet = columns.values(), columns.sheet
+    if not values or len(sheet.lines) < 2:
         raise ValueError(
             f"{options.file} has no column of two or more rows to fit. Check its separator, or "
             "name the columns with --columns."
@@ -77,11 +78,11 @@ def run(options: Namespace) -> None:
         chances = fit.predict_proba(values)[np.arange(len(labels)), labels]
         if ax is not None:
             plotting.plot_clusters(fit, ax=ax)
-    print(f"\n{_answer(columns, labels, chances)}\nThe fit stopped because {REASONS[fit.stopped]}.")
+    print(f"\n{_answer(values, labels, chances)}\nThe fit stopped because {REASONS[fit.stopped]}.")
     print_warnings(doubts)
     if options.out:
         added = distinct_names([*sheet.names, "cluster", "probability"])[-2:]
-        rows = zip(sheet.rows, labels, chances.round(4), strict=True)
-        table = [[*sheet.header, *added], *([*row.cells, *rest] for row, *rest in rows)]
-        write_like(columns, {options.out: table})
+        rows = zip(*map(sheet.grid.text, sheet.grid.codes), labels, chances.round(4), strict=True)
+        header = [*(sheet.header or sheet.names), *added]
+        write_tables({options.out: [header, *rows]}, columns.origin)
     save(ax, options.plot)

@@ -4,10 +4,7 @@ import argparse
 import atexit
 import gc
 import inspect
-import io
 import json
-import os
-import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
@@ -43,6 +40,7 @@ from .answers import seed_of
 from .cache import by_jax, kept_programs
 from .pictures import canvas, save
 from .programs import by_signature
+from .shell import outliving_pipes
 
 # Each process, with the name of its middle parameter.
 PROCESSES: dict[str, tuple[Callable[..., Process | PitmanYor], str | None]] = {
@@ -213,18 +211,14 @@ def _plan(options: argparse.Namespace) -> None:
 def _as_a_process_of_its_own() -> None:
     """Tracing makes millions of objects that last. Python would search them again and again, and
     once more as it exits; and JAX would note the source line of each."""
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's encoding
-        sys.stdout.reconfigure(errors="backslashreplace")
     gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
     jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def _run(argv: Sequence[str] | None) -> None:
     parser = _parser()
     options = parser.parse_args(argv)
-    if argv is None:
-        _as_a_process_of_its_own()
     try:
         with kept_programs(not options.no_cache, options.way):
             options.run(options)
@@ -232,5 +226,11 @@ def main(argv: Sequence[str] | None = None) -> None:
         parser.error(str(error))
     except MemoryError:
         parser.error("There is too little memory for this. Use fewer rows or columns.")
-    except KeyboardInterrupt:
-        os._exit(130)  # a plain exit would wait for the threads that are compiling
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    if argv is not None:
+        return _run(argv)
+    _as_a_process_of_its_own()
+    with outliving_pipes():
+        _run(None)

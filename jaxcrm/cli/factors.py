@@ -2,65 +2,72 @@
 
 from argparse import Namespace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .. import factors, plotting
 from ..inference.rounds import REASONS
 from ..inputs.frames import distinct_names
+from ..inputs.matrices import Matrix
 from ..inputs.writing import aligned, counted
-from .answers import add_command, gathered_warnings, key_of, print_warnings, write_like
-from .columns import CATEGORIES, NAMES, NUMBERS, Columns, described, read_columns
-from .files import check_targets
+from .advice import gathered_warnings, print_warnings
+from .answers import add_command, key_of
+from .catalogues import matched
+from .output import check_targets, write_tables
 from .pictures import canvas, save
+from .reading.columns import listed
+from .reading.samples import Samples, samples_of_table
+from .reading.sparse import is_sparse, samples_of_sparse
 
 CELLS = {"counts": factors.Counts, "binary": factors.Binary, "real": factors.Real}
 FILES = ("factors.csv", "usage.csv", "presence.csv")
 # These flags are for FILE alone.
-LAYOUT = ("columns", "drop", "sep", "skip", "header")
+LAYOUT = ("columns", "drop", "keep", "names", "sep", "skip", "header", "quotes", "layer")
 
 
 def add_to(commands: Any) -> None:
-    add = add_command(commands, "factors", "find the factors of a matrix of samples", run, True)
+    summary = "find the factors of a table of samples, an .h5ad or .mtx file, or a 10x folder"
+    add = add_command(commands, "factors", summary, run, True)
     add("--transpose", action="store_true", help="the samples are in the columns, not the rows")
+    add("--layer", metavar="NAME", help="the matrix of an .h5ad file: X, raw, or a layer")
     add("--known", metavar="FILE", help="a catalogue of factors to look for, either way round")
+    add("--known-sheet", metavar="NAME", help="its sheet, if it is a workbook")
     add("--only-known", action="store_true", help="add no factors to those of --known")
+    text = "the samples have 0 of the values that only the catalogue lists"
+    add("--unlisted-zero", action="store_true", help=text)
     add("--cells", choices=CELLS, help="the kind of cell (default: the data choose)")
     add("--out", type=Path, metavar="FOLDER", help=f"write {', '.join(FILES)} there")
 
 
-class Named(NamedTuple):
-    heading: str
-    rows: list[str]
-    names: list[str]
-    cells: np.ndarray
-
-    @staticmethod
-    def of(path: str, columns: Columns) -> "Named":
-        """The first column that is not fitted names the rows."""
-        if not (names := columns.named(NUMBERS)):
-            raise ValueError(f"{path} has no column of numbers. Check it, or see --sep.")
-        cells = np.column_stack([columns.values[name] for name in names])
-        heading = columns.heading()
-        rows = columns.text(heading) if heading else [str(i + 1) for i in range(len(cells))]
-        return Named(heading or "row", rows, names, cells)
-
-    def transposed(self) -> "Named":
-        return Named("sample", self.names, distinct_names(self.rows), self.cells.T)
-
-    def table(self) -> dict[str, np.ndarray]:
-        heading = distinct_names([*self.names, self.heading])[-1]
-        return {heading: np.array(self.rows, object)} | dict(
-            zip(self.names, self.cells.T, strict=True)
-        )
+def _read(path: str, options: Namespace) -> Samples:
+    samples = (samples_of_sparse if is_sparse(path) else samples_of_table)(path, options)
+    print(samples.report)
+    return samples
 
 
-def _read(path: str, options: Namespace) -> tuple[Columns, Named]:
-    columns = read_columns(path, options)
-    matrix = Named.of(path, columns)
-    print(described(columns, columns.kinds | dict.fromkeys(columns.named(CATEGORIES), NAMES)))
-    return columns, matrix
+def read_inputs(options: Namespace) -> tuple[Samples, Samples | None]:
+    """The samples, and the catalogue if there is one."""
+    y = _read(options.file, options)
+    y = y.transposed() if options.transpose else y
+    if not options.known:
+        return y, None
+    own = dict.fromkeys(LAYOUT) | {"sheet": options.known_sheet, "sheet_flag": "--known-sheet"}
+    try:
+        known = _read(options.known, Namespace(**vars(options) | own))
+    except ValueError as error:
+        raise ValueError(f"{error} Flags for the layout do not apply to a catalogue.") from None
+    return matched(y, known, options)
+
+
+def _numbered(samples: Samples) -> tuple[list[str], list[str]]:
+    """The names of the rows and of the columns, which are numbers if the file has none."""
+    rows, columns = samples.cells.shape
+    names = samples.names or [""] * columns
+    return (
+        samples.rows or [str(i + 1) for i in range(rows)],
+        distinct_names([name or f"column {j + 1}" for j, name in enumerate(names)]),
+    )
 
 
 def _distinctive(profiles: np.ndarray, k: int) -> np.ndarray:
@@ -96,18 +103,19 @@ def _answer(fit: factors.Fit, names: list[str]) -> str:
     return "\n\n".join(paragraphs + fit._notes())
 
 
-def _tables(fit: factors.Fit, y: Named) -> list[list[list[Any]]]:
+def _tables(
+    fit: factors.Fit, heading: str, rows: list[str], columns: list[str]
+) -> list[list[list[Any]]]:
     """In the order of `FILES`."""
-    names = list(fit._stored.names)
 
-    def table(header: list[str], rows: list[str], values: np.ndarray) -> list[list[Any]]:
-        return [header, *([name, *row] for name, row in zip(rows, values, strict=True))]
+    def table(header: list[str], labels: list[str], values: np.ndarray) -> list[list[Any]]:
+        return [header, *([label, *row] for label, row in zip(labels, values, strict=True))]
 
-    uses = fit._own_uses(with_presence=True)
+    names, uses = list(fit._stored.names), fit._own_uses(with_presence=True)
     return [
-        table(["factor", *y.names], names, fit._stored.profiles()),
-        table([y.heading, *names], y.rows, uses.usage),
-        table([y.heading, *names], y.rows, uses.presence),
+        table(["factor", *columns], names, fit._stored.profiles()),
+        table([heading, *names], rows, uses.usage),
+        table([heading, *names], rows, uses.presence),
     ]
 
 
@@ -129,26 +137,25 @@ def run(options: Namespace) -> None:
         check_targets("--out", [out / x for x in FILES] if out.exists() else [out], sources)
     if options.only_known and not options.known:
         raise ValueError("--only-known needs --known.")
-    (columns, y), known = _read(options.file, options), None
-    y = y.transposed() if options.transpose else y
-    if options.known:
-        known = _read(options.known, Namespace(**vars(options) | dict.fromkeys(LAYOUT)))[1]
-        if len({*known.rows} & {*y.names}) > len({*known.names} & {*y.names}):
-            known = known.transposed()
-    print(f"Fitting {len(y.rows):,} samples of {len(y.names):,} values each", flush=True)
+    y, known = read_inputs(options)
+    rows, columns = _numbered(y)
+    print(f"Fitting {counted(len(rows), 'sample')}: {listed(rows)}")
+    print(f"  with {counted(len(columns), 'value')} each: {listed(columns)}", flush=True)
     with gathered_warnings() as doubts:
         fit = factors.fit(
             key,
-            y.table(),
+            Matrix.of(y.cells, tuple(rows), tuple(columns)),
             cells=options.cells and CELLS[options.cells](),
-            known=known and known.table(),
+            known=known
+            and Matrix.of(known.cells, known.rows and tuple(known.rows), tuple(columns)),
             discover=not options.only_known,
             seconds=options.seconds,
         )
-        print(f"\n{_answer(fit, y.names)}\n\nThe search stopped because {REASONS[fit.stopped]}.")
+        print(f"\n{_answer(fit, columns)}\n\nThe search stopped because {REASONS[fit.stopped]}.")
     print_warnings(doubts)
     if out:
+        tables = _tables(fit, y.heading, rows, columns)
         out.mkdir(exist_ok=True)
-        write_like(columns, dict(zip((out / x for x in FILES), _tables(fit, y), strict=True)))
+        write_tables(dict(zip((out / name for name in FILES), tables, strict=True)), y.origin)
     if ax is not None:
         save(_draw(fit, ax.figure), options.plot)

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..fitting.archive import whole_file
-from .files import check_targets
+from .output import check_targets
+from .shell import interruptible
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,6 +30,6 @@ def canvas(path: Path | None, sources: Iterable[str | None] = ()) -> "Axes | Non
 
 def save(ax: Any, path: Path | None) -> None:
     if path is not None:
-        with whole_file(path) as file:
+        with interruptible(), whole_file(path) as file:
             ax.figure.savefig(file, format=path.suffix[1:].lower())
         print(f"Wrote {path}", file=sys.stderr)

@@ -4,17 +4,16 @@ import json
 import math
 import sys
 from argparse import Namespace
-from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from .. import plotting, species
 from ..inputs.writing import aligned
-from ..species.reading import SPECIES, UNITS
-from .answers import add_command, gathered_warnings, print_warnings
-from .columns import CATEGORIES, NAMES, NUMBERS, Columns, described, read_columns
+from .advice import gathered_warnings, print_warnings
+from .answers import add_command
 from .pictures import canvas, save
+from .reading.assemblages import read_assemblages
 
 
 def add_to(commands: Any) -> None:
@@ -25,66 +24,6 @@ def add_to(commands: Any) -> None:
     add("--species-in", choices=["rows", "columns"], help="which way round a matrix is")
     add("--units", type=int, metavar="N", help="each count is of the plots, among N, that have it")
     add("--histogram", action="store_true", help="two columns: a count, and the species with it")
-
-
-def _in_rows(options: Namespace, heading: str | None, rows: int, names: list[str]) -> bool:
-    if options.species_in:
-        return options.species_in == "rows"
-    if len(names) == 1 or SPECIES.match(heading or "") or all(map(UNITS.match, names)):
-        return True
-    if rows == 1 or UNITS.match(heading or "") or all(map(SPECIES.match, names)):
-        return False
-    if rows <= len(names):
-        raise ValueError(
-            f"{options.file} has {rows:,} rows and {len(names):,} columns of counts, and either "
-            "may be the species. Pass --species-in rows or --species-in columns."
-        )
-    return True
-
-
-def _assemblages(options: Namespace, columns: Columns) -> tuple[str, dict[str, dict[str, Any]]]:
-    """How the table is taken, and the arguments of `species.fit` for each of its assemblages."""
-    names, texts, values = columns.named(NUMBERS), columns.named(NAMES, CATEGORIES), columns.values
-    if options.histogram:
-        if len(names) != 2:
-            raise ValueError(f"--histogram needs two columns of numbers, got {len(names)}.")
-        pairs = {name: values[name] for name in names}
-        return "Each row has a count, and the species with it", {"all": {"histogram": pairs}}
-    if not names and len(texts) == 1 and texts[0] in values:
-        counts = Counter(label for label in values[texts[0]] if label is not None)
-        return "Each row is one individual", {texts[0]: {"counts": counts}}
-    if not names:
-        raise ValueError(
-            f"{options.file} has no column of counts. If each row is one individual, name the "
-            "column of species with --columns."
-        )
-    cells, heading = np.nan_to_num(np.column_stack([values[x] for x in names])), columns.heading()
-    if len(bad := np.argwhere((cells < 0) | (cells % 1 > 0))):
-        raise ValueError(
-            f"{options.file}: line {columns.sheet.rows[bad[0, 0]].line} has {cells[*bad[0]]:g} in "
-            f"the column {names[bad[0, 1]]!r}, where a whole count is due. See --gap and --drop."
-        )
-    labels = columns.text(heading) if heading else [f"row {i + 1}" for i in range(len(cells))]
-    if len(labels) > len(set(labels)):
-        raise ValueError(
-            f"{options.file} has {Counter(labels).most_common(1)[0][0]!r} on several rows. Give "
-            f"each species one row, or take the rows as they are with --drop {heading!r}."
-        )
-    if len(names) == 1 and labels[:3] == ["1", "2", "3"] and not SPECIES.match(heading or ""):
-        raise ValueError(
-            f"{options.file} may have numbered species, or how many species have each count. Pass "
-            f"--drop {heading!r} or --histogram."
-        )
-    in_rows = _in_rows(options, heading, len(cells), names)
-    cells, names = (cells.T, names) if in_rows else (cells, labels)
-    way = f"Each {'row' if in_rows else 'column'} is a species, and a gap counts as 0"
-    if len(names) > 1 and cells.max() == 1:
-        presence = {
-            "counts": cells if len(cells) == cells.shape[1] else cells.T,
-            "units": len(cells),
-        }
-        return f"{way}. The cells show presence in {len(cells):,} units", {"all": presence}
-    return way, {name: {"counts": x} for name, x in zip(names, cells, strict=True)}
 
 
 def _summary(name: str, survey: species.Survey, sizes: list[float] | None) -> dict[str, Any]:
@@ -129,10 +68,8 @@ def run(options: Namespace) -> None:
     ax = canvas(options.plot, [options.file])
     if not all(0 <= size < math.inf and size % 1 == 0 for size in options.size or ()):
         raise ValueError(f"--size must be whole numbers of at least 0, got {options.size}.")
-    columns = read_columns(options.file, options, guessing=not options.histogram)
-    way, assemblages = _assemblages(options, columns)
-    kinds = columns.kinds | dict.fromkeys(columns.named(CATEGORIES), "Names")
-    print(f"{described(columns, kinds)}\n  {way}", file=sys.stderr if options.json else None)
+    report, assemblages = read_assemblages(options)
+    print(report, file=sys.stderr if options.json else None)
     surveys, summaries, doubts = {}, [], []
     for name, given in assemblages.items():
         if (

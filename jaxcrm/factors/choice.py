@@ -5,6 +5,7 @@ from scipy.special import bdtrc, chdtr
 
 from ..inputs.caller import warn
 from ..inputs.matrices import Matrix
+from ..inputs.messages import DATA, Cause, Finding
 from .binary import Binary
 from .counts import Counts
 from .law import Cells
@@ -45,31 +46,29 @@ def _varies_like_counts(data: Matrix) -> bool:
     return not (bounded or steady and np.median(chdtr(seen - 1, scatter)) < STEADY_CHANCE)
 
 
+def _of_scaled_counts(facts: str) -> Finding:
+    reason = "The noise of a count follows from its size, which dividing by a depth hides."
+    advice = "So pass raw counts. If these are measurements, pass cells=factors.Real()."
+    return Finding(Cause.SCALED_COUNTS, f"{facts} {reason}", advice)
+
+
 def law_for(data: Matrix, known: Matrix | None) -> Cells:
     """It warns of, or refuses, what look like counts that were spoilt."""
-    values = data.entries[~np.isnan(data.entries)]
+    y, values = DATA.get(), data.entries[~np.isnan(data.entries)]
     if np.all(values == 1):
         return Binary()
     if len(negative := np.unique(values[values < 0])):
         if len(negative) == 1 and values.max() > 1 and not np.any(values % 1):
-            warn(
-                f"y is fitted as real numbers, as it has {negative[0]:g} among its counts. If that "
-                "marks a gap, make it NaN. If not, pass cells=factors.Real()."
-            )
+            facts = f"{y} is fitted as real numbers, as it has {negative[0]:g} among its counts."
+            advice = "If that marks a gap, make it NaN. If not, pass cells=factors.Real()."
+            warn(Finding(Cause.NEGATIVE_COUNT, facts, advice))
         return Real()
     if _is_whole(data):
         return Counts() if _varies_like_counts(data) else Real()
     if known is not None and np.all(known.entries >= 0):
-        raise ValueError(
-            "y has fractions, but it and known are not negative, as counts would be. The noise of "
-            "a count follows from its size, so pass raw counts, not ones that were divided by a "
-            "depth. If y holds measurements, pass cells=factors.Real()."
-        )
+        facts = f"{y} has fractions, but it and the known factors are never negative, like counts."
+        raise ValueError(_of_scaled_counts(facts))
     totals = data.filled.sum(1)
     if np.allclose(totals[totals > 0], totals.max(), rtol=0.01):
-        warn(
-            "y is fitted as real numbers, but its rows all have one total. The noise of a count "
-            "follows from its size, so pass raw counts if you can, or else "
-            "cells=factors.Real()."
-        )
+        warn(_of_scaled_counts(f"{y} is fitted as real numbers, but its rows all have one total."))
     return Real()

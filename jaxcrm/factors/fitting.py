@@ -11,6 +11,7 @@ from ..inference import rounds
 from ..inputs import arguments
 from ..inputs.batching import batch_shape
 from ..inputs.matrices import Matrix, read_matrix, warn_of_margins
+from ..inputs.messages import DATA, Cause, Finding
 from ..processes.base import Process, as_process
 from .choice import law_for
 from .law import Cells, Uses, block_rows
@@ -57,8 +58,9 @@ def fit(
 
     Args:
         key: A JAX random key.
-        y: A row for each sample: a pandas, Polars or Arrow table, an array or a sparse matrix. A
-            first column of text names the rows. Any cell may be missing.
+        y: A row for each sample: a pandas, Polars or Arrow table, an array, a sparse matrix,
+            or an AnnData, whose X is used. A first column of text names the rows. Any cell may be
+            missing.
         process: The prior of the factors' weights. The default is `GammaProcess(2, 1)`, or
             `BetaProcess(2, 1)` for real cells.
         cells: The law of a cell. The default is `Binary()` if all are 0 or 1, `Counts()` if they
@@ -77,21 +79,19 @@ def fit(
     watch = rounds.Watch.of(seconds, progress, mesh)
     if cells is not None:
         arguments.instance("cells", cells, Cells, "factors.Counts(), Binary() or Real()")
-    data = read_matrix("y", y)
+    data = read_matrix(name := DATA.get(), y)
     catalogue = _catalogue(known, data, discover)
     law = law_for(data, catalogue) if cells is None else cells
     process = law._process() if process is None else as_process("process", process)
     if batch_shape(process):
         raise ValueError(f"process must be a single one, got {process!r}. Loop over them.")
-    law._check("y", data)
-    warn_of_margins("y", data)
+    law._check(name, data)
+    warn_of_margins(name, data)
     if np.isnan(data.entries).all():
-        raise ValueError("y has no count above 0, so it has no factors. Check how it was read.")
+        raise ValueError(f"{name} has no count above 0, and so no factors. Check how it was read.")
     if data.width < 2 or data.cells.shape[0] < 2 and known is None:
-        raise ValueError(
-            f"y must have at least two rows and two columns, got the shape {data.cells.shape}. For "
-            "one sample, pass known=."
-        )
+        facts = f"{name} must have at least two rows and two columns, got {data.cells.shape}."
+        raise ValueError(Finding(Cause.FEW_SAMPLES, facts, "For one sample, pass known=."))
     model, rows = law._model(data, process, catalogue, bool(discover))
 
     def block(places: np.ndarray) -> np.ndarray:

@@ -68,7 +68,7 @@ class Real(Cells):
             seen, 1
         )
         if len(columns := np.flatnonzero(variances > (1e-13 * centres) ** 2)) < 2:
-            raise ValueError("y must have two columns that vary. Check how it was read.")
+            raise ValueError("The data must have two columns that vary. Check how they were read.")
         # Whole numbers are as good as rounded.
         rounded = np.bincount(data.places, data.entries % 1 > 0, width)[columns] == 0
         least = np.maximum(LEAST_NOISE, np.minimum(rounded / 12 / variances[columns], 0.5))
@@ -84,7 +84,9 @@ class Real(Cells):
             np.zeros((0, len(columns))) if known is None else known.cells[:, columns].toarray()
         )
         if not (varies := profiles.any(1)).all():
-            raise ValueError(f"Row {varies.argmin()} of known is 0 wherever y varies. Drop it.")
+            raise ValueError(
+                f"Row {varies.argmin()} of known is 0 wherever the data vary. Drop it."
+            )
         scales = centres, np.sqrt(variances[columns]), least, most
         model = RealModel(self, weights, rows, columns, *scales, profiles, discover)
         return model, np.arange(rows)

@@ -7,6 +7,7 @@ import numpy as np
 from ..inference.rounds import REASONS, Stopped
 from ..inputs.arguments import allocatable
 from ..inputs.matrices import Matrix
+from ..inputs.messages import Cause, Finding
 from .law import Findings, Model, Uses, finished
 from .moves import LEARNED
 
@@ -89,8 +90,11 @@ class Stored(NamedTuple):
                 "missing, mixed or spare. Allow more time, or fit fewer columns."
             )
         if self.model.discover and self.sample < max(FEWEST_ROWS, 2 * learned):
-            return (
+            facts = (
                 f"{self.sample} rows are too few to settle the factors, which may be mixtures of "
-                "the true ones. Add rows, or pass known= with discover=False."
+                "the true ones."
+            )
+            return Finding(
+                Cause.FEW_SAMPLES, facts, "Add rows, or pass known= with discover=False."
             )
         return None

@@ -76,7 +76,7 @@ class Frame(NamedTuple):
         return Frame([_cells([cell]) for cell in self.columns[0]], names)
 
 
-def _is_a(data: Any, library: str, *classes: str) -> bool:
+def is_a(data: Any, library: str, *classes: str) -> bool:
     """It imports nothing: no object can be of a library that is not loaded."""
     module = sys.modules.get(library)
     return module is not None and isinstance(data, tuple(getattr(module, x) for x in classes))
@@ -197,7 +197,7 @@ def _by_name(row: Any) -> Mapping[Any, Any] | None:
     """A row's cells, if it has names for them."""
     if isinstance(row, Mapping):
         return row
-    if _is_a(row, "pandas", "Series"):
+    if is_a(row, "pandas", "Series"):
         named = _take_apart(row).row_names is not None
         return dict(zip(distinct_names(row.index), row, strict=True)) if named else None
     names = getattr(row, "_fields", None) or getattr(getattr(row, "dtype", None), "names", None)
@@ -233,19 +233,19 @@ def _from_array(data: Any) -> Frame:
 def _take_apart(data: Any) -> Frame:
     if scipy.sparse.issparse(data):  # one kind is a dict too
         return _from_array(data.toarray())
-    if _is_a(data, "pandas", "DataFrame") and not data.columns.is_unique:
+    if is_a(data, "pandas", "DataFrame") and not data.columns.is_unique:
         frame = _take_apart(data.set_axis(distinct_names(data.columns), axis=1))
         return frame._replace(restore=lambda table: table.set_axis(data.columns, axis=1))
-    if _is_a(data, "pandas", "Index") or _is_a(data, "pandas.api.extensions", "ExtensionArray"):
+    if is_a(data, "pandas", "Index") or is_a(data, "pandas.api.extensions", "ExtensionArray"):
         return _take_apart(sys.modules["pandas"].Series(data))._replace(
             kind=ARRAY, index=None, source=None
         )
-    if _is_a(data, "pyarrow", "RecordBatch"):
+    if is_a(data, "pyarrow", "RecordBatch"):
         frame = _take_apart(sys.modules["pyarrow"].Table.from_batches([data]))
         return frame._replace(restore=lambda table: table.combine_chunks().to_batches()[0])
-    if _is_a(data, "pyarrow", "Array"):
+    if is_a(data, "pyarrow", "Array"):
         return _take_apart(sys.modules["pyarrow"].chunked_array([data]))
-    if _is_a(data, "xarray", "DataArray", "Dataset"):
+    if is_a(data, "xarray", "DataArray", "Dataset"):
         labelled = _take_apart(data.to_pandas())._replace(kind=ARRAY, source=None)
         return labelled if data.coords or isinstance(data, Mapping) else _from_array(data.values)
     if isinstance(data, Mapping):

@@ -12,7 +12,7 @@ from . import misreading
 from .arguments import show
 from .caller import warn
 from .cells import holds_numbers
-from .frames import ARRAY, Frame, distinct_names, take_apart
+from .frames import ARRAY, Frame, distinct_names, is_a, take_apart
 from .schema import match, storable
 from .tables import numbers_in
 from .writing import put_together, with_cells
@@ -120,9 +120,20 @@ def _frame(argument: str, data: Any) -> Frame:
     return frame.as_one_row()._replace(kind=frame.kind) if frame.flat else frame
 
 
+def _of_anndata(argument: str, data: Any) -> Matrix:
+    if data.X is None or not min(data.shape):
+        raise ValueError(f"{argument} has nothing in X. Put the counts there.")
+    names = _names(data.obs_names), _names(distinct_names(data.var_names))
+    return Matrix.of(data.X[:], *names, "pandas", data.obs_names.name)
+
+
 def read_matrix(argument: str, data: Any) -> Matrix:
     """A first column of text names the rows. Numbers with one axis are one row."""
-    if scipy.sparse.issparse(data) and data.ndim == 2 and min(data.shape):
+    if isinstance(data, Matrix):
+        matrix = data
+    elif is_a(data, "anndata", "AnnData"):
+        matrix = _of_anndata(argument, data)
+    elif scipy.sparse.issparse(data) and data.ndim == 2 and min(data.shape):
         matrix = Matrix.of(data)
     elif hasattr(data, "sparse") and data.ndim == 2 and {x.fill_value for x in data.dtypes} == {0}:
         labels = _names(data.index), _names(distinct_names(data.columns)), "pandas", data.index.name
@@ -152,6 +163,10 @@ def warn_of_margins(argument: str, matrix: Matrix) -> None:
 
 def with_gaps_filled(data: Any, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Any:
     """The user's object again, given a value for each gap, row by row."""
+    if is_a(data, "anndata", "AnnData"):
+        copy = data.to_memory(copy=True)
+        copy.X = with_gaps_filled(copy.X.astype(float), rows, columns, values)
+        return copy
     if scipy.sparse.issparse(data):
         cells = data.reshape(-1, data.shape[-1]).tocsr().astype(float)
         cells[rows, columns] = values

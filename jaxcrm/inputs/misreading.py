@@ -14,6 +14,7 @@ from .arguments import show
 from .caller import warn
 from .cells import gaps_in, label_of
 from .frames import Frame
+from .messages import Cause, Finding
 
 PLAIN_NUMBER = re.compile(r"[-+]?\d*\.?\d+([eE][-+]?\d+)?")
 # A number as spreadsheets show it: with marks between its digits, a sign, a currency or a percent.
@@ -32,7 +33,7 @@ FEWEST_IDENTIFIERS = FEWEST_ROWS = 10
 # Ratings go up to this. Zeros among them are doubted at this many standard errors, in so many rows.
 HIGHEST_RATING, DOUBT, MOST_ROWS = 10, 4.0, 2000
 
-AS_MISSING = "make it a missing value, as read_csv does with na_values=."
+AS_MISSING = "stands for a gap, make it a missing value, as read_csv does with na_values=."
 AS_CATEGORIES = "To fit it as categories all the same, give it Multinomial() in components."
 
 
@@ -49,10 +50,9 @@ def refuse_text(name: Any, title: str, cells: np.ndarray, words: list[str], rows
             'its own separator, as in read_csv(path, sep=";", decimal=",").'
         )
     if mostly_dates(distinct):
-        raise ValueError(
-            f"{title} holds dates or times as text, such as {show(words[0])}. Turn them into "
-            f"numbers, or leave the column out. {AS_CATEGORIES}"
-        )
+        facts = f"{title} holds dates or times as text, such as {show(words[0])}."
+        advice = f"Turn them into numbers, or leave the column out. {AS_CATEGORIES}"
+        raise ValueError(Finding(Cause.TEXT, facts, advice))
     many = len(distinct) >= FEWEST_IDENTIFIERS and len(distinct) > rows / 2
     numeric = {x for x in distinct if NUMBER.fullmatch(x) or many and WITH_UNIT.fullmatch(x)}
     others = [word for word in distinct if word not in numeric and word.lower() not in GAP_WORDS]
@@ -64,20 +64,20 @@ def refuse_text(name: Any, title: str, cells: np.ndarray, words: list[str], rows
         cause = f"such as {show((odd or words)[0])}"
         if blanks and not odd:
             cause = f"because a gap is written as the blank {show(blanks[0])}"
-        raise ValueError(
-            f"{title} holds numbers as text, {cause}. Convert them: read_csv takes decimal=, "
-            f"thousands=, na_values= and skiprows=. {AS_CATEGORIES}"
-        )
+        facts = f"{title} holds numbers as text, {cause}."
+        advice = "Convert them: read_csv takes decimal=, thousands=, na_values= and skiprows=."
+        raise ValueError(Finding(Cause.TEXT, facts, f"{advice} {AS_CATEGORIES}"))
     if many:
-        raise ValueError(
-            f"{title} has {len(distinct):,} different texts in {rows:,.0f} rows, like identifiers. "
-            f"Leave it out. {AS_CATEGORIES}"
+        facts = (
+            f"{title} has {len(distinct):,} different texts in {rows:,.0f} rows, like identifiers."
         )
+        raise ValueError(Finding(Cause.TEXT, facts, f"Leave it out. {AS_CATEGORIES}"))
 
 
 def warn_of_labels(title: str, words: list[str]) -> None:
     if gaps := [word for word in words if word.lower() in GAP_WORDS]:
-        warn(f"{title} has the category {show(gaps[0])}. If that stands for a gap, {AS_MISSING}")
+        facts = f"{title} has the category {show(gaps[0])}."
+        warn(Finding(Cause.GAP_CODE, facts, f"If that {AS_MISSING}"))
     if sum(bool(WITH_UNIT.fullmatch(word)) for word in words) > len(words) / 2:
         warn(f"{title} is fitted as categories, such as {show(words[0])}. Convert any numbers.")
     spellings: dict[str, list[str]] = {}
@@ -100,10 +100,11 @@ def warn_of_gap_code(title: str, values: np.ndarray, times: np.ndarray) -> None:
             code < 0 <= others[0] and code % 1 == 0 and distance > 1.5 * np.median(steps)
         )
         if times[end] > 1 and (only_negative or far and GAP_CODE.fullmatch(f"{code:.12g}")):
-            warn(
+            facts = (
                 f"{title} has the value {code:.12g} in {times[end]:,} rows, apart from all the "
-                f"others. If that stands for a gap, {AS_MISSING}"
+                "others."
             )
+            warn(Finding(Cause.GAP_CODE, facts, f"If that {AS_MISSING}"))
 
 
 def warn_of_zero_ratings(columns: Mapping[str, np.ndarray]) -> None:
@@ -126,10 +127,11 @@ def warn_of_zero_ratings(columns: Mapping[str, np.ndarray]) -> None:
     low_means = np.sum(scores * lows, 0) / np.maximum(lows.sum(0), 1)
     excess, counts = np.sum((scores - low_means) * zeros, 0), zeros.sum(0)
     if excess.sum() > DOUBT * np.sqrt(np.sum(counts * (1 + counts / np.maximum(lows.sum(0), 1)))):
-        warn(
+        facts = (
             f"{list(ratings)[excess.argmax()]} has zeros in rows that are not like those of low "
-            f"ratings, and so do others. If 0 stands for a gap, {AS_MISSING}"
+            "ratings, and so do others."
         )
+        warn(Finding(Cause.ZERO_AS_GAP, facts, f"If 0 {AS_MISSING}"))
 
 
 def warn_of_row_numbers(title: str, values: np.ndarray, rows: int) -> None:

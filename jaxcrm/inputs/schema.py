@@ -11,6 +11,7 @@ from .caller import warn
 from .cells import gaps_in
 from .columns import FLAG, REAL, Column
 from .frames import ARRAY, DICT, Frame, take_apart
+from .messages import DATA
 from .tables import Table
 from .writing import put_together, with_cells
 
@@ -54,7 +55,8 @@ def match(
     if lacks or extra:
         raise ValueError(
             f"{argument} must have the columns of the data. It lacks {show(lacks)}, and has "
-            f"{show(extra)} besides. Add a column that is unknown as an empty one."
+            f"{show(extra)} besides. Add a column that is unknown as an empty one, or "
+            "as zeros if it counts what was not seen."
         )
     return tuple(places[name] for name in wanted)
 
@@ -105,10 +107,10 @@ class Schema(NamedTuple):
         names, columns, unused = frame.keys, [], []
         by_name = not (log_scale is None or isinstance(log_scale, bool))
         logs = places_of("log_scale", log_scale, names) if by_name else ()
-        misreading.warn_of_index("y", frame)
+        misreading.warn_of_index(y := DATA.get(), frame)
         for j, cells in enumerate(frame.columns):
             kind = None if j in logs and wanted.get(j) == FLAG else wanted.get(j)
-            given = _title("y", frame, j), cells, kind, j in frame.declared, copies, len(names) == 1
+            given = _title(y, frame, j), cells, kind, j in frame.declared, copies, len(names) == 1
             if (column := Column.of(names[j], *given)) is None:
                 unused.append(j)
                 column = Column(names[j])
@@ -117,15 +119,13 @@ class Schema(NamedTuple):
             logged = j in logs or (log_scale is True and column.kind == REAL)
             columns.append(column._replace(log=logged, zone=frame.zones.get(j, "")))
         if len(unused) == len(names):
-            raise ValueError("y has no cell that is not missing.")
+            raise ValueError(f"{y} has no cell that is not missing.")
         for j in unused:
-            warn(
-                f"{_title('y', frame, j)} is empty. It is left out, and its gaps are never filled."
-            )
-        misreading.warn_of_header("y", frame)
+            warn(f"{_title(y, frame, j)} is empty. It is left out, and its gaps are never filled.")
+        misreading.warn_of_header(y, frame)
         misreading.warn_of_zero_ratings(
             {
-                _title("y", frame, j): column.numbers("", frame.columns[j])[0].astype(float)
+                _title(y, frame, j): column.numbers("", frame.columns[j])[0].astype(float)
                 for j, column in enumerate(columns)
                 if column.kind == REAL
                 and wanted.get(j) != REAL

@@ -8,6 +8,7 @@ from ..inputs.arguments import allocatable, show
 from ..inputs.caller import warn
 from ..inputs.columns import REAL, is_flag
 from ..inputs.frames import Frame, take_apart
+from ..inputs.messages import DATA
 from ..inputs.schema import Schema, places_of
 from ..inputs.tables import Table, read
 from .families.base import Components
@@ -86,7 +87,7 @@ def _take_counts(frame: Frame, counts: Any) -> tuple[Frame, np.ndarray]:
 def read_data(
     y: Any, components: Any, counts: Any, log_scale: Any, flags: bool = True
 ) -> tuple[Components, Data]:
-    frame = whole = take_apart("y", y)
+    frame = whole = take_apart(DATA.get(), y)
     ignored = (counts,) if np.isscalar(counts) else ()
     if counts is not None:
         frame, counts = _take_counts(frame, counts)
@@ -96,7 +97,7 @@ def read_data(
     schema = Schema.of(whole, choice.kinds(whole, flags), log_scale, copies)._replace(
         ignored=ignored
     )
-    table, given = schema.numbers("y", frame, new=False).table, None
+    table, given = schema.numbers(DATA.get(), frame, new=False).table, None
     if counts is not None:
         given, rows = table.values, np.repeat(np.arange(len(counts)), counts)
         labels = (np.asarray(table.labels[0], object)[rows], *table.labels[1:])

@@ -8,6 +8,7 @@ from scipy.special import chdtrc, softmax
 
 from ..backend.unstable import eagerly
 from ..inputs.caller import warn
+from ..inputs.messages import Cause, Finding
 from .candidates import candidates_for
 from .classes import Classes
 from .evidence import DRAWS, Fitted, evenly_by_weight, fit_candidate
@@ -25,12 +26,12 @@ FILTERED = 0.02
 
 def _doubt(sample: Sample, classes: Classes, misfit: float, densities: np.ndarray) -> str | None:
     if chdtrc(len(classes.species), misfit) < MISFIT:
-        return (
+        facts = (
             f"No candidate fits these counts (a deviance of {misfit:,.0f} in "
-            f"{len(classes.species)} classes), so the forecasts and their intervals may be wrong. "
-            "Check for a filter on rare species, or for a blend of unlike samples, or pass "
-            "processes=."
+            f"{len(classes.species)} classes), so the forecasts and their intervals may be wrong."
         )
+        advice = "Check for a filter on rare species, or for a blend of unlike samples"
+        return Finding(Cause.MISFIT, facts, f"{advice}, or pass processes=.")
     rarer = densities @ classes.chances[: np.argmax(classes.species > 0)].sum(0)
     if np.mean(np.exp(-rarer)) < FILTERED:
         return (

@@ -38,7 +38,11 @@ class Survey:
         doubt: str | None,
     ) -> None:
         self.size, self.observed, self.parameters = sample.size, sample.observed, parameters
-        self._sample, self._doubt, self._unseen = sample, doubt, unseen_atoms(densities)
+        self._sample, self._doubt, self._unseen = (
+            sample,
+            doubt and str(doubt),
+            unseen_atoms(densities),
+        )
         self._second = unseen_atoms(second_opinion)
         self.weights = {name: fitted["weight"] for name, fitted in parameters.items()}
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from ...inputs.matrices import Matrix
+from ...inputs.messages import Cause, Finding
 from ...processes.base import Process
 from ..law import Findings, Steps, Uses, block_rows, finished, spread_rows
 from ..moves import LEARNED, unused_entries
@@ -72,13 +73,12 @@ class GammaModel(NamedTuple):
         if known is not None:
             known.require("known", known.entries >= 0, "a number of at least 0")
             profiles = known.cells.toarray() / known.cells.sum(1)[:, None]
-        if not discover and len(
-            lost := np.flatnonzero((data.filled.sum(0) > 0) & ~profiles.any(0))
-        ):
-            raise ValueError(
-                f"y has counts in the column {(data.names or range(data.width))[lost[0]]!r}, where "
-                "every known factor is 0. Leave it out, or pass discover=True."
-            )
+        lost = np.flatnonzero((data.filled.sum(0) > 0) & ~profiles.any(0))
+        if len(lost) and not discover:
+            name = (data.names or range(data.width))[lost[0]]
+            facts = f"The column {name!r} has counts, where every known factor is 0."
+            advice = "Leave it out, or pass discover=True."
+            raise ValueError(Finding(Cause.UNKNOWN_COLUMN, facts, advice))
         columns = np.flatnonzero(base + profiles.sum(0))
         return GammaModel(
             cells, tilt_of(process), columns, base[columns], 1.0, profiles[:, columns], discover

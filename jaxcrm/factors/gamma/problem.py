@@ -86,7 +86,7 @@ class GammaProblem(Problem):
         shares, factors, scores = self._ascended(state, setting)
         by_row = scores.cells + scores.shares
         if not np.isfinite(by_row).all():
-            raise ArithmeticError("The fit overflowed. Check y for counts that are far too large.")
+            raise ArithmeticError("The fit overflowed. Look for counts that are far too large.")
         if not learning:
             return state._replace(shares=shares, factors=factors, by_row=by_row)
         # Columns that could each have their own noise from the start would hide the factors in it.

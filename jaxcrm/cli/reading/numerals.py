@@ -1,0 +1,58 @@
+"""Numbers and gaps, as people write them."""
+
+import functools
+import re
+
+from ...inputs.misreading import GAP_WORDS
+
+GAPS = GAP_WORDS | {"", "<na>", "\\n", "#null!"}
+# These are gaps among numbers, and may be categories elsewhere.
+NO_NUMBERS = GAPS | {"none", "nil", "nd", "n.d.", "..", "...", "#div/0!", "#value!", "#num!", "#nv"}
+# The forms of a cell. The last three are numbers only with a decimal point, only with a decimal
+# comma, or with either mark but not the same number, as "1.250" is.
+WORD, GAP, WHOLE, POINT, COMMA, EITHER = range(6)
+
+_GROUPING = " '’\u00a0\u202f\u2009"
+_OTHER_MARK = {".": ",", ",": "."}
+
+
+def _pattern(decimal: str) -> re.Pattern[str]:
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{_OTHER_MARK[decimal]}{_GROUPING}]\d{{3}})+)"
+    return re.compile(rf"[-+−]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d+)?", re.ASCII)
+
+
+_WITH_POINT, _WITH_COMMA = _pattern("."), _pattern(",")
+_TO_PLAIN = {
+    mark: str.maketrans({mark: ".", "−": "-"} | dict.fromkeys(other + _GROUPING))
+    for mark, other in _OTHER_MARK.items()
+}
+_TO_ONES = str.maketrans("23456789", "11111111")
+
+
+@functools.lru_cache(2**16)
+def _form(cell: str) -> int:
+    cell = cell.strip()
+    point, comma = _WITH_POINT.fullmatch(cell), _WITH_COMMA.fullmatch(cell)
+    if point and comma:
+        return EITHER if "." in cell or "," in cell else WHOLE
+    if point or comma:
+        return POINT if point else COMMA
+    return GAP if cell.lower() in NO_NUMBERS else WORD
+
+
+def form_of(cell: str) -> int:
+    """Cells that differ only in their digits have one form, which is worked out once."""
+    return _form(cell.translate(_TO_ONES))
+
+
+def is_number(cell: str) -> bool:
+    return form_of(cell) >= WHOLE
+
+
+def is_word(cell: str) -> bool:
+    return form_of(cell) == WORD
+
+
+def value_of(cell: str, decimal: str) -> float:
+    """Of a cell that is a number with this decimal mark."""
+    return float(cell.translate(_TO_PLAIN[decimal]))

@@ -1,0 +1,62 @@
+"""The table in a Parquet file."""
+
+from typing import Any
+
+import numpy as np
+
+from . import files
+from .grids import Grid, Origin, Sheet
+from .sheets import names_for
+
+MOST_CELLS, MOST_UNPACKED = 2 * 10**7, 500 * 2**20
+KIND = "a Parquet file"
+
+
+def _check_size(metadata: Any) -> None:
+    groups = [metadata.row_group(i) for i in range(metadata.num_row_groups)]
+    columns = [group.column(j) for group in groups for j in range(group.num_columns)]
+    if sum(column.num_values for column in columns) > MOST_CELLS:
+        raise ValueError(f"it has over {MOST_CELLS:,} cells, {files.TOO_LARGE}")
+    if sum(column.total_uncompressed_size for column in columns) > MOST_UNPACKED:
+        raise ValueError(f"it unpacks to over {MOST_UNPACKED >> 20} MB, {files.TOO_LARGE}")
+
+
+def _coded(pyarrow: Any, name: str, column: Any) -> tuple[np.ndarray, list[str]]:
+    """Each cell's place among the column's distinct texts, of which the last is a gap."""
+    try:
+        coded = column.dictionary_encode().combine_chunks()
+        texts = [*coded.dictionary.cast(pyarrow.string()).fill_null("").to_pylist(), ""]
+    except pyarrow.ArrowException:
+        raise ValueError(
+            f"the column {name!r} holds {column.type}, which is not text or numbers. Save the "
+            "table without it."
+        ) from None
+    return coded.indices.cast(pyarrow.int32()).fill_null(len(texts) - 1).to_numpy(), texts
+
+
+def parquet_sheet(data: bytes) -> Sheet:
+    """An index that pandas stored comes first, as in the CSV that it would write."""
+    pyarrow, parquet = (files.library(x, "parquet") for x in ("pyarrow", "pyarrow.parquet"))
+    with files.unless_damaged(KIND):
+        metadata = parquet.read_metadata(pyarrow.BufferReader(data))
+    _check_size(metadata)
+    with files.unless_damaged(KIND):
+        # A text that many cells repeat is then held only once.
+        places = list(range(metadata.num_columns))
+        table = parquet.ParquetFile(pyarrow.BufferReader(data), read_dictionary=places).read()
+        index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    if not table.num_rows or not table.num_columns:
+        raise ValueError("it has no rows. Check that it was saved.")
+    table = table.select(
+        np.argsort([x not in index for x in table.column_names], kind="stable").tolist()
+    )
+
+    codes, spellings, first = [], [], 0
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        own, texts = _coded(pyarrow, name, column)
+        codes.append(own + np.int32(first))
+        spellings.append(np.array(texts, np.dtypes.StringDType()))
+        first += len(texts)
+    header = ["" if name.startswith("__index_level_") else name for name in table.column_names]
+    grid, lines = Grid(np.stack(codes), np.concatenate(spellings)), np.arange(table.num_rows) + 1
+    return Sheet(header, names_for(header), grid, lines, Origin("Parquet"), [])

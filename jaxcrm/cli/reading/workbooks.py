@@ -1,0 +1,67 @@
+"""The rows of a sheet of an Excel workbook."""
+
+import io
+import itertools
+import zipfile
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import Any
+
+from ...inputs.arguments import show
+from . import files
+from .grids import Origin, Row
+
+# Counting the empty cells among the filled ones, which a workbook does not store.
+MOST_CELLS = 10**7
+KIND = "an Excel workbook"
+
+
+def _values(sheet: Any) -> Iterator[tuple[Any, ...]]:
+    """Every row, up to its last stored cell. The size that a sheet states is often wrong."""
+    with files.unless_damaged(KIND):
+        sheet.reset_dimensions()
+        yield from sheet.iter_rows(values_only=True)
+
+
+def _filled(sheet: Any) -> Iterator[Row]:
+    seen = 0
+    for line, values in enumerate(_values(sheet), 1):
+        if (seen := seen + max(len(values), 1)) > MOST_CELLS:
+            raise ValueError(f"it spans over {MOST_CELLS:,} cells, {files.TOO_LARGE}")
+        cells = ["" if value is None else str(value) for value in values]
+        while cells and not cells[-1].strip():
+            cells.pop()
+        if cells:
+            yield line, cells
+
+
+def _chosen(book: Any, name: str | None, flag: str) -> Any:
+    sheets = {sheet.title: sheet for sheet in book.worksheets}
+    if name is not None:
+        if name not in sheets:
+            raise ValueError(f"{flag} names {name!r}, but the sheets are {show(list(sheets))}.")
+        return sheets[name]
+    filled = [title for title, sheet in sheets.items() if any(_filled(sheet))]
+    if len(filled) > 1:
+        raise ValueError(f"it has the filled sheets {show(filled)}. Name one with {flag}.")
+    if not filled:
+        raise ValueError("it has no rows. Check that it was saved.")
+    return sheets[filled[0]]
+
+
+def workbook_rows(data: bytes, options: Namespace) -> tuple[Iterator[Row], Origin]:
+    """A formula gives the value that it last had."""
+    openpyxl = files.library("openpyxl", "excel")
+    with files.unless_damaged(KIND):
+        size = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
+    if size > files.MOST_BYTES:
+        raise ValueError(f"it unpacks to over {files.MOST_BYTES >> 20} MB, {files.TOO_LARGE}")
+    with files.unless_damaged(KIND):
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+    sheet = _chosen(book, options.sheet, options.sheet_flag)
+    rows = list(itertools.dropwhile(lambda row: row[0] <= (options.skip or 0), _filled(sheet)))
+    width = max((len(cells) for _, cells in rows), default=0)
+    if width * len(rows) > MOST_CELLS:
+        raise ValueError(f"it spans over {MOST_CELLS:,} cells, {files.TOO_LARGE}")
+    padded = ((line, cells + [""] * (width - len(cells))) for line, cells in rows)
+    return padded, Origin(f"the sheet {sheet.title!r}", decimal=options.decimal or ".", marked=True)

@@ -1,0 +1,71 @@
+"""The shell's conventions for Ctrl-C, and for a pipe whose reader has gone."""
+
+import io
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NoReturn
+
+
+def die_of_ctrl_c_if_command() -> None:
+    """Python would raise an exception instead, which a library may swallow as it is imported. A
+    program that only imports jaxcrm is left as it is."""
+    program = Path(sys.argv[0]).stem if sys.argv else ""
+    as_module = program == "-m" and sys.orig_argv[-len(sys.argv)] in ("jaxcrm", "-mjaxcrm")
+    usual = signal.getsignal(signal.SIGINT) == signal.default_int_handler
+    if usual and (as_module or program == "jaxcrm"):
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
+def die_of(number: int) -> NoReturn:
+    """A shell ends its loop only if its command died of the signal."""
+    signal.signal(number, signal.SIG_DFL)
+    signal.raise_signal(number)
+    os._exit(128 + number)
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Within it, Ctrl-C lets a file that is half written be removed before the process dies."""
+    if signal.getsignal(signal.SIGINT) != signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        yield
+    except KeyboardInterrupt:
+        die_of(signal.SIGINT)
+    finally:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
+class _Outlet(io.FileIO):
+    """Once its reader has gone, it drops what it is given."""
+
+    broken = False
+
+    def write(self, data: Any) -> int:
+        try:
+            return super().write(data)
+        except BrokenPipeError:
+            self.broken = True
+            return len(data)
+
+
+@contextmanager
+def outliving_pipes() -> Iterator[None]:
+    """The work goes on, and its files are written, though nobody reads what it prints. The process
+    then ends as one that wrote to a closed pipe does."""
+    outlets = []
+    for name in ("stdout", "stderr"):
+        if isinstance(stream := getattr(sys, name), io.TextIOWrapper):
+            outlets.append(_Outlet(stream.fileno(), "w", closefd=False))
+            # A name may not fit the terminal's encoding.
+            text = io.BufferedWriter(outlets[-1]), stream.encoding, "backslashreplace"
+            setattr(sys, name, io.TextIOWrapper(*text, line_buffering=True))
+    yield
+    if any(outlet.broken for outlet in outlets) and hasattr(signal, "SIGPIPE"):
+        die_of(signal.SIGPIPE)
