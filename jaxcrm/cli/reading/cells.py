@@ -1,6 +1,5 @@
 """What a sheet's cells stand for: numbers, words or gaps."""
 
-import itertools
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -10,20 +9,33 @@ import numpy as np
 from ...inputs.arguments import show
 from ...inputs.misreading import NUMBER, WITH_UNIT
 from .grids import Sheet
-from .numerals import COMMA, EITHER, GAP, GAPS, POINT, WHOLE, WORD, form_of, is_number, value_of
+from .numerals import (
+    COMMA,
+    EITHER,
+    GAP,
+    GAPS,
+    POINT,
+    WHOLE,
+    WORD,
+    is_number,
+    value_of,
+    values_of,
+)
 
 
 class Cells:
-    """Each distinct spelling is read once. `settle_decimal` must come before any numbers."""
+    """Each distinct spelling is read once. `settle_decimal` must come before any numbers. It
+    corrects the forms and the values in the sheet's grid, which are too large to copy."""
 
     def __init__(self, sheet: Sheet, gaps: Sequence[str] | None) -> None:
-        self.sheet, self._spellings = sheet, sheet.grid.spellings
+        self.sheet, self._text = sheet, sheet.grid.text
         self._codes = dict(zip(sheet.names, sheet.grid.codes, strict=True))
         self._gaps = {gap.strip().lower() for gap in gaps or ()}
-        self._forms = np.fromiter(map(form_of, self._spellings), np.int8)
+        self._forms, self._values = sheet.grid.forms, sheet.grid.values
         if self._gaps:
-            given = (cell.strip().lower() in self._gaps for cell in self._spellings)
-            self._forms[np.fromiter(given, bool)] = GAP
+            words = np.flatnonzero(self._forms == WORD)
+            given = [cell.strip().lower() in self._gaps for cell in self._text(words)]
+            self._forms[words[np.array(given, bool)]] = GAP
         # By column, how many of its cells have each form.
         self._tallies = {
             name: np.bincount(self._forms[codes], minlength=EITHER + 1)
@@ -31,7 +43,7 @@ class Cells:
         }
 
     def text(self, name: str) -> list[str]:
-        return [cell.strip() for cell in self.sheet.grid.text(self._codes[name])]
+        return [cell.strip() for cell in self._text(self._codes[name])]
 
     def words(self, name: str) -> int:
         """How many of a column's cells are neither numbers nor gaps."""
@@ -42,7 +54,7 @@ class Cells:
 
     def _example(self, names: Sequence[str], form: int) -> str | None:
         for codes in (self._codes[name] for name in names if self._tallies[name][form]):
-            return self._spellings[codes[np.argmax(self._forms[codes] == form)]]
+            return self._text(codes[self._forms[codes] == form][:1])[0]
         return None
 
     def _decimal(self, names: Sequence[str]) -> str:
@@ -64,43 +76,41 @@ class Cells:
     def settle_decimal(self, numeric: Sequence[str]) -> None:
         self.decimal = self.sheet.origin.decimal or self._decimal(numeric)
         self._forms[self._forms == (COMMA if self.decimal == "." else POINT)] = WORD
-        valid = self._forms >= WHOLE
-        marks = itertools.repeat(self.decimal)
-        numbers = map(value_of, itertools.compress(self._spellings, valid), marks)
-        self._values = np.full(len(valid), np.nan)
-        self._values[valid] = np.fromiter(numbers, float)
+        if self.decimal == ",":
+            either = np.flatnonzero(self._forms == EITHER)
+            self._values[either] = values_of(self._text(either), ",")
         # A gap that was given as a number may be spelled in other ways, as -999.0 is.
-        codes = [
-            value_of(x, "," if form_of(x) == COMMA else ".") for x in filter(is_number, self._gaps)
-        ]
-        coded = np.isin(self._values, codes)
-        self._forms[coded], self._values[coded] = GAP, np.nan
+        coded = np.isin(self._values, [value_of(gap) for gap in self._gaps])
+        self._forms[coded] = GAP
+        self._values[self._forms < WHOLE] = np.nan
 
     def numbers(self, name: str) -> np.ndarray:
         """With NaN in the gaps."""
         codes = self._codes[name]
         values = self._values[codes]
         if np.isnan(values).any() and (odd := self._forms[codes] == WORD).any():
-            line, cell = self.sheet.lines[odd.argmax()], self._spellings[codes[odd.argmax()]]
+            line, cell = self.sheet.lines[odd.argmax()], self._text(codes[odd][:1])[0]
             raise ValueError(
                 f"line {line} has {show(cell)} in the column {name!r}, where a number is due. If "
                 "it is a gap, pass it to --gap. If not, mend it, or see --decimal and --drop."
             )
         return values
 
-    def gaps_among_numbers(self, name: str) -> list[str]:
-        """How the column writes them."""
+    def gaps(self, name: str, numeric: bool) -> list[str]:
+        """How a column writes them. Fewer words are gaps among text than among numbers."""
         codes = self._codes[name]
-        return self.sheet.grid.text(np.unique(codes[self._forms[codes] == GAP]))
+        texts = [x.strip() for x in self._text(np.unique(codes[self._forms[codes] == GAP]))]
+        if numeric:
+            return texts
+        signs = "-" in texts and "+" in self.text(name)
+        return [x for x in texts if x.lower() in GAPS - ({"-"} if signs else set()) | self._gaps]
 
-    def labels(self, name: str) -> tuple[np.ndarray, list[str]]:
-        """The column as text, with None in its gaps; and how it writes those."""
-        distinct, places = np.unique(self._codes[name], return_inverse=True)
-        texts = [cell.strip() for cell in self.sheet.grid.text(distinct)]
-        absent = GAPS - ({"-"} if "+" in texts else set()) | self._gaps
-        labels = [None if x.lower() in absent else unicodedata.normalize("NFC", x) for x in texts]
-        gaps = [text for text, label in zip(texts, labels, strict=True) if label is None]
-        return np.array(labels, object)[places], gaps
+    def labels(self, name: str, most: int | None = None) -> np.ndarray:
+        """The first so many cells of a column as text, with None in its gaps."""
+        distinct, places = np.unique(self._codes[name][:most], return_inverse=True)
+        gaps, texts = set(self.gaps(name, False)), map(str.strip, self._text(distinct))
+        labels = [None if x in gaps else unicodedata.normalize("NFC", x) for x in texts]
+        return np.array(labels, object)[places]
 
 
 def spoilt_number(words: Sequence[str], many: bool) -> str | None:

@@ -23,6 +23,8 @@ IDENTIFIER = re.compile(
     r"(?i:(.*[\W_])?(id|code)|(case|subject|patient|sample|record|row|obs|plot|site)"
     r"([\W_]?(no|nr|num|number|id|names))?\.?|no\.?|nr\.?|#|index|unnamed: 0)|.*[a-z]I[Dd]"
 )
+# Whether text names the rows is judged by so many of them.
+JUDGED_ROWS = 100_000
 # The first bytes of each kind of file that is not text.
 WORKBOOK, PARQUET, OLD_WORKBOOK = b"PK\x03\x04", b"PAR1\x15", b"\xd0\xcf\x11\xe0"
 MATRICES = (b"\x89HDF", b"%%MatrixMarket")
@@ -52,7 +54,7 @@ class Columns(NamedTuple):
     def values(self) -> dict[str, np.ndarray]:
         """The columns that are fitted, with NaN or None in their gaps."""
         return {
-            name: self.cells.numbers(name) if kind == NUMBERS else self.cells.labels(name)[0]
+            name: self.cells.numbers(name) if kind == NUMBERS else self.cells.labels(name)
             for name, kind in self.kinds.items()
             if kind in (NUMBERS, CATEGORIES)
         }
@@ -130,7 +132,7 @@ def _words_name_the_rows(name: str, labels: np.ndarray, free: bool) -> bool:
             f"the column {name!r} holds numbers with other marks, as in {show(spoilt)}. Remove "
             "those, or see --sep, --drop and --names."
         )
-    return dates or many or not words
+    return dates or many or not words and len(labels) < JUDGED_ROWS
 
 
 def last_label(kinds: Mapping[str, str]) -> int:
@@ -178,14 +180,15 @@ def _read(path: str, options: Namespace, insisted: Mapping[str, str], matrix: bo
         guessed = guessing and name not in flagged
         if kinds[name] == NUMBERS:
             naming = guessed and _numbers_name_the_rows(cells, name)
-            gaps += [] if naming else [gap.strip() for gap in cells.gaps_among_numbers(name)]
         elif kinds[name] == CATEGORIES:
-            labels, blanks = cells.labels(name)
+            labels = cells.labels(name, JUDGED_ROWS)
             naming = _words_name_the_rows(name, labels, name not in flagged) and guessed
-            gaps += [] if naming else blanks
         else:
             continue
-        kinds[name] = NAMES if naming else kinds[name]
+        if naming:
+            kinds[name] = NAMES
+        else:
+            gaps += cells.gaps(name, kinds[name] == NUMBERS)
 
     numeric, sums = [name for name in names if kinds[name] == NUMBERS], np.zeros(1)
     for name in numeric:

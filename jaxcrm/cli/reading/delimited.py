@@ -9,7 +9,7 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import charset_normalizer
+import chardet
 import clevercsv
 
 from ...inputs.arguments import show
@@ -17,10 +17,11 @@ from .grids import Origin, Row
 from .numerals import is_number, is_word
 
 # A short text fits dozens of encodings, so only those that spreadsheets write are considered.
-ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 # No line has this separator, and so each is one cell.
 NONE = "\0"
+END_OF_FILE = "\x1a"  # as old programs of Windows mark it
 SPELLED = {"tab": "\t", "\\t": "\t", "space": " ", "none": NONE}
 # The separator is judged by at most so many lines, and so many characters.
 SAMPLE_LINES, SAMPLE_CHARACTERS = 100, 2**19
@@ -30,9 +31,10 @@ Lines = Callable[[], Iterator[str]]
 
 
 def _encoding(data: bytes) -> str:
-    if (best := charset_normalizer.from_bytes(data, cp_isolation=ENCODINGS).best()) is None:
+    found = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=ENCODINGS)["encoding"]
+    if found is None:
         raise ValueError(NO_TEXT)
-    return best.encoding
+    return found
 
 
 def _lines(data: bytes, encoding: str) -> Iterator[str]:
@@ -105,7 +107,7 @@ def _rows(lines: Lines, separator: str, quoted: bool, skipped: int) -> Iterator[
     line = skipped + 1
     try:
         for cells in reader:
-            if "".join(cells).strip().strip("\x1a"):
+            if any(map(str.strip, cells)) and cells != [END_OF_FILE]:
                 yield line, cells
             line = skipped + reader.line_num + 1
     except csv.Error as error:
@@ -132,11 +134,11 @@ def delimited_rows(data: bytes, options: Namespace) -> tuple[Iterator[Row], Orig
     quoted = options.quotes
     if quoted is None:
         quoted = not _quotes_are_text(lines, separator, sample)
-    parts = [encoding.upper().replace("_", "-")]
+    parts = [encoding.upper().removesuffix("-SIG")]
     if separator != NONE:
         parts.append(f"separated by {SEPARATORS.get(separator, repr(separator))}")
     if not quoted:
         parts.append("quotes taken as text")
-    marked = encoding != "utf_8" or data.startswith("\ufeff".encode())
+    marked = encoding.lower() != "utf-8"
     origin = Origin(", ".join(parts), separator, options.decimal, marked)
     return _rows(lines, separator, quoted, skipped), origin

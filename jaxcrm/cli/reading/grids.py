@@ -2,35 +2,58 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from .numerals import GAP, read_numbers
 
 # A row's line in its file, and its cells.
 Row = tuple[int, list[str]]
 
 
+def coded(rows: list[list[str]], width: int) -> tuple[np.ndarray, list[str]]:
+    """The codes and the spellings of a few rows."""
+    places: Any = defaultdict(itertools.count().__next__)
+    cells = map(places.__getitem__, itertools.chain.from_iterable(rows))
+    codes = np.fromiter(cells, np.int32, len(rows) * width)
+    return codes.reshape(-1, width).T.copy(), list(places)
+
+
 class Grid(NamedTuple):
-    """`codes` is by column and row, and has each cell's place in `spellings`. A spelling may be
-    there more than once."""
+    """`codes` is by column and row, and has the number of each cell's spelling. A spelling may have
+    several. `letters` holds them all in UTF-8, each between two of the `breaks`. `forms` and
+    `values` are by spelling, as from `read_numbers`."""
 
     codes: np.ndarray
-    spellings: np.ndarray
+    letters: bytearray
+    breaks: np.ndarray
+    forms: np.ndarray
+    values: np.ndarray
 
     @staticmethod
-    def of(blocks: Iterable[Sequence[list[str]]], width: int) -> "Grid":
-        """From blocks of rows. Only one block at a time is held as Python's strings."""
-        codes, spellings, count = [], [], itertools.count()
-        for rows in blocks:
-            places: Any = defaultdict(count.__next__)
-            cells = map(places.__getitem__, itertools.chain.from_iterable(rows))
-            codes.append(np.fromiter(cells, np.int32).reshape(-1, width).T.copy())
-            spellings.append(np.array(list(places), np.dtypes.StringDType()))
-        return Grid(np.hstack(codes), np.concatenate(spellings))
+    def of(parts: Iterable[tuple[np.ndarray, list[str]]], axis: int) -> "Grid":
+        """From parts that are joined along an axis, each with its own codes and spellings."""
+        codes, letters, forms, values = [], bytearray(b"\0"), bytearray(), bytearray()
+        for own, texts in parts:
+            codes.append(own + np.int32(len(forms)))
+            own_forms, own_values = read_numbers(texts)
+            letters += "\0".join([*texts, ""]).encode()
+            forms += own_forms.data
+            values += own_values.data
+        breaks = np.flatnonzero(np.frombuffer(letters, np.uint8) == 0)
+        by_spelling = np.frombuffer(forms, np.int8), np.frombuffer(values)
+        return Grid(np.concatenate(codes, axis), letters, breaks, *by_spelling)
 
     def text(self, codes: np.ndarray) -> list[str]:
-        return self.spellings[codes].tolist()
+        spans = zip(self.breaks[codes].tolist(), self.breaks[codes + 1].tolist(), strict=True)
+        return [self.letters[start + 1 : end].decode() for start, end in spans]
+
+    def is_blank(self, column: int) -> bool:
+        codes = self.codes[column]
+        gaps = self.forms[codes[0]] == GAP and np.all(self.forms[codes] == GAP)
+        return bool(gaps) and not "".join(self.text(np.unique(codes))).strip()
 
 
 class Origin(NamedTuple):

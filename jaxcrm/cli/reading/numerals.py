@@ -1,7 +1,11 @@
 """Numbers and gaps, as people write them."""
 
 import functools
+import itertools
 import re
+from typing import Any
+
+import numpy as np
 
 from ...inputs.misreading import GAP_WORDS
 
@@ -30,7 +34,7 @@ _TO_ONES = str.maketrans("23456789", "11111111")
 
 
 @functools.lru_cache(2**16)
-def _form(cell: str) -> int:
+def form_of(cell: str) -> int:
     cell = cell.strip()
     point, comma = _WITH_POINT.fullmatch(cell), _WITH_COMMA.fullmatch(cell)
     if point and comma:
@@ -40,9 +44,27 @@ def _form(cell: str) -> int:
     return GAP if cell.lower() in NO_NUMBERS else WORD
 
 
-def form_of(cell: str) -> int:
-    """Cells that differ only in their digits have one form, which is worked out once."""
-    return _form(cell.translate(_TO_ONES))
+def _translated(cells: list[str], table: dict[int, Any]) -> list[str]:
+    """All at once, which is ten times as fast as one by one."""
+    if (joined := "\0".join(cells)).count("\0") >= max(len(cells), 1):
+        raise ValueError("it has a NUL character, and so is damaged. Save it again.")
+    return cells if (translated := joined.translate(table)) == joined else translated.split("\0")
+
+
+def read_numbers(cells: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's form, and its value as from `value_of`. Cells that differ only in their digits
+    have one form, which is worked out once."""
+    forms = np.fromiter(map(form_of, _translated(cells, _TO_ONES)), np.int8, len(cells))
+    values = np.full(len(cells), np.nan)
+    for decimal, fits in ((".", (forms >= WHOLE) & (forms != COMMA)), (",", forms == COMMA)):
+        if fits.any():
+            values[fits] = values_of(list(itertools.compress(cells, fits.tolist())), decimal)
+    return forms, values
+
+
+def values_of(cells: list[str], decimal: str) -> np.ndarray:
+    """Of cells that are numbers with this decimal mark."""
+    return np.fromiter(map(float, _translated(cells, _TO_PLAIN[decimal])), float, len(cells))
 
 
 def is_number(cell: str) -> bool:
@@ -53,6 +75,7 @@ def is_word(cell: str) -> bool:
     return form_of(cell) == WORD
 
 
-def value_of(cell: str, decimal: str) -> float:
-    """Of a cell that is a number with this decimal mark."""
-    return float(cell.translate(_TO_PLAIN[decimal]))
+def value_of(cell: str) -> float:
+    """With a decimal point unless only a comma fits, and NaN if it is no number."""
+    decimal = "," if form_of(cell) == COMMA else "."
+    return float(cell.translate(_TO_PLAIN[decimal])) if is_number(cell) else np.nan

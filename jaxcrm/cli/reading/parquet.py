@@ -31,7 +31,7 @@ def _coded(pyarrow: Any, name: str, column: Any) -> tuple[np.ndarray, list[str]]
             f"the column {name!r} holds {column.type}, which is not text or numbers. Save the "
             "table without it."
         ) from None
-    return coded.indices.cast(pyarrow.int32()).fill_null(len(texts) - 1).to_numpy(), texts
+    return coded.indices.cast(pyarrow.int32()).fill_null(len(texts) - 1).to_numpy()[None], texts
 
 
 def parquet_sheet(data: bytes) -> Sheet:
@@ -51,12 +51,8 @@ def parquet_sheet(data: bytes) -> Sheet:
         np.argsort([x not in index for x in table.column_names], kind="stable").tolist()
     )
 
-    codes, spellings, first = [], [], 0
-    for name, column in zip(table.column_names, table.columns, strict=True):
-        own, texts = _coded(pyarrow, name, column)
-        codes.append(own + np.int32(first))
-        spellings.append(np.array(texts, np.dtypes.StringDType()))
-        first += len(texts)
+    columns = zip(table.column_names, table.columns, strict=True)
+    grid = Grid.of((_coded(pyarrow, *pair) for pair in columns), axis=0)
     header = ["" if name.startswith("__index_level_") else name for name in table.column_names]
-    grid, lines = Grid(np.stack(codes), np.concatenate(spellings)), np.arange(table.num_rows) + 1
+    lines = np.arange(table.num_rows) + 1
     return Sheet(header, names_for(header), grid, lines, Origin("Parquet"), [])

@@ -8,6 +8,7 @@ import scipy.sparse
 
 from . import files
 from .annotations import refuse_annotations
+from .cells import Cells
 from .columns import CATEGORIES, NAMES, NUMBERS, described, read_columns
 from .grids import Origin
 
@@ -27,21 +28,25 @@ class Samples(NamedTuple):
         return Samples(self.cells.T, self.names, self.rows, "sample", self.origin, self.report)
 
 
+def _sparse(cells: Cells, names: list[str]) -> Any:
+    """Column by column, so that the whole is never dense."""
+    sizes = [int(np.count_nonzero(cells.numbers(name))) for name in names]
+    starts = np.cumsum([0, *sizes], dtype=np.int32)
+    entries, places = np.empty(starts[-1]), np.empty(starts[-1], np.int32)
+    for name, start, end in zip(names, starts, starts[1:], strict=False):
+        values = cells.numbers(name)
+        places[start:end] = np.flatnonzero(values)
+        entries[start:end] = values[places[start:end]]
+    return scipy.sparse.csc_array((entries, places, starts), (len(values), len(names)))
+
+
 def samples_of_table(path: str, options: Namespace) -> Samples:
     columns = read_columns(path, options, matrix=True)
     with files.about(path):
         if not (numeric := columns.named(NUMBERS)):
             raise ValueError("it has no column of numbers. Check it, or see --sep.")
         refuse_annotations(columns)
-    entries, places = [], []
-    for name in numeric:
-        values = columns.cells.numbers(name)
-        places.append(np.flatnonzero(values).astype(np.int32))
-        entries.append(values[places[-1]])
-    starts = np.cumsum([0, *map(len, places)], dtype=np.int32)
-    shape, sheet = (len(values), len(numeric)), columns.sheet
-    cells = scipy.sparse.csc_array((np.concatenate(entries), np.concatenate(places), starts), shape)
-
+    sheet, cells = columns.sheet, _sparse(columns.cells, numeric)
     headings = dict(zip(sheet.names, sheet.header or sheet.names, strict=True))
     names = [" ".join(headings[name].split()) for name in numeric] if sheet.header else None
     labels, rows = columns.row_names()

@@ -10,13 +10,13 @@ import numpy as np
 
 from ...inputs.arguments import show
 from ...inputs.frames import distinct_names
-from .grids import Grid, Origin, Row, Sheet
-from .numerals import COMMA, form_of, is_number, is_word, value_of
+from .grids import Grid, Origin, Row, Sheet, coded
+from .numerals import is_number, is_word, value_of
 
 # The layout is judged by so many rows and columns. So many rows may be titles, or notes below.
 SAMPLE, MOST_TITLES = 300, 20
-# So many cells are held as Python's strings at a time.
-BLOCK_CELLS = 2**19
+# So many cells are held as Python's strings at a time. More would not stay in the cache.
+BLOCK_CELLS = 2**13
 SUMMARY = re.compile(r"(?i)\W*(grand )?(totals?|sum|summe|gesamt|mean|average)\W*")
 HEADING = re.compile(
     r"(?i)#.*|.*[\W_]id|\W*(species|taxon|name|id|sample|site|plot|gene|otu|variant|word)s?\W*"
@@ -43,8 +43,7 @@ def _usual_width(rows: list[Row]) -> int:
 
 
 def _numbers(cells: list[str], places: list[int]) -> np.ndarray:
-    marks = ((cells[j], "," if form_of(cells[j]) == COMMA else ".") for j in places)
-    return np.array([value_of(*pair) if is_number(pair[0]) else np.nan for pair in marks])
+    return np.array([value_of(cells[j]) for j in places])
 
 
 def _is_header(first: list[str], rest: list[list[str]], numeric: list[int]) -> bool:
@@ -152,13 +151,14 @@ def _body(rows: Iterator[Row], width: int, notes: list[str]) -> tuple[Grid, np.n
         lines.extend([line for line, _ in block])
         return [cells if len(cells) == width else trimmed(line, cells) for line, cells in block]
 
-    return Grid.of(map(cells_of, _blocks(rows, width, notes)), width), np.array(lines)
+    parts = (coded(cells_of(block), width) for block in _blocks(rows, width, notes))
+    return Grid.of(parts, axis=1), np.array(lines)
 
 
 def sheet_of(rows: Iterator[Row], origin: Origin, has_header: bool | None) -> Sheet:
     if not (top := list(itertools.islice(rows, 2 * MOST_TITLES))):
         raise ValueError("it has no rows. Check that it was saved.")
-    top += itertools.islice(rows, min(SAMPLE, BLOCK_CELLS // _usual_width(top)))
+    top += itertools.islice(rows, SAMPLE if _usual_width(top) < SAMPLE else 0)
     width, notes = _usual_width(top), []
     if top[0][1][0] == "#" and len(top[0][1]) == width + 1:  # as NumPy writes a header
         del top[0][1][0]
@@ -175,8 +175,7 @@ def sheet_of(rows: Iterator[Row], origin: Origin, has_header: bool | None) -> Sh
     if not len(lines):
         raise ValueError("it has a header and no rows. If that line is data, pass --no-header.")
 
-    is_blank = np.strings.strip(grid.spellings) == ""
-    blank = [is_blank[codes[0]] and is_blank[codes].all() for codes in grid.codes]
+    blank = list(map(grid.is_blank, range(width)))
     header = [*header, ""] if len(header) < width and blank[-1] else header
     header = [""] * (width - len(header)) + header
     if len(header) > width:
