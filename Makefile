@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow test-exhaustive test-newest launches lint notebooks check-notebooks check-wheel benchmark docs
+.PHONY: demo test test-slow test-exhaustive test-newest test-pandas launches lint notebooks check-notebooks check-wheel benchmark docs
 
 demo: $(VENV)/plot
 	$(BIN)/jaxcrm demo $(ARGS)
@@ -27,6 +27,11 @@ test-newest:
 	else "$$python" -m venv $(VENV)-newest && \
 	$(VENV)-newest/bin/pip install -q --no-compile --upgrade -e . jax jaxlib && \
 	$(VENV)-newest/bin/python -m tests.smoke; fi
+
+# anndata holds pandas back, so the newest pandas is tried apart from it.
+test-pandas: $(VENV)/test
+	$(BIN)/pip install -q --no-deps --upgrade --target $(VENV)/pandas pandas
+	PYTHONPATH=$(VENV)/pandas $(BIN)/pytest -q tests/inputs tests/cli/test_reading.py tests/cli/test_layouts.py
 
 lint: $(VENV)/test
 	$(BIN)/ruff check .

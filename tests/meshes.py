@@ -9,6 +9,8 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxcrm as crm
+from jaxcrm.backend.compiling import compiled, shared_program
+from jaxcrm.backend.threads import side_by_side
 from jaxcrm.distributions import DirichletProcess, LikelihoodProcess, TruncatedNCRM
 from jaxcrm.mixtures.sampler.chains import Chains
 from jaxcrm.mixtures.sampler.hamiltonian import HAMILTONIAN
@@ -170,7 +172,20 @@ def check_factors():
     )
 
 
+def check_default_device():
+    """In threads too, and with a program that another device has run."""
+    double = compiled(lambda x: 2 * x)
+
+    def run():
+        return shared_program(double, np.ones(3, np.float32))(np.ones(3, np.float32))
+
+    for device in jax.devices()[:2]:
+        with jax.default_device(device):
+            assert [x.devices() for x in side_by_side([run, run])] == [{device}] * 2
+
+
 OTHERS = {
+    "default device": check_default_device,
     "factors": check_factors,
     "shared": check_estimates,
     "fit": check_fit,

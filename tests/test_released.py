@@ -137,7 +137,7 @@ def test_fits_of_tables_keep_their_answers(tables, name):
 
 
 @pytest.mark.filterwarnings("ignore:The chains disagree")
-@pytest.mark.parametrize("name", cases(["mixed", "words", "hours"], [], ["mixed", "hours"]))
+@pytest.mark.parametrize("name", cases(["mixed", "words", "hours"], [], ["hours"]))
 def test_fits_of_tables_go_on(tables, name):
     (fit, (y, *_), density, *_), state = tables["fits"][name], tables["states"][name][0]
     longer = fit.resume(KEY, 30, progress=False)

@@ -15,7 +15,7 @@ from .effort import USUAL, Effort, options_for
 from .platforms import CPU, assumed, known_platform
 from .precision import dtype
 from .threads import side_by_side
-from .unstable import outermost
+from .unstable import outermost, settings
 
 T = TypeVar("T")
 
@@ -135,7 +135,8 @@ _compiling = threading.Lock()
 def shared_program(function: Any, *arguments: Any) -> Compiled:
     """`program_of`, which threads that ask at the same time compile only once."""
     types = tuple((x.shape, x.dtype) for x in jax.tree.leaves(arguments))
-    if (key := (function, types, dtype(), known_platform())) not in _programs:
+    key = function, types, dtype(), known_platform(), settings()["jax_default_device"]
+    if key not in _programs:
         with _compiling:
             if key not in _programs:
                 _programs[key] = program_of(function, *arguments)

@@ -224,7 +224,9 @@ def _run(argv: Sequence[str] | None) -> None:
             options.run(options)
     except (ValueError, ArithmeticError, OSError) as error:
         parser.error(str(error))
-    except MemoryError:
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
+            raise
         parser.error("There is too little memory for this. Use fewer rows or columns.")
 
 

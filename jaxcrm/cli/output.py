@@ -11,7 +11,7 @@ from pathlib import Path
 from ..fitting.archive import whole_file
 from .reading.grids import Origin
 from .reading.numerals import is_number
-from .shell import interruptible
+from .shell import tidy_on_ctrl_c
 
 
 def check_targets(flag: str, targets: Iterable[Path], sources: Iterable[str | None]) -> None:
@@ -44,7 +44,7 @@ def write_tables(tables: Mapping[Path, Iterable[Sequence[str | float]]], like: O
     def text(cell: str | float) -> str:
         return _kept_as_text(cell) if isinstance(cell, str) else f"{cell:.8g}".replace(".", decimal)
 
-    with interruptible(), ExitStack() as stack:
+    with tidy_on_ctrl_c(), ExitStack() as stack:
         for path, rows in tables.items():
             file = stack.enter_context(whole_file(path))
             delimiter = "\t" if path.suffix.lower() == ".tsv" else separator

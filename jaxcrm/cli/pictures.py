@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..fitting.archive import whole_file
 from .output import check_targets
-from .shell import interruptible
+from .shell import tidy_on_ctrl_c
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,6 +30,6 @@ def canvas(path: Path | None, sources: Iterable[str | None] = ()) -> "Axes | Non
 
 def save(ax: Any, path: Path | None) -> None:
     if path is not None:
-        with interruptible(), whole_file(path) as file:
+        with tidy_on_ctrl_c(), whole_file(path) as file:
             ax.figure.savefig(file, format=path.suffix[1:].lower())
         print(f"Wrote {path}", file=sys.stderr)

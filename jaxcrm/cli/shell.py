@@ -28,7 +28,7 @@ def die_of(number: int) -> NoReturn:
 
 
 @contextmanager
-def interruptible() -> Iterator[None]:
+def tidy_on_ctrl_c() -> Iterator[None]:
     """Within it, Ctrl-C lets a file that is half written be removed before the process dies."""
     if signal.getsignal(signal.SIGINT) != signal.SIG_DFL:
         yield

@@ -89,7 +89,9 @@ def test_two_processes_give_the_same_estimate():
 MESHES = ("-m", "tests.meshes")
 
 
-@pytest.mark.parametrize("name", cases([*USES, *OTHERS], [], ["shared", "factors"]))
+@pytest.mark.parametrize(
+    "name", cases([*USES, *OTHERS], [], ["shared", "factors", "default device"])
+)
 def test_a_callers_mesh(name):
     assert finish([start(name, program=MESHES)], str) == [name]
 

@@ -1,6 +1,7 @@
 """From a file to an answer."""
 
 import json
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,10 @@ import pytest
 from benchmarks.factors import score, simulate
 from jaxcrm import demo, species
 from jaxcrm.cli import main
+from jaxcrm.cli.advice import ADVICE, gathered_warnings
+from jaxcrm.inputs.frames import take_apart
+from jaxcrm.inputs.messages import Cause, Finding
+from jaxcrm.inputs.schema import Schema
 
 from ..support import single_precision
 
@@ -54,6 +59,19 @@ def test_factors(tmp_path, capsys, bits):
     assert {*found.index} == {"a", "b", "factor 1"} and score(found, truth) > 2.99
     assert list(usage.index) == list(table.index) and list(usage) == list(found.index)
     np.testing.assert_allclose(usage.sum(axis=1), y.sum(1), rtol=1e-5)
+
+
+def test_the_command_words_its_own_advice():
+    """A column's name is the user's text, however like the library's words it is."""
+    with gathered_warnings() as texts:
+        Schema.of(take_apart("y", {"of y known=": [1.5, 2, 3, -999, -999] * 3}), {}, None, 1)
+    assert texts == [
+        "The column 'of y known=' of the table has the value -999 in 6 rows, apart from all the "
+        "others. If that stands for a gap, pass it to --gap."
+    ]
+    assert ADVICE.keys() == set(Cause)
+    error = pickle.loads(pickle.dumps(ValueError(Finding(Cause.TEXT, "So.", "Do this."))))
+    assert str(error) == "So. Do this." and error.args[0].cause == Cause.TEXT
 
 
 def test_species(tmp_path, capsys):

@@ -1,6 +1,7 @@
 import json
 import re
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import numpyro.distributions as dist
@@ -74,6 +75,14 @@ def test_bad_flags_get_one_line(command, words, capsys):
         main(command.split())
     (line,) = capsys.readouterr().err.splitlines()
     assert stop.value.code == 2 and words in line
+
+
+def test_a_device_that_runs_out_of_memory_gets_one_line(capsys, monkeypatch):
+    monkeypatch.setattr("jaxcrm.cli.species.run", lambda _: jax.numpy.ones(2**50).sum().item())
+    with pytest.raises(SystemExit):
+        main(["species", "-", "--no-cache"])
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "too little memory" in line
 
 
 def test_version(capsys):

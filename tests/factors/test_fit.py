@@ -51,7 +51,7 @@ def test_the_factors_and_their_usage():
     assert result.describe()["steadiness"].min() == 1 and result.stopped == "converged"
     assert "3 factors of 60 rows and 24 columns" in str(result)
     again = result.usage(FRAME.iloc[::-1, ::-1]).loc[FRAME.index]
-    assert np.abs(again - usage).sum(axis=None) < 0.01 * Y.sum()
+    assert np.abs(again - usage).to_numpy().sum() < 0.01 * Y.sum()
 
 
 def test_presence_and_similarity():

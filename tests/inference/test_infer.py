@@ -84,7 +84,7 @@ def test_it_raises_the_level_until_the_posterior_is_the_exact_one(prior, discoun
         np.testing.assert_allclose(fit.density(points), ratios * exact, rtol=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_thousands_of_points_need_no_more_draws_to_agree(bits):
     """With this many, a posterior mean is within a few of its own deviations of the truth."""
     y, points = mixture_kernel.three_groups(2000), mixture_kernel.POINTS

@@ -10,7 +10,7 @@ from scipy import stats
 
 from jaxcrm import mixtures
 
-from ..support import KEY, assert_covers, single_precision
+from ..support import KEY, assert_covers, extra, single_precision
 
 pytestmark = [
     single_precision,
@@ -39,7 +39,7 @@ NOISES = {
 }
 
 
-@pytest.mark.parametrize(("noise", "distance"), [("normal", 3.5), ("somewhat wrong", 4)])
+@pytest.mark.parametrize(("noise", "distance"), [extra("normal", 3.5), ("somewhat wrong", 4)])
 def test_overlapping_groups(noise, distance):
     means, grid = np.array([0, distance]), np.array([-1, 0, distance / 2, distance])
     heights = stats.norm.pdf(grid[:, None], means) @ [0.6, 0.4]

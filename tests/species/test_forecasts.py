@@ -23,7 +23,7 @@ from jaxcrm import plotting, species
 from jaxcrm.demo import trees
 from jaxcrm.species.reading import read_sample
 
-from ..support import KEY, both_precisions, single_precision
+from ..support import KEY, both_precisions, extra, single_precision
 
 COUNTS = [4, 2, 1, 1]
 
@@ -95,7 +95,7 @@ def test_an_even_community(bits):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("units", [None, 12])
+@pytest.mark.parametrize("units", [None, extra(12)])
 def test_intervals_cover_a_lognormal_community(units):
     rng, covered, errors = np.random.default_rng(0), [], []
     for _ in range(40):
@@ -113,7 +113,7 @@ def test_intervals_cover_a_lognormal_community(units):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("draws", "richness"), [(2000, 3000), (1000, 1000), (400, 200)])
+@pytest.mark.parametrize(("draws", "richness"), [extra(2000, 3000), (1000, 1000), extra(400, 200)])
 def test_intervals_cover_a_power_law_that_ends(draws, richness):
     rng, chances, covered = np.random.default_rng(0), 1 / np.arange(1, richness + 1), []
     for _ in range(30):
