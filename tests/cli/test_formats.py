@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import subprocess
 import sys
 import zipfile
 
@@ -50,6 +51,9 @@ WRITERS = {
     "a.csv": TABLE.to_csv,
     "a.xlsx": TABLE.to_excel,
     "a.parquet": TABLE.to_parquet,
+    "delta.parquet": lambda path: TABLE.rename_axis("name").to_parquet(
+        path, use_dictionary=False, column_encoding={"name": "DELTA_BYTE_ARRAY"}
+    ),
     "dense.h5ad": annotated().write_h5ad,
     "sparse.h5ad": annotated(scipy.sparse.csc_matrix(COUNTS, dtype=np.float32)).write_h5ad,
     "10x": write_10x,
@@ -141,6 +145,13 @@ def long_parquet(path):
     pq.write_table(pa.table({"a": pa.nulls(parquet.MOST_CELLS + 1, pa.int8())}), path)
 
 
+def repetitive_parquet(path):
+    column = pa.DictionaryArray.from_arrays(np.zeros(10**6, np.int32), ["x" * 10**6])
+    pq.write_table(
+        pa.table({"a": column}), path, store_schema=False, dictionary_pagesize_limit=10**7
+    )
+
+
 def hollow_h5ad(path):
     annotated().write_h5ad(path)
     with h5py.File(path, "r+") as file:
@@ -156,16 +167,30 @@ TOO_LARGE = {
     "swollen.xlsx": swollen_workbook,
     "scattered.xlsx": scattered_workbook,
     "long.parquet": long_parquet,
+    "repetitive.parquet": repetitive_parquet,
     "hollow.h5ad": hollow_h5ad,
     "boastful.mtx": boastful_mtx,
 }
 
 
-@pytest.mark.parametrize("name", TOO_LARGE)
-def test_a_small_file_that_unpacks_past_the_limit_is_refused(name, tmp_path):
-    TOO_LARGE[name](tmp_path / name)
-    with pytest.raises(ValueError, match="which is the limit"):
-        read(tmp_path / name)
+CAPPED = """
+import contextlib, resource, sys
+from jaxcrm.cli import main
+resource.setrlimit(resource.RLIMIT_DATA, (2**31, 2**31))
+for path in sys.argv[1:]:
+    with contextlib.suppress(SystemExit):
+        main(["factors", path, "--no-cache"])
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="it caps the memory as Linux does")
+def test_small_files_that_unpack_past_the_limits_are_refused_in_little_memory(tmp_path):
+    for name, write in TOO_LARGE.items():
+        write(tmp_path / name)
+    command = [sys.executable, "-c", CAPPED, *(tmp_path / name for name in TOO_LARGE)]
+    errors = subprocess.run(command, capture_output=True, text=True, timeout=120).stderr
+    assert errors.count("which is the limit") == len(errors.splitlines()) == len(TOO_LARGE)
 
 
 @pytest.mark.parametrize("name", ["a.xlsx", "a.parquet", "sparse.h5ad", "10x"])

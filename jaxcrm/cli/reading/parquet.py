@@ -12,12 +12,10 @@ MOST_CELLS, MOST_UNPACKED = 2 * 10**7, 500 * 2**20
 KIND = "a Parquet file"
 
 
-def _check_size(metadata: Any) -> None:
-    groups = [metadata.row_group(i) for i in range(metadata.num_row_groups)]
-    columns = [group.column(j) for group in groups for j in range(group.num_columns)]
-    if sum(column.num_values for column in columns) > MOST_CELLS:
+def _check_size(cells: int, size: int) -> None:
+    if cells > MOST_CELLS:
         raise ValueError(f"it has over {MOST_CELLS:,} cells, {files.TOO_LARGE}")
-    if sum(column.total_uncompressed_size for column in columns) > MOST_UNPACKED:
+    if size > MOST_UNPACKED:
         raise ValueError(f"it unpacks to over {MOST_UNPACKED >> 20} MB, {files.TOO_LARGE}")
 
 
@@ -39,11 +37,14 @@ def parquet_sheet(data: bytes) -> Sheet:
     pyarrow, parquet = (files.library(x, "parquet") for x in ("pyarrow", "pyarrow.parquet"))
     with files.unless_damaged(KIND):
         metadata = parquet.read_metadata(pyarrow.BufferReader(data))
-    _check_size(metadata)
+        groups = map(metadata.row_group, range(metadata.num_row_groups))
+        chunks = [group.column(j) for group in groups for j in range(group.num_columns)]
+    _check_size(sum(x.num_values for x in chunks), sum(x.total_uncompressed_size for x in chunks))
     with files.unless_damaged(KIND):
-        # A text that many cells repeat is then held only once.
-        places = list(range(metadata.num_columns))
-        table = parquet.ParquetFile(pyarrow.BufferReader(data), read_dictionary=places).read()
+        # A text that many cells repeat is held only once, wherever pyarrow can do that.
+        paths = {x.path_in_schema for x in chunks}
+        paths -= {x.path_in_schema for x in chunks if "DELTA" in "".join(x.encodings)}
+        table = parquet.ParquetFile(pyarrow.BufferReader(data), read_dictionary=paths).read()
         index = (table.schema.pandas_metadata or {}).get("index_columns", [])
     if not table.num_rows or not table.num_columns:
         raise ValueError("it has no rows. Check that it was saved.")
@@ -53,6 +54,8 @@ def parquet_sheet(data: bytes) -> Sheet:
 
     columns = zip(table.column_names, table.columns, strict=True)
     grid = Grid.of((_coded(pyarrow, *pair) for pair in columns), axis=0)
+    lengths = np.diff(grid.breaks)
+    _check_size(grid.codes.size, sum(lengths[codes].sum() for codes in grid.codes))
     header = ["" if name.startswith("__index_level_") else name for name in table.column_names]
     lines = np.arange(table.num_rows) + 1
     return Sheet(header, names_for(header), grid, lines, Origin("Parquet"), [])

@@ -18,7 +18,6 @@ from . import files
 from .grids import Origin
 from .samples import Samples
 
-# A stored cell takes about 60 bytes at the peak of a fit.
 MOST_STORED, MOST_NAMES, MOST_TEXT = 10**8, 5 * 10**6, 2000 * 2**20
 GENES = "Gene Expression"
 
@@ -54,8 +53,10 @@ def _layers(file: Any) -> dict[str, Any]:
     return {name: pair for name, pair in layers.items() if pair[0] is not None}
 
 
-def _arrays(h5py: Any, element: Any) -> list[Any]:
-    return [element] if isinstance(element, h5py.Dataset) else list(element.values())
+def _size(h5py: Any, element: Any) -> int:
+    """The items of its longest array. One of over 64 bytes counts as several."""
+    arrays = [element] if isinstance(element, h5py.Dataset) else element.values()
+    return max(max(array.size, array.nbytes // 64) for array in arrays)
 
 
 def _h5ad(path: str, layer: str | None) -> Samples:
@@ -70,9 +71,8 @@ def _h5ad(path: str, layer: str | None) -> Samples:
         with files.unless_damaged("an .h5ad file of anndata 0.8 or later"):
             matrix, genes = layers[chosen]
             indexes = [file[table][file[table].attrs["_index"]] for table in ("obs", genes)]
-            stored = max(array.size for array in _arrays(h5py, matrix))
-            lengths = [array.size for index in indexes for array in _arrays(h5py, index)]
-            shape = [*matrix.attrs.get("shape", ()), *lengths]
+            stored = _size(h5py, matrix)
+            shape = [*matrix.attrs.get("shape", ()), *(_size(h5py, index) for index in indexes)]
         _check_size(shape, stored)
         with files.unless_damaged("an .h5ad file"):
             cells = anndata.read_elem(matrix)

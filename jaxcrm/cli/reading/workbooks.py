@@ -24,11 +24,14 @@ def _values(sheet: Any) -> Iterator[tuple[Any, ...]]:
 
 
 def _filled(sheet: Any) -> Iterator[Row]:
-    seen = 0
+    seen = letters = 0
     for line, values in enumerate(_values(sheet), 1):
         if (seen := seen + max(len(values), 1)) > MOST_CELLS:
             raise ValueError(f"it spans over {MOST_CELLS:,} cells, {files.TOO_LARGE}")
         cells = ["" if value is None else str(value) for value in values]
+        # A text that many cells repeat is stored only once.
+        if (letters := letters + sum(map(len, cells))) > files.MOST_BYTES:
+            raise ValueError(f"it has over {files.MOST_BYTES >> 20} MB of text, {files.TOO_LARGE}")
         while cells and not cells[-1].strip():
             cells.pop()
         if cells:
