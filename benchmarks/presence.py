@@ -1,6 +1,6 @@
 """What `factors.fit` says that each row has: on a published benchmark, and on simulations.
 
-The benchmark is the SBS set of Jiang, Wu and Rozen (2025), from the repository
+The benchmark is the SBS set of Jiang, Wu and Rozen, from the repository
 Rozen-Lab/sig_attribution_paper_code. Set SIGNATURES to a folder that has it in `attribution`, as
 spectra.csv, exposures.csv, catalogue.csv and candidates.csv.
 """

@@ -11,14 +11,20 @@ from .numerals import GAP, read_numbers
 
 # A row's line in its file, and its cells.
 Row = tuple[int, list[str]]
+# If most of so many cells differ, as measurements do, a search for repeats would not pay.
+PROBE = 1024
 
 
 def coded(rows: list[list[str]], width: int) -> tuple[np.ndarray, list[str]]:
     """The codes and the spellings of a few rows."""
-    places: Any = defaultdict(itertools.count().__next__)
-    cells = map(places.__getitem__, itertools.chain.from_iterable(rows))
-    codes = np.fromiter(cells, np.int32, len(rows) * width)
-    return codes.reshape(-1, width).T.copy(), list(places)
+    texts = list(itertools.chain.from_iterable(rows))
+    if 2 * len(set(texts[:PROBE])) > PROBE:
+        codes = np.arange(len(texts), dtype=np.int32)
+    else:
+        places: Any = defaultdict(itertools.count().__next__)
+        codes = np.fromiter(map(places.__getitem__, texts), np.int32, len(texts))
+        texts = list(places)
+    return codes.reshape(-1, width).T.copy(), texts
 
 
 class Grid(NamedTuple):
