@@ -1,6 +1,5 @@
 """The assemblages in a table of species, as arguments of `species.fit`."""
 
-import re
 import shlex
 from argparse import Namespace
 from collections import Counter
@@ -72,17 +71,17 @@ def _refuse_individuals(
         )
 
 
-def _all_are(words: re.Pattern[str], heading: str, labels: list[str]) -> bool:
-    return bool(words.match(heading)) or all(map(words.match, labels))
-
-
 def _species_are_in_rows(heading: str, labels: list[str], names: list[str], most: float) -> bool:
     """Unless the names say, a table of counts has more species than sites. One of presence may well
     have more plots than species."""
-    if len(names) == 1 or _all_are(SPECIES, heading, labels) or _all_are(UNITS, "", names):
+    if len(names) == 1 or SPECIES.match(heading) or all(map(UNITS.match, names)):
         return True
-    if len(labels) == 1 or _all_are(UNITS, heading, labels) or _all_are(SPECIES, "", names):
+    if len(labels) == 1 or UNITS.match(heading) or all(map(SPECIES.match, names)):
         return False
+    if all(map(UNITS.match, labels)):
+        return False
+    if all(map(SPECIES.match, labels)):
+        return True
     if len(labels) <= len(names) or most == 1:
         raise ValueError(
             f"it has {len(labels):,} rows and {len(names):,} columns of counts, and either may be "
