@@ -14,6 +14,7 @@ ADVICE = {
     Cause.SCALED_COUNTS: "Use raw counts. If these are measurements, pass --cells real.",
     Cause.FEW_SAMPLES: "Add samples, or pass --known with --only-known.",
     Cause.UNKNOWN_COLUMN: "Pass it to --drop, or leave out --only-known.",
+    Cause.UNITS_AS_COUNT: "If that is no species, delete it. If it is one, list it last.",
     Cause.MISFIT: "Check for a filter on rare species, or for a blend of unlike samples.",
 }
 

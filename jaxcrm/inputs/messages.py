@@ -16,6 +16,7 @@ class Cause(enum.Enum):
     SCALED_COUNTS = "counts seem to have been divided by a depth"
     FEW_SAMPLES = "there are too few rows to learn factors from"
     UNKNOWN_COLUMN = "a column has counts where every known factor is 0"
+    UNITS_AS_COUNT = "the first count may be the number of sampling units"
     MISFIT = "no candidate process fits the counts"
 
 

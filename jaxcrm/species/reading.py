@@ -8,6 +8,7 @@ import numpy as np
 from ..inputs.arguments import show, whole
 from ..inputs.caller import warn
 from ..inputs.frames import Frame, take_apart
+from ..inputs.messages import Cause, Finding
 from ..inputs.tables import Table, numbers_in, read
 from ..inputs.tallies import FOR_LABELS, take_tallies
 from .sample import Sample
@@ -95,10 +96,9 @@ def _from_counts(counts: Any, units: int | None) -> tuple[np.ndarray, int | None
     if units is not None:
         table.require(table.values <= units, f"at most units={units}")
         if frame.flat and frame.row_names is None and units > 1 and units in values[:1]:
-            warn(
-                f"counts starts with {units}, the number of units, as iNEXT's form does. If that "
-                "is no species, pass counts[1:]. If it is one, list it last."
-            )
+            facts = f"counts starts with {units}, the number of units, as iNEXT's form does."
+            advice = "If that is no species, pass counts[1:]. If it is one, list it last."
+            warn(Finding(Cause.UNITS_AS_COUNT, facts, advice))
     return values, units, 1.0
 
 

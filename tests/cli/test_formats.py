@@ -51,6 +51,7 @@ WRITERS = {
     "a.csv": TABLE.to_csv,
     "a.xlsx": TABLE.to_excel,
     "a.parquet": TABLE.to_parquet,
+    "totals.parquet": pd.concat([TABLE, TABLE.sum().to_frame("Total").T]).to_parquet,
     "delta.parquet": lambda path: TABLE.rename_axis("name").to_parquet(
         path, use_dictionary=False, column_encoding={"name": "DELTA_BYTE_ARRAY"}
     ),

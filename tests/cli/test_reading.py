@@ -96,6 +96,7 @@ def test_headers_case_numbers_and_standard_input(tmp_path, monkeypatch):
         ("# From biom\n#OTU ID\t46\t37\nx\t5\t2\ny\t3\t1\n", {"46": [5, 3], "37": [2, 1]}),
         ('"46" "37"\n"x" 5 2\n"y" 3 1\n', {"46": [5, 3], "37": [2, 1]}),
         (",a,b\n217,1.5,2\n58,-3,1\n", {"a": [1.5, -3], "b": [2, 1]}),
+        (",,a\nu,7,1.5\nu,3,2\nu,7,1\n", {"a": [1.5, 2, 1]}),
         ('word\tn\n"no\t5\nyes\t3\nnever"\t9\n', {"n": [5, 3, 9]}),
         ('word\tn\n"two\nlines"\t5\nyes\t3\n', {"n": [5, 3]}),
         ('n\tword\n5\t"two\nlines"\n3\tyes\n', {"n": [5, 3]}),
@@ -150,6 +151,14 @@ def test_so_does_a_workbook_or_a_parquet_file(seed, tmp_path):
     assert_reads_back(read(tmp_path, book.getvalue()), table)
     stored = table.astype({"kind": "category"}) if "kind" in table and seed % 3 else table
     assert_reads_back(read(tmp_path, stored.to_parquet(index=seed % 2 == 0)), table)
+
+
+def test_a_workbook_may_hold_numbers_as_text(tmp_path):
+    pd.DataFrame({"a": [1.255, 2.125], "b": ["1,250", "2,5"]}).to_excel(book := io.BytesIO())
+    with pytest.raises(ValueError, match="both decimal points"):
+        read(tmp_path, book.getvalue())
+    values = read(tmp_path, book.getvalue(), "--decimal", ",").values()
+    np.testing.assert_equal(values, {"a": [1.255, 2.125], "b": [1.25, 2.5]})
 
 
 @pytest.mark.parametrize(

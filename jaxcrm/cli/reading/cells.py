@@ -18,7 +18,7 @@ from .numerals import (
     WHOLE,
     WORD,
     is_number,
-    value_of,
+    read_numbers,
     values_of,
 )
 
@@ -80,7 +80,7 @@ class Cells:
             either = np.flatnonzero(self._forms == EITHER)
             self._values[either] = values_of(self._text(either), ",")
         # A gap that was given as a number may be spelled in other ways, as -999.0 is.
-        coded = np.isin(self._values, [value_of(gap) for gap in self._gaps])
+        coded = np.isin(self._values, read_numbers(list(self._gaps))[1])
         self._forms[coded] = GAP
         self._values[self._forms < WHOLE] = np.nan
 

@@ -1,5 +1,6 @@
 """Which of a file's columns are data: numbers, categories, or names that are carried along."""
 
+import itertools
 import re
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
@@ -104,9 +105,8 @@ def _sheet(data: bytes, options: Namespace) -> Sheet:
 
 
 def _numbers_name_the_rows(cells: Cells, name: str) -> bool:
-    sheet, identifier = cells.sheet, IDENTIFIER.fullmatch(name)
-    first = name == sheet.names[0]
-    if first and sheet.header and not sheet.header[0].strip() or identifier and cells.words(name):
+    first, identifier = name == cells.sheet.names[0], IDENTIFIER.fullmatch(name)
+    if identifier and cells.words(name):
         return True
     values = cells.numbers(name)
     if np.any(values % 1 > 0):
@@ -176,9 +176,13 @@ def _read(path: str, options: Namespace, insisted: Mapping[str, str], matrix: bo
     cells.settle_decimal([name for name in names if kinds[name] == NUMBERS])
 
     gaps, guessing = [], len(names) > 1 and not getattr(options, "histogram", False)
-    for name in names:
+    # R and pandas give no heading to the columns that name the rows.
+    unheaded = len(list(itertools.takewhile(lambda x: not x.strip(), cells.sheet.header or ())))
+    for place, name in enumerate(names):
         guessed = guessing and name not in flagged
-        if kinds[name] == NUMBERS:
+        if guessed and place < unheaded:
+            naming = True
+        elif kinds[name] == NUMBERS:
             naming = guessed and _numbers_name_the_rows(cells, name)
         elif kinds[name] == CATEGORIES:
             labels = cells.labels(name, JUDGED_ROWS)

@@ -52,13 +52,15 @@ def _translated(cells: list[str], table: dict[int, Any]) -> list[str]:
 
 
 def read_numbers(cells: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's form, and its value as from `value_of`. Cells that differ only in their digits
-    have one form, which is worked out once."""
+    """Each cell's form and its value. That is with a decimal point unless only a comma fits, and
+    NaN if it is no number. Cells that differ only in their digits have their form found once."""
     forms = np.fromiter(map(form_of, _translated(cells, _TO_ONES)), np.int8, len(cells))
     values = np.full(len(cells), np.nan)
     for decimal, fits in ((".", (forms >= WHOLE) & (forms != COMMA)), (",", forms == COMMA)):
         if fits.any():
             values[fits] = values_of(list(itertools.compress(cells, fits.tolist())), decimal)
+    overflowed = np.isinf(values)
+    forms[overflowed], values[overflowed] = WORD, np.nan
     return forms, values
 
 
@@ -73,9 +75,3 @@ def is_number(cell: str) -> bool:
 
 def is_word(cell: str) -> bool:
     return form_of(cell) == WORD
-
-
-def value_of(cell: str) -> float:
-    """With a decimal point unless only a comma fits, and NaN if it is no number."""
-    decimal = "," if form_of(cell) == COMMA else "."
-    return float(cell.translate(_TO_PLAIN[decimal])) if is_number(cell) else np.nan

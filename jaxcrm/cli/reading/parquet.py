@@ -6,7 +6,7 @@ import numpy as np
 
 from . import files
 from .grids import Grid, Origin, Sheet
-from .sheets import names_for
+from .sheets import SAMPLE, SUMMARY, names_for
 
 MOST_CELLS, MOST_UNPACKED = 2 * 10**7, 500 * 2**20
 KIND = "a Parquet file"
@@ -57,5 +57,10 @@ def parquet_sheet(data: bytes) -> Sheet:
     lengths = np.diff(grid.breaks)
     _check_size(grid.codes.size, sum(lengths[codes].sum() for codes in grid.codes))
     header = ["" if name.startswith("__index_level_") else name for name in table.column_names]
-    lines = np.arange(table.num_rows) + 1
-    return Sheet(header, names_for(header), grid, lines, Origin("Parquet"), [])
+    *labels, last = grid.text(grid.codes[0, -SAMPLE:])
+    notes = []
+    if labels and SUMMARY.fullmatch(last) and last not in labels:
+        notes.append(f"Left out the last row, below the table: {last!r}")
+        grid = grid._replace(codes=grid.codes[:, :-1])
+    lines = np.arange(grid.codes.shape[1]) + 1
+    return Sheet(header, names_for(header), grid, lines, Origin("Parquet"), notes)

@@ -11,7 +11,7 @@ import numpy as np
 from ...inputs.arguments import show
 from ...inputs.frames import distinct_names
 from .grids import Grid, Origin, Row, Sheet, coded
-from .numerals import is_number, is_word, value_of
+from .numerals import is_number, is_word, read_numbers
 
 # The layout is judged by so many rows and columns. So many rows may be titles, or notes below.
 SAMPLE, MOST_TITLES = 300, 20
@@ -43,7 +43,7 @@ def _usual_width(rows: list[Row]) -> int:
 
 
 def _numbers(cells: list[str], places: list[int]) -> np.ndarray:
-    return np.array([value_of(cells[j]) for j in places])
+    return read_numbers([cells[j] for j in places])[1]
 
 
 def _is_header(first: list[str], rest: list[list[str]], numeric: list[int]) -> bool:
@@ -86,7 +86,8 @@ def _start(rows: list[list[str]], width: int, header: bool | None) -> tuple[int,
         alone = all(len(x) == width for x in rows[place + 1 :][:MOST_TITLES])
         short = len(cells) == width - 1 > 1 and (all(map(is_word, cells)) or alone and not place)
         filled = _filled(cells)
-        if len(cells) != width and not short or 2 * len(filled) <= used > 2:
+        is_title = 2 * len(filled) <= used > 2 and not cells[-1].strip()
+        if is_title or len(cells) != width and not short:
             continue
         padded = [""] * short + cells
         words = sum(is_word(padded[j]) for j in numeric)
@@ -160,14 +161,15 @@ def sheet_of(rows: Iterator[Row], origin: Origin, has_header: bool | None) -> Sh
         raise ValueError("it has no rows. Check that it was saved.")
     top += itertools.islice(rows, SAMPLE if _usual_width(top) < SAMPLE else 0)
     width, notes = _usual_width(top), []
-    if top[0][1][0] == "#" and len(top[0][1]) == width + 1:  # as NumPy writes a header
-        del top[0][1][0]
+    opening = top[0][1]
+    if opening[0] == "#" and len(_filled(opening)) == width + 1:  # as NumPy writes a header
+        del opening[0]
     # The table need not start in the first column.
     margin = min(cells.index(_filled(cells)[0]) for _, cells in top)
     first, named = _start([cells[margin:] for _, cells in top], width - margin, has_header)
     line, header = top[first]
     if first:
-        notes.append(f"Left out the lines above line {line}: {show(_filled(top[0][1])[0])}")
+        notes.append(f"Left out the lines above line {line}: {show(_filled(opening)[0])}")
     if not named:
         notes.append("It has no header, so its columns are numbered")
         header = [""] * width

@@ -1,7 +1,6 @@
 """The rows of a sheet of an Excel workbook."""
 
 import io
-import itertools
 import zipfile
 from argparse import Namespace
 from collections.abc import Iterator
@@ -10,6 +9,7 @@ from typing import Any
 from ...inputs.arguments import show
 from . import files
 from .grids import Origin, Row
+from .numerals import EITHER, form_of
 
 # Counting the empty cells among the filled ones, which a workbook does not store.
 MOST_CELLS = 10**7
@@ -23,12 +23,20 @@ def _values(sheet: Any) -> Iterator[tuple[Any, ...]]:
         yield from sheet.iter_rows(values_only=True)
 
 
-def _filled(sheet: Any) -> Iterator[Row]:
+def _text(value: Any, decimal: str) -> str:
+    """A number is written so that its mark cannot be taken for one between thousands."""
+    if not isinstance(value, float):
+        return "" if value is None else str(value)
+    text = str(value) + "0" * (form_of(str(value)) == EITHER)
+    return text.replace(".", decimal)
+
+
+def _filled(sheet: Any, decimal: str = ".") -> Iterator[Row]:
     seen = letters = 0
     for line, values in enumerate(_values(sheet), 1):
         if (seen := seen + max(len(values), 1)) > MOST_CELLS:
             raise ValueError(f"it spans over {MOST_CELLS:,} cells, {files.TOO_LARGE}")
-        cells = ["" if value is None else str(value) for value in values]
+        cells = [_text(value, decimal) for value in values]
         # A text that many cells repeat is stored only once.
         if (letters := letters + sum(map(len, cells))) > files.MOST_BYTES:
             raise ValueError(f"it has over {files.MOST_BYTES >> 20} MB of text, {files.TOO_LARGE}")
@@ -62,9 +70,9 @@ def workbook_rows(data: bytes, options: Namespace) -> tuple[Iterator[Row], Origi
     with files.unless_damaged(KIND):
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     sheet = _chosen(book, options.sheet, options.sheet_flag)
-    rows = list(itertools.dropwhile(lambda row: row[0] <= (options.skip or 0), _filled(sheet)))
+    rows = [row for row in _filled(sheet, options.decimal or ".") if row[0] > (options.skip or 0)]
     width = max((len(cells) for _, cells in rows), default=0)
     if width * len(rows) > MOST_CELLS:
         raise ValueError(f"it spans over {MOST_CELLS:,} cells, {files.TOO_LARGE}")
     padded = ((line, cells + [""] * (width - len(cells))) for line, cells in rows)
-    return padded, Origin(f"the sheet {sheet.title!r}", decimal=options.decimal or ".", marked=True)
+    return padded, Origin(f"the sheet {sheet.title!r}", decimal=options.decimal, marked=True)
