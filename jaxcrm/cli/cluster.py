@@ -9,7 +9,7 @@ import numpy as np
 from .. import mixtures, plotting
 from ..inference.rounds import REASONS
 from ..inputs.frames import distinct_names
-from ..inputs.writing import aligned, some
+from ..inputs.writing import aligned, counted, some
 from .advice import gathered_warnings, print_warnings
 from .answers import add_columns, add_command, key_of
 from .output import check_targets, write_tables
@@ -45,7 +45,7 @@ def _answer(values: dict[str, np.ndarray], labels: np.ndarray, chances: np.ndarr
         for k, size in enumerate(sizes[:SHOWN_CLUSTERS])
     }
     return (
-        f"Found {len(sizes)} cluster{'s' * (len(sizes) > 1)}, of {some([f'{x:,}' for x in sizes])} "
+        f"Found {counted(len(sizes), 'cluster')}, of {some([f'{x:,}' for x in sizes])} "
         f"rows. Their medians, or commonest categories:\n\n{aligned(table)}\n\nRows whose cluster "
         f"has a probability under {SURE}: {np.sum(chances < SURE):,} of {len(labels):,}."
     )

@@ -30,9 +30,21 @@ def block_rows(columns: int) -> int:
     return max(SAMPLE_CELLS // columns // 256 * 256, SAMPLE_ROWS)
 
 
+def dense_blocks(cells: Any, columns: np.ndarray) -> Iterator[np.ndarray]:
+    """These columns of a sparse matrix, a block of rows at a time."""
+    cells, size = cells[:, columns], block_rows(len(columns))
+    for start in range(0, cells.shape[0], size):
+        yield cells[start : start + size].toarray()
+
+
+def spread_places(rows: int, columns: int) -> np.ndarray:
+    """Those of at most a block of the rows, evenly spaced."""
+    return np.arange(0, rows, -(-rows // block_rows(columns)))
+
+
 def spread_rows(cells: Any, columns: np.ndarray) -> np.ndarray:
     """At most a block of a sparse matrix's rows, evenly spaced."""
-    return cells[:: -(-cells.shape[0] // block_rows(len(columns)))][:, columns].toarray()
+    return cells[spread_places(cells.shape[0], len(columns))][:, columns].toarray()
 
 
 def finished(steps: Steps[T]) -> T:
@@ -150,9 +162,8 @@ class Model(Protocol):
 
 def settled_blocks(model: Model, state: State, cells: Any) -> Iterator[tuple[Any, State]]:
     """The rows of a sparse matrix, block by block: their problem, and the state for them."""
-    cells, size = cells[:, model.columns], block_rows(len(model.columns))
-    for start in range(0, cells.shape[0], size):
-        problem = model.problem(cells[start : start + size].toarray(), room=size * (start > 0))
+    for place, y in enumerate(dense_blocks(cells, model.columns)):
+        problem = model.problem(y, room=block_rows(len(model.columns)) * (place > 0))
         yield problem, problem.settled(state)
 
 

@@ -37,7 +37,8 @@ def _counts(columns: Columns, most: int | None) -> np.ndarray:
     refuse_annotations(columns)
     names = columns.named(NUMBERS)
     cells = np.column_stack([np.nan_to_num(columns.cells.numbers(name)) for name in names])
-    for row, column in np.argwhere((cells < 0) | (cells % 1 > 0) | (cells > (most or np.inf)))[:1]:
+    if len(bad := np.argwhere((cells < 0) | (cells % 1 > 0) | (cells > (most or np.inf)))):
+        row, column = bad[0]
         raise ValueError(
             f"line {columns.sheet.lines[row]} has {cells[row, column]:g} in the column "
             f"{names[column]!r}, where a whole count{f' of at most --units {most}' * bool(most)} "

@@ -9,9 +9,6 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import chardet
-import clevercsv
-
 from ...inputs.arguments import show
 from .grids import Origin, Row
 from .numerals import is_number, is_word
@@ -31,6 +28,8 @@ Lines = Callable[[], Iterator[str]]
 
 
 def _encoding(data: bytes) -> str:
+    import chardet  # only here, as every command imports this file
+
     found = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=ENCODINGS)["encoding"]
     if found is None:
         raise ValueError(NO_TEXT)
@@ -70,6 +69,8 @@ def _is_spaced(sample: list[str]) -> bool:
 
 
 def _separator(sample: list[str], decimal: str | None) -> str:
+    import clevercsv  # it takes a tenth of a second, which `jaxcrm plan` need not pay
+
     top, *rest = sample
     if all(map(is_number, rest)) and rest:
         if decimal == "," or not any("," in line for line in rest):

@@ -1,7 +1,6 @@
 """What is fixed in a fit with gamma laws, and the review of what its search found."""
 
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -10,7 +9,16 @@ from jax.sharding import Mesh
 from ...inputs.matrices import Matrix
 from ...inputs.messages import Cause, Finding
 from ...processes.base import Process
-from ..law import Findings, Steps, Uses, block_rows, finished, spread_rows
+from ..law import (
+    Findings,
+    Steps,
+    Uses,
+    block_rows,
+    dense_blocks,
+    finished,
+    spread_places,
+    spread_rows,
+)
 from ..moves import LEARNED, unused_entries
 from . import masks as masking
 from . import mixing
@@ -95,17 +103,12 @@ class GammaModel(NamedTuple):
         sample = Sample(self.cells, np.nan_to_num(y), depth, self.base, self.known, self.discover)
         return GammaProblem(sample, depths, self.tilt, mesh, room)
 
-    def _blocks(self, pools: Pools, cells: Any) -> Iterator[Rows]:
-        cells, size = cells[:, self.columns], block_rows(len(self.columns))
-        for start in range(0, cells.shape[0], size):
-            y = cells[start : start + size].toarray()
-            yield Rows.of(y, self._depths(y), pools)
-
     def _tallies(
         self, masks: Masks, pools: Pools, cells: Any, ends: Any = None
     ) -> Steps[list[tuple[Rows, Tally]]]:
         total, done, tallies = cells.shape[0], 0, []
-        for rows in self._blocks(pools, cells):
+        for y in dense_blocks(cells, self.columns):
+            rows = Rows.of(y, self._depths(y), pools)
             steps = masking.tallied(self.cells, masks, pools, rows, total, ends)
             tallies.append((rows, (yield from _as_part(steps, done / total, len(rows.y) / total))))
             done += len(rows.y)
@@ -122,7 +125,7 @@ class GammaModel(NamedTuple):
         y = y[self._depths(y)[:, 0] > 0]
         prior = first_prior(state, len(entries), len(y), self.cells._size_spread)
         profiles = np.vstack([state.profiles, self.known[entries]])
-        masks = Masks(profiles, state.noise + 0 * self.base, prior, np.arange(state.size))
+        masks = Masks(profiles, state.noise, prior, np.arange(state.size))
         pools = masks.pools(self.cells)
 
         rows = Rows.of(y, self._depths(y), pools)
@@ -161,8 +164,7 @@ class GammaModel(NamedTuple):
         self, state: State, masks: Masks, pools: Pools, cells: Any, uses: Uses
     ) -> np.ndarray:
         """From a sample of the rows, with those that have the most of each factor."""
-        total = cells.shape[0]
-        spread = np.arange(0, total, -(-total // block_rows(len(self.columns))))
+        spread = spread_places(cells.shape[0], len(self.columns))
         places = np.union1d(spread, np.argsort(-uses.usage, axis=0)[:8])
         y = cells[places][:, self.columns].toarray()
         rows = Rows.of(y, self._depths(y), pools)
