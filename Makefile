@@ -31,7 +31,7 @@ test-newest:
 # anndata holds pandas back, so the newest pandas is tried apart from it.
 test-pandas: $(VENV)/test
 	$(BIN)/pip install -q --no-deps --upgrade --target $(VENV)/pandas pandas
-	PYTHONPATH=$(VENV)/pandas $(BIN)/pytest -q tests/inputs tests/cli/test_reading.py tests/cli/test_layouts.py
+	PYTHONPATH=$(VENV)/pandas $(BIN)/pytest -q tests/arguments tests/tables tests/cli/test_reading.py tests/cli/test_layouts.py
 
 lint: $(VENV)/test
 	$(BIN)/ruff check .

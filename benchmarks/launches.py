@@ -25,7 +25,7 @@ from jaxcrm.distributions import CRMReparam, DirichletProcess, TruncatedNCRM
 from jaxcrm.factors import Counts as CountCells
 from jaxcrm.factors.gamma import ascent
 from jaxcrm.factors.slab import ascent as slab
-from jaxcrm.factors.slab.priors import Weights
+from jaxcrm.factors.slab.priors import ChanceDensity
 from jaxcrm.factors.slab.state import Factors
 from jaxcrm.mixtures.sampler import hamiltonian
 
@@ -179,18 +179,21 @@ def factors() -> Iterator[Case]:
     def side(items: int) -> ascent.Gammas:
         return ascent.Gammas(*np.ones((3, items, slots)), np.ones((1, slots)), np.ones((1, slots)))
 
-    block, on = ascent.Block(np.ones((rows, columns)), *np.ones((2, rows, 1))), np.ones(slots, bool)
+    block, on = (
+        ascent.CountBlock(np.ones((rows, columns)), *np.ones((2, rows, 1))),
+        np.ones(slots, bool),
+    )
     entries = side(columns)._replace(prior_scale=np.ones((columns, slots)))
     ones = np.ones(columns)
-    given = ascent.Tilt(*np.ones((3, 256))), ascent.Setting(on, on, True, 0.0, 1.0, ones)
+    given = ascent.Tilt(*np.ones((3, 256))), ascent.GammaSetting(on, on, True, 0.0, 1.0, ones)
     yield Case(
         "a round of factors, 1,024 × 2,000",
         ascent.ascent_for(CountCells),
         (side(rows), entries, block, *given),
     )
     beliefs = slab.Beliefs(Factors.blank(rows, columns, slots), ones, ones)
-    cells = slab.Block(block.y, block.y, block.is_row)
-    given = Weights(*np.ones((3, 113))), slab.Setting(on, on, True, 1.0, ones, ones)
+    cells = slab.RealBlock(block.y, block.y, block.is_row)
+    given = ChanceDensity(*np.ones((3, 113))), slab.SlabSetting(on, on, True, 1.0, ones, ones)
     yield Case("the same of real cells, with gaps", slab.ascend, (beliefs, cells, *given))
 
 

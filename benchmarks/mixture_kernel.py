@@ -18,8 +18,7 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer import NUTS
 from scipy import stats
 
-from jaxcrm.backend.compiling import compiled
-from jaxcrm.backend.effort import LOOPED
+from jaxcrm.backend.compiling import compiled_loop
 from jaxcrm.distributions import DirichletProcess, SlotGibbs
 from jaxcrm.inference import infer
 
@@ -120,9 +119,7 @@ def growth() -> None:
         kernel, args = SlotGibbs(NUTS(model)), (three_groups(n), 20)
         state = kernel.init(KEY, 40, None, args, {})
         step = functools.partial(kernel.sample, model_args=args, model_kwargs={})
-        program = (
-            compiled(lambda state, step=step: step(state), effort=LOOPED).lower(state).compile()
-        )
+        program = compiled_loop(lambda state, step=step: step(state)).lower(state).compile()
         for _ in range(40):
             state = program(state)
         (seconds,) = race(functools.partial(program, state), rounds=9)

@@ -11,7 +11,6 @@ import numpy as np
 
 import jaxcrm as crm
 from jaxcrm.backend.compiling import compiled
-from jaxcrm.backend.effort import WIDE
 from jaxcrm.distributions import DirichletProcess, TruncatedCRM
 from jaxcrm.numerics import variates
 
@@ -124,7 +123,7 @@ def _measure(case: Case) -> tuple[float, float, float]:
     """The library's time, the baseline's, and that of the uniform numbers alone."""
     ours = case.ours()
     count = KINDS[case.kind][1] * int(np.count_nonzero(ours().levels))
-    uniforms, key = compiled(variates.uniform, static=(1,), effort=WIDE), jax.random.key(0)
+    uniforms, key = compiled(variates.uniform, static=(1,)), jax.random.key(0)
     fast, slow, million = race(ours, case.theirs(), lambda: uniforms(key, (1000, 1024)), seconds=2)
     return fast, slow, million * count / 1_024_000
 

@@ -85,7 +85,7 @@ def _members(cls: type) -> Iterator[str]:
 def _entry(title: str, value: Any) -> str:
     parts = [f"## {title}"]
     bases = getattr(value, "__bases__", ())
-    for one in (value, *(base for base in bases if base.__module__ == abilities.__name__)):
+    for one in (value, *(base for base in bases if base in vars(abilities).values())):
         parts += [_markdown(one.__doc__), "\n".join(_members(one)) if inspect.isclass(one) else ""]
     return "\n\n".join(filter(None, parts))
 

@@ -1,17 +1,18 @@
 """Truncated completely random measures on JAX."""
 
-from typing import NoReturn
+import importlib
+from typing import TYPE_CHECKING, Any
 
-from . import cli  # noqa: F401  # first, so that the command heeds Ctrl-C while JAX is imported
+from . import _ctrl_c  # noqa: F401  # it must come before JAX
 
 # isort: split
-from . import _released, distributions, factors, inference, mixtures, species  # noqa: F401
+from . import distributions, inference, pickled
+from .backend.cache import use_cache
 from .bounds.closed_forms import closed_form_bound
 from .bounds.costs import expected_atoms, expected_cost, expected_rejections
 from .bounds.exact import bound, log_bound, truncation_error
 from .bounds.hyperprior import Hyperprior
 from .bounds.monte_carlo import Estimate, estimate_bound, miss_probability
-from .cli.cache import use_cache
 from .likelihoods import (
     Bernoulli,
     Categorical,
@@ -44,6 +45,9 @@ from .representations.size_biased import SizeBiased
 from .representations.thinning import Thinning
 from .representations.via_gamma import via_gamma
 from .sampling import Atoms, sample, sample_traits
+
+if TYPE_CHECKING:
+    from . import factors, mixtures, species
 
 __version__ = "0.5.0"
 
@@ -105,7 +109,18 @@ __all__ = [
     "via_gamma",
 ]
 
+pickled.name_classes_of(__name__)
+__path__.append(pickled.old_modules(__name__))
 
-def __getattr__(name: str) -> NoReturn:
-    remedy = f" Write: from jaxcrm.distributions import {name}" * (name in distributions.__all__)
-    raise AttributeError(f"module 'jaxcrm' has no attribute {name!r}.{remedy}")
+
+def __getattr__(name: str) -> Any:
+    if name in ("factors", "mixtures", "species"):  # the ready fits load on first use
+        return importlib.import_module(f"{__name__}.{name}")
+    message = f"module 'jaxcrm' has no attribute {name!r}."
+    if name in distributions.__all__:
+        message += f" Write: from jaxcrm.distributions import {name}"
+    raise AttributeError(message)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

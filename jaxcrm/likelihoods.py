@@ -13,13 +13,13 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
+from .arguments.checks import instance, numbers
+from .arguments.conditions import Checked, Condition, positive
 from .backend.compiling import broadcasting, compiled
-from .backend.elementary import log, log1mexp, log_sigmoid, softplus
-from .backend.precision import pick, real, tiny
-from .inputs.arguments import instance, numbers
-from .inputs.checked import Checked, Condition, positive
 from .numerics import variates
+from .numerics.elementary import log, log1mexp, log_sigmoid, softplus
 from .numerics.extension import extended
+from .numerics.precision import pick, real, tiny
 from .numerics.special import linear_below, log_rising, log_softplus, safe_exp
 
 

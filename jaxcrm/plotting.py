@@ -7,10 +7,9 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from . import factors
+from .arguments.checks import instance, scalar
 from .bounds.costs import expected_cost
 from .bounds.exact import truncation_error
-from .inputs.arguments import instance, scalar
-from .inputs.columns import REAL
 from .likelihoods import Likelihood
 from .mixtures import Fit
 from .mixtures.families.gaps import from_neighbours
@@ -20,6 +19,7 @@ from .representations.base import Representation
 from .representations.resolve import Truncatable, as_representation
 from .sampling import Atoms
 from .species import Survey
+from .tables.columns import REAL
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

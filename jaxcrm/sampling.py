@@ -11,15 +11,17 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
-from .backend.compiling import compiled
-from .backend.effort import BRIEF, FEW, WIDE, Effort, by_size
+from .arguments import checks
+from .arguments.batching import batch_shape, over_batch, over_events
+from .arguments.conditions import is_valid
+from .backend.compiling import (
+    compiled,
+    compiled_by_size,
+)
 from .backend.platforms import outermost
-from .backend.precision import nan_unless, real
 from .backend.unstable import eagerly
-from .inputs import arguments
-from .inputs.batching import batch_shape, over_batch, over_events
-from .inputs.checked import is_valid
 from .likelihoods import Categorical, Likelihood, as_likelihood
+from .numerics.precision import nan_unless, real
 from .numerics.special import log_shares
 from .numerics.variates import Shape
 from .representations.base import Representation
@@ -66,7 +68,7 @@ class Atoms(eqx.Module):
 normalize = compiled(log_shares)
 
 
-@functools.partial(compiled, effort=by_size)
+@compiled_by_size
 def _log_counts(representation: Representation, level: float) -> Array:
     """Compiled apart from the sampler, as the default capacity needs it first."""
     fixed = jax.lax.stop_gradient(representation)
@@ -80,9 +82,17 @@ def _given_capacity(representation: Representation, capacity: Any) -> int | None
     if not representation._has_capacity:
         raise ValueError(
             f"capacity must be left out for {representation!r}, which has exactly `level` slots; "
-            f"got {arguments.show(capacity)}."
+            f"got {checks.show(capacity)}."
         )
-    return arguments.whole("capacity", capacity, least=1)
+    return checks.whole("capacity", capacity, least=1)
+
+
+def largest_mean_count(representation: Representation, level: float, logs: Any = None) -> float:
+    """The largest mean number of atoms in a concrete batch. `logs` may have their logs already."""
+    if logs is None or checks.is_traced(logs):
+        with eagerly():
+            logs = _log_counts(representation, float(level))
+    return math.exp(min(np.max(np.asarray(logs)), 700.0))  # a larger one would overflow
 
 
 def choose_capacity(
@@ -90,15 +100,12 @@ def choose_capacity(
 ) -> int:
     if (given := _given_capacity(representation, capacity)) is not None:
         return given
-    if arguments.is_traced(representation):
+    if checks.is_traced(representation):
         raise ValueError(
             "capacity must be given when the parameters are traced, because it sets the size of "
             "an array. With m the largest expected_atoms(...), m + 8√m + 10 will do."
         )
-    if log_counts is None or arguments.is_traced(log_counts):
-        with eagerly():
-            log_counts = _log_counts(representation, float(level))
-    mean = math.exp(min(np.max(np.asarray(log_counts)), 700.0))
+    mean = largest_mean_count(representation, level, log_counts)
     if not mean < 2**31:
         raise ValueError(
             f"level {level} gives {mean:.3g} atoms in each draw. Lower it, or the mass."
@@ -115,15 +122,13 @@ def sample_axes_first(x: Array, batch: Shape, shape: Shape) -> Array:
     return jnp.moveaxis(x, range(len(batch)), range(len(shape), len(shape) + len(batch)))
 
 
-def _effort(key: Array, representation: Representation, *rest: Any) -> Effort:
+def _atoms_drawn(key: Array, representation: Representation, *rest: Any) -> int:
     *_, level, shape, capacity = rest
-    atoms = math.prod(
-        (*shape, *batch_shape(representation), representation._slots(level, capacity))
-    )
-    return BRIEF if atoms <= FEW else WIDE
+    slots = representation._slots(level, capacity)
+    return math.prod((*shape, *batch_shape(representation), slots))
 
 
-@functools.partial(compiled, static=(4, 5, 6, 7), effort=_effort)
+@functools.partial(compiled_by_size, static=(4, 5, 6, 7), size=_atoms_drawn)
 def _sample(
     key: Array,
     representation: Representation,
@@ -182,21 +187,21 @@ def sample(
         >>> atoms.log_weights.shape
         (1000, 20)
     """
-    key, representation = arguments.random_key(key), as_representation(representation)
-    level, shape = arguments.whole("level", level), arguments.shape_of("shape", shape)
+    key, representation = checks.random_key(key), as_representation(representation)
+    level, shape = checks.whole("level", level), checks.shape_of("shape", shape)
     if base is not None:
-        arguments.instance("base", base, Distribution, "a NumPyro distribution")
+        checks.instance("base", base, Distribution, "a NumPyro distribution")
     given = _given_capacity(representation, capacity)
     counted = representation._has_capacity
     log_counts = _log_counts(representation, float(level)) if counted else -math.inf
     capacity = choose_capacity(representation, level, None, log_counts) if given is None else given
     size = (*shape, *batch_shape(representation), representation._slots(level, capacity))
-    arguments.allocatable(size, "Lower shape or level, or draw in several calls.")
-    raises = outermost() and not arguments.is_traced(key, representation, base)
+    checks.allocatable(size, "Lower shape or level, or draw in several calls.")
+    raises = outermost() and not checks.is_traced(key, representation, base)
     atoms, valid = _sample(key, representation, log_counts, base, raises, level, shape, capacity)
-    if not arguments.is_traced(valid, atoms.overflowed):
-        if not valid and not arguments.is_traced(representation):
-            raise ValueError(f"{representation!r} {arguments.ROUNDED_AWAY}")
+    if not checks.is_traced(valid, atoms.overflowed):
+        if not valid and not checks.is_traced(representation):
+            raise ValueError(f"{representation!r} {checks.ROUNDED_AWAY}")
         if capacity and np.asarray(atoms.overflowed).any():
             raise OverflowError(
                 f"capacity {capacity} is too small: {np.sum(atoms.overflowed)} draws overflow. "
@@ -231,7 +236,7 @@ def sample_rows(key: Array, likelihood: Likelihood, log_weights: Array, shape: S
 
 
 def refuse_heavy_weights(likelihood: Likelihood, log_weights: Any) -> None:
-    if arguments.is_traced(log_weights):
+    if checks.is_traced(log_weights):
         return
     largest = np.max(np.asarray(log_weights), initial=-np.inf)
     if largest > math.log(likelihood.upper):
@@ -242,7 +247,7 @@ def refuse_heavy_weights(likelihood: Likelihood, log_weights: Any) -> None:
 
 
 def refuse_failed_counts(counts: Array, likelihood: Likelihood, log_weights: Array) -> None:
-    if isinstance(likelihood, Categorical) or arguments.is_traced(counts):
+    if isinstance(likelihood, Categorical) or checks.is_traced(counts):
         return
     if np.all(np.asarray(counts) >= 0):
         return
@@ -261,10 +266,10 @@ def sample_traits(key: Array, atoms: Atoms, likelihood: Likelihood, n: int) -> A
         `(*shape, n)`, which are -1 for an empty truncation. Under `jit`, a count that is undefined
         or too large for an integer is -1; called eagerly, it raises.
     """
-    key = arguments.random_key(key)
-    atoms = arguments.instance("atoms", atoms, Atoms, "the Atoms that sample returns")
-    likelihood, n = as_likelihood(likelihood), arguments.whole("n", n)
-    arguments.allocatable((n, *atoms.log_weights.shape), "Lower n, or draw in several calls.")
+    key = checks.random_key(key)
+    atoms = checks.instance("atoms", atoms, Atoms, "the Atoms that sample returns")
+    likelihood, n = as_likelihood(likelihood), checks.whole("n", n)
+    checks.allocatable((n, *atoms.log_weights.shape), "Lower n, or draw in several calls.")
     refuse_heavy_weights(likelihood, atoms.log_weights)
     counts = sample_rows(key, likelihood, atoms.log_weights, (n,))
     refuse_failed_counts(counts, likelihood, atoms.log_weights)

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from . import factors, mixtures
+from .arguments.checks import whole
 from .factors.moves import LEARNED
 from .inference.diagnostics import Unconverged
-from .inputs.arguments import whole
-from .inputs.caller import warn
+from .reporting.caller import warn
 
 try:
     from sklearn.base import (

@@ -22,8 +22,6 @@ Draw = Callable[[Array, int], T]
 
 # Working arrays of this many elements stay in cache, and their memory is reused between blocks.
 BLOCK = 2**17
-# A draw that inverts a function builds a table in each block, which larger blocks repay.
-ROWS_WITH_TABLE, POOL_WITH_TABLE = 2**19, 2**18
 
 
 @jax.custom_jvp
@@ -87,30 +85,25 @@ def in_blocks(draw: Draw[T], key: Array, rows: int, most: int, needed: Array | N
     return by_platform(in_turn, at_once)
 
 
-def draw_rows(
-    draw: Draw[Array], key: Array, shape: tuple[int, ...], width: int, inverts: bool = False
-) -> Array:
+def draw_rows(draw: Draw[Array], key: Array, shape: tuple[int, ...], width: int) -> Array:
     """Independent rows of `width` numbers, one for each index of `shape`."""
-    block = ROWS_WITH_TABLE if inverts else BLOCK
-    rows = in_blocks(draw, key, math.prod(shape), block // max(width, 1))
+    rows = in_blocks(draw, key, math.prod(shape), BLOCK // max(width, 1))
     return rows.reshape(*shape, *rows.shape[1:])
 
 
-def deal(
-    draw: Draw[T], key: Array, counts: Array, capacity: int, fill: float, inverts: bool = False
-) -> T:
+def deal(draw: Draw[T], key: Array, counts: Array, capacity: int, fill: float) -> T:
     """Independent values in the first `counts` of `capacity` slots, and anything in the others.
 
     About a share `fill` of the slots is expected to be used.
     """
-    shape, block = (*counts.shape, capacity), POOL_WITH_TABLE if inverts else BLOCK
-    if (slots := math.prod(shape)) <= block:
+    shape = (*counts.shape, capacity)
+    if (slots := math.prod(shape)) <= BLOCK:
         return jax.tree.map(lambda x: x.reshape(shape), draw(key, slots))
     # Draw one pool that is only as long as needed, and give each row its stretch.
     ends = jnp.cumsum(counts.ravel(), dtype=int)
     places = (ends.reshape(counts.shape) - counts)[..., None] + jnp.arange(capacity)
     likely = slots * max(fill, 0.25)
-    pool = in_blocks(draw, key, slots, math.ceil(likely / math.ceil(likely / block)), ends[-1])
+    pool = in_blocks(draw, key, slots, math.ceil(likely / math.ceil(likely / BLOCK)), ends[-1])
     return jax.tree.map(
         lambda x: x.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False), pool
     )

@@ -1,38 +1,46 @@
-"""`jax.jit` for the library's entry points, whatever settings and mesh the caller has."""
+"""`jax.jit` for the library's entry points, whatever settings and mesh the caller has.
+
+An entry point says what kind of work it is by the function that compiles it. How hard XLA then
+works on it is decided here.
+"""
 
 import functools
-import gc
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple, TypeVar
+from contextvars import ContextVar
+from typing import Any, TypeVar
 
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
 from jax.stages import Compiled, Lowered
 
-from .effort import USUAL, Effort, options_for
+from . import effort
 from .platforms import CPU, assumed, known_platform
-from .precision import dtype
 from .threads import side_by_side
 from .unstable import outermost, settings
 
 T = TypeVar("T")
 
+# An entry point keeps the programs of so many shapes and levels. A program holds about a hundred
+# memory maps, and Linux aborts a process that needs over 65,530.
+MOST_PROGRAMS = 64
+# Work on up to this many numbers ends within a few milliseconds, however it is compiled.
+FEW = 2048
+# A program that runs a few times in all can afford this many before a slower compilation pays.
+FEW_IN_A_SEARCH = 2**18
 
-class Signature(NamedTuple):
-    """All that the program of an eager call depends on."""
-
-    function: Callable[..., Any]
-    static: tuple[Any, ...]
-    structure: Any
-    types: tuple[Any, ...]
-    precision: str
-    effort: Effort
+_few = ContextVar("few", default=FEW)
 
 
-# The command sets this, to find a program by its signature, or else build it.
-store: Callable[[Signature, Callable[[], Compiled]], Compiled] | None = None
+@contextmanager
+def few_calls() -> Iterator[None]:
+    """Marks work whose programs will run a few times, and not again."""
+    token = _few.set(FEW_IN_A_SEARCH)
+    try:
+        yield
+    finally:
+        _few.reset(token)
 
 
 @contextmanager
@@ -58,16 +66,8 @@ def _on_automatic_axes(function: Callable[..., T], arguments: Any) -> T:
         return run(*arguments)
 
 
-def compiled(
-    function: Callable[..., T],
-    static: tuple[int, ...] = (),
-    effort: Effort | Callable[..., Effort] = USUAL,
-) -> Callable[..., T]:
-    """Compile a function of positional arguments, of which those at `static` are not traced.
-
-    `effort` may depend on the arguments. It counts only outside other transformations, as only
-    there may options be set.
-    """
+def _jitted(function: Callable[..., T], static: tuple[int, ...], options: effort.Effort) -> Any:
+    """A new `jit` of the function. JAX frees its programs once nothing refers to it."""
 
     @functools.wraps(function)
     def traced(*arguments: Any) -> T:
@@ -79,65 +79,112 @@ def compiled(
             arrays = [None if i in static else x for i, x in enumerate(arguments)]
             return _on_automatic_axes(of_arrays, arrays)
 
-    @functools.cache
-    def jitted(effort: Effort) -> Any:
-        return jax.jit(traced, static_argnums=static, compiler_options=options_for(effort))
+    return jax.jit(traced, static_argnums=static, compiler_options=effort.options_for(options))
 
-    def effort_for(arguments: Any) -> Effort:
-        if not (outermost() and jax.default_backend() == CPU):
-            return ()
-        return effort(*arguments) if callable(effort) else effort
+
+def _compiled(
+    function: Callable[..., T], static: tuple[int, ...], choose: Callable[..., effort.Effort]
+) -> Callable[..., T]:
+    @functools.lru_cache(MOST_PROGRAMS)
+    def jitted(options: effort.Effort, *signature: Any) -> Any:
+        return _jitted(function, static, options)
+
+    def jitted_for(arguments: Any) -> Any:
+        # JAX takes options only outside other transformations, and these are a CPU's.
+        options = choose(*arguments) if outermost() and jax.default_backend() == CPU else ()
+        leaves, structure = jax.tree.flatten(
+            [x for i, x in enumerate(arguments) if i not in static]
+        )
+        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+        return jitted(options, structure, shapes, *(arguments[i] for i in static))
 
     def lower(*arguments: Any) -> Lowered:
         with assumed(known_platform()):
-            return jitted(effort_for(arguments)).lower(*arguments)
+            return jitted_for(arguments).lower(*arguments)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> T:
-        chosen = effort_for(arguments)
         with assumed(known_platform()):
-            if store is None or not chosen:
-                return jitted(chosen)(*arguments)
-            arrays = tuple(x for i, x in enumerate(arguments) if i not in static)
-            leaves, structure = jax.tree.flatten((arrays, {}))
-            types = tuple((x.shape, x.dtype.name, x.weak_type) for x in map(jax.typeof, leaves))
-            fixed = tuple(arguments[i] for i in static)
-            signature = Signature(call, fixed, structure, types, dtype().name, chosen)
-            return store(signature, lambda: jitted(chosen).lower(*arguments).compile())(*arrays)
+            return jitted_for(arguments)(*arguments)
 
     call.lower = lower  # type: ignore[attr-defined]
     return call
 
 
-@contextmanager
-def tracing() -> Iterator[None]:
-    """Tracing makes many objects that last, and searching them takes a quarter of its time."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if collecting:
-            gc.enable()
+def compiled(function: Callable[..., T], static: tuple[int, ...] = ()) -> Callable[..., T]:
+    """Compile a function of positional arguments, of which those at `static` are not traced."""
+    return _compiled(function, static, lambda *_: effort.USUAL)
+
+
+def compiled_briefly(function: Callable[..., T], static: tuple[int, ...] = ()) -> Callable[..., T]:
+    """`compiled`, for work that takes little time in all, such as the start of a chain."""
+    return _compiled(function, static, lambda *_: effort.BRIEF)
+
+
+def _largest_argument(*arguments: Any) -> int:
+    return max((getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments)), default=1)
+
+
+def compiled_by_size(
+    function: Callable[..., T],
+    static: tuple[int, ...] = (),
+    size: Callable[..., int] = _largest_argument,
+) -> Callable[..., T]:
+    """`compiled`, for work that goes over about `size(*arguments)` numbers, and may be small."""
+
+    def choose(*arguments: Any) -> effort.Effort:
+        return effort.BRIEF if size(*arguments) <= _few.get() else effort.USUAL
+
+    return _compiled(function, static, choose)
+
+
+def compiled_batch(function: Callable[..., T], static: tuple[int, ...] = ()) -> Callable[..., T]:
+    """`compiled`, for a long formula that is mapped over many members."""
+    return _compiled(function, static, lambda *_: effort.THOROUGH)
+
+
+def compiled_loop(
+    function: Callable[..., T],
+    static: tuple[int, ...] = (),
+    unless: Callable[..., bool] = lambda *_: False,
+) -> Callable[..., T]:
+    """`compiled`, for many steps on small arrays, as in a Markov chain. `unless(*arguments)` says
+    when the arrays are not small."""
+
+    def choose(*arguments: Any) -> effort.Effort:
+        return effort.USUAL if unless(*arguments) else effort.LOOPED
+
+    return _compiled(function, static, choose)
+
+
+def compiled_array_loop(
+    function: Callable[..., T], static: tuple[int, ...] = ()
+) -> Callable[..., T]:
+    """`compiled`, for many steps that each update large arrays."""
+    return _compiled(function, static, lambda *_: effort.LOOPED_WIDE)
 
 
 def program_of(function: Any, *arguments: Any) -> Compiled:
     """A `compiled` function's program, which any thread can run. Ctrl-C stops the wait for it."""
-    with tracing():
-        lowered = function.lower(*arguments)
-    return side_by_side([lowered.compile])[0]
+    return side_by_side([function.lower(*arguments).compile])[0]
 
 
-_programs: dict[Any, Compiled] = {}
 _compiling = threading.Lock()
+
+
+@functools.lru_cache(MOST_PROGRAMS)
+def _shelf(*key: Any) -> list[Compiled]:
+    """The place for one program. It is empty until that is compiled."""
+    return []
 
 
 def shared_program(function: Any, *arguments: Any) -> Compiled:
     """`program_of`, which threads that ask at the same time compile only once."""
     types = tuple((x.shape, x.dtype) for x in jax.tree.leaves(arguments))
-    key = function, types, dtype(), known_platform(), settings()["jax_default_device"]
-    if key not in _programs:
+    precision, device = settings()["jax_enable_x64"], settings()["jax_default_device"]
+    key = function, types, precision, device, known_platform()
+    if not (shelf := _shelf(*key)):
         with _compiling:
-            if key not in _programs:
-                _programs[key] = program_of(function, *arguments)
-    return _programs[key]
+            if not (shelf := _shelf(*key)):
+                shelf.append(program_of(function, *arguments))
+    return shelf[0]

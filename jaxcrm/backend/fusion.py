@@ -7,16 +7,12 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from . import control
-from .autodiff import partial_jvp
-from .compiling import broadcasting
-from .elementary import VECTOR_FROM
 from .platforms import by_platform, repeated
 
 T = TypeVar("T")
-Term = Callable[..., Array]
 
 # Below this many elements, one more kernel costs more than it saves.
 STAGED_FROM = 4096
@@ -72,16 +68,6 @@ def once(tree: T) -> T:
     return stored(tree) if repeated.value else tree
 
 
-def only_if(wanted: Array | bool, function: Callable[[], T], otherwise: T) -> T:
-    """A CPU skips work that is not wanted. An accelerator does it all the same, and never waits."""
-    if isinstance(wanted, bool):
-        return function() if wanted else otherwise
-    return by_platform(
-        lambda: control.cond(wanted, function, lambda: otherwise),
-        lambda: jax.tree.map(functools.partial(jnp.where, wanted), function(), otherwise),
-    )
-
-
 def few_steps(count: int, step: Callable[[T], T], state: T) -> T:
     """`step`, so many times. A CPU compiles it once, and an accelerator fuses the repeats."""
     step = jax.jit(step)
@@ -89,42 +75,3 @@ def few_steps(count: int, step: Callable[[T], T], state: T) -> T:
         lambda: control.fori_loop(count, lambda _, state: step(state), state),
         lambda: functools.reduce(lambda state, _: step(state), range(count), state),
     )
-
-
-def settled(x: Array) -> Array:
-    """`x`, with the same rounding for all its uses.
-
-    XLA may otherwise compute it twice. For a GPU it also takes x / sum(x) for a softmax, and then
-    spends many minutes on fusing a long formula into that.
-    """
-    return lax.optimization_barrier(x)
-
-
-def _sum_along_an_axis(term: Term, nodes: Array, weights: Array, *arrays: Array) -> Array:
-    return jnp.sum(weights * term(nodes, *(x[..., None] for x in arrays)), axis=-1)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-@broadcasting()
-def node_sum(term: Term, nodes: Array, weights: Array, *arrays: Array) -> Array:
-    """Σ_j weights[j] · term(nodes[j], *arrays). Unrolled, a short sum vectorizes over `arrays`."""
-    if max(x.size for x in arrays) < VECTOR_FROM:
-        return _sum_along_an_axis(term, nodes, weights, *arrays)
-    traced = jax.jit(term)
-
-    def unrolled(*arrays: Array) -> Array:
-        pairs = zip(jnp.unstack(nodes), jnp.unstack(weights), strict=True)
-        return functools.reduce(jnp.add, (weight * traced(node, *arrays) for node, weight in pairs))
-
-    return by_platform(
-        functools.partial(staged, unrolled, least=0),
-        functools.partial(_sum_along_an_axis, term, nodes, weights),
-        *arrays,
-    )
-
-
-@functools.partial(node_sum.defjvp, symbolic_zeros=True)
-@broadcasting()
-def _(term: Term, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # The derivative of the unrolled sum would compile a kernel for each node.
-    return partial_jvp(functools.partial(_sum_along_an_axis, term), primals, tangents)

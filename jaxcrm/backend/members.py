@@ -68,11 +68,37 @@ def in_parts(function: Callable[[Any], T], members: Any, numbers: int) -> T:
     )
 
 
+def wants_fixed_steps() -> bool:
+    """Whether a loop gains by a bound that is known when it compiles. A CPU's does not."""
+    return known_platform() != CPU
+
+
+def total_of_chunks(
+    chunk: Callable[[Array], Any], total: Callable[..., T], nothing: T, count: Array, most: int
+) -> T:
+    """`total` over the rows of the chunks from 0 to `count` - 1, each a tuple of arrays.
+
+    A row of `nothing`, or of a later chunk, must not change it. If `count` is known to be at most
+    `most`, and that is not 0, an accelerator takes all the chunks in one step.
+    """
+
+    def add(index: Array, sums: T) -> T:
+        rows = jax.tree.map(lambda x, new: jnp.concatenate([x[None], new]), sums, chunk(index))
+        return total(*rows)
+
+    def in_turn() -> T:
+        return control.fori_loop(count, add, nothing)
+
+    def at_once() -> T:
+        chunks = jax.vmap(chunk)(jnp.arange(most, dtype=count.dtype))
+        return control.alike(*total(*(x.reshape(-1, *x.shape[2:]) for x in chunks)))
+
+    return by_platform(in_turn, at_once) if most else in_turn()
+
+
 def static_bound(count: int) -> int:
     """The `most` to give `reduce_terms` for up to `count` terms. Few values recur."""
-    if known_platform() == CPU:  # its loop needs no bound, so no count compiles anew
-        return 1
-    return bucket(count, 5)
+    return bucket(count, 5) if wants_fixed_steps() else 1
 
 
 def reduce_terms(

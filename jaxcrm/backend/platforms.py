@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
-from .unstable import outermost, user_context
+from .unstable import outermost
 
 T = TypeVar("T")
 
@@ -18,10 +18,10 @@ CPU, ACCELERATOR = "cpu", "accelerator"
 
 # `with assumed(platform)` traces one way alone. Both ways are right on every device, which is how
 # the tests run the accelerator's on a CPU. JAX keys its caches by the value.
-assumed = user_context(None)
+assumed = jax.make_user_context(None)
 # `with repeated(True)` marks code that is mapped and looped over. Its arrays look small, and yet it
 # repays the forms that take longer to compile.
-repeated = user_context(False)
+repeated = jax.make_user_context(False)
 
 
 def known_platform() -> str | None:

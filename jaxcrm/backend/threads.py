@@ -1,13 +1,10 @@
 """Long work in threads of its own, which uses more cores and leaves Ctrl-C to the main thread."""
 
 import _thread
-import functools
-import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 
@@ -45,24 +42,3 @@ def side_by_side(works: Sequence[Callable[[], T]]) -> list[T]:
     while not running.acquire(timeout=GLANCE):
         pass
     return results.result()
-
-
-def _interrupt_again(earlier: Callable[[Any], Any], lost: Any) -> None:
-    if lost.exc_type is KeyboardInterrupt:
-        threading.Timer(GLANCE / 10, _thread.interrupt_main).start()
-    else:
-        earlier(lost)
-
-
-@contextmanager
-def interruptible() -> Iterator[None]:
-    """Python drops a Ctrl-C that arrives in JAX's garbage-collection callback. This repeats it."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    earlier = sys.unraisablehook
-    sys.unraisablehook = functools.partial(_interrupt_again, earlier)
-    try:
-        yield
-    finally:
-        sys.unraisablehook = earlier

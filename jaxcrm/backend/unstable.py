@@ -1,40 +1,18 @@
 """Every private or unstable name of JAX, Equinox, NumPyro and XLA that the library uses.
 
-When a new version of one of them breaks something, the mend belongs here.
+Each is looked up when it is used. So a version that lacks one breaks only the feature that needs
+it, and never the import. The mend belongs here.
 """
 
+import copy
+import importlib
 import sys
+from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
 from typing import Any
 
 import jax
-from equinox.internal import unvmap_any
-from jax import lax
-from jax.custom_batching import custom_vmap
-from jax.custom_derivatives import SymbolicZero
-from jax.experimental import multihost_utils, serialize_executable
-from jax.experimental.compilation_cache import compilation_cache
-from jax.extend.core import get_opaque_trace_state
-from numpyro import primitives
-from numpyro.infer import gibbs
-from numpyro.infer.hmc_gibbs import HMCGibbsState
-from numpyro.ops.provenance import eval_provenance
-
-__all__ = [
-    "HMCGibbsState",
-    "SymbolicZero",
-    "custom_vmap",
-    "eval_provenance",
-    "gibbs",
-    "serialize_executable",
-    "unvmap_any",
-]
-
-Tracer = jax.core.Tracer
-# Inside this, work on concrete values runs at once, even under the caller's `jit`.
-eagerly = jax.core.eval_context
-user_context = jax.make_user_context
-gather_from_hosts = multihost_utils.process_allgather
-reset_compilation_cache = compilation_cache.reset_cache
+from jax import Array, lax
 
 # XLA's options for a CPU. It refuses those that it does not know, which `effort.py` then omits.
 CODE_PARTS = "xla_cpu_parallel_codegen_split_count"
@@ -49,16 +27,56 @@ ONE_THREAD = (
 )
 
 
+def _find(module: str, name: str) -> Any:
+    try:
+        return getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError) as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"This part of jaxcrm needs {module}.{name}, which your version of {package} lacks. "
+            f"Upgrade jaxcrm, or install an earlier {package}."
+        ) from error
+
+
+# JAX
+
+
+def is_tracer(x: Any) -> bool:
+    return isinstance(x, jax.core.Tracer)
+
+
+def eagerly() -> AbstractContextManager[None]:
+    """Inside this, work on concrete values runs at once, even under the caller's `jit`."""
+    return jax.core.eval_context()
+
+
+def outermost() -> bool:
+    """Whether no JAX transformation is under way."""
+    trace_state = _find("jax.extend.core", "get_opaque_trace_state")
+    here = trace_state()
+    with eagerly():
+        return here == trace_state()
+
+
 def settings() -> dict[str, Any]:
     """JAX's options, as they are in this thread."""
     return jax.config.values
 
 
-def outermost() -> bool:
-    """Whether no JAX transformation is under way."""
-    here = get_opaque_trace_state()
-    with eagerly():
-        return here == get_opaque_trace_state()
+def is_symbolic_zero(tangent: Any) -> bool:
+    return isinstance(tangent, _find("jax.custom_derivatives", "SymbolicZero"))
+
+
+def custom_vmap(function: Callable[..., Any]) -> Any:
+    return _find("jax.custom_batching", "custom_vmap")(function)
+
+
+def gather_from_hosts(x: Any, tiled: bool = False) -> Any:
+    return _find("jax.experimental.multihost_utils", "process_allgather")(x, tiled=tiled)
+
+
+def reset_compilation_cache() -> None:
+    _find("jax.experimental.compilation_cache.compilation_cache", "reset_cache")()
 
 
 def varying_axes(x: Any) -> frozenset[Any]:
@@ -72,6 +90,49 @@ def made_to_vary(x: Any, axes: frozenset[Any]) -> Any:
     return lax.pcast(x, missing, to="varying") if missing else x
 
 
+# Equinox
+
+
+def unvmap_any(flags: Array) -> Array:
+    """Whether any flag is set, in any member of a `vmap`."""
+    return _find("equinox.internal", "unvmap_any")(flags)
+
+
+# NumPyro
+
+
+def gibbs(name: str) -> Any:
+    """A part of NumPyro's framework for Gibbs kernels, on which `SlotGibbs` is built."""
+    return _find("numpyro.infer.gibbs", name)
+
+
+def gibbs_kernel() -> Any:
+    """NumPyro's kernel that steps blocks in turn, with the state of `DiscreteHMCGibbs`."""
+    state = _find("numpyro.infer.hmc_gibbs", "HMCGibbsState")
+    return type("Gibbs", (gibbs("Gibbs"),), {"_state_cls": state})
+
+
+def eval_provenance(function: Callable[..., Any], /, **arguments: Any) -> Any:
+    """For each result of the function, the names of the arguments that it depends on."""
+    return _find("numpyro.ops.provenance", "eval_provenance")(function, **arguments)
+
+
+def promote_shapes(*arrays: Any) -> list[Any]:
+    return _find("numpyro.distributions.util", "promote_shapes")(*arrays)
+
+
+def tell_scan_of(kind: type, batch_shape: Callable[[Any], tuple[int, ...]]) -> None:
+    """Tell NumPyro's `scan` the batch shape of such distributions, once it has stacked them."""
+
+    def promote(law: Any) -> Any:
+        promoted = copy.copy(law)
+        promoted._batch_shape = batch_shape(law)
+        return promoted
+
+    with suppress(ImportError):  # this runs on import, and only `scan` needs it
+        _find("numpyro.distributions.batch_util", "promote_batch_shape").register(kind, promote)
+
+
 def being_enumerated() -> bool:
     """Whether NumPyro is summing sites out.
 
@@ -79,12 +140,19 @@ def being_enumerated() -> bool:
     of indices, which nothing tells from one row of as many slots, so a row must refuse beforehand.
     """
     module = sys.modules.get("numpyro.contrib.funsor.enum_messenger")
-    return module is not None and any(isinstance(h, module.enum) for h in primitives._PYRO_STACK)
+    if module is None:
+        return False
+    return any(isinstance(h, module.enum) for h in _find("numpyro.primitives", "_PYRO_STACK"))
 
 
 def warn_outside_support(distribution: Any, value: Any) -> None:
     if distribution._validate_args:
         distribution._validate_sample(value)
+
+
+def unwrap(reparam: Any, law: Any) -> tuple[Any, tuple[int, ...], int]:
+    """A site's law without `expand` and `to_event`, its batch shape, and its event rank."""
+    return reparam._unwrap(law)
 
 
 def mask_of(masked: Any) -> Any:

@@ -9,12 +9,9 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from ..backend.autodiff import forward_differentiated
+from ..arguments.batching import over_batch
+from ..arguments.checks import is_traced
 from ..backend.compiling import compiled
-from ..backend.elementary import softplus
-from ..backend.precision import nan_unless, real
-from ..inputs.arguments import is_traced
-from ..inputs.batching import over_batch
 from ..likelihoods import (
     Bernoulli,
     Categorical,
@@ -23,7 +20,10 @@ from ..likelihoods import (
     OddsBernoulli,
     Poisson,
 )
+from ..numerics.autodiff import forward_differentiated
 from ..numerics.delay import Delay
+from ..numerics.elementary import softplus
+from ..numerics.precision import nan_unless, real
 from ..numerics.quadrature import Axis, integrate
 from ..numerics.special import (
     exprel,

@@ -13,13 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backend.elementary import expm1, log, log1mexp, log1p, softplus
 from ..backend.members import each
-from ..backend.precision import eps, pick, real, tiny
 from ..numerics import variates
 from ..numerics.cumulative import Function, Tails
 from ..numerics.delay import Delay
+from ..numerics.elementary import expm1, log, log1mexp, log1p, softplus
 from ..numerics.inversion import tables_up_to
+from ..numerics.lift import log_lift, raised
+from ..numerics.precision import eps, pick, real, tiny
 from ..numerics.quadrature import Axis, Integral, integrate
 from ..numerics.special import (
     exp_remainder,
@@ -31,12 +32,12 @@ from ..numerics.special import (
     safe_exp,
     safe_log,
 )
+from ..numerics.steered import Steered
 from ..processes.gamma import unit_gamma
-from ..representations.compensated import Sizes, likeness, log_lift, raised
+from ..representations.compensated import Sizes, likeness
 from ..representations.dropped import KNEE_WIDTH, LOG_START
 from .kept import Levels
 from .question import Question
-from .steered import Steered
 
 # A kept atom is rounded up to the edge of its cell, in nats above ε. That adds about 3% to c².
 CELLS = 1.5 * np.sinh(np.linspace(0, 3.7, 129))

@@ -8,22 +8,21 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..backend.autodiff import forward_differentiated
-from ..backend.compiling import compiled
-from ..backend.effort import BRIEF, USUAL
-from ..backend.precision import nan_unless, real
-from ..inputs.arguments import USE_FLOAT64, at_least_zero, is_traced
-from ..inputs.batching import batch_shape, over_batch
-from ..inputs.checked import is_valid
+from ..arguments.batching import over_batch
+from ..arguments.checks import USE_FLOAT64, at_least_zero, is_traced
+from ..arguments.conditions import is_valid
+from ..backend.compiling import (
+    compiled_by_size,
+)
+from ..numerics.autodiff import forward_differentiated
+from ..numerics.precision import nan_unless, real
 from ..representations.base import Representation
 from ..representations.resolve import Truncatable, as_representation
 
 Quantity = Callable[[Representation, Array], Array]
 
 
-@functools.partial(
-    compiled, static=(0,), effort=lambda _, *given: USUAL if batch_shape(given) else BRIEF
-)
+@functools.partial(compiled_by_size, static=(0,))
 def _compiled(quantity: Quantity, representation: Representation, level: Array) -> Array:
     @forward_differentiated
     def one(member: Representation, level: Array) -> Array:

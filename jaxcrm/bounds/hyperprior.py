@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import Distribution
 
-from ..inputs.arguments import numbers, scalar_distribution, show
-from ..inputs.checked import Checked, brief
+from ..arguments.checks import numbers, scalar_distribution, show
+from ..arguments.conditions import Checked, brief
 from ..numerics.unconstrained import Unconstrained
 from ..representations.base import Representation
 from ..representations.resolve import as_representation

@@ -1,31 +1,70 @@
 """The total weight of the atoms that a truncation keeps, for many draws at once."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..backend import control
-from ..backend.elementary import log1mexp, log_sigmoid
-from ..backend.platforms import by_platform
-from ..backend.precision import nan_unless, real
+from ..arguments import checks
+from ..backend.buckets import level_bucket
+from ..backend.members import total_of_chunks, wants_fixed_steps
 from ..numerics import variates
+from ..numerics.elementary import log1mexp, log_sigmoid
 from ..numerics.incomplete_gamma import log_poisson
+from ..numerics.precision import nan_unless, real
 from ..numerics.special import log_sum
-from ..representations.counts import Marked, Source
+from ..representations.counts import Marked, Source, default_capacity
+from ..sampling import largest_mean_count
+from .hyperprior import Hyperprior
+from .meanings import DISTANCE, TRAITS
+from .question import Question
 
 # Atoms are summed this many at a time, so that the level may be traced and memory is constant.
 CHUNK = 8
 MOST_ATOMS = 1_000_000
 
 
+# A batch of draws holds at most so many kept atoms of each at once, and so many count as one draw.
+MOST_SLOTS, ATOMS_OF_A_DRAW = 512, 16
+
+
 class Levels(NamedTuple):
-    """What is known of the level before compiling: if it is whole, and a bound on it, or else 0."""
+    """What is known of the level before compiling: whether it is whole; a bound on it; and one on
+    a Poisson number of atoms. A bound of 0 is not known, or not needed."""
 
     whole: bool
-    slots: int
+    slots: int = 0
+    capacity: int = 0
+
+    @staticmethod
+    def of(question: Question) -> "Levels":
+        if question.meaning is TRAITS:  # it simulates no atoms
+            return Levels(True)
+        level = question.level
+        whole = not checks.is_traced(level) and bool(np.all(level == np.round(level)))
+        if checks.is_traced(level):  # outside `jit`, a gradient leaves the value known
+            level = lax.stop_gradient(level)
+        if question.meaning is DISTANCE:  # nearby levels share one compiled program
+            checks.concrete("level", level, "the kept atoms of Compensated are all simulated")
+            return Levels(whole, level_bucket(np.max(level, initial=0) + (not whole)))
+        if checks.is_traced(level) or not wants_fixed_steps():
+            return Levels(whole)
+        highest = np.max(level, initial=0)
+        bounds = level_bucket(highest + 2 * (not whole)), _capacity(question.subject, highest)
+        return Levels(whole, *(x if x <= MOST_SLOTS else 0 for x in bounds))
+
+    def cost_of_a_draw(self) -> int:
+        return max(max(self.slots, self.capacity) // ATOMS_OF_A_DRAW, 1)
+
+
+def _capacity(subject: Any, level: float) -> int:
+    """A count that is exceeded with a chance under 1e-12, if the parameters are known. Leaving out
+    the atoms beyond it raises an estimate by less than that share."""
+    if isinstance(subject, Hyperprior) or not subject._has_capacity or checks.is_traced(subject):
+        return 0
+    return default_capacity(min(largest_mean_count(subject, level), MOST_SLOTS))
 
 
 def log_total(logs: Array) -> Array:
@@ -36,8 +75,8 @@ def log_total(logs: Array) -> Array:
 def sum_atoms(key: Array, source: Source, counts: Array, draws: int, slots: int = 0) -> Marked:
     """The log total weight and the total score of the first `counts` of each draw's atoms.
 
-    `counts` has a row for each total wanted. If it is known to be at most `slots`, an accelerator
-    takes all the atoms in one step.
+    `counts` has a row for each total wanted. If it is known to be at most `slots`, the atoms
+    may all be drawn in one step.
     """
     feasible = counts <= MOST_ATOMS
     counts = jnp.where(feasible, counts, 0)
@@ -49,24 +88,18 @@ def sum_atoms(key: Array, source: Source, counts: Array, draws: int, slots: int 
         scores = jnp.broadcast_to(score, log_weights.shape)
         return jnp.where(used, log_weights[:, None], -jnp.inf), jnp.where(used, scores[:, None], 0)
 
-    def add(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        logs, scores = chunk(index)
-        return log_total(jnp.concatenate([sums[0][None], logs])), sums[1] + scores.sum(0)
+    def total(logs: Array, scores: Array) -> tuple[Array, Array]:
+        return log_total(logs), scores.sum(0)
 
-    def in_turn() -> tuple[Array, Array]:
-        zeros = real(jnp.zeros((len(counts), draws)))
-        return control.fori_loop(-(-jnp.max(counts) // CHUNK), add, (zeros - np.inf, zeros))
-
-    def at_once() -> tuple[Array, Array]:
-        parts = jax.vmap(chunk)(jnp.arange(-(-slots // CHUNK), dtype=counts.dtype))
-        logs, scores = (x.reshape(-1, len(counts), draws) for x in parts)
-        return control.alike(log_total(logs), scores.sum(0))
-
-    logs, score = by_platform(in_turn, at_once) if slots else in_turn()
+    zeros = real(jnp.zeros((len(counts), draws)))
+    chunks, most = -(-jnp.max(counts) // CHUNK), -(-slots // CHUNK)
+    logs, score = total_of_chunks(chunk, total, (zeros - np.inf, zeros), chunks, most)
     return Marked(nan_unless(feasible, logs), score)
 
 
-def sum_poisson_atoms(key: Array, source: Source, log_mean: Array, draws: int) -> Marked:
+def sum_poisson_atoms(
+    key: Array, source: Source, log_mean: Array, draws: int, capacity: int
+) -> Marked:
     """`sum_atoms` for a Poisson number. That is drawn from a rounded logistic law, which needs no
     loop, and the score includes the log of the importance weight."""
     count_key, atom_key = jax.random.split(key)
@@ -77,6 +110,6 @@ def sum_poisson_atoms(key: Array, source: Source, log_mean: Array, draws: int) -
     counts = jnp.clip(counts, 0, 2 * MOST_ATOMS)
     high = (counts + 0.5 - mean) / scale
     above_low = jnp.where(counts > 0, log_sigmoid(1 / scale - high) + log1mexp(-1 / scale), 0.0)
-    total = sum_atoms(atom_key, source, counts[None].astype(jnp.int32), draws)
+    total = sum_atoms(atom_key, source, counts[None].astype(jnp.int32), draws, capacity)
     log_ratio = log_poisson(counts, log_mean) - log_sigmoid(high) - above_low
     return total._replace(score=total.score + log_ratio)

@@ -15,12 +15,12 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp
 
+from ..arguments.batching import batch_shape, members
+from ..arguments.checks import concrete, show
+from ..arguments.conditions import is_valid
 from ..backend.compiling import compiled
-from ..backend.precision import pick, real
 from ..backend.unstable import eagerly
-from ..inputs.arguments import concrete, show
-from ..inputs.batching import batch_shape, members
-from ..inputs.checked import is_valid
+from ..numerics.precision import pick, real
 from .hyperprior import Hyperprior
 from .question import Question
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backend.elementary import log1mexp
+from ..numerics.elementary import log1mexp
 
 
 class Meaning(NamedTuple):

@@ -1,9 +1,8 @@
 """Monte Carlo estimates of the bounds, in constant memory, on one device or many."""
 
 import functools
-import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,24 +11,19 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from ..backend.autodiff import forward_differentiated
-from ..backend.buckets import level_bucket
-from ..backend.compiling import broadcasting, compiled
-from ..backend.devices import on_every_device
-from ..backend.effort import WIDE
-from ..backend.fusion import settled
-from ..backend.members import WIDE as WIDE_NUMBERS
-from ..backend.members import reduce_terms, static_bound
-from ..backend.platforms import CPU, known_platform
-from ..backend.precision import nan_unless, real, tiny
-from ..inputs import arguments
-from ..inputs.batching import batch_shape, over_batch
-from ..inputs.checked import is_valid
-from ..inputs.progress import Progress
+from ..arguments import checks
+from ..arguments.batching import batch_shape, over_batch
+from ..arguments.conditions import is_valid
+from ..backend.compiling import (
+    compiled,
+)
 from ..likelihoods import Likelihood
+from ..numerics.autodiff import forward_differentiated
+from ..numerics.averages import BLOCK, Division, Draws, average, block_sums
 from ..numerics.importance import Histogram, fitted
+from ..numerics.precision import nan_unless, real
 from ..numerics.quadrature import Axis
-from ..numerics.special import below_peak
+from ..numerics.steered import Steered
 from ..numerics.unconstrained import Unconstrained
 from ..representations.superposition import Superposition
 from .compensated import compensated_draws
@@ -37,15 +31,9 @@ from .hyperprior import Hyperprior
 from .kept import Levels
 from .meanings import DISTANCE, SHARE, TRAITS
 from .normalized_draws import race_of, share_draws
-from .plain_draws import Draws, bound_draws, miss_draws
+from .plain_draws import bound_draws, miss_draws
 from .question import Question, Subject, ask
-from .steered import Steered
 
-# Block i always uses the key fold_in(key, i), whichever device or call it falls to.
-BLOCK = 1024
-PROGRESS_STEPS = 50
-# An accelerator simulates up to so many kept atoms in one step, and so many count as one draw.
-MOST_SLOTS, ATOMS_OF_A_DRAW = 512, 16
 # What the quadratures behind a superposition's table hold, for each member of a batch.
 NUMBERS_OF_A_TABLE = 2**20
 
@@ -58,11 +46,10 @@ class Estimate(NamedTuple):
 
 
 class _Job(NamedTuple):
+    """Whether it is the chance of a miss that is estimated, and what is known of the level."""
+
     miss: bool
     levels: Levels
-    block: int
-    mesh: Mesh | None
-    most_blocks: int  # for one device in one call
 
 
 def _source(question: Question, job: _Job, tuned: bool = True) -> Draws | Steered:
@@ -124,109 +111,37 @@ def _hyperprior_draws(question: Question, job: _Job) -> Draws:
     return lambda key, count: jax.vmap(one)(jax.random.split(key, count))
 
 
-@broadcasting()
-def _merge(sums: Array) -> Array:
-    """Add up rows of (log scale, Σ value, Σ value²), with values as multiples of the scale."""
-    log_scale, factors = below_peak(lax.stop_gradient(sums[..., 0]))
-    first, second = (jnp.sum(sums[..., power] * factors**power, axis=-1) for power in (1, 2))
-    return jnp.stack([log_scale, first, second], axis=-1)
-
-
-@functools.partial(compiled, static=(0,), effort=WIDE)
-def _sums(job: _Job, key: Array, question: Question, blocks: Array) -> Array:
-    """Sums over the blocks from `blocks[0]` up to `blocks[1]`; the last has `blocks[2]` draws."""
-    tabulates = job.miss and question.normalized and isinstance(question.subject, Superposition)
-    devices, numbers = 1 if job.mesh is None else job.mesh.size, NUMBERS_OF_A_TABLE * tabulates
-    members = min(math.prod(batch_shape(question)), WIDE_NUMBERS // max(numbers, 1))
-
-    def share(device: ArrayLike, key: Array, question: Question, blocks: Array) -> Array:
-        source, first, (_, stop, last_size) = _source(question, job), blocks[0] + device, blocks
-        trials = (source.trials, source.centres) if isinstance(source, Steered) else (0, None)
-
-        def sums(step: Array, centres: Any) -> tuple[Array, Any]:
-            block = jnp.where(step < 0, step, first + step * devices)
-            own = jax.random.fold_in(key, block)
-            if isinstance(source, Steered):
-                logs, centres = source.draw(own, job.block, centres, step)
-            else:
-                logs = source(own, job.block)
-            used = (block < stop - 1) | (jnp.arange(job.block) < last_size)
-            log_scale, values = below_peak(settled(jnp.where(used, logs, -jnp.inf)))
-            return jnp.stack([log_scale, values.sum(), (values**2).sum()]), centres
-
-        count, nothing = -((first - stop) // devices), real(np.array([-np.inf, 0, 0]))
-        size = job.block * members * max(job.levels.slots // ATOMS_OF_A_DRAW, 1)
-        return reduce_terms(sums, _merge, nothing, count, job.most_blocks, size, trials)
-
-    @forward_differentiated
-    def member(key: Array, question: Question, blocks: Array) -> Array:
-        if job.mesh is None:
-            return share(0, key, question, blocks)
-        return _merge(on_every_device(job.mesh, share, key, question, blocks))
+@functools.partial(compiled, static=(0, 1))
+def _sums(job: _Job, division: Division, key: Array, question: Question, blocks: Array) -> Array:
+    """`block_sums` for each member of the batch."""
+    cost = math.prod(batch_shape(question)) * job.levels.cost_of_a_draw()
+    source_of = functools.partial(_source, job=job)
+    sums_of = forward_differentiated(functools.partial(block_sums, source_of, division, cost))
 
     def checked(question: Question) -> Array:
-        sums = member(key, question, blocks)
+        sums = sums_of(key, question, blocks)
         if job.miss or question.meaning is not SHARE:  # no data use no atoms
             sums = jnp.where(question.n == 0, 0.0, sums)
         return nan_unless(question.is_valid(), sums)
 
-    return over_batch(checked, question, numbers=numbers)
-
-
-@compiled
-def _summarize(sums: Array, draws: float) -> Estimate:
-    scale, mean = jnp.exp(lax.stop_gradient(sums[..., 0])), sums[..., 1] / draws
-    variance = sums[..., 2] / draws - mean**2
-    spread = jnp.where(variance <= 0, 0.0, jnp.sqrt(jnp.maximum(variance, tiny()) / (draws - 1)))
-    return Estimate(scale * mean, scale * spread)
-
-
-def _levels(question: Question) -> Levels:
-    if question.meaning is TRAITS:
-        return Levels(True, 0)
-    level, every_atom = question.level, question.meaning is DISTANCE
-    whole = not arguments.is_traced(level) and bool(np.all(level == np.round(level)))
-    if arguments.is_traced(level):  # outside `jit`, a gradient leaves the value known
-        level = lax.stop_gradient(level)
-    if every_atom:  # nearby levels share one compiled program
-        arguments.concrete("level", level, "the kept atoms of Compensated are all simulated")
-        return Levels(whole, level_bucket(np.max(level, initial=0) + (not whole)))
-    if arguments.is_traced(level) or known_platform() == CPU:  # its loop needs no bound
-        return Levels(whole, 0)
-    slots = level_bucket(np.max(level, initial=0) + 2 * (not whole))
-    return Levels(whole, slots if slots <= MOST_SLOTS else 0)
+    return over_batch(checked, question)
 
 
 def _estimate(
     miss: bool, key: Array, question: Question, draws: int, mesh: Mesh | None, progress: bool
 ) -> Estimate:
-    draws = arguments.whole("draws", draws, least=2)
+    draws = checks.whole("draws", draws, least=2)
+    mesh = None if mesh is None else checks.mesh_of(mesh)
+    if progress:
+        checks.concrete("With progress=True, every argument", (key, question), "the bar runs here")
+    job = _Job(miss, Levels.of(question))
     crowded = question.meaning is not TRAITS and math.prod(batch_shape(question)) > BLOCK
     block = BLOCK // 8 if crowded else BLOCK  # one block of every member must fit in memory
-    count, last_size = -(-draws // block), (draws - 1) % block + 1
-    if count >= 2**31:
-        raise ValueError(f"draws must be under 2e12, got {draws}. Average several runs.")
-    calls = min(PROGRESS_STEPS, count // 32 + 1) if progress else 1
-    devices = 1 if mesh is None else arguments.mesh_of(mesh).size
-    job = _Job(miss, _levels(question), block, mesh, static_bound(-(-count // (calls * devices))))
 
-    def run(start: int, stop: int) -> Array:
-        blocks = np.array([start, stop, last_size if stop == count else block], np.int32)
-        return _sums(job, jax.random.clone(key) if progress else key, question, blocks)
+    def sums_of(division: Division, key: Array, blocks: np.ndarray) -> Array:
+        return _sums(job, division, key, question, blocks)
 
-    if not progress:
-        sums = run(0, count)
-    else:
-        arguments.concrete(
-            "With progress=True, every argument", (key, question), "the bar runs here"
-        )
-        parts = []
-        with Progress(True, draws, "draw") as bar:
-            for start, stop in itertools.pairwise(count * i // calls for i in range(calls + 1)):
-                parts.append(jax.block_until_ready(run(start, stop)))
-                bar.update(stop * block, draws)
-        sums = _merge(jnp.stack(parts, axis=len(batch_shape(question))))
-    estimate = _summarize(sums, float(draws))
+    estimate = Estimate(*average(sums_of, key, draws, block, mesh, progress))
     question.report(estimate.value)
     return estimate
 
@@ -262,7 +177,7 @@ def estimate_bound(
         >>> print(f"{estimate.value:.1e}")
         2.5e-07
     """
-    key = arguments.random_key(key)
+    key = checks.random_key(key)
     return _estimate(False, key, ask(representation, likelihood, n, level), draws, mesh, progress)
 
 
@@ -286,5 +201,5 @@ def miss_probability(
     `Compensated` keeps the dropped mass, so for it this is `estimate_bound`: a bound on the chance
     that its observations differ from those of the whole measure.
     """
-    key = arguments.random_key(key)
+    key = checks.random_key(key)
     return _estimate(True, key, ask(representation, likelihood, n, level), draws, mesh, progress)

@@ -14,26 +14,27 @@ import numpy as np
 import scipy.special
 from jax import Array, lax
 
-from ..backend.elementary import log
-from ..backend.precision import nan_unless, real
-from ..backend.sums import cumsum, leading
 from ..numerics import variates
+from ..numerics.averages import Draws
 from ..numerics.cumulative import Function
 from ..numerics.delay import Delay
+from ..numerics.elementary import log
 from ..numerics.gammas import Standardized
 from ..numerics.importance import fitted
-from ..numerics.interpolation import Table
+from ..numerics.interpolation import Surrogate
 from ..numerics.inversion import Prepare, tables_up_to, unprepared
+from ..numerics.precision import nan_unless, real
 from ..numerics.quadrature import Shifted
 from ..numerics.special import log_add, log_hit, log_sum, safe_exp, safe_log
+from ..numerics.steered import Steered
+from ..numerics.sums import cumsum, leading
 from ..representations.counts import Marked, accept
 from ..representations.dropped import LOG_START, laplace_probes
 from ..representations.series import Series
-from .exact import race_axis, race_is_resolved
+from .integrals import race_axis, race_is_resolved
 from .kept import Levels, log_total, sum_atoms, sum_poisson_atoms
-from .plain_draws import ROUGH_RULE, Draws
+from .plain_draws import ROUGH_RULE
 from .question import Question
-from .steered import Steered
 
 # Between whole levels, a series' chance is a cubic through this many numbers of kept atoms.
 COUNTS = 4
@@ -130,7 +131,8 @@ def _series_race(question: Question, prepare: Prepare, levels: Levels) -> Steere
             parts += [Marked(log_weight, jnp.where(present, end_scores[end], 0))]
         if series._has_capacity:
             source = series._source(level, prepare)
-            parts += [sum_poisson_atoms(extra_key, source, series._log_count(level), draws)]
+            log_count = series._log_count(level)
+            parts += [sum_poisson_atoms(extra_key, source, log_count, draws, levels.capacity)]
         log_kept = log_total(jnp.stack(jnp.broadcast_arrays(*(part[0] for part in parts))))
 
         log_gamma, log_density = win(z[2])
@@ -160,7 +162,8 @@ def share_draws(question: Question) -> Draws:
     """
     representation, _, _, level = question
     process, dropped = representation.process, representation._dropped(level)
-    probes = laplace_probes(representation._shrunken_process(level), slope=True)
+    shrunken = representation._shrunken_process(level)
+    probes = laplace_probes(shrunken, slope=True)
     log_whole = process._laplace_table()
 
     @jnp.vectorize
@@ -169,7 +172,7 @@ def share_draws(question: Question) -> Draws:
         return rate - safe_exp(log_whole(log_t))
 
     times = fitted(lambda log_t: log_f(log_t, 0.5), race_axis(process))
-    sound = representation._shrinks | race_is_resolved(process)
+    sound = (shrunken is not None) | race_is_resolved(process)
 
     def draw(key: Array, count: int) -> Array:
         cell, within, shift = variates.uniform(key, (3, count))
@@ -189,7 +192,7 @@ def _tilts(question: Question, log_dropped: Function) -> tuple[Function, Array, 
         logs = log_whole(log_t)
         return jnp.minimum(logs, 0.0) - jnp.maximum(safe_exp(logs) - atoms, 0.0)
 
-    table = Table(log_dropped, undecided, axis)
+    table = Surrogate(log_dropped, undecided, axis)
 
     def tabulated(log_t: Array) -> Array:
         logs = table(log_t)
@@ -211,7 +214,9 @@ def _tilts(question: Question, log_dropped: Function) -> tuple[Function, Array, 
     )
 
 
-def _superposition_race(question: Question, prepare: Prepare, tuned: bool) -> Steered:
+def _superposition_race(
+    question: Question, prepare: Prepare, tuned: bool, capacity: int
+) -> Steered:
     # A small chance comes from a small kept total S. As 1 / S = ∫ exp(-tS) dt, the kept atoms are
     # drawn from an even mixture of exponential tilts, a third of them no tilt at all.
     representation, _, n, level = question
@@ -233,7 +238,8 @@ def _superposition_race(question: Question, prepare: Prepare, tuned: bool) -> St
             return left._replace(score=left.score + score)
 
         chosen = log_tilts[variates.index(tilt_key, TILTS, (draws,)) - 1] if tuned else None
-        total = sum_poisson_atoms(atom_key, survivors if tuned else source, log_count, draws)
+        atoms = survivors if tuned else source
+        total = sum_poisson_atoms(atom_key, atoms, log_count, draws, capacity)
         (log_gamma, log_density), log_kept = win(z[0]), total.log_weights[0]
         logs = _log_lost(log_gamma, log_kept, log_dropped) + jnp.asarray(total.score)[0]
         if tuned:
@@ -251,7 +257,8 @@ def race_of(question: Question, tuned: bool, levels: Levels) -> Steered:
     # The last arrival is later than this with a chance under 1e-300.
     prepare = tables_up_to(log(4 * question.level + 800), checks) if tuned else unprepared
     if not isinstance(question.subject, Series):
-        return _superposition_race(question, prepare, tuned)._replace(checks=checks)
+        race = _superposition_race(question, prepare, tuned, levels.capacity)
+        return race._replace(checks=checks)
     if tuned:  # under a hyperprior, the members that round away weigh next to nothing
         checks.append(race_is_resolved(question.subject.process))
     return _series_race(question, prepare, levels)._replace(checks=checks)

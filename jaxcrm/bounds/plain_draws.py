@@ -1,24 +1,21 @@
 """Unbiased draws whose mean is the plain bound, or the chance of a miss. All are in log space."""
 
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..backend.precision import real
+from ..numerics.averages import Draws
 from ..numerics.cumulative import Function
 from ..numerics.importance import Histogram, broad, fitted, rough_log_mass
-from ..numerics.interpolation import Table
+from ..numerics.interpolation import Surrogate
+from ..numerics.precision import real
 from ..numerics.quadrature import Axis, integrate
 from ..numerics.special import log_hit
 from ..representations.dropped import KNEE_WIDTH, Dropped, Mixture, Probe, Slice
 from .question import Question
-
-# (key, count) ↦ the logs of that many independent draws.
-Draws = Callable[[Array, int], Array]
 
 # For an integral inside each draw. The tolerance is on a cautious estimate, and the error is about
 # its square.
@@ -105,7 +102,7 @@ def miss_draws(question: Question, tuned: bool) -> Draws:
     if tuned:  # the draws share one table, in place of an integral for each
         rough = _time_integrand(pilot, pilot_probe, log_hit)
         times = fitted(rough, pilot.axis)
-        log_chances = Table(log_chance_at, rough, pilot.axis)
+        log_chances = Surrogate(log_chance_at, rough, pilot.axis)
     else:
         times = broad(pilot.axis)
 

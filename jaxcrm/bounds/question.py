@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backend.precision import pick
-from ..inputs import arguments
-from ..inputs.batching import batch_shape
-from ..inputs.checked import is_valid
+from ..arguments import checks
+from ..arguments.batching import batch_shape
+from ..arguments.conditions import is_valid
 from ..likelihoods import Categorical, Likelihood, as_likelihood
+from ..numerics.precision import pick
 from ..representations.base import Representation
 from ..representations.compensated import Compensated
 from ..representations.resolve import Truncatable, as_representation
@@ -48,15 +48,15 @@ class Question(NamedTuple):
 
     def report(self, result: Array) -> Array:
         """Raise if a concrete result is NaN, which is how compiled code says that it failed."""
-        if arguments.is_traced(result) or not np.isnan(result).any():
+        if checks.is_traced(result) or not np.isnan(result).any():
             return result
         remedy = pick(
             "The integral may diverge, or a density, proposal or kernel may be too rough",
-            f"Call {arguments.USE_FLOAT64} first, if the parameters are extreme",
+            f"Call {checks.USE_FLOAT64} first, if the parameters are extreme",
         )
         raise ArithmeticError(
-            f"The bound for {self.subject!r} with {self.likelihood!r}, n={arguments.show(self.n)} "
-            f"and level={arguments.show(self.level)} cannot be resolved accurately. {remedy}."
+            f"The bound for {self.subject!r} with {self.likelihood!r}, n={checks.show(self.n)} "
+            f"and level={checks.show(self.level)} cannot be resolved accurately. {remedy}."
         )
 
 
@@ -66,8 +66,8 @@ def ask(subject: Any, likelihood: Any, n: Any, level: Any) -> Question:
     question = Question(
         subject,
         as_likelihood(likelihood),
-        arguments.at_least_zero("n", n),
-        arguments.at_least_zero("level", level),
+        checks.at_least_zero("n", n),
+        checks.at_least_zero("level", level),
     )
     batch_shape(question)
     if problem := _example_of(subject)._why_not(likelihood):

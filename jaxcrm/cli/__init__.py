@@ -1,15 +1,5 @@
-"""The `jaxcrm` command, and its cache."""
+"""The `jaxcrm` command."""
 
-from collections.abc import Sequence
-
-from .shell import die_of_ctrl_c_if_command
+from .commands import main
 
 __all__ = ["main"]
-
-die_of_ctrl_c_if_command()
-
-
-def main(argv: Sequence[str] | None = None) -> None:
-    from . import commands  # `import jaxcrm` needs the cache alone
-
-    commands.main(argv)

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from ..inputs.messages import DATA, Cause, Finding
+from ..tables.messages import DATA, Cause, Finding
 
 ADVICE = {
     Cause.GAP_CODE: "If that stands for a gap, pass it to --gap.",

@@ -7,8 +7,7 @@ from typing import Any
 
 import jax
 
-from ..inputs.arguments import whole
-from .cache import by_jax
+from ..arguments.checks import whole
 from .reading.files import MOST_BYTES
 
 
@@ -18,7 +17,7 @@ def add_command(
     """With the flags of every such command. It gives the function that adds more."""
     limit = f"A table may take up to {MOST_BYTES >> 20} MB."
     parser = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}. {limit}")
-    parser.set_defaults(run=run, way=by_jax, sheet_flag="--sheet")
+    parser.set_defaults(run=run, sheet_flag="--sheet")
     kinds = "CSV or TSV, gzip or not; .xlsx; Parquet; or - for stdin"
     parser.add_argument("file", metavar="FILE", help=kinds)
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the answer to FILE")

@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 import scipy.sparse
 
-from ..inputs.writing import counted
+from ..reporting.text import counted
 from .reading.columns import listed
 from .reading.samples import Samples
 

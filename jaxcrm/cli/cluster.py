@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .. import mixtures, plotting
+from ..arguments.containers.frames import distinct_names
 from ..inference.rounds import REASONS
-from ..inputs.frames import distinct_names
-from ..inputs.writing import aligned, counted, some
+from ..reporting.text import counted, some, text_table
 from .advice import gathered_warnings, print_warnings
 from .answers import add_columns, add_command, key_of
 from .output import check_targets, write_tables
@@ -46,8 +46,9 @@ def _answer(values: dict[str, np.ndarray], labels: np.ndarray, chances: np.ndarr
     }
     return (
         f"Found {counted(len(sizes), 'cluster')}, of {some([f'{x:,}' for x in sizes])} "
-        f"rows. Their medians, or commonest categories:\n\n{aligned(table)}\n\nRows whose cluster "
-        f"has a probability under {SURE}: {np.sum(chances < SURE):,} of {len(labels):,}."
+        f"rows. Their medians, or commonest categories:\n\n{text_table(table)}\n\n"
+        f"Rows whose cluster has a probability under {SURE}: "
+        f"{np.sum(chances < SURE):,} of {len(labels):,}."
     )
 
 

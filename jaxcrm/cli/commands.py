@@ -2,11 +2,12 @@
 
 import argparse
 import atexit
+import functools
 import gc
 import inspect
 import json
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -14,8 +15,10 @@ import jax
 from tqdm import tqdm
 
 from .. import __version__, plotting
+from ..arguments.checks import whole
+from ..backend.cache import kept_programs
+from ..backend.threads import side_by_side
 from ..demo import galaxies, report
-from ..inputs.arguments import whole
 from ..likelihoods import (
     Bernoulli,
     Categorical,
@@ -37,9 +40,7 @@ from ..processes.pitman_yor import PitmanYor
 from ..processes.stable import StableProcess
 from . import cluster, factors, species
 from .answers import seed_of
-from .cache import by_jax, kept_programs
 from .pictures import canvas, save
-from .programs import by_signature
 from .shell import outliving_pipes
 
 # Each process, with the name of its middle parameter.
@@ -58,7 +59,6 @@ LIKELIHOODS: dict[str, Callable[..., Likelihood]] = {
     "odds-bernoulli": OddsBernoulli,
     "categorical": Categorical,
 }
-THREADS = 4
 PLAN_HELP = """\
 Rank every representation of a process by its cost at the smallest level that keeps the
 total-variation error within a tolerance. The cost is the expected number of random variables
@@ -88,7 +88,7 @@ def _parser() -> _Parser:
     fit.add_argument("--plot", type=Path, metavar="FILE", help="draw the fitted density to FILE")
     fit.add_argument("--draws", type=float, default=600, help="draws in each chain (default 600)")
     fit.add_argument("--seed", type=int, default=0, help="random seed (default 0)")
-    fit.set_defaults(run=_demo, way=by_jax)
+    fit.set_defaults(run=_demo)
 
     plan = commands.add_parser(
         "plan",
@@ -110,7 +110,7 @@ def _parser() -> _Parser:
     add("--max-level", type=float, default=MAX_LEVEL, help="largest level to try (default 1e6)")
     add("--json", action="store_true", help="print JSON in place of the table")
     add("--plot", type=Path, metavar="FILE", help="draw error against cost to FILE")
-    plan.set_defaults(run=_plan, way=by_signature)
+    plan.set_defaults(run=_plan)
     for command in commands.choices.values():
         text = "do not keep compiled programs in your cache folder, nor use those kept"
         command.add_argument("--no-cache", action="store_true", help=text)
@@ -165,21 +165,16 @@ def _as_json(plans: Comparison) -> dict[str, Any]:
     }
 
 
-def _side_by_side(function: Callable[[Any], Any], representations: list[Any]) -> list[Any]:
-    """Map in threads, as compiling leaves Python free, with a progress bar on a terminal."""
+def _map_in_threads(function: Callable[[Any], Any], representations: list[Any]) -> list[Any]:
+    """Compiling leaves Python free, so the plans overlap. A terminal gets a progress bar."""
+    with tqdm(total=len(representations), desc="representations", leave=False, disable=None) as bar:
 
-    def in_float64(representation: Any) -> Any:
-        with jax.enable_x64():  # each thread has its own setting
-            return function(representation)
+        def one(representation: Any) -> Any:
+            result = function(representation)
+            bar.update()
+            return result
 
-    pool = ThreadPoolExecutor(THREADS)
-    try:
-        jobs = [pool.submit(in_float64, member) for member in representations]
-        for _ in tqdm(as_completed(jobs), "representations", len(jobs), leave=False, disable=None):
-            pass
-        return [job.result() for job in jobs]
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        return side_by_side([functools.partial(one, member) for member in representations])
 
 
 def _plan(options: argparse.Namespace) -> None:
@@ -187,7 +182,7 @@ def _plan(options: argparse.Namespace) -> None:
     likelihood, n = _likelihood(options, process), whole("-n", options.n, least=1)
     max_level, ax = whole("--max-level", options.max_level, least=1), canvas(options.plot)
     with jax.enable_x64():
-        plans = compare_by(_side_by_side, process, likelihood, n, options.tolerance, max_level)
+        plans = compare_by(_map_in_threads, process, likelihood, n, options.tolerance, max_level)
         heading = f"{process!r}, {likelihood!r}, n={n:,}"
         if options.json:
             asked = {"process": repr(process), "likelihood": repr(likelihood), "n": n}
@@ -220,7 +215,7 @@ def _run(argv: Sequence[str] | None) -> None:
     parser = _parser()
     options = parser.parse_args(argv)
     try:
-        with kept_programs(not options.no_cache, options.way):
+        with nullcontext() if options.no_cache else kept_programs():
             options.run(options)
     except (ValueError, ArithmeticError, OSError) as error:
         parser.error(str(error))

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from .. import factors, plotting
+from ..arguments.containers.frames import distinct_names
 from ..inference.rounds import REASONS
-from ..inputs.frames import distinct_names
-from ..inputs.matrices import Matrix
-from ..inputs.writing import aligned, counted
+from ..reporting.text import counted, text_table
+from ..tables.matrices import Matrix
 from .advice import gathered_warnings, print_warnings
 from .answers import add_command, key_of
 from .catalogues import matched
@@ -96,7 +96,7 @@ def _answer(fit: factors.Fit, names: list[str]) -> str:
     kind = type(fit._stored.model.cells).__name__.lower()
     paragraphs = [
         f"Found {counted(len(profiles), 'factor')}, with the cells fitted as {kind}.",
-        aligned(shown),
+        text_table(shown),
         "Steadiness is the share of separate starts that found a factor. For a known one, it is "
         "the highest chance that a sample has it.",
     ]

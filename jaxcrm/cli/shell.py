@@ -6,18 +6,7 @@ import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any, NoReturn
-
-
-def die_of_ctrl_c_if_command() -> None:
-    """Python would raise an exception instead, which a library may swallow as it is imported. A
-    program that only imports jaxcrm is left as it is."""
-    program = Path(sys.argv[0]).stem if sys.argv else ""
-    as_module = program == "-m" and sys.orig_argv[-len(sys.argv)] in ("jaxcrm", "-mjaxcrm")
-    usual = signal.getsignal(signal.SIGINT) == signal.default_int_handler
-    if usual and (as_module or program == "jaxcrm"):
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 def die_of(number: int) -> NoReturn:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import plotting, species
-from ..inputs.writing import aligned
+from ..reporting.text import text_table
 from .advice import gathered_warnings, print_warnings
 from .answers import add_command
 from .pictures import canvas, save
@@ -55,7 +55,7 @@ def _answer(summary: dict[str, Any], survey: species.Survey) -> str:
     return (
         f"{summary['name']}: {survey.observed:,} species in {survey.size:,} {kind}. The next "
         f"record is of one of those with a probability of {survey.coverage:.4g} (the coverage).\n\n"
-        f"{aligned(table)}\n\nIn all there are {least:,} "
+        f"{text_table(table)}\n\nIn all there are {least:,} "
         + (
             "species or more: the sample sets no upper limit."
             if most is None

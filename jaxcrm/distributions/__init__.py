@@ -1,5 +1,6 @@
 """NumPyro distributions. Values are log-weights: pass them as `logits=`, or exponentiate them."""
 
+from .. import pickled
 from .dirichlet import DirichletProcess
 from .groups import GroupCounts, GroupWeights
 from .likelihood_process import LikelihoodProcess
@@ -20,3 +21,5 @@ __all__ = [
     "TruncatedCRM",
     "TruncatedNCRM",
 ]
+
+pickled.name_classes_of(__name__)

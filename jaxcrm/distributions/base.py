@@ -1,6 +1,5 @@
 """What NumPyro asks of every distribution, in one place."""
 
-import copy
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -10,11 +9,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
-from numpyro.distributions.batch_util import promote_batch_shape
 
+from ..arguments import checks
 from ..backend.compiling import broadcasting
-from ..backend.unstable import warn_outside_support
-from ..inputs import arguments
+from ..backend.unstable import tell_scan_of, warn_outside_support
 from ..numerics.variates import Shape
 
 
@@ -86,7 +84,7 @@ class Stackable(Distribution):
 
     @broadcasting()
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        key, shape = arguments.random_key(key), arguments.shape_of("sample_shape", sample_shape)
+        key, shape = checks.random_key(key), checks.shape_of("sample_shape", sample_shape)
         if not (stack := self._stack_shape()):
             return self._sample(key, shape)
         draws = self._stacked(
@@ -97,7 +95,7 @@ class Stackable(Distribution):
     @broadcasting()
     def log_prob(self, value: ArrayLike) -> Array:
         value = self._checked(value)
-        if not arguments.is_traced(value):
+        if not checks.is_traced(value):
             warn_outside_support(self, value)  # the density is -inf there in any case
         behind = len(self._unstacked[1]) + self.event_dim
         return self._by_layer(type(self)._log_prob, value, behind, self.event_dim)
@@ -113,11 +111,7 @@ class Stackable(Distribution):
         return self._stacked(type(self)._moments)[1]
 
 
-@promote_batch_shape.register(Stackable)
-def _promote(law: Stackable) -> Stackable:
-    promoted = copy.copy(law)
-    promoted._batch_shape = law._stack_shape() + law._unstacked[1]
-    return promoted
+tell_scan_of(Stackable, lambda law: law._stack_shape() + law._unstacked[1])
 
 
 def static_argument(name: str, value: Any, kind: Any) -> Any:

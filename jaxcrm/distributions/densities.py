@@ -12,17 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backend.autodiff import partial_jvp
 from ..backend.compiling import broadcasting
-from ..backend.elementary import expm1, horner, log, softplus
-from ..backend.precision import eps, pick, real, tiny
-from ..backend.unstable import SymbolicZero
+from ..backend.unstable import is_symbolic_zero
 from ..numerics import variates
+from ..numerics.autodiff import partial_jvp
 from ..numerics.cumulative import Function
 from ..numerics.delay import Delay
+from ..numerics.elementary import expm1, horner, log, softplus
 from ..numerics.incomplete_gamma import log_upper_gamma
+from ..numerics.peaks import draw_from_peak
+from ..numerics.precision import eps, pick, real, tiny
 from ..numerics.special import exprel, log1prel, log_gamma_slope, safe_exp
-from ..numerics.trapezoid import draw_from_peak, integrate_peak
+from ..numerics.trapezoid import integrate_peak
 from ..processes.base import Process
 from ..processes.gamma import unit_gamma
 from ..processes.pitman_yor import PitmanYor
@@ -42,7 +43,7 @@ def _(primals: tuple[Process, Array], tangents: Any) -> tuple[Array, Array]:
     """The slope in the weight is the density, which compiles far sooner than a quadrature's."""
     (process, last), (changes, step) = primals, tangents
     value, change = partial_jvp(lambda x: tail.fun(x, last), (process,), (changes,))
-    if isinstance(step, SymbolicZero):
+    if is_symbolic_zero(step):
         return value, change
     return value, change - safe_exp(process._log_intensity(last)) * step
 

@@ -10,17 +10,17 @@ from jax.scipy.special import digamma, polygamma
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
+from ..arguments import checks
+from ..arguments.conditions import positive, positive_numbers
 from ..backend.blocks import draw_rows
 from ..backend.compiling import compiled
-from ..backend.elementary import log1mexp
-from ..backend.precision import nan_unless, real
-from ..backend.sums import cumsum, suffix_log_sums
 from ..bounds.exact import truncation_error
 from ..bounds.hyperprior import Hyperprior
-from ..inputs import arguments
-from ..inputs.checked import positive, positive_numbers
 from ..likelihoods import Categorical
 from ..numerics import variates
+from ..numerics.elementary import log1mexp
+from ..numerics.precision import nan_unless, real
+from ..numerics.sums import cumsum, suffix_log_sums
 from ..numerics.variates import Shape
 from ..planning.level import choose_level
 from ..processes.gamma import GammaProcess
@@ -110,8 +110,8 @@ class DirichletProcess(LogWeightLaw):
         validate_args: bool | None = None,
     ) -> None:
         self.concentration = positive_numbers("concentration", concentration)
-        self.level = arguments.whole("level", level, least=1)
-        self.sticks = arguments.instance("sticks", sticks, bool, "True or False")
+        self.level = checks.whole("level", level, least=1)
+        self.sticks = checks.instance("sticks", sticks, bool, "True or False")
         super().__init__(self.concentration.shape, (self.level,), validate_args)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -132,9 +132,9 @@ class DirichletProcess(LogWeightLaw):
         subject: Representation | Hyperprior
         if isinstance(concentration, Distribution):
             subject = Hyperprior(_SERIES[sticks], concentration=concentration)
-            with arguments.concrete_if_possible(concentration):
+            with checks.concrete_if_possible(concentration):
                 concentration = concentration.mean
-            if not arguments.is_traced(concentration) and not np.isfinite(concentration):
+            if not checks.is_traced(concentration) and not np.isfinite(concentration):
                 raise ValueError(
                     f"concentration has a prior whose mean is {concentration}. For its level, call "
                     "choose_level(Hyperprior(GammaProcess, mass=prior, rate=1), Categorical(), n, "
@@ -163,7 +163,7 @@ class DirichletProcess(LogWeightLaw):
     def _sample(self, key: Array, shape: Shape) -> Array:
         if not self.sticks:
             return self._truncation()._sample(key, shape)
-        arguments.allocatable(self.shape(shape), "Lower sample_shape or level.")
+        checks.allocatable(self.shape(shape), "Lower sample_shape or level.")
         return _sample(key, self.concentration, shape, self.level)
 
     def _log_prob(self, value: Array) -> Array:

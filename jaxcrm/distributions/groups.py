@@ -16,14 +16,14 @@ from jax.scipy.special import digamma, gammaln, polygamma
 from jax.typing import ArrayLike
 from numpyro.distributions import biject_to, constraints
 
-from ..backend.bits import as_threefry
+from ..arguments import checks
+from ..arguments.conditions import positive, positive_numbers
 from ..backend.compiling import compiled
-from ..backend.elementary import log_sigmoid, softplus
-from ..backend.precision import dtype, nan_unless, real
-from ..inputs import arguments
-from ..inputs.checked import positive, positive_numbers
 from ..numerics import variates
+from ..numerics.bits import as_threefry
+from ..numerics.elementary import log_sigmoid, softplus
 from ..numerics.gammas import log_gamma
+from ..numerics.precision import dtype, nan_unless, real
 from ..numerics.roots import solve
 from ..numerics.special import log_rising, log_shares, log_sum
 from ..numerics.variates import Shape
@@ -147,7 +147,7 @@ class GroupWeights(_Group, LogWeightLaw):
         )
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        arguments.allocatable((8, *self.shape(shape)), "Lower sample_shape.")
+        checks.allocatable((8, *self.shape(shape)), "Lower sample_shape.")
         return _sample(key, self._log_shapes(), shape)
 
     def _log_prob(self, value: Array) -> Array:
@@ -186,13 +186,13 @@ def _sample_counts(key: Array, log_shapes: Array, total: Array, shape: Shape) ->
 
 def _exact_total(total_count: ArrayLike) -> Any:
     """In integers wherever it is whole, as float32 rounds a total above 2^24."""
-    if arguments.is_traced(total_count):
+    if checks.is_traced(total_count):
         return jnp.asarray(total_count)
-    total = arguments.at_least_zero("total_count", total_count)
+    total = checks.at_least_zero("total_count", total_count)
     if np.max(total, initial=0) > np.iinfo(jnp.result_type(int)).max:
         raise ValueError(
-            f"total_count must fit in an integer, got {arguments.show(total_count)}. Call "
-            f"{arguments.USE_FLOAT64} first."
+            f"total_count must fit in an integer, got {checks.show(total_count)}. Call "
+            f"{checks.USE_FLOAT64} first."
         )
     return total.astype(np.int64) if np.all(total % 1 == 0) else total
 

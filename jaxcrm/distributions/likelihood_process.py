@@ -9,13 +9,14 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from ..backend.compiling import compiled
-from ..backend.effort import by_size
-from ..backend.precision import nan_unless, real
+from ..arguments.batching import batch_shape, over_events
+from ..arguments.conditions import is_valid
+from ..backend.compiling import (
+    compiled_by_size,
+)
 from ..backend.unstable import being_enumerated
-from ..inputs.batching import batch_shape, over_events
-from ..inputs.checked import is_valid
 from ..likelihoods import Categorical, Likelihood, as_likelihood
+from ..numerics.precision import nan_unless, real
 from ..numerics.variates import Shape
 from ..sampling import refuse_failed_counts, refuse_heavy_weights, sample_rows
 from .base import Stackable, static_argument
@@ -23,7 +24,7 @@ from .discrete import countable_values, integers
 from .supports import LogWeights, slots_of
 
 
-@functools.partial(compiled, static=(0,), effort=by_size)
+@functools.partial(compiled_by_size, static=(0,))
 def _log_prob(per_slot: bool, likelihood: Likelihood, log_weights: Array, value: Array) -> Array:
     def row(member: Likelihood, arrays: tuple[Array, Array]) -> Array:
         value, log_weights = arrays

@@ -11,15 +11,15 @@ from jax import Array
 from numpyro.distributions import Distribution, constraints
 from numpyro.infer.reparam import Reparam
 
+from ..arguments.batching import over_batch, over_events
+from ..arguments.checks import is_traced
+from ..arguments.conditions import is_valid
 from ..backend.compiling import broadcasting, compiled
-from ..backend.precision import nan_unless, real
-from ..backend.unstable import being_enumerated
-from ..inputs.arguments import is_traced
-from ..inputs.batching import over_batch, over_events
-from ..inputs.caller import warn
-from ..inputs.checked import is_valid
+from ..backend.unstable import being_enumerated, unwrap
 from ..numerics.incomplete_gamma import log_gamma_cdf
+from ..numerics.precision import nan_unless, real
 from ..numerics.variates import Shape
+from ..reporting.caller import warn
 from ..representations.base import Representation
 from ..representations.sites import Latents, Site
 from .base import Stackable
@@ -163,7 +163,7 @@ class CRMReparam(Reparam):
         return law._truncation() if isinstance(law, DirichletProcess) and not law.sticks else law
 
     def __call__(self, name: str, fn: Distribution, obs: Array | None) -> tuple[None, Array]:
-        source, members, event_dim = self._unwrap(fn)
+        source, members, event_dim = unwrap(self, fn)
         source = self._source(source)
         if not isinstance(source, Truncated | GroupWeights) or obs is not None:
             raise ValueError(

@@ -10,16 +10,16 @@ from jax import Array, lax
 from numpyro import handlers
 from numpyro.distributions import Independent
 
-from ..backend.precision import real
 from ..backend.unstable import eval_provenance, gibbs
 from ..likelihoods import Categorical
-from .sites import Site, unwrapped
+from ..numerics.precision import real
+from .sites import TraceSite, unwrapped
 
 # Two runs of one program on one row agree to this, even where a GPU adds in another order.
 ROUNDING = 1e-4
 
 
-def _terms(site: Site) -> tuple[Array, int]:
+def _terms(site: TraceSite) -> tuple[Array, int]:
     """Its log densities, and how many of their axes `to_event` would have summed."""
     law = site["fn"]
     while isinstance(law, Independent):
@@ -33,7 +33,7 @@ def differ(first: Array, second: Array) -> Array:
     return ~jnp.isclose(first, second, ROUNDING, ROUNDING, equal_nan=True)
 
 
-def has_counts(site: Site) -> bool:
+def has_counts(site: TraceSite) -> bool:
     """Whether a row has a count for each slot, and not the index of one."""
     return not isinstance(unwrapped(site)[0].likelihood, Categorical)
 
@@ -46,7 +46,7 @@ def refusal(name: str, other: str, why: str) -> ValueError:
     )
 
 
-class Rows:
+class RowDensities:
     """`kwargs` fixes every other latent site. Values have the shape (rows, slots) here."""
 
     def __init__(
@@ -70,10 +70,10 @@ class Rows:
 
     def _trace(self, value: Array) -> Any:
         model, args, kwargs = self._call
-        given = gibbs.with_conditioning(kwargs, {self.name: value.reshape(self.shape)})
+        given = gibbs("with_conditioning")(kwargs, {self.name: value.reshape(self.shape)})
         return handlers.trace(model).get_trace(*args, **given)
 
-    def _by_row(self, site: Site) -> Array:
+    def _by_row(self, site: TraceSite) -> Array:
         """A row's axis is that of its plate, or else the first one of its length."""
         terms, joined = _terms(site)
         dims = {frame.name: terms.ndim - joined + frame.dim for frame in site["cond_indep_stack"]}

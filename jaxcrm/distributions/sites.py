@@ -12,10 +12,10 @@ from numpyro.distributions import (
 
 from ..backend.unstable import mask_of
 
-Site = Mapping[str, Any]
+TraceSite = Mapping[str, Any]
 
 
-def unwrapped(site: Site) -> tuple[Any, list[tuple[Any, int]]]:
+def unwrapped(site: TraceSite) -> tuple[Any, list[tuple[Any, int]]]:
     """The site's own law, and its masks and scale, each with the event axes that follow it."""
     law: Any = site.get("fn")
     scale = site.get("scale")
@@ -27,11 +27,11 @@ def unwrapped(site: Site) -> tuple[Any, list[tuple[Any, int]]]:
     return law, factors
 
 
-def mixture_at(site: Site) -> Any:
+def mixture_at(site: TraceSite) -> Any:
     """The `MixtureSameFamily` that the site observes, or None."""
     law = unwrapped(site)[0]
     return law if isinstance(law, MixtureSameFamily) and site["is_observed"] else None
 
 
-def is_latent(site: Site) -> bool:
+def is_latent(site: TraceSite) -> bool:
     return site["type"] == "sample" and not site["is_observed"]

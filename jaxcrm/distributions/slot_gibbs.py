@@ -10,21 +10,21 @@ from jax import Array, lax
 from numpyro import handlers
 from numpyro.infer import HMC
 from numpyro.infer.mcmc import MCMCKernel
-from numpyro.util import is_prng_key
 
-from ..backend.compiling import compiled, tracing
-from ..backend.effort import BRIEF
+from ..arguments.checks import instance, is_traced
+from ..backend.compiling import (
+    compiled_briefly,
+)
 from ..backend.unstable import gibbs
-from ..inputs.arguments import instance, is_traced
-from ..inputs.caller import warn
+from ..reporting.caller import warn
 from ..representations.exchangeable import Exchangeable
 from .likelihood_process import LikelihoodProcess
 from .mixture_gibbs.kernel import MixtureGibbs
 from .mixture_gibbs.layout import layout_of
 from .reparam import CRMReparam
-from .row_gibbs import RowGibbs, Ties
+from .row_moves import Ties
 from .rows import has_counts, refusal
-from .sites import Site, is_latent, mixture_at, unwrapped
+from .sites import TraceSite, is_latent, mixture_at, unwrapped
 from .truncated import Truncated
 
 
@@ -41,7 +41,7 @@ def _sites_of(model: Callable[..., Any], args: Any, kwargs: Any) -> _Sites:
     found: list[_Sites] = []
 
     def look() -> None:
-        sites = gibbs.prototype_trace(model, jax.random.key(0), args, kwargs)
+        sites = gibbs("prototype_trace")(model, jax.random.key(0), args, kwargs)
         latent = {name: site for name, site in sites.items() if is_latent(site)}
         if marked := [name for name, site in latent.items() if site["infer"].get("enumerate")]:
             raise ValueError(f"SlotGibbs draws every discrete site. Do not enumerate {marked}.")
@@ -50,21 +50,23 @@ def _sites_of(model: Callable[..., Any], args: Any, kwargs: Any) -> _Sites:
             for name, site in latent.items()
             if isinstance(unwrapped(site)[0], LikelihoodProcess)
         }
-        discrete = [name for name in gibbs.discrete_latent_sites(sites) if name not in rows]
+        discrete = [name for name in gibbs("discrete_latent_sites")(sites) if name not in rows]
         found.append(_Sites(rows, discrete, any(map(mixture_at, sites.values()))))
 
     jax.eval_shape(look)
     return found[0]
 
 
-def _if_exchangeable(site: Site) -> CRMReparam | None:
+def _if_exchangeable(site: TraceSite) -> CRMReparam | None:
     reparam = CRMReparam()
     law = reparam._source(unwrapped(site)[0])
     suits = isinstance(law, Truncated) and isinstance(law.representation, Exchangeable)
     return reparam if suits and is_latent(site) else None
 
 
-def _kernel_for(inner: HMC, sites: _Sites, args: Any, kwargs: Any) -> RowGibbs | MixtureGibbs:
+def _kernel_for(inner: HMC, sites: _Sites, args: Any, kwargs: Any) -> Any:
+    from .row_gibbs import RowGibbs
+
     if sites.rows:
         return RowGibbs(inner, list(sites.rows), sites.discrete)
     if not sites.has_mixture:
@@ -82,6 +84,11 @@ def _kernel_for(inner: HMC, sites: _Sites, args: Any, kwargs: Any) -> RowGibbs |
         "mixtures it serves. To skip this check, pass the inner kernel to MCMC by itself."
     )
     return RowGibbs(inner, [], sites.discrete)
+
+
+def _is_one_key(key: Array) -> bool:
+    """Chains that are vectorized get an array of keys."""
+    return jax.random.key_data(key).ndim == 1
 
 
 def _same(first: tuple[list[Any], Any], second: tuple[list[Any], Any]) -> bool:
@@ -140,13 +147,12 @@ class SlotGibbs(MCMCKernel):
 
         def one(given: tuple[Array, Any]) -> tuple[Any, Ties]:
             state = kernel.init(given[0], num_warmup, given[1], args, kwargs)
-            if isinstance(kernel, RowGibbs):
-                return kernel.checked(state, args, kwargs)
-            return state, {}
+            if isinstance(kernel, MixtureGibbs):
+                return state, {}
+            return kernel.checked(state, args, kwargs)
 
-        return compiled(lambda x: one(x) if is_prng_key(x[0]) else lax.map(one, x), effort=BRIEF)
+        return compiled_briefly(lambda x: one(x) if _is_one_key(x[0]) else lax.map(one, x))
 
-    @tracing()
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
     ) -> Any:
@@ -161,12 +167,11 @@ class SlotGibbs(MCMCKernel):
             _refuse_a_bad_start(state, ties)
         return state
 
-    @tracing()
     def sample(self, state: Any, model_args: Any, model_kwargs: Any) -> Any:
         def one(state: Any) -> Any:
             return self._kernel.sample(state, model_args, model_kwargs or {})
 
-        return (one if is_prng_key(state.rng_key) else jax.vmap(one))(state)
+        return (one if _is_one_key(state.rng_key) else jax.vmap(one))(state)
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Any], Any]:
         return self._kernel.postprocess_fn(model_args, model_kwargs or {})

@@ -7,12 +7,12 @@ from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.kl import kl_divergence
-from numpyro.distributions.util import promote_shapes
 
 from ..backend.compiling import broadcasting
-from ..backend.precision import real
+from ..backend.unstable import promote_shapes
 from ..numerics import variates
 from ..numerics.gammas import log_gamma
+from ..numerics.precision import real
 
 
 class LogGamma(Distribution):

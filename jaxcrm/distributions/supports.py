@@ -14,13 +14,15 @@ from jax import Array
 from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.transforms import Transform
 
-from ..backend.compiling import broadcasting, compiled
-from ..backend.effort import by_size
-from ..backend.elementary import log1mexp, log_sigmoid
-from ..backend.precision import eps, real, tiny
-from ..backend.sums import cumsum, suffix_log_sums
-from ..inputs.arguments import numbers, show
+from ..arguments.checks import numbers, show
+from ..backend.compiling import (
+    broadcasting,
+    compiled_by_size,
+)
+from ..numerics.elementary import log1mexp, log_sigmoid
+from ..numerics.precision import eps, real, tiny
 from ..numerics.special import log_add, log_hit, log_softplus, log_sum
+from ..numerics.sums import cumsum, suffix_log_sums
 from ..numerics.variates import Shape
 from ..processes.coordinate import from_log_weight, log_stretch, to_log_weight
 
@@ -69,7 +71,7 @@ class SmallestLast(LogWeights):
         return x[..., :-1], x[..., -1:]
 
 
-@functools.partial(compiled, static=(0, 1), effort=by_size)
+@functools.partial(compiled_by_size, static=(0, 1))
 def _holds(kind: type[LogWeights], options: tuple[bool, bool, float], x: Array) -> Array:
     support, slack = kind(*options), math.sqrt(eps())
     ok = jnp.all(x <= math.log(support.upper) + slack * support.normalized, axis=-1)

@@ -9,13 +9,13 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
+from ..arguments import checks
+from ..arguments.batching import batch_shape, over_events
+from ..arguments.conditions import Checked, is_valid
 from ..backend.compiling import compiled
-from ..backend.precision import nan_unless, real
 from ..bounds.exact import truncation_error
-from ..inputs import arguments
-from ..inputs.batching import batch_shape, over_events
-from ..inputs.checked import Checked, is_valid
 from ..likelihoods import Categorical, Likelihood
+from ..numerics.precision import nan_unless, real
 from ..numerics.variates import Shape
 from ..planning.level import choose_level
 from ..processes.base import Process
@@ -99,7 +99,7 @@ class Truncated(LogWeightLaw):
                 f"representation must be of a CRM, got {representation!r}, whose weights sum to 1. "
                 "Use TruncatedNCRM."
             )
-        self.level = arguments.whole("level", level, least=1)
+        self.level = checks.whole("level", level, least=1)
         self.capacity = choose_capacity(self.representation, self.level, capacity)
         slots = self.representation._slots(self.level, self.capacity)
         super().__init__(batch_shape(self.representation), (slots,), validate_args)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backend.elementary import expm1, log1mexp, log1p
-from ..inputs.matrices import Matrix
+from ..numerics.elementary import expm1, log1mexp, log1p
 from ..processes.base import Process
+from ..tables.matrices import Matrix
 from .gamma.cells import GammaCells, gap
 from .gamma.model import GammaModel
 

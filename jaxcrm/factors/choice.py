@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import bdtrc, chdtr
 
-from ..inputs.caller import warn
-from ..inputs.matrices import Matrix
-from ..inputs.messages import DATA, Cause, Finding
+from ..reporting.caller import warn
+from ..tables.matrices import Matrix
+from ..tables.messages import DATA, Cause, Finding
 from .binary import Binary
 from .counts import Counts
 from .law import Cells

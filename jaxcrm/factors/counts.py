@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backend.elementary import log1p, log_near
-from ..inputs.arguments import scalar
-from ..inputs.caller import warn
-from ..inputs.checked import Condition, require
-from ..inputs.matrices import Matrix
+from ..arguments.checks import scalar
+from ..arguments.conditions import Condition, require
+from ..numerics.elementary import log1p, log_near
 from ..processes.base import Process
+from ..reporting.caller import warn
+from ..tables.matrices import Matrix
 from .gamma.cells import POISSON, GammaCells, gap
 from .gamma.model import GammaModel
 

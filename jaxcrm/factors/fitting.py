@@ -6,18 +6,18 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from ..backend.bits import host_generator
+from ..arguments import checks
+from ..arguments.batching import batch_shape
 from ..inference import rounds
-from ..inputs import arguments
-from ..inputs.batching import batch_shape
-from ..inputs.matrices import Matrix, read_matrix, warn_of_margins
-from ..inputs.messages import DATA, Cause, Finding
+from ..numerics.bits import host_generator
 from ..processes.base import Process, as_process
+from ..tables.matrices import Matrix, read_matrix, warn_of_margins
+from ..tables.messages import DATA, Cause, Finding
 from .choice import law_for
 from .law import Cells, Uses, block_rows
 from .likeness import warn_of_unexplained
 from .result import Fit
-from .run import Review, Run
+from .run import FactorRun, Review
 from .stored import Stored
 
 # The slots that a search starts with. It adds and drops factors as the data ask.
@@ -37,7 +37,7 @@ def _catalogue(known: Any, data: Matrix, discover: bool) -> Matrix | None:
     if not (sizes := np.diff(matrix.starts)).all():
         raise ValueError(f"known has the row {names[sizes.argmin()]!r}, which is all 0. Drop it.")
     if len(set(names)) < len(names):
-        raise ValueError(f"known must have distinct names, got {arguments.show(names)}.")
+        raise ValueError(f"known must have distinct names, got {checks.show(names)}.")
     return matrix._replace(rows=names)
 
 
@@ -74,11 +74,11 @@ def fit(
         mesh: Devices to share the rows. On several hosts, make the same call in each.
         progress: Show progress on standard error.
     """
-    key = arguments.random_key(key)
-    level = arguments.whole("level", LEVEL if level is None else level, least=1)
+    key = checks.random_key(key)
+    level = checks.whole("level", LEVEL if level is None else level, least=1)
     watch = rounds.Watch.of(seconds, progress, mesh)
     if cells is not None:
-        arguments.instance("cells", cells, Cells, "factors.Counts(), Binary() or Real()")
+        checks.instance("cells", cells, Cells, "factors.Counts(), Binary() or Real()")
     data = read_matrix(name := DATA.get(), y)
     catalogue = _catalogue(known, data, discover)
     law = law_for(data, catalogue) if cells is None else cells
@@ -98,9 +98,9 @@ def fit(
         return data.cells[rows[places]][:, model.columns].toarray()
 
     size = min(block_rows(len(model.columns)), len(rows))
-    arguments.allocatable((16, size, len(model.columns)), "Keep fewer columns.")
-    arguments.allocatable((4, size, level), "Lower the level.")
-    run = Run(host_generator(key), model, block, len(rows), level, watch.mesh)
+    checks.allocatable((16, size, len(model.columns)), "Keep fewer columns.")
+    checks.allocatable((4, size, level), "Lower the level.")
+    run = FactorRun(host_generator(key), model, block, len(rows), level, watch.mesh)
     stopped = rounds.run(run, watch, "part")
     found, usage = run.result()
     if len(usage) == len(rows):

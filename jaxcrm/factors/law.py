@@ -8,14 +8,14 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from ..arguments.conditions import Checked
 from ..backend.buckets import row_bucket
 from ..backend.compiling import shared_program
 from ..backend.devices import fetch, share_rows
-from ..backend.precision import in_precision
-from ..inputs.checked import Checked
-from ..inputs.matrices import Matrix
+from ..numerics.precision import in_precision
 from ..processes.base import Process
-from .moves import Kind, State
+from ..tables.matrices import Matrix
+from .moves import AnyState, Kind
 
 T = TypeVar("T")
 # Long work that pauses now and then, with the share of it that is done, and ends with a result.
@@ -80,7 +80,7 @@ class Findings(NamedTuple):
     Each of those three is None until it is known.
     """
 
-    state: State
+    state: AnyState
     steadiness: np.ndarray
     pinned: Any = None
     masks: Any = None
@@ -117,11 +117,11 @@ class Cells(Checked):
     @abc.abstractmethod
     def _model(
         self, data: Matrix, process: Process, known: Matrix | None, discover: bool
-    ) -> tuple["Model", np.ndarray]:
+    ) -> tuple["FactorModel", np.ndarray]:
         """The model of these data, and the places of the rows that say anything."""
 
 
-class Model(Protocol):
+class FactorModel(Protocol):
     """What is fixed in a fit. Below, `cells` is a sparse matrix with all the data's columns."""
 
     @property
@@ -138,7 +138,9 @@ class Model(Protocol):
     @property
     def discover(self) -> bool: ...
 
-    def problem(self, y: np.ndarray, mesh: Mesh | None = None, room: int = 0) -> "Problem": ...
+    def problem(
+        self, y: np.ndarray, mesh: Mesh | None = None, room: int = 0
+    ) -> "FactorProblem": ...
 
     def reviewed(self, found: Findings, cells: Any, sample: int, relist: bool) -> Steps[Findings]:
         """The findings of a search that saw `sample` of the data's rows at a time, made complete.
@@ -147,27 +149,31 @@ class Model(Protocol):
     def uses(self, found: Findings, cells: Any, ends: Any = None) -> Uses:
         """What these rows have of the reviewed factors, with the quantiles at `ends` if given."""
 
-    def profiles(self, state: State, data: Matrix) -> np.ndarray:
+    def profiles(self, state: AnyState, data: Matrix) -> np.ndarray:
         """The factors, as rows over all the data's columns."""
 
-    def sizes(self, state: State, usage: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    def sizes(self, state: AnyState, usage: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray]:
         """What each factor explains, and how many of the rows use it. `usage` is of a sample."""
 
-    def predictor(self, state: State, y: np.ndarray) -> Callable[["Problem", State], np.ndarray]:
+    def predictor(
+        self, state: AnyState, y: np.ndarray
+    ) -> Callable[["FactorProblem", AnyState], np.ndarray]:
         """What gives the means of settled rows' cells. `y` has some of the data's rows."""
 
-    def learned(self, state: State) -> dict[str, Any]:
+    def learned(self, state: AnyState) -> dict[str, Any]:
         """The law's own parameters."""
 
 
-def settled_blocks(model: Model, state: State, cells: Any) -> Iterator[tuple[Any, State]]:
+def settled_blocks(
+    model: FactorModel, state: AnyState, cells: Any
+) -> Iterator[tuple[Any, AnyState]]:
     """The rows of a sparse matrix, block by block: their problem, and the state for them."""
     for place, y in enumerate(dense_blocks(cells, model.columns)):
         problem = model.problem(y, room=block_rows(len(model.columns)) * (place > 0))
         yield problem, problem.settled(state)
 
 
-class Problem(abc.ABC):
+class FactorProblem(abc.ABC):
     """Rows that are fitted together. They are padded to at least `room`, to share a program."""
 
     # A gain of fewer nats than the first in a round is no progress, nor than the second in a pass.
@@ -197,19 +203,19 @@ class Problem(abc.ABC):
         reading a clock."""
 
     @abc.abstractmethod
-    def started(self, rng: np.random.Generator, level: int) -> State:
+    def started(self, rng: np.random.Generator, level: int) -> AnyState:
         """A first guess, with at most so many learned factors."""
 
     @abc.abstractmethod
-    def warmed(self, state: State) -> Iterator[State]:
+    def warmed(self, state: AnyState) -> Iterator[AnyState]:
         """The first rounds."""
 
     @abc.abstractmethod
-    def round(self, state: State, *, searching: bool = True) -> State:
+    def round(self, state: AnyState, *, searching: bool = True) -> AnyState:
         """A few steps up the objective, after which factors that no row uses are dropped."""
 
     @abc.abstractmethod
-    def reopened(self, state: State, thorough: bool) -> Iterator[State]:
+    def reopened(self, state: AnyState, thorough: bool) -> Iterator[AnyState]:
         """Rounds that review the choices which steps cannot undo. None gives a worse state."""
 
     @abc.abstractmethod
@@ -217,17 +223,17 @@ class Problem(abc.ABC):
         """The kinds of change in a pass, "births" among them. Other starts found `others`."""
 
     @abc.abstractmethod
-    def settled(self, state: State) -> State:
+    def settled(self, state: AnyState) -> AnyState:
         """The state, with these rows in place of its own."""
 
     @abc.abstractmethod
-    def refined(self, state: State) -> tuple[np.ndarray, np.ndarray, State]:
+    def refined(self, state: AnyState) -> tuple[np.ndarray, np.ndarray, AnyState]:
         """For rows beyond the sample: their usage and misfits, and the state that they favour."""
 
     @abc.abstractmethod
-    def merged(self, state: State, parts: Sequence[State], seen: int) -> State:
+    def merged(self, state: AnyState, parts: Sequence[AnyState], seen: int) -> AnyState:
         """A state that has seen so many rows, with those that `refined` gave for some more."""
 
     @abc.abstractmethod
-    def usage(self, state: State) -> np.ndarray:
+    def usage(self, state: AnyState) -> np.ndarray:
         """The mean of each row's use of each factor."""

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..inputs.caller import warn
-from ..inputs.matrices import Matrix
-from ..inputs.writing import some
+from ..reporting.caller import warn
+from ..reporting.text import some
+from ..tables.matrices import Matrix
 from .counts import LEAST_DISPERSION
 from .moves import SIMILAR
 from .stored import Stored

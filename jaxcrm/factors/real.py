@@ -7,15 +7,15 @@ import numpy as np
 from jax.sharding import Mesh
 from scipy.special import expit, log_expit
 
-from ..inputs.arguments import numbers, show
-from ..inputs.checked import Condition, positive
-from ..inputs.matrices import Matrix
+from ..arguments.checks import numbers, show
+from ..arguments.conditions import Condition, positive
 from ..processes.base import Process
 from ..processes.beta import BetaProcess
+from ..tables.matrices import Matrix
 from .law import Cells, Findings, Steps, Uses, settled_blocks
 from .moves import LEARNED
 from .slab.filling import predictor
-from .slab.priors import Priors, Weights
+from .slab.priors import ChanceDensity, Priors
 from .slab.problem import CHANCE_GAIN, SlabProblem
 from .slab.state import SlabState
 
@@ -79,7 +79,7 @@ class Real(Cells):
         odds = bool(process._upper > 1)
         logs, slopes = (LOGITS, 0.0) if odds else (log_expit(LOGITS), log_expit(-LOGITS))
         heights = np.maximum(np.asarray(process.log_density(logs), float) + logs + slopes, -1e6)
-        weights = Weights(LOGITS, heights, np.gradient(heights, LOGITS))
+        weights = ChanceDensity(LOGITS, heights, np.gradient(heights, LOGITS))
         profiles = (
             np.zeros((0, len(columns))) if known is None else known.cells[:, columns].toarray()
         )
@@ -97,7 +97,7 @@ class RealModel(NamedTuple):
     has from the `least` to the `most` of their variance."""
 
     cells: Real
-    weights: Weights
+    weights: ChanceDensity
     rows: int
     columns: np.ndarray
     centres: np.ndarray

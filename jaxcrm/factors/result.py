@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from ..arguments import checks
 from ..fitting.saving import File
 from ..inference.diagnostics import Unconverged
 from ..inference.rounds import REASONS, Stopped
-from ..inputs import arguments
-from ..inputs.caller import warn
-from ..inputs.matrices import Matrix, read_matrix, with_gaps_filled
-from ..inputs.writing import aligned, counted, put_together, report
+from ..reporting.caller import warn
+from ..reporting.text import counted, text_table
+from ..tables.matrices import Matrix, read_matrix, with_gaps_filled
+from ..tables.writing import put_together, report
 from . import likeness, saving
-from .law import Problem, Uses, block_rows, settled_blocks, spread_rows
-from .moves import LEARNED, State, cosines
+from .law import FactorProblem, Uses, block_rows, settled_blocks, spread_rows
+from .moves import LEARNED, AnyState, cosines
 from .stored import Stored
 
 # A factor is unsteady if under this share of the starts found it.
@@ -133,7 +134,7 @@ class Fit:
     def usage_interval(self, x: Any = None, probability: float = 0.9) -> tuple[Any, Any]:
         """(low, high) for `usage`. It allows for doubt about which factors the row has, and about
         the factors themselves."""
-        ends = arguments.interval_ends(probability)
+        ends = checks.interval_ends(probability)
         matrix = self._stored.data if x is None else self._read(x)[0]
         uses = self._reviewed().uses(matrix, ends)
         usage = self._own_uses().usage if x is None else uses.usage
@@ -181,7 +182,7 @@ class Fit:
         return report(self._described(), self._stored.data.kind)
 
     @functools.cached_property
-    def _means(self) -> Callable[[Problem, State], np.ndarray]:
+    def _means(self) -> Callable[[FactorProblem, AnyState], np.ndarray]:
         model, cells = self._stored.model, self._stored.data.cells
         return model.predictor(self._stored.state, spread_rows(cells, model.columns))
 
@@ -217,7 +218,7 @@ class Fit:
         ]
         if block_rows(len(stored.model.columns)) == stored.sample < rows:
             lines.append(f"The search saw {stored.sample:,} rows at a time")
-        lines += ["", aligned(self._described())]
+        lines += ["", text_table(self._described())]
         for note in self._notes():
             lines += ["", note]
         return "\n".join(lines + ["", f"Warning: {stored.doubt()}"] * bool(stored.doubt()))

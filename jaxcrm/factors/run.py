@@ -12,8 +12,8 @@ from scipy.optimize import linear_sum_assignment
 
 from ..backend.devices import each_in_turn_or_at_once
 from ..inference.rounds import Stopped
-from .law import Findings, Model, block_rows
-from .moves import BIRTHS, FOUND_AGAIN, LEARNED, State, cosines
+from .law import FactorModel, Findings, block_rows
+from .moves import BIRTHS, FOUND_AGAIN, LEARNED, AnyState, cosines
 from .search import Search
 
 # A search stops at this much work, by `Problem.work`. It is sized to take a tenth of that.
@@ -26,13 +26,13 @@ STARTS, FINALISTS, PASSES = 4, 2, 50
 CHOSEN_MARGIN = 50.0
 
 
-class Run:
+class FactorRun:
     """`rows(places)` gives some of the n rows, none of which is empty."""
 
     def __init__(
         self,
         rng: np.random.Generator,
-        model: Model,
+        model: FactorModel,
         rows: Callable[[np.ndarray], np.ndarray],
         n: int,
         level: int,
@@ -49,7 +49,7 @@ class Run:
             Search(own, problem, problem.started(rng, level), patience) for own in rng.spawn(starts)
         ]
         self._best, self._firsts = self._starts[0], [search.state for search in self._starts]
-        self._refined: tuple[State, np.ndarray] | None = None
+        self._refined: tuple[AnyState, np.ndarray] | None = None
         self._verdict: Stopped | None = None
         self._steps = self._all()
         self._done, self._planned = 0.0, 3 + 3 * math.log(n / size, 100)
@@ -77,7 +77,7 @@ class Run:
         size = sample.rows
         usage, misfits, first = np.zeros((n, state.size)), np.zeros(n), self._done
 
-        def refined(places: np.ndarray) -> State:
+        def refined(places: np.ndarray) -> AnyState:
             problem = self._model.problem(self._rows(places), self._mesh, size)
             usage[places], misfits[places], result = problem.refined(state)
             return result
@@ -163,7 +163,7 @@ class Run:
 class Review:
     """The work that follows the search. `found` is as the search left it, until that is done."""
 
-    def __init__(self, model: Model, found: Findings, cells: Any, sample: int) -> None:
+    def __init__(self, model: FactorModel, found: Findings, cells: Any, sample: int) -> None:
         self.found, self._done = found, 0.0
         self._steps = model.reviewed(found, cells, sample, True)
 

@@ -5,18 +5,18 @@ from typing import Any
 import numpy as np
 
 from ..fitting.saving import File, Format
-from ..inputs.matrices import Matrix
-from ..inputs.schema import storable
+from ..tables.matrices import Matrix
+from ..tables.schema import storable
 from .binary import Binary
 from .counts import Counts
 from .gamma.ascent import Gammas, Tilt
-from .gamma.kernel import Prior
+from .gamma.kernel import SharePrior
 from .gamma.masks import Masks
 from .gamma.model import GammaModel
-from .gamma.state import State
+from .gamma.state import GammaState
 from .law import Findings, Uses, spread_rows
 from .real import Real, RealModel
-from .slab.priors import Priors, Weights
+from .slab.priors import ChanceDensity, Priors
 from .slab.state import Factors, SlabState
 from .stored import Stored
 
@@ -29,23 +29,23 @@ KINDS = {
     "real": Real,
     "tilt": Tilt,
     "gamma model": GammaModel,
-    "gamma state": State,
+    "gamma state": GammaState,
     "gammas": Gammas,
     "masks": Masks,
-    "mask prior": Prior,
+    "mask prior": SharePrior,
     "real model": RealModel,
     "real state": SlabState,
     "real factors": Factors,
     "priors": Priors,
-    "weights": Weights,
+    "weights": ChanceDensity,
 }
 
 
 def _gamma_state(
     factors: Gammas, noise: Any, tables: Any = None, rows: Any = None, **rest: Any
-) -> State:
+) -> GammaState:
     """Format 1 has one dispersion for all the columns, and two fields that were always empty."""
-    return State(factors=factors, noise=np.zeros(len(factors.log_mean)) + noise, **rest)
+    return GammaState(factors=factors, noise=np.zeros(len(factors.log_mean)) + noise, **rest)
 
 
 def _real_model(odds: Any = None, **rest: Any) -> RealModel:

@@ -4,8 +4,8 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from .law import Problem
-from .moves import BIRTHS, Kind, State
+from .law import FactorProblem
+from .moves import BIRTHS, AnyState, Kind
 
 # The rounds for a change to prove itself, and to converge.
 TRIAL_ROUNDS, MOST_ROUNDS = 24, 30
@@ -24,19 +24,19 @@ class Search:
     def __init__(
         self,
         rng: np.random.Generator,
-        problem: Problem,
-        state: State,
+        problem: FactorProblem,
+        state: AnyState,
         patience: float,
         margin: float = MARGIN,
     ) -> None:
         self.rng, self.problem, self.state = rng, problem, state
         self.patience, self.margin, self.work, self._drift = patience, margin, 0.0, 0.0
 
-    def _round(self, state: State, searching: bool = True) -> State:
+    def _round(self, state: AnyState, searching: bool = True) -> AnyState:
         self.work += self.problem.work(state.size)
         return self.problem.round(state, searching=searching)
 
-    def follow(self, states: Iterator[State]) -> Iterator[None]:
+    def follow(self, states: Iterator[AnyState]) -> Iterator[None]:
         for self.state in states:  # noqa: B020
             self.work += self.problem.work(self.state.size)
             yield
@@ -50,7 +50,7 @@ class Search:
             if abs(gain) < self.problem.tolerance:
                 return
 
-    def _try(self, trial: State) -> Generator[None, None, bool]:
+    def _try(self, trial: AnyState) -> Generator[None, None, bool]:
         """Whether it was news. It must beat what the best would have reached by the same work."""
         best, trial = self.state, trial._replace(objective=-np.inf, pace=1.0)
         for rounds in range(1, TRIAL_ROUNDS + 1):

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arguments.checks import allocatable
 from ..inference.rounds import REASONS, Stopped
-from ..inputs.arguments import allocatable
-from ..inputs.matrices import Matrix
-from ..inputs.messages import Cause, Finding
-from .law import Findings, Model, Uses, finished
+from ..tables.matrices import Matrix
+from ..tables.messages import Cause, Finding
+from .law import FactorModel, Findings, Uses, finished
 from .moves import LEARNED
 
 # With fewer rows than this, or than twice the factors that are learned, the rows are the factors.
@@ -23,10 +23,11 @@ def _names(sources: np.ndarray, known: tuple[Any, ...]) -> tuple[Any, ...]:
 
 class Stored(NamedTuple):
     """`names` is by factor, and `catalogue` has the names of all the known entries. `sizes` is as
-    from `Model.sizes`. The search saw `sample` rows at a time, and started with `level` slots."""
+    from `FactorModel.sizes`. The search saw `sample` rows at a time, and started with `level`
+    slots."""
 
     data: Matrix
-    model: Model
+    model: FactorModel
     found: Findings
     names: tuple[Any, ...]
     catalogue: tuple[Any, ...]
@@ -38,7 +39,7 @@ class Stored(NamedTuple):
     @staticmethod
     def of(
         data: Matrix,
-        model: Model,
+        model: FactorModel,
         found: Findings,
         catalogue: tuple[Any, ...],
         usage: np.ndarray,

@@ -1,1 +1,1 @@
-"""What every fit shares: its moves and its file."""
+"""The saved file, which the ready fits share."""

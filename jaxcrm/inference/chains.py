@@ -20,7 +20,7 @@ from ..distributions import SlotGibbs
 from ..distributions.mixture_gibbs.kernel import MixtureGibbs
 from ..distributions.mixture_gibbs.layout import Layout, layout_of
 from ..distributions.sites import is_latent
-from .outline import Growth, Model, Summed
+from .outline import BoundModel, Growth, Summed
 from .weighing import log_terms
 
 # A round gives each chain this many seconds, or one draw.
@@ -38,7 +38,7 @@ def _suits_gibbs(layout: Layout, growth: Growth) -> bool:
     return layout.rows >= FEWEST_FOR_GIBBS and all(moved)
 
 
-def kernel_for(model: Model, growth: Growth) -> tuple[MCMCKernel, list[str]]:
+def kernel_for(model: BoundModel, growth: Growth) -> tuple[MCMCKernel, list[str]]:
     """The kernel, and the discrete sites that it sums out. It draws those of the slots."""
     if all(entry.discrete for entry in growth.short.values() if entry.latent):
         raise ValueError("The model has no latent site that is continuous, and infer needs one.")
@@ -61,7 +61,7 @@ def kernel_for(model: Model, growth: Growth) -> tuple[MCMCKernel, list[str]]:
 
 
 class _WithoutPriors(Messenger):
-    def __init__(self, model: Model, summed: Summed) -> None:
+    def __init__(self, model: BoundModel, summed: Summed) -> None:
         super().__init__(model)
         self.summed = summed
 
@@ -70,7 +70,7 @@ class _WithoutPriors(Messenger):
             msg["fn"] = msg["fn"].mask(False)
 
 
-class Draw(NamedTuple):
+class ChainDraw(NamedTuple):
     """Every site's value, the log likelihoods to watch, and how NUTS fared."""
 
     sites: dict[str, Any]
@@ -80,13 +80,13 @@ class Draw(NamedTuple):
 
 
 class Reader(NamedTuple):
-    """From a kernel's state to a `Draw`."""
+    """From a kernel's state to a `ChainDraw`."""
 
-    model: Model
+    model: BoundModel
     growth: Growth
     summed: Summed
 
-    def draw(self, state: Any) -> Draw:
+    def draw(self, state: Any) -> ChainDraw:
         sites = self._sites(state.z)
         latent = {name: x for name, x in sites.items() if self.growth.short[name].latent}
         terms = log_terms(_WithoutPriors(self.model, self.summed), latent, self.summed)
@@ -96,7 +96,7 @@ class Reader(NamedTuple):
                 chosen = np.unique(np.linspace(0, x.size - 1, WATCHED).astype(int))
                 likelihoods[f"log p({name})"] = x.ravel()[chosen]
         nuts = nuts_state(state)
-        return Draw(sites, likelihoods, nuts.diverging, nuts.accept_prob)
+        return ChainDraw(sites, likelihoods, nuts.diverging, nuts.accept_prob)
 
     def _sites(self, position: dict[str, Array]) -> dict[str, Array]:
         """All but those that depend on a site which is summed out."""
@@ -122,14 +122,14 @@ def _has_a_step(part: Any) -> bool:
     return hasattr(part, "step_size")
 
 
-class Chain:
+class KernelChain:
     """It keeps every `stride`-th draw after the warm-up."""
 
     def __init__(self, state: Any, step: Any, read: Any, warmup: int) -> None:
         self._state, self._step, self._read, self.warmup = state, step, read, warmup
-        self.done, self.stride, self.kept = 0, 1, list[Draw]()
+        self.done, self.stride, self.kept = 0, 1, list[ChainDraw]()
 
-    def latest(self) -> Draw:
+    def latest(self) -> ChainDraw:
         return jax.device_get(self._read(self._state))
 
     def advance(self, goal: int) -> None:
@@ -153,11 +153,11 @@ class Chain:
         self.warmup, self.kept = self.done, []
 
 
-def advance(chains: list[Chain], goal: int) -> None:
+def advance(chains: list[KernelChain], goal: int) -> None:
     each_in_turn_or_at_once([functools.partial(chain.advance, goal) for chain in chains], None)
 
 
-def stacked(chains: list[Chain]) -> Draw:
+def stacked(chains: list[KernelChain]) -> ChainDraw:
     """By chain and draw, as far as all the chains have come; in the warm-up, the latest draw."""
     count = min(len(chain.kept) for chain in chains)
     draws = [chain.kept[:count] or [chain.latest()] for chain in chains]

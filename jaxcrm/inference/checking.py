@@ -12,14 +12,16 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import logsumexp
 
-from ..backend.compiling import compiled, program_of, tracing
+from ..arguments import checks
+from ..backend.compiling import (
+    compiled_loop,
+    program_of,
+)
 from ..backend.devices import each_in_turn_or_at_once
-from ..backend.effort import LOOPED
-from ..backend.precision import eps
 from ..bounds.monte_carlo import Estimate
-from ..inputs import arguments
+from ..numerics.precision import eps
 from . import rounds
-from .outline import Growth, Model, outline_at
+from .outline import BoundModel, Growth, outline_at
 from .standard import as_fitted
 from .weighing import Weighed, Weigher
 
@@ -45,11 +47,12 @@ def far_level(level: int) -> int:
     return 3 * level + 8
 
 
-def models_at(model: Callable[..., Any], args: Any, level: int) -> tuple[Model, Model, Growth]:
+def models_at(
+    model: Callable[..., Any], args: Any, level: int
+) -> tuple[BoundModel, BoundModel, Growth]:
     """The model at this level and at a far one, if the two can be compared."""
     short, long = (functools.partial(model, *args, level=x) for x in (level, far_level(level)))
-    with tracing():
-        growth = Growth(outline_at(model, args, level), outline_at(model, args, far_level(level)))
+    growth = Growth(outline_at(model, args, level), outline_at(model, args, far_level(level)))
     growth.refuse_if_unsuitable()
     return short, long, growth
 
@@ -61,7 +64,7 @@ def weighing_of(weigher: Weigher) -> Any:
         keys = jax.random.split(jax.random.fold_in(key, number), PART)
         return lax.map(lambda given: weigher(*given), (keys, draws))
 
-    return compiled(weigh, effort=LOOPED)
+    return compiled_loop(weigh)
 
 
 def needed_sites(weigher: Weigher) -> list[str]:
@@ -221,11 +224,9 @@ def check_level(
     Raises:
         ValueError: If the model cannot be judged, as when its data name their slots.
     """
-    key, level = arguments.random_key(key), arguments.whole("level", level, least=1)
-    arguments.instance("draws", draws, Mapping, "a dict of arrays, such as mcmc.get_samples()")
-    arguments.concrete(
-        "draws, with the arguments,", (dict(draws), args), "the check adapts to them"
-    )
+    key, level = checks.random_key(key), checks.whole("level", level, least=1)
+    checks.instance("draws", draws, Mapping, "a dict of arrays, such as mcmc.get_samples()")
+    checks.concrete("draws, with the arguments,", (dict(draws), args), "the check adapts to them")
     short, long, growth = models_at(as_fitted(model, draws), args, level)
     if not growth.truncates():
         raise ValueError("No latent site grows with the model's `level`, so it has none to check.")

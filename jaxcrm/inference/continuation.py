@@ -12,17 +12,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend.elementary import softplus
-from ..backend.precision import real
-from ..backend.sums import suffix_log_sums
+from ..arguments.batching import over_events
 from ..distributions import DirichletProcess, GroupWeights, TruncatedCRM, TruncatedNCRM, densities
 from ..distributions.dirichlet import broken_stick
 from ..distributions.groups import GammaCoordinates, draw_log_gammas, shares_of
 from ..distributions.reparam import _Latent
 from ..distributions.truncated import EMPTY_LOGIT, Truncated
-from ..inputs.batching import over_events
 from ..numerics import variates
+from ..numerics.elementary import softplus
+from ..numerics.precision import real
 from ..numerics.special import log_add, log_rising, log_sum
+from ..numerics.sums import suffix_log_sums
 from ..numerics.variates import Shape
 from ..representations.compensated import Compensated, Sizes, compensated, lifted
 from ..representations.dropped import Probe
@@ -53,7 +53,7 @@ class Drawn(NamedTuple):
     latents: Latents
 
 
-class Cut(NamedTuple):
+class SeriesCut(NamedTuple):
     """A truncated series."""
 
     series: Any
@@ -132,7 +132,7 @@ def _with_new_members(key: Array, law: Any, log_weights: Array, old: Shape) -> A
     return jnp.where(kept, log_weights, law.expand(members).sample(key))
 
 
-class Sticks(NamedTuple):
+class StickWeights(NamedTuple):
     """A Dirichlet process by stick-breaking. What its last slot held is broken further."""
 
     law: DirichletProcess
@@ -198,20 +198,20 @@ class Group(NamedTuple):
         return shares_of(log_gammas), jnp.sum(jnp.where(past.filled, change, 0.0))
 
 
-Weights = Cut | Sticks | Group
+Weights = SeriesCut | StickWeights | Group
 
 
 def weights_behind(name: str, law: Any) -> tuple[str, Weights] | None:
     """If a site is the library's weights, or a latent variable of them: their name and kind."""
     if isinstance(law, _Latent):
-        cut = Cut(law.representation, law.sizes[0], law.normalized)
+        cut = SeriesCut(law.representation, law.sizes[0], law.normalized)
         return name.removesuffix(f"_{law.name}"), cut
     if isinstance(law, GammaCoordinates):
         return name.removesuffix("_gammas"), Group(law.log_shapes)
     if isinstance(law, GroupWeights):
         return name, Group(law._log_shapes())
     if isinstance(law, DirichletProcess):
-        return (name, Sticks(law)) if law.sticks else weights_behind(name, law._truncation())
+        return (name, StickWeights(law)) if law.sticks else weights_behind(name, law._truncation())
     if isinstance(law, Truncated):
-        return name, Cut(law.representation, law.level, law._normalized)
+        return name, SeriesCut(law.representation, law.level, law._normalized)
     return None

@@ -7,6 +7,8 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size
 from scipy.special import ndtri
 
+from ..reporting.text import text_table
+
 # Above this R-hat, the chains are said to disagree. With fewer draws, nothing can be said.
 R_HAT_LIMIT, FEWEST_DRAWS = 1.05, 4
 # A run goes on while R-hat is above this. It is under the limit at which a fit warns, as the first
@@ -69,12 +71,17 @@ def disagreement(quantities: Mapping[str, np.ndarray]) -> str | None:
     return f"The chains disagree {how}, so this may not be the posterior. Run them for longer."
 
 
-def table_of(quantities: Mapping[str, np.ndarray]) -> list[str]:
-    lines = [f"{'quantity':<18} {'mean':>9} {'sd':>8} {'ESS':>6} {'R-hat':>6}"]
-    for name, x in quantities.items():
-        size, value = diagnose(x)
-        lines.append(f"{name:<18} {x.mean():>9.4g} {x.std():>8.2g} {size:>6.0f} {value:>6.3f}")
-    return lines
+def table_of(quantities: Mapping[str, np.ndarray]) -> str:
+    """The mean, standard deviation, effective number of draws and R-hat of each quantity."""
+    diagnostics = [diagnose(x) for x in quantities.values()]
+    columns = {
+        "quantity": list(quantities),
+        "mean": [f"{x.mean():.4g}" for x in quantities.values()],
+        "sd": [f"{x.std():.2g}" for x in quantities.values()],
+        "ESS": [f"{size:.0f}" for size, _ in diagnostics],
+        "R-hat": [f"{value:.3f}" for _, value in diagnostics],
+    }
+    return text_table(columns)
 
 
 def for_arviz(**groups: Any) -> Any:

@@ -9,15 +9,16 @@ from jax import Array
 from numpyro import handlers
 from numpyro.infer import init_to_median
 
-from ..backend.compiling import compiled, tracing
-from ..backend.effort import BRIEF
-from ..distributions.sites import Site, is_latent, unwrapped
+from ..backend.compiling import (
+    compiled_briefly,
+)
+from ..distributions.sites import TraceSite, is_latent, unwrapped
 from ..likelihoods import Categorical
 from ..planning.level import OutOfReach, choose_level
 from ..representations.base import Representation
 from ..representations.compensated import Compensated
-from .continuation import Cut, Sticks, weights_behind
-from .outline import Model, outline_at, zeros_for
+from .continuation import SeriesCut, StickWeights, weights_behind
+from .outline import BoundModel, outline_at, zeros_for
 
 # The level at which the model is first looked at, and the guess where no bound applies.
 PLAIN_GUESS = 16
@@ -25,17 +26,17 @@ PLAIN_GUESS = 16
 MOST_GUESS = 100
 
 
-def _typical_series(model: Model, key: Array) -> list[tuple[Representation, bool]]:
+def _typical_series(model: BoundModel, key: Array) -> list[tuple[Representation, bool]]:
     """Each truncation's series at the priors' medians, and whether it is normalized."""
-    cuts: dict[str, Cut] = {}
+    cuts: dict[str, SeriesCut] = {}
 
-    def value_for(site: Site) -> Array | None:
+    def value_for(site: TraceSite) -> Array | None:
         if not is_latent(site) or site["value"] is not None:
             return None
         name, kind = weights_behind(site["name"], unwrapped(site)[0]) or (site["name"], None)
-        if isinstance(kind, Sticks):
-            kind = Cut(kind.law._series(), kind.law.level, normalized=True)
-        if isinstance(kind, Cut):
+        if isinstance(kind, StickWeights):
+            kind = SeriesCut(kind.law._series(), kind.law.level, normalized=True)
+        if isinstance(kind, SeriesCut):
             cuts[name] = kind
         return init_to_median(site) if name == site["name"] else zeros_for(site)
 
@@ -43,7 +44,7 @@ def _typical_series(model: Model, key: Array) -> list[tuple[Representation, bool
         handlers.substitute(handlers.seed(model, key), substitute_fn=value_for)()
         return {name: cut.series for name, cut in cuts.items()}
 
-    found = jax.device_get(compiled(series, effort=BRIEF)(key))
+    found = jax.device_get(compiled_briefly(series)(key))
     return [(found[name], cut.normalized) for name, cut in cuts.items()]
 
 
@@ -65,7 +66,6 @@ def _level_for(series: Representation, normalized: bool, n: int, tolerance: floa
 
 def first_level(key: Array, model: Callable[..., Any], args: Any, tolerance: float) -> int:
     """It aims at half the tolerance, so that the check passes in spite of its noise."""
-    with tracing():
-        n = max([entry.rows for entry in outline_at(model, args, PLAIN_GUESS).values()], default=1)
-        cuts = _typical_series(functools.partial(model, *args, level=PLAIN_GUESS), key)
+    n = max([entry.rows for entry in outline_at(model, args, PLAIN_GUESS).values()], default=1)
+    cuts = _typical_series(functools.partial(model, *args, level=PLAIN_GUESS), key)
     return max((_level_for(*cut, n, tolerance / 2) for cut in cuts), default=PLAIN_GUESS)

@@ -14,12 +14,12 @@ from jax import Array
 from jax.scipy.special import gammaln
 from numpyro.distributions import constraints
 
+from ..arguments import checks
+from ..arguments.batching import batch_shape, over_events
+from ..arguments.conditions import is_valid
 from ..backend.compiling import broadcasting, compiled
-from ..backend.precision import nan_unless
 from ..distributions.base import Stackable
-from ..inputs import arguments
-from ..inputs.batching import batch_shape, over_events
-from ..inputs.checked import is_valid
+from ..numerics.precision import nan_unless
 from ..numerics.special import log_shares, log_sum, safe_exp
 from ..numerics.variates import Shape
 from ..processes.base import Process
@@ -86,7 +86,7 @@ def observed_atoms(name: str, process: Process | PitmanYor, count: int) -> tuple
     Returns:
         `(log_weights, log_rest)`.
     """
-    process, count = as_prior(process), arguments.whole("count", count, least=1)
+    process, count = as_prior(process), checks.whole("count", count, least=1)
     x = numpyro.sample(f"{name}_coordinates", NamedAtoms(process, count))
     with broadcasting():
         if isinstance(process, PitmanYor):

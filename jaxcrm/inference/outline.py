@@ -14,11 +14,11 @@ from numpyro.distributions import Distribution
 
 from ..distributions import LikelihoodProcess
 from ..distributions.rows import has_counts
-from ..distributions.sites import Site, is_latent, unwrapped
+from ..distributions.sites import TraceSite, is_latent, unwrapped
 from ..numerics.variates import Shape
 from .continuation import Group, weights_behind
 
-Model = Callable[[], Any]
+BoundModel = Callable[[], Any]
 
 
 class Entry(NamedTuple):
@@ -55,7 +55,7 @@ def takes_a_level(model: Callable[..., Any]) -> bool:
     return "level" in parameters or any(x.kind is x.VAR_KEYWORD for x in parameters.values())
 
 
-def zeros_for(site: Site) -> Array:
+def zeros_for(site: TraceSite) -> Array:
     shape = site["fn"].shape(site["kwargs"].get("sample_shape") or ())
     return jnp.zeros(shape, int if site["fn"].support.is_discrete else float)
 
@@ -72,7 +72,7 @@ def _largest_value(support: Any) -> int | None:
     return int(largest) if isinstance(largest, int | np.integer) else None
 
 
-def _entry(site: Site) -> Entry:
+def _entry(site: TraceSite) -> Entry:
     if site["type"] == "deterministic":
         return Entry(getattr(site["value"], "shape", ()), 0)
     shape, plates = np.shape(site["value"]), {frame.dim for frame in site["cond_indep_stack"]}
@@ -101,7 +101,7 @@ def _entry(site: Site) -> Entry:
     return entry._replace(weights=name, is_cut=not isinstance(kind, Group), refusal=refusal)
 
 
-def _refuse_what_is_not_a_posterior(site: Site) -> None:
+def _refuse_what_is_not_a_posterior(site: TraceSite) -> None:
     name = site["name"]
     if site["type"] == "param" and site["value"] is None:
         raise ValueError(
@@ -115,11 +115,11 @@ def _refuse_what_is_not_a_posterior(site: Site) -> None:
         )
 
 
-def outline_of(model: Model) -> Outline:
+def outline_of(model: BoundModel) -> Outline:
     """Nothing is computed: the model is only traced."""
     outline: Outline = {}
 
-    def value_for(site: Site) -> Array | None:
+    def value_for(site: TraceSite) -> Array | None:
         _refuse_what_is_not_a_posterior(site)
         return zeros_for(site) if is_latent(site) and site["value"] is None else None
 
@@ -212,8 +212,8 @@ class Summed(NamedTuple):
     def of(growth: Growth, names: Iterable[str]) -> "Summed":
         return Summed(frozenset(names), max(entry.depth for entry in growth.short.values()))
 
-    def marked(self, model: Model) -> Model:
-        def marks(site: Site) -> dict[str, str]:
+    def marked(self, model: BoundModel) -> BoundModel:
+        def marks(site: TraceSite) -> dict[str, str]:
             return {"enumerate": "parallel"} if site["name"] in self.names else {}
 
         return handlers.infer_config(model, marks)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .chains import Draw
+from .chains import ChainDraw
 from .diagnostics import disagreement, for_arviz, r_hat, table_of
 from .outline import Growth
 from .rounds import REASONS, Stopped
@@ -26,7 +26,7 @@ def _worst_entry(name: str, draws: np.ndarray) -> tuple[str, np.ndarray]:
     return f"worst {name}", flat[..., worst]
 
 
-def label_free(draws: Draw, growth: Growth) -> dict[str, np.ndarray]:
+def label_free(draws: ChainDraw, growth: Growth) -> dict[str, np.ndarray]:
     """By chain and draw, what does not depend on the slots' order. Of an array, the entry on which
     the chains agree least."""
     found = dict(draws.likelihoods)
@@ -99,6 +99,6 @@ class Result:
             f"Divergences: {self.divergences}.",
             f"It stopped because {REASONS[self.stopped]}.",
             "",
-            *table_of(self._watched),
+            table_of(self._watched),
         ]
         return "\n".join(lines + [f"\nWarning: {doubt}" for doubt in self._doubts()])

@@ -6,10 +6,9 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 from jax.sharding import Mesh
 
+from ..arguments import checks
 from ..backend.devices import on_any_host
-from ..backend.threads import interruptible
-from ..inputs import arguments
-from ..inputs.progress import Progress
+from ..reporting.progress import Progress
 
 Stopped = Literal["converged", "time", "work", "length"]
 REASONS: dict[Stopped, str] = {
@@ -41,15 +40,12 @@ class Watch(NamedTuple):
     @staticmethod
     def of(seconds: Any, progress: bool, mesh: Any) -> "Watch":
         """The time counts from now."""
-        limit = (
-            math.inf if seconds is None else arguments.scalar("seconds", seconds, "it is a time")
-        )
+        limit = math.inf if seconds is None else checks.scalar("seconds", seconds, "it is a time")
         if not limit > 0:
             raise ValueError(
-                f"seconds must be positive, got {arguments.show(seconds)}. For no limit, leave it "
-                "out."
+                f"seconds must be positive, got {checks.show(seconds)}. For no limit, leave it out."
             )
-        mesh = None if mesh is None else arguments.mesh_of(mesh)
+        mesh = None if mesh is None else checks.mesh_of(mesh)
         return Watch(time.monotonic() + limit, progress, mesh)
 
     def is_late(self) -> bool:
@@ -59,7 +55,7 @@ class Watch(NamedTuple):
 def run(work: Work, watch: Watch, unit: str) -> Stopped:
     """At least one round. Ctrl-C stops it at any time."""
     stopped: Stopped | None = None
-    with interruptible(), Progress(watch.progress, work.status()[1], unit) as progress:
+    with Progress(watch.progress, work.status()[1], unit) as progress:
         while stopped is None:
             work.advance()
             progress.update(*work.status())

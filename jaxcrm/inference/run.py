@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..inputs import arguments
-from ..inputs.caller import warn
+from ..arguments import checks
+from ..reporting.caller import warn
 from . import rounds
 from .chains import advance, stacked
 from .checking import Check, Distance
@@ -27,7 +27,7 @@ MOST_LEVEL, DOUBLINGS, HALVINGS = 1000, 3, 2
 LEAST_ACCEPTANCE = 0.5
 
 
-class Run:
+class InferRun:
     """The work of `infer`. Its draws do not depend on how long its rounds take."""
 
     def __init__(
@@ -176,15 +176,15 @@ def infer(
         progress: Whether to show progress on standard error.
     """
     watch = rounds.Watch.of(seconds, progress, None)
-    key, tolerance = arguments.random_key(key), arguments.tolerance(tolerance)
-    arguments.instance("model", model, Callable, "a NumPyro model function")  # type: ignore[arg-type]
-    arguments.concrete("key, with the arguments,", (key, args), "the run adapts to its draws")
-    draws, chains = arguments.whole("draws", draws, least=4), arguments.whole("chains", chains, 1)
-    warmup = default_warmup(draws) if warmup is None else arguments.whole("warmup", warmup)
+    key, tolerance = checks.random_key(key), checks.tolerance(tolerance)
+    checks.instance("model", model, Callable, "a NumPyro model function")  # type: ignore[arg-type]
+    checks.concrete("key, with the arguments,", (key, args), "the run adapts to its draws")
+    draws, chains = checks.whole("draws", draws, least=4), checks.whole("chains", chains, 1)
+    warmup = default_warmup(draws) if warmup is None else checks.whole("warmup", warmup)
     guess_key, chain_key = jax.random.split(key)
     standard = standardized(model)
     if level is not None:
-        level = arguments.whole("level", level, least=1)
+        level = checks.whole("level", level, least=1)
     elif takes_a_level(model):
         level = first_level(guess_key, standard, args, tolerance)
 
@@ -192,7 +192,7 @@ def infer(
         own_key = jax.random.fold_in(chain_key, level or 0)
         return Stage(own_key, standard, args, level, chains, warmup)
 
-    run = Run(stage_at, level, tolerance, draws)
+    run = InferRun(stage_at, level, tolerance, draws)
     result = run.result(rounds.run(run, watch, "draw"))
     for doubt in result._doubts():
         warn(doubt, Unconverged)

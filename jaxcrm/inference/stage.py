@@ -8,22 +8,26 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..backend.compiling import compiled, tracing
-from ..backend.effort import BRIEF, LOOPED
+from ..backend.compiling import (
+    compiled_briefly,
+    compiled_loop,
+)
 from ..backend.threads import side_by_side
 from ..distributions import SlotGibbs
 from ..distributions.mixture_gibbs.kernel import MixtureGibbs
 from . import rounds
-from .chains import Chain, Reader, kernel_for, nuts_state, stacked
+from .chains import KernelChain, Reader, kernel_for, nuts_state, stacked
 from .checking import MOST_DRAWS, PART, Check, Distance, models_at, needed_sites, weighing_of
-from .outline import Growth, Model, Summed, outline_of
+from .outline import BoundModel, Growth, Summed, outline_of
 from .weighing import Weigher
 
 # A first look at the level takes so many draws, so that one which is far too low costs little.
 PILOT = 200
 
 
-def _models(model: Callable[..., Any], args: Any, level: int | None) -> tuple[Model, Model, Growth]:
+def _models(
+    model: Callable[..., Any], args: Any, level: int | None
+) -> tuple[BoundModel, BoundModel, Growth]:
     if level is not None:
         return models_at(model, args, level)
     only = functools.partial(model, *args)
@@ -36,7 +40,6 @@ def _models(model: Callable[..., Any], args: Any, level: int | None) -> tuple[Mo
 class Stage:
     """Its `level` is None if the model truncates nothing."""
 
-    @tracing()
     def __init__(
         self,
         key: Array,
@@ -54,10 +57,10 @@ class Stage:
         if isinstance(kernel, SlotGibbs):  # only outside a program can it say what is wrong
             kernel.init(keys[0], warmup, None, (), {})
 
-        start: Any = compiled(lambda key: kernel.init(key, warmup, None, (), {}), effort=BRIEF)
-        step: Any = compiled(lambda state: kernel.sample(state, (), {}), effort=LOOPED)
+        start: Any = compiled_briefly(lambda key: kernel.init(key, warmup, None, (), {}))
+        step: Any = compiled_loop(lambda state: kernel.sample(state, (), {}))
         reader = Reader(short, self.growth, Summed.of(self.growth, left_out))
-        read: Any = compiled(reader.draw, effort=BRIEF)
+        read: Any = compiled_briefly(reader.draw)
         first = start.lower(key)
         lowered = [first, step.lower(first.out_info), read.lower(first.out_info)]
         if self.level is not None:
@@ -74,7 +77,7 @@ class Stage:
                 "The model's density is 0 or NaN at every start that was tried. Check that the "
                 "data have no NaN, and that each value is one which its law can give."
             )
-        self.chains = [Chain(state, step, read, warmup) for state in states]
+        self.chains = [KernelChain(state, step, read, warmup) for state in states]
 
     def done(self) -> int:
         return min(chain.done for chain in self.chains)

@@ -8,10 +8,10 @@ from numpyro import handlers
 from numpyro.distributions import Distribution
 
 from ..distributions import CRMReparam
-from ..distributions.sites import Site, is_latent, unwrapped
+from ..distributions.sites import TraceSite, is_latent, unwrapped
 from ..distributions.truncated import Truncated
 from ..representations.compensated import Compensated
-from .continuation import Sticks, weights_behind
+from .continuation import StickWeights, weights_behind
 
 
 class _Compensating(CRMReparam):
@@ -24,13 +24,15 @@ class _Compensating(CRMReparam):
         return law
 
 
-def _has_latents(site: Site) -> bool:
+def _has_latents(site: TraceSite) -> bool:
     """Whether it is weights of the library that `CRMReparam` has yet to see, and would take."""
     behind = weights_behind(site["name"], unwrapped(site)[0]) if is_latent(site) else None
-    return behind is not None and behind[0] == site["name"] and not isinstance(behind[1], Sticks)
+    return (
+        behind is not None and behind[0] == site["name"] and not isinstance(behind[1], StickWeights)
+    )
 
 
-def _as_infer_does(site: Site) -> CRMReparam | None:
+def _as_infer_does(site: TraceSite) -> CRMReparam | None:
     return _Compensating() if _has_latents(site) else None
 
 
@@ -41,7 +43,7 @@ def standardized(model: Callable[..., Any]) -> Callable[..., Any]:
 def as_fitted(model: Callable[..., Any], draws: Mapping[str, Any]) -> Callable[..., Any]:
     """With its weights reparametrized where the draws show that they were, and in the same way."""
 
-    def config(site: Site) -> CRMReparam | None:
+    def config(site: TraceSite) -> CRMReparam | None:
         name = site["name"]
         if not (_has_latents(site) and {f"{name}_last", f"{name}_log_gaps"} & draws.keys()):
             return None

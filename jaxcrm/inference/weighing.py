@@ -16,10 +16,10 @@ from numpyro import handlers
 from numpyro.infer.util import compute_log_probs
 from numpyro.primitives import Messenger
 
-from ..backend.precision import real
-from ..distributions.sites import Site, is_latent, unwrapped
+from ..distributions.sites import TraceSite, is_latent, unwrapped
+from ..numerics.precision import real
 from .continuation import Drawn, Weights, among_leading, leading, weights_behind
-from .outline import Growth, Model, Summed, by_entry, zeros_for
+from .outline import BoundModel, Growth, Summed, by_entry, zeros_for
 
 Values = Mapping[str, Array]
 
@@ -30,7 +30,7 @@ CONTINUATIONS = 4
 class WithWeights(Messenger):
     """Give the library's weights these values, and leave their prior out of the density."""
 
-    def __init__(self, model: Model, weights: Callable[[str, Weights], Array]) -> None:
+    def __init__(self, model: BoundModel, weights: Callable[[str, Weights], Array]) -> None:
         super().__init__(model)
         self.weights, self.found = weights, dict[str, Array]()
 
@@ -46,7 +46,7 @@ class WithWeights(Messenger):
 class _Grown(Messenger):
     """Give sites their old entries, and new ones from the prior that the density leaves out."""
 
-    def __init__(self, model: Model, key: Array, old: Values) -> None:
+    def __init__(self, model: BoundModel, key: Array, old: Values) -> None:
         super().__init__(model)
         self.old, self.keys = old, dict(zip(old, jax.random.split(key, len(old)), strict=True))
 
@@ -63,7 +63,7 @@ class _Grown(Messenger):
         msg["fn"] = counted.to_event(msg["fn"].event_dim - law.event_dim)
 
 
-def log_terms(model: Model, values: Values, summed: Summed) -> dict[str, Array]:
+def log_terms(model: BoundModel, values: Values, summed: Summed) -> dict[str, Array]:
     """The model's log density: by site and entry, or in one sum if sites are summed out."""
     if not summed.names:
         return compute_log_probs(model, (), {}, dict(values), sum_log_prob=False)[0]
@@ -94,8 +94,8 @@ class Weighed(NamedTuple):
 class Weigher(NamedTuple):
     """A model at its level and at a higher one."""
 
-    short: Model
-    long: Model
+    short: BoundModel
+    long: BoundModel
     growth: Growth
     summed: Summed
 
@@ -124,7 +124,7 @@ class Weigher(NamedTuple):
         )
 
     def _read(self, draw: Values) -> tuple[dict[str, Weights], dict[str, Drawn]]:
-        def value_for(site: Site) -> Array | None:
+        def value_for(site: TraceSite) -> Array | None:
             if not is_latent(site):
                 return None
             return zeros_for(site) if site["name"] in self.summed.names else draw.get(site["name"])
@@ -149,7 +149,7 @@ class Weigher(NamedTuple):
 
     def _log_weight(
         self,
-        model: Model,
+        model: BoundModel,
         growth: Growth,
         past: Mapping[str, Any],
         others: Values,

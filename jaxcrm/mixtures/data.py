@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..inputs.arguments import allocatable, show
-from ..inputs.caller import warn
-from ..inputs.columns import REAL, is_flag
-from ..inputs.frames import Frame, take_apart
-from ..inputs.messages import DATA
-from ..inputs.schema import Schema, places_of
-from ..inputs.tables import Table, read
+from ..arguments.checks import allocatable, show
+from ..arguments.containers.frames import Frame, take_apart
+from ..arguments.containers.table import Table, read
+from ..reporting.caller import warn
+from ..tables.columns import REAL, is_flag
+from ..tables.messages import DATA
+from ..tables.schema import Schema, places_of
 from .families.base import Components
 from .families.choice import Choice
 

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..backend.precision import pick, real
-from ..backend.sums import leading
+from .precision import pick, real
 from .rules import gauss_legendre
 from .special import log_add, log_sum
+from .sums import leading
 
 Function = Callable[[Array], Array]
 

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..backend import control
-from ..backend.elementary import log, log1p
-from ..backend.precision import real
 from . import variates
 from .cumulative import OFFSETS
+from .elementary import log, log1p
 from .incomplete_gamma import log_poisson
 from .inversion import Curve, Prepare, invert, odds_curve
+from .precision import real
 from .quadrature import Axis
 from .special import HALF_LOG_TWO_PI, exprel, log1prel, log_exprel, safe_exp, stirling_error
 

@@ -13,19 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backend import control, octaves
-from ..backend.autodiff import partial_jvp
+from ..backend import control
 from ..backend.compiling import broadcasting
-from ..backend.elementary import log
 from ..backend.fusion import elementwise
 from ..backend.members import in_chunks
 from ..backend.platforms import by_platform
-from ..backend.precision import eps, matmul, pick, real
-from ..backend.tables import fit_or_solve
 from ..backend.unstable import unvmap_any
+from . import octaves
+from .autodiff import partial_jvp
+from .elementary import log
 from .interpolation import evaluate
 from .inversion import Curve, panels_for
+from .precision import eps, matmul, pick, real
 from .rules import chebyshev_rule
+from .shared_roots import fit_or_solve
 
 # The table reaches this many octaves down from the largest number.
 OCTAVES = 40

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..backend.precision import pick, real
 from .cumulative import Function
+from .precision import pick, real
 
 
 def trusted_range(log_f: Function, grid: np.ndarray) -> tuple[Array, Array]:

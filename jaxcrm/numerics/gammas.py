@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..backend.compiling import broadcasting
-from ..backend.elementary import log, log1p
 from ..backend.fusion import once
-from ..backend.precision import pick
 from . import variates
+from .elementary import log, log1p
+from .precision import pick
 from .special import HALF_LOG_TWO_PI, exp_remainder, stirling_error
 
 # Shapes are raised by 2, where a proposal is refused less than once in 50. The last proposal is

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..backend.precision import real
-from ..backend.sums import cumsum, leading
 from . import variates
 from .cumulative import Function
+from .precision import real
 from .quadrature import Axis
 from .special import log_sum
+from .sums import cumsum, leading
 from .trapezoid import REACH, Grid, zoom
 
 CELLS = 48

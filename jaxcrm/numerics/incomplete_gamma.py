@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..backend.elementary import expm1, horner, log, log1p
-from ..backend.fusion import node_sum, settled
-from ..backend.precision import pick, real, tiny
+from .elementary import expm1, horner, log, log1p
+from .precision import pick, real, rounded_once, tiny
 from .rules import gauss_falling
 from .special import HALF_LOG_TWO_PI, exprel, safe_exp, safe_log, stirling_error
+from .sums import node_sum
 
 # The recurrence in the shape runs this many steps, so that quadrature never meets a shape near 0.
 SHIFT = 6
@@ -87,7 +87,7 @@ def log_upper_gamma(d: Array, log_z: Array) -> Array:
     log_s = tau - np.exp(-tau)
     s = real(np.exp(log_s))
     weights = jnp.exp((1 + d) * real(log_s) - s) * real(1 + np.exp(-tau))
-    weights = weights / settled(jnp.sum(weights))
+    weights = weights / rounded_once(jnp.sum(weights))
     small = log_z < 0
     z = safe_exp(log_z)
     high = node_sum(lambda node, z: 1 / (z + node), s, weights, z)

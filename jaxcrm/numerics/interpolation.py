@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..backend.precision import matmul, nan_unless, pick, real
 from .cumulative import Function
+from .precision import matmul, nan_unless, pick, real
 from .quadrature import Axis
 from .rules import chebyshev_rule
 from .trapezoid import zoom
 
-Rows = Array | tuple[Array, ...]
+Coefficients = Array | tuple[Array, ...]
 
 
 def fit(values: Array) -> tuple[Array, Array]:
@@ -23,7 +23,7 @@ def fit(values: Array) -> tuple[Array, Array]:
     return powers.T, jnp.abs(series[:, -1]) + jnp.abs(series[:, -2]) / 10
 
 
-def evaluate(powers: Rows, panel: Array, z: Array) -> Array:
+def evaluate(powers: Coefficients, panel: Array, z: Array) -> Array:
     """The polynomial of each `panel`, at z in [-1, 1]. Panels must be in range."""
     total = jnp.zeros_like(z)
     for row in powers[::-1]:
@@ -60,11 +60,11 @@ def tabulate(function: Function, knee: Array) -> Function:
     return table
 
 
-# A `Table` covers an integrand down to exp(-DEPTH) of its peak, in this many panels.
+# A `Surrogate` covers an integrand down to exp(-DEPTH) of its peak, in this many panels.
 DEPTH, PANELS = 25.0, 96
 
 
-class Table:
+class Surrogate:
     """A cheap stand-in for a costly factor of an integrand, which is known roughly.
 
     It is -inf where the integrand is negligible, and NaN if the table's error is not. It passes

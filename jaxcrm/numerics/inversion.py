@@ -15,18 +15,18 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..backend.autodiff import partial_jvp
 from ..backend.compiling import broadcasting
-from ..backend.elementary import softplus
-from ..backend.fusion import elementwise, stored
-from ..backend.precision import eps, pick, real, tiny
-from ..backend.sums import leading
-from ..backend.tables import Fit, fit_or_solve, solve_many
+from ..backend.fusion import elementwise
 from . import interpolation
+from .autodiff import partial_jvp
 from .cumulative import DEPTH, Function, Tails
+from .elementary import softplus
+from .precision import eps, pick, real, tiny
 from .roots import WithSlope, newton
 from .rules import chebyshev_rule
+from .shared_roots import PanelFit, fit_or_solve, solve_many
 from .special import log1prel, safe_exp
+from .sums import leading
 
 PANELS = 64
 
@@ -101,7 +101,6 @@ def tail_curve(
         on_edges = log_tail(edges)
 
     def with_slope(x: Array, value: Array) -> tuple[Array, Array]:
-        value = stored(value)
         return value, -jnp.exp(log_f(x) - value)
 
     return Curve(
@@ -125,7 +124,7 @@ def _fourth_root(x: Array) -> Array:
     return jnp.sign(x) * jnp.sqrt(jnp.sqrt(jnp.abs(x)))
 
 
-class Panels:
+class InversePanels:
     """Where the polynomials of an inverse lie, for targets between two ends.
 
     They are in the fourth root of the distance from the knee, where a small shape parameter puts a
@@ -156,14 +155,14 @@ class Panels:
     def position(self, target: Array) -> Array:
         return _fourth_root(target - self.origin) * self.per_unit
 
-    def look_up(self, powers: interpolation.Rows, position: Array) -> Array:
+    def look_up(self, powers: interpolation.Coefficients, position: Array) -> Array:
         index = jnp.clip((position - self.first).astype(jnp.int32), 0, PANELS - 1)
         return interpolation.evaluate(powers, index, 2 * (position - (self.first + index)) - 1)
 
 
-def panels_for(curve: Curve, low: Array, high: Array) -> tuple[Panels, Fit]:
+def panels_for(curve: Curve, low: Array, high: Array) -> tuple[InversePanels, PanelFit]:
     """The panels that samplers use, and their `fit` at its tolerance."""
-    panels = Panels(curve, low, high, pick(12 if curve.is_tail else 9, 7))
+    panels = InversePanels(curve, low, high, pick(12 if curve.is_tail else 9, 7))
     # A quantile serves random draws alone, and no test of their law could see an error of 1e-7.
     return panels, functools.partial(panels.fit, pick(1e-11 if curve.is_tail else 1e-7, 1e-5))
 
@@ -195,7 +194,7 @@ def tables_up_to(log_tail: Array, checks: list[Array]) -> Prepare:
     def prepare(inverse: Function, build: Callable[[], Curve]) -> Function:
         curve = build()
         high = lax.stop_gradient(log_tail) if curve.is_tail else REACH
-        panels = Panels(curve, -REACH, high, 8)
+        panels = InversePanels(curve, -REACH, high, 8)
         roots = inverse(panels.nodes.ravel()).reshape(panels.nodes.shape)
         # Without a discount the roots grow exponentially, and this makes them straight.
         knee = lax.stop_gradient(curve.knee)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..backend.precision import real
+from .precision import real
 from .special import log_expm1, log_softplus
 
 T = TypeVar("T")

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..backend import control
-from ..backend.precision import eps, nan_unless, pick, real
-from ..backend.sums import cumsum
 from . import variates
 from .cumulative import OFFSETS, Function, value_and_slope
+from .elementary import log
+from .precision import eps, nan_unless, pick, real
 from .quadrature import Axis, Integral, integrate
 from .special import below_peak, log_sum
+from .sums import cumsum
 from .trapezoid import zoom
 
 # A mode is looked for this far beyond the places where the density may bend.
@@ -87,3 +88,11 @@ def sample_peak(key: Array, log_f: Function, knee: Array, shape: variates.Shape)
     below = jnp.pad(cumsum(heights[1:] + heights[:-1]), (1, 0))
     draws = jnp.interp(below[-1] * variates.uniform(key, (math.prod(shape),)), below, z)
     return point(draws).reshape(shape)
+
+
+def draw_from_peak(key: Array, log_f: Function, knee: Array, nodes: int) -> Array:
+    """One of the nodes of `integrate_peak`, in proportion to its term. The mean of any smooth
+    function of it is that under the density exp(log_f)."""
+    grid = zoom(log_f, knee, 2.0, pick(22.0, 15.0))
+    chosen = jnp.argmax(grid.values(log_f, nodes) - log(variates.exponential(key, (nodes,))))
+    return grid.point(grid.nodes(nodes)[chosen])[0]

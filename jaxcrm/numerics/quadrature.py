@@ -13,8 +13,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..backend import control
-from ..backend.elementary import log
-from ..backend.precision import eps, matmul, nan_unless, pick, real
+from .elementary import log
+from .precision import eps, matmul, nan_unless, pick, real
 from .rules import gauss_lobatto
 from .special import below_peak, log_sum, safe_log
 

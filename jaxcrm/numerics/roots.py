@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..backend import control
-from ..backend.autodiff import slope_alone
-from ..backend.precision import eps, pick
-from ..backend.sums import leading
+from .autodiff import slope_alone
+from .precision import eps, pick
+from .sums import leading
 
 WithSlope = Callable[[Array], tuple[Array, Array]]
 

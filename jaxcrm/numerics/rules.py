@@ -4,7 +4,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev, legendre
 
-from ..backend.precision import real
+from .precision import real
 
 
 def gauss_legendre(size: int) -> tuple[Array, Array]:

@@ -13,9 +13,9 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from ..backend.elementary import bend, horner, log, log1mexp, log1p, softplus
 from ..backend.fusion import elementwise
-from ..backend.precision import pick, real, tiny
+from .elementary import bend, horner, log, log1mexp, log1p, softplus
+from .precision import pick, real, tiny
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 # Inside this radius a short Taylor series replaces a difference that would cancel.

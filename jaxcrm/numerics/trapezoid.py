@@ -9,11 +9,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..backend import control
-from ..backend.elementary import log
-from ..backend.fusion import settled
-from ..backend.precision import nan_unless, pick, real
-from . import variates
 from .cumulative import Function
+from .elementary import log
+from .precision import nan_unless, pick, real, rounded_once
 from .special import log_sum
 
 SEARCH_NODES = 32
@@ -53,7 +51,7 @@ def zoom(log_f: Function, centre: ArrayLike, width: ArrayLike, depth: float) -> 
     def narrow(state: tuple[Grid, Array, Array]) -> tuple[Grid, Array, Array]:
         grid, _, count = state
         z, values = grid.nodes(SEARCH_NODES), lax.stop_gradient(grid.values(log_f, SEARCH_NODES))
-        values = settled(jnp.where(jnp.isnan(values), -jnp.inf, values))
+        values = rounded_once(jnp.where(jnp.isnan(values), -jnp.inf, values))
         inside, step = values >= jnp.max(values) - depth, grid.span / (SEARCH_NODES - 1)
         first = jnp.min(jnp.where(inside, z, jnp.inf)) - step
         span = jnp.max(jnp.where(inside, z, -jnp.inf)) + step - first
@@ -77,14 +75,6 @@ def integrate_peak(log_f: Function, knee: Array, nodes: int) -> Array:
     odd_share = jnp.sum(jnp.exp(lax.stop_gradient(values[1::2] - total)))
     resolved = (jnp.abs(odd_share - 0.5) < 0.02) | (total < HOPELESS)
     return nan_unless(resolved, total + log(grid.span / (nodes - 1)))
-
-
-def draw_from_peak(key: Array, log_f: Function, knee: Array, nodes: int) -> Array:
-    """One of the nodes of `integrate_peak`, in proportion to its term. The mean of any smooth
-    function of it is that under the density exp(log_f)."""
-    grid = zoom(log_f, knee, 2.0, pick(22.0, 15.0))
-    chosen = jnp.argmax(grid.values(log_f, nodes) - log(variates.exponential(key, (nodes,))))
-    return grid.point(grid.nodes(nodes)[chosen])[0]
 
 
 def sampled_below(log_f: Function, top: Array, turn: Array, shift: Array) -> Array:

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array, lax
 from numpyro.distributions import Distribution, biject_to, constraints
 
-from ..backend.precision import pick, real
 from .cumulative import Function
 from .extension import extended, trusted_range
+from .precision import pick, real
 from .variates import Shape
 
 

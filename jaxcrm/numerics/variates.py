@@ -9,18 +9,18 @@ import numpy as np
 import scipy.special
 from jax import Array, lax
 
-from ..backend.bits import as_threefry, index, normal_from, split, uniform
 from ..backend.control import alike
-from ..backend.elementary import log, log1p
 from ..backend.fusion import elementwise
-from ..backend.precision import dtype, eps, pick, real
-from ..backend.sums import cumsum
 from . import interpolation
+from .bits import as_threefry, index, normal_from, split, uniform
 from .cumulative import OFFSETS
+from .elementary import log, log1p
 from .incomplete_gamma import log_poisson
 from .inversion import Curve, invert, odds_curve
+from .precision import dtype, eps, pick, real
 from .rules import chebyshev_rule
 from .special import exp_remainder, log_sum
+from .sums import cumsum
 
 Shape = tuple[int, ...]
 

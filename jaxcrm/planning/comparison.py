@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from ..likelihoods import Likelihood
 from ..processes.base import Process
 from ..processes.pitman_yor import PitmanYor, as_prior
+from ..reporting.text import text_table
 from ..representations.base import Representation, survey
 from ..representations.compensated import Compensated
 from ..representations.resolve import as_representation
@@ -26,7 +27,8 @@ class Comparison(list[Plan]):
     _no_compensated = ""  # the reason
 
     def __init__(self, plans: Iterable[Plan], excluded: dict[str, str]) -> None:
-        super().__init__(sorted(plans, key=lambda plan: plan.cost))
+        # At equal costs the largest weights come first, as no other atoms have a smaller error.
+        super().__init__(sorted(plans, key=lambda x: (x.cost, x.representation._order is None)))
         self.excluded = excluded
 
     def _every_plan(self) -> list[Plan]:
@@ -37,16 +39,14 @@ class Comparison(list[Plan]):
     def __repr__(self) -> str:
         plans = self._every_plan()
         excluded = self.excluded | ({"Compensated": why} if (why := self._no_compensated) else {})
-        width = max([14, *(len(plan.representation._label()) for plan in plans)])
-        lines = [
-            f"{'representation':<{width}} {'level':>9} {'error':>9} {'cost':>13} {'atoms':>10}"
-        ]
-        lines += [
-            f"{representation._label():<{width}} {level:>9,} {error:>9.3g} {cost:>13,.1f} "
-            f"{atoms:>10,.1f}"
-            for representation, level, error, cost, atoms in plans
-        ]
-        lines = lines if plans else ["No representation meets the tolerance."]
+        columns = {
+            "representation": [plan.representation._label() for plan in plans],
+            "level": [f"{plan.level:,}" for plan in plans],
+            "error": [f"{plan.error:.3g}" for plan in plans],
+            "cost": [f"{plan.cost:,.1f}" for plan in plans],
+            "atoms": [f"{plan.atoms:,.1f}" for plan in plans],
+        }
+        lines = [text_table(columns) if plans else "No representation meets the tolerance."]
         if excluded:
             lines += ["", "Left out:"]
         for name, reason in excluded.items():

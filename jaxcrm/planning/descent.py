@@ -10,12 +10,13 @@ import numpy as np
 import optax
 from jax import Array
 
-from ..backend.compiling import compiled
-from ..backend.effort import by_size
-from ..backend.precision import pick, real
+from ..backend.compiling import (
+    compiled_by_size,
+)
 from ..bounds.costs import compiled_cost
-from ..bounds.exact import compiled_log_bound
 from ..bounds.question import Question
+from ..bounds.solving import compiled_log_bound
+from ..numerics.precision import pick, real
 from .level import Goal
 from .search import LOG_REACH
 
@@ -45,7 +46,7 @@ def _with_slopes(function: Callable[[Any], Any], point: np.ndarray) -> tuple[Any
     return here, np.stack([function(point + move) - here for move in step * np.eye(2)], 1) / step
 
 
-@functools.partial(compiled, static=(0,), effort=by_size)
+@functools.partial(compiled_by_size, static=(0,))
 def _step(
     optimizer: Any, point: Array, state: Any, here: Array, jacobian: Array, problem: Any
 ) -> tuple[Array, Any, Array]:

@@ -6,11 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..backend.effort import one_off
+from ..arguments import checks
+from ..backend.compiling import (
+    few_calls,
+)
 from ..backend.unstable import eagerly
-from ..bounds.exact import solve_log_bound, total_variation
+from ..bounds.exact import total_variation
 from ..bounds.question import Question, Subject, ask
-from ..inputs import arguments
+from ..bounds.solving import solve_log_bound
 from ..likelihoods import Likelihood
 from .search import first_success
 
@@ -72,12 +75,12 @@ def log_bound_and_error(question: Question) -> tuple[np.ndarray, float]:
 def ask_concretely(representation: Any, likelihood: Any, n: Any) -> Question:
     question = ask(representation, likelihood, n, 0)
     for name, part in zip(("representation", "likelihood", "n"), question, strict=False):
-        arguments.concrete(name, part, "a level sets the size of an array")
+        checks.concrete(name, part, "a level sets the size of an array")
     return question
 
 
 def set_goal(representation: Any, likelihood: Any, n: Any, tolerance: Any) -> Goal:
-    return Goal(ask_concretely(representation, likelihood, n), arguments.tolerance(tolerance))
+    return Goal(ask_concretely(representation, likelihood, n), checks.tolerance(tolerance))
 
 
 def choose_level(
@@ -100,5 +103,5 @@ def choose_level(
         14
     """
     goal = set_goal(representation, likelihood, n, tolerance)
-    with eagerly(), one_off():
-        return goal.smallest_level(arguments.whole("max_level", max_level, least=1))[0]
+    with eagerly(), few_calls():
+        return goal.smallest_level(checks.whole("max_level", max_level, least=1))[0]

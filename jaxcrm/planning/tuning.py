@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import optax
 
-from ..backend.effort import one_off
+from ..arguments import checks
+from ..arguments.batching import batch_shape
+from ..backend.compiling import (
+    few_calls,
+)
 from ..backend.unstable import eagerly
 from ..bounds.costs import expected_atoms, expected_cost
-from ..bounds.exact import solve_log_bound
 from ..bounds.hyperprior import Hyperprior
 from ..bounds.question import Question
-from ..inputs import arguments
-from ..inputs.batching import batch_shape
+from ..bounds.solving import solve_log_bound
 from ..likelihoods import Likelihood
 from ..processes.base import Process
 from ..representations.base import Representation
@@ -48,7 +50,7 @@ def _single(question: Question) -> Representation:
     if isinstance(question.subject, Hyperprior) or batch_shape(question):
         raise ValueError(
             f"A plan is for one representation and one n, got {question.subject!r} and "
-            f"n={arguments.show(question.n)}. Use choose_level for a Hyperprior or a batch."
+            f"n={checks.show(question.n)}. Use choose_level for a Hyperprior or a batch."
         )
     return question.subject
 
@@ -115,12 +117,12 @@ def tune(
     goal = set_goal(representation, likelihood, n, tolerance)
     given = _single(goal.question)
     optimizer = DEFAULT_OPTIMIZER if optimizer is None else optimizer
-    arguments.instance("optimizer", optimizer, optax.GradientTransformation, "an optax optimizer")
-    max_level = arguments.whole("max_level", max_level, least=1)
+    checks.instance("optimizer", optimizer, optax.GradientTransformation, "an optax optimizer")
+    max_level = checks.whole("max_level", max_level, least=1)
     with eagerly():
         if (start := given._free_parameter()) is not None:
             return _tuned(goal, start, optimizer, max_level)
-        with one_off():  # a level alone takes a few bounds, where ξ takes hundreds
+        with few_calls():  # a level alone takes a few bounds, where ξ takes hundreds
             return _plan_with(given, *goal.smallest_level(max_level))
 
 
@@ -166,7 +168,7 @@ def tune_for_cost(
     """The plan of least error whose `expected_cost` is at most `cost`: the reverse of `tune`."""
     question = ask_concretely(representation, likelihood, n)
     _single(question)
-    budget = arguments.scalar("cost", arguments.at_least_zero("cost", cost), "it sets a level")
+    budget = checks.scalar("cost", checks.at_least_zero("cost", cost), "it sets a level")
     with eagerly():
-        best = _most_accurate(question, budget, arguments.whole("max_level", max_level, least=1))
+        best = _most_accurate(question, budget, checks.whole("max_level", max_level, least=1))
         return _plan(question, *best)

@@ -12,20 +12,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from ..backend.elementary import log
 from ..backend.members import each, together
-from ..backend.precision import pick, real
 from ..likelihoods import Poisson
 from ..numerics import variates
 from ..numerics.cumulative import Tails
+from ..numerics.elementary import log
 from ..numerics.gammas import UNIFORMS, log_gamma_with_moments
 from ..numerics.peaks import sample_peak
+from ..numerics.precision import pick, real
 from ..numerics.quadrature import Axis, Integral, integrate
 from ..numerics.special import log_shares, log_sum, safe_exp
 from ..numerics.variates import Shape
 from ..processes.base import Process
 from ..processes.tilted import Tilted
-from .counts import Counts, Use
+from .grouped_counts import GroupedCounts, Use
 from .model import Model
 from .traits import miss_given
 from .used import FOR_TAILS, Used
@@ -34,7 +34,7 @@ from .used import FOR_TAILS, Used
 FEWEST_UNSEEN = 32
 
 
-def at_least_one(counts: Counts) -> Counts:
+def at_least_one(counts: GroupedCounts) -> GroupedCounts:
     """With no data, one observation. Its cluster is an atom like the others, so the law is kept."""
     none = counts.traits == 0
     return eqx.tree_at(
@@ -66,18 +66,18 @@ class Clusters(Model):
     """The methods that a subclass gives see at least one cluster."""
 
     @abc.abstractmethod
-    def _log_evidence(self, counts: Counts) -> Array: ...
+    def _log_evidence(self, counts: GroupedCounts) -> Array: ...
 
     @abc.abstractmethod
     def _weights(
-        self, key: Array, counts: Counts, sizes: Array, level: int, shape: Shape
+        self, key: Array, counts: GroupedCounts, sizes: Array, level: int, shape: Shape
     ) -> tuple[Array, Array]:
         """On one scale, the log-weights of clusters of these sizes, and `unseen_and_rest`."""
 
-    def log_evidence(self, counts: Counts) -> Array:
+    def log_evidence(self, counts: GroupedCounts) -> Array:
         return jnp.where(counts.n > 1, self._log_evidence(at_least_one(counts)), 0.0)
 
-    def sample(self, key: Array, counts: Counts, level: int, shape: Shape) -> Array:
+    def sample(self, key: Array, counts: GroupedCounts, level: int, shape: Shape) -> Array:
         sizes = jnp.append(counts.uses.total[counts.group], 1.0)
         present = jnp.append(counts.repeats[counts.group] > 0, counts.traits == 0)
         used, unseen = self._weights(
@@ -100,7 +100,7 @@ class Normalized(Clusters):
         turn = jax.lax.stop_gradient(-z if self.process._upper == math.inf else jnp.minimum(-z, 0))
         return Used(self.process, Poisson(), turn, z), Tilted(self.process, Poisson(), z, turn)
 
-    def _log_joint(self, counts: Counts, z: Array) -> Integral:
+    def _log_joint(self, counts: GroupedCounts, z: Array) -> Integral:
         used, _ = self._given(z)
         z = real(used.log_scale)
         values, errors = jax.vmap(lambda size: used.peak(Use(size, 1.0)).integral())(
@@ -109,16 +109,16 @@ class Normalized(Clusters):
         value = counts.n * z - safe_exp(self.process._log_laplace(z)) + counts.total(values)
         return Integral(value, value + log_sum(errors - values, counts.repeats))
 
-    def _knee(self, counts: Counts) -> Array:
+    def _knee(self, counts: GroupedCounts) -> Array:
         return jnp.log(counts.n) - self.process._knee()
 
-    def _over_z(self, counts: Counts) -> Integral:
+    def _over_z(self, counts: GroupedCounts) -> Integral:
         def log_f(z: Array) -> Integral:
             return each(lambda z: self._log_joint(counts, z), z)
 
         return integrate(log_f, Axis(self._knee(counts), 4.0))
 
-    def _log_evidence(self, counts: Counts) -> Array:
+    def _log_evidence(self, counts: GroupedCounts) -> Array:
         return self._over_z(counts).resolved() - gammaln(counts.n)
 
     def room_for(self, m: Array) -> int:
@@ -129,10 +129,10 @@ class Normalized(Clusters):
             "average (1 - (1 - w[:, -level:]) ** m).sum(-1)."
         )
 
-    def expected_new(self, counts: Counts, m: Array, room: int) -> Array:
+    def expected_new(self, counts: GroupedCounts, m: Array, room: int) -> Array:
         return real(self.room_for(m))
 
-    def _miss(self, counts: Counts, level: Array) -> Integral:
+    def _miss(self, counts: GroupedCounts, level: Array) -> Integral:
         counts = at_least_one(counts)
         timed = eqx.tree_at(lambda c: c.uses.zeros, counts, jnp.ones_like(counts.uses.total))
 
@@ -143,7 +143,7 @@ class Normalized(Clusters):
         return joint.times(-self._over_z(counts).resolved())
 
     def _weights(
-        self, key: Array, counts: Counts, sizes: Array, level: int, shape: Shape
+        self, key: Array, counts: GroupedCounts, sizes: Array, level: int, shape: Shape
     ) -> tuple[Array, Array]:
         def log_joint(z: Array) -> Array:
             return each(lambda z: self._log_joint(counts, z).log_value, z)

@@ -11,14 +11,14 @@ from jax import Array
 from jax.typing import ArrayLike
 from scipy.optimize import brentq
 
-from ..backend.autodiff import forward_differentiated
+from ..arguments import checks
+from ..arguments.batching import batch_shape, over_batch
+from ..arguments.conditions import is_valid, positive_numbers
 from ..backend.compiling import compiled
-from ..backend.precision import nan_unless, real
 from ..backend.unstable import eagerly
-from ..inputs import arguments
-from ..inputs.batching import batch_shape, over_batch
-from ..inputs.checked import is_valid, positive_numbers
 from ..likelihoods import Categorical, Likelihood
+from ..numerics.autodiff import forward_differentiated
+from ..numerics.precision import nan_unless, real
 from ..processes.base import Process
 from ..processes.pitman_yor import PitmanYor, as_prior
 from ..processes.stable import StableProcess
@@ -38,7 +38,7 @@ def expected_traits(process: Process | PitmanYor, likelihood: Likelihood, n: Arr
         >>> print(f"{crm.expected_traits(crm.PitmanYor(1, 0.5), crm.Categorical(), 100):.2f}")
         20.65
     """
-    return posterior(process, likelihood, []).expected_new(arguments.at_least_zero("n", n))
+    return posterior(process, likelihood, []).expected_new(checks.at_least_zero("n", n))
 
 
 @functools.partial(compiled, static=(2,))
@@ -57,7 +57,7 @@ def cluster_count_law(process: Process | PitmanYor, n: int) -> Array:
     For gamma, stable and Pitman-Yor processes, and n up to 100,000. Every entry that does not
     underflow is accurate, however small.
     """
-    model, size = clusters_of(as_prior(process)), arguments.numbers("n", arguments.whole("n", n))
+    model, size = clusters_of(as_prior(process)), checks.numbers("n", checks.whole("n", n))
     if not isinstance(model, GibbsType):
         model.room_for(size)  # it refuses, and says how to simulate
     return _law(model, size, recursion_room("n", size))[..., : int(size) + 1]
@@ -85,9 +85,7 @@ def calibrate(process: Prior, likelihood: Likelihood, n: float, traits: float) -
         ratio = traits / expected_traits(prior, likelihood, n)
         return dataclasses.replace(prior, mass=prior.mass * ratio)
 
-    arguments.concrete(
-        "With Categorical(), every argument", (prior, n, traits), "a search runs here"
-    )
+    checks.concrete("With Categorical(), every argument", (prior, n, traits), "a search runs here")
     if isinstance(prior, StableProcess) or batch_shape(prior, n, traits):
         raise ValueError(
             f"process must be one gamma or Pitman-Yor process, and n and traits numbers, got "

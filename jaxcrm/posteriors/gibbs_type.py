@@ -15,18 +15,16 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
+from ..arguments import checks
 from ..backend import control
 from ..backend.buckets import bucket
-from ..backend.elementary import softplus
-from ..backend.fusion import stored
 from ..backend.members import together
-from ..backend.precision import real
-from ..backend.sums import cumsum
-from ..inputs import arguments
 from ..numerics.delay import Delay
+from ..numerics.elementary import softplus
 from ..numerics.gammas import log_gamma
 from ..numerics.incomplete_gamma import log_gamma_survival, log_poisson
 from ..numerics.peaks import log_mean, sample_peak
+from ..numerics.precision import real
 from ..numerics.quadrature import Axis, Integral, integrate
 from ..numerics.special import (
     gamma_ratio_gap,
@@ -36,12 +34,13 @@ from ..numerics.special import (
     log_shares,
     safe_exp,
 )
+from ..numerics.sums import add_last, cumsum
 from ..numerics.variates import Shape
 from ..processes.gamma import GammaProcess, unit_gamma
 from ..processes.pitman_yor import PitmanYor
 from ..processes.stable import StableProcess
 from .clusters import Clusters, Normalized, at_least_one, unseen_and_rest
-from .counts import Counts
+from .grouped_counts import GroupedCounts
 from .model import Model
 from .used import Lightest, log_outranked
 
@@ -50,11 +49,11 @@ MOST_OBSERVATIONS = 100_000
 
 
 def recursion_room(name: str, m: Array) -> int:
-    arguments.concrete(name, m, "it sets the length of a recursion")
+    checks.concrete(name, m, "it sets the length of a recursion")
     if np.any(m != np.floor(m)) or np.any(m > MOST_OBSERVATIONS):
         raise ValueError(
             f"{name} must be whole and at most {MOST_OBSERVATIONS:,} here, as the work grows with "
-            f"its square, got {arguments.show(m)}. The mean for PitmanYor has no such limit."
+            f"its square, got {checks.show(m)}. The mean for PitmanYor has no such limit."
         )
     return bucket(np.max(m, initial=0) + 1, 2, 128)
 
@@ -83,13 +82,13 @@ class GibbsType(Clusters):
             lambda z: self._log_height(z, k), lambda z: self._log_density(z, n, k), self._knee(n)
         )
 
-    def _log_evidence(self, counts: Counts) -> Array:
+    def _log_evidence(self, counts: GroupedCounts) -> Array:
         d = self.process.discount
         sizes = counts.uses.total
         blocks = -counts.total(log_rising(sizes - d, d) + gammaln(1 - d))
         # The large terms are free of the parameters, and are added last and once.
         fixed = counts.total(gammaln(sizes)) - gammaln(counts.n)
-        return stored(self._log_weight(counts.n, counts.traits) + blocks) + stored(fixed)
+        return add_last(self._log_weight(counts.n, counts.traits) + blocks, fixed)
 
     def new_cluster_law(self, n: Array, k: Array, m: Array, room: int) -> Array:
         """The chance of each number of new clusters, from 0 to `room`, in m more observations."""
@@ -119,11 +118,11 @@ class GibbsType(Clusters):
     def room_for(self, m: Array) -> int:
         return recursion_room("m (or n)", m)
 
-    def expected_new(self, counts: Counts, m: Array, room: int) -> Array:
+    def expected_new(self, counts: GroupedCounts, m: Array, room: int) -> Array:
         first, some = (counts.traits == 0) & (m > 0), at_least_one(counts)
         return jnp.where(m > 0, first + self._mean_new(some.n, some.traits, m - first, room), 0.0)
 
-    def new_law(self, counts: Counts, m: Array, room: int) -> Array:
+    def new_law(self, counts: GroupedCounts, m: Array, room: int) -> Array:
         """`new_cluster_law`, where a first observation of all opens a cluster for certain."""
         first, some = (counts.traits == 0) & (m > 0), at_least_one(counts)
         law = self.new_cluster_law(some.n, some.traits, m - first, room)
@@ -138,7 +137,7 @@ class GibbsType(Clusters):
         sums = np.cumsum(np.asarray(ask("new_law"), float), axis=-1)
         return [np.sum(sums < chance * sums[..., -1:], axis=-1, dtype=float) for chance in chances]
 
-    def _miss(self, counts: Counts, level: Array) -> Integral:
+    def _miss(self, counts: GroupedCounts, level: Array) -> Integral:
         counts = at_least_one(counts)
         n, k, shapes = counts.n, counts.traits, counts.uses.total - self.process.discount
         log_tail, axis = unit_gamma(self.process.discount)._log_tail(), Axis(self._knee(n), 4.0)
@@ -162,7 +161,7 @@ class GibbsType(Clusters):
         return integrate(log_f, Lightest.around(jnp.log(shapes), widths, counts.repeats))
 
     def _weights(
-        self, key: Array, counts: Counts, sizes: Array, level: int, shape: Shape
+        self, key: Array, counts: GroupedCounts, sizes: Array, level: int, shape: Shape
     ) -> tuple[Array, Array]:
         (z_key, used_key, unseen_key), n, k = jax.random.split(key, 3), counts.n, counts.traits
         z = sample_peak(z_key, lambda z: self._log_density(z, n, k), self._knee(n), shape)
@@ -241,6 +240,6 @@ def _(process: StableProcess) -> Model:
 
 @clusters_of.register
 def _(process: GammaProcess) -> Model:
-    if arguments.is_traced(process.discount) or np.any(process.discount):
+    if checks.is_traced(process.discount) or np.any(process.discount):
         return GammaClusters(process)
     return PitmanYorClusters(PitmanYor(process.mass * process.rate, process.discount))

@@ -7,28 +7,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backend.precision import nan_unless, pick
-from ..inputs.checked import Checked
+from ..arguments.conditions import Checked
+from ..numerics.precision import nan_unless, pick
 from ..numerics.quadrature import Integral
 from ..numerics.quantiles import poisson_quantile
 from ..numerics.variates import Shape
-from .counts import Counts
+from .grouped_counts import GroupedCounts
 
 
 class Model(Checked):
     @abc.abstractmethod
-    def log_evidence(self, counts: Counts) -> Array: ...
+    def log_evidence(self, counts: GroupedCounts) -> Array: ...
 
     @abc.abstractmethod
-    def expected_new(self, counts: Counts, m: Array, room: int) -> Array:
+    def expected_new(self, counts: GroupedCounts, m: Array, room: int) -> Array:
         """`room` is what `room_for` gave."""
 
     @abc.abstractmethod
-    def _miss(self, counts: Counts, level: Array) -> Integral:
+    def _miss(self, counts: GroupedCounts, level: Array) -> Integral:
         """The chance of a miss, where there are traits and the level has room for them."""
 
     @abc.abstractmethod
-    def sample(self, key: Array, counts: Counts, level: int, shape: Shape) -> Array:
+    def sample(self, key: Array, counts: GroupedCounts, level: int, shape: Shape) -> Array:
         """The log-weights of the given traits, and then of the largest unseen atoms."""
 
     def room_for(self, m: Array) -> int:
@@ -45,7 +45,7 @@ class Model(Checked):
     def room_for_quantiles(self, m: Array) -> int:
         return self.room_for(m)
 
-    def miss_probability(self, counts: Counts, level: Array) -> Array:
+    def miss_probability(self, counts: GroupedCounts, level: Array) -> Array:
         value, error = self._miss(counts, level)
         # A chance this far below any tolerance need not have its digits.
         resolved = error <= jnp.logaddexp(value + jnp.log(pick(1e-5, 1e-3)), pick(-70.0, -35.0))

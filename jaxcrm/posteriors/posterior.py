@@ -10,24 +10,26 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..backend.autodiff import forward_differentiated
-from ..backend.compiling import broadcasting, compiled
-from ..backend.effort import BRIEF, USUAL, one_off
-from ..backend.precision import nan_unless, pick
+from ..arguments import checks
+from ..arguments.batching import batch_shape, over_batch
+from ..arguments.conditions import is_valid
+from ..backend.compiling import (
+    broadcasting,
+    compiled,
+)
 from ..backend.unstable import eagerly
-from ..inputs import arguments
-from ..inputs.batching import batch_shape, over_batch
-from ..inputs.caller import warn
-from ..inputs.checked import is_valid
 from ..likelihoods import Categorical, Likelihood, as_likelihood, mismatch
+from ..numerics.autodiff import forward_differentiated
+from ..numerics.precision import nan_unless, pick
 from ..numerics.variates import Shape
 from ..planning.level import MAX_LEVEL, OutOfReach
 from ..planning.search import first_success
 from ..processes.base import Process
 from ..processes.pitman_yor import PitmanYor, as_prior, only_categorical
+from ..reporting.caller import warn
 from ..sampling import Atoms, sample_axes_first, split_over
-from .counts import Counts, read_counts
 from .gibbs_type import clusters_of
+from .grouped_counts import GroupedCounts, read_counts
 from .model import Model
 from .traits import Traits
 
@@ -35,12 +37,16 @@ from .traits import Traits
 MOST_ROUNDING = 2.0
 
 
-@functools.partial(compiled, static=(0, 1), effort=lambda *_: BRIEF if one_off.value else USUAL)
+@functools.partial(compiled, static=(0, 1))
 def _answer(
-    method: str, static: tuple[int, ...], model: Model, counts: Counts, sizes: tuple[Array, ...]
+    method: str,
+    static: tuple[int, ...],
+    model: Model,
+    counts: GroupedCounts,
+    sizes: tuple[Array, ...],
 ) -> Array:
     @forward_differentiated
-    def one(model: Model, counts: Counts, *sizes: Array) -> Array:
+    def one(model: Model, counts: GroupedCounts, *sizes: Array) -> Array:
         valid = is_valid(model) & counts.valid
         for size in sizes:
             valid &= (size >= 0) & (size < jnp.inf)
@@ -50,7 +56,7 @@ def _answer(
 
 
 @functools.partial(compiled, static=(3, 4))
-def _sample(key: Array, model: Model, counts: Counts, level: int, shape: Shape) -> Atoms:
+def _sample(key: Array, model: Model, counts: GroupedCounts, level: int, shape: Shape) -> Atoms:
     def one(key: Array, model: Model) -> Array:
         return nan_unless(is_valid(model) & counts.valid, model.sample(key, counts, level, shape))
 
@@ -65,12 +71,12 @@ class Posterior(eqx.Module):
     """A process given data, from `posterior`. With array parameters, each answer is an array."""
 
     _model: Model
-    _counts: Counts
+    _counts: GroupedCounts
 
     def _checked(self, name: str, result: Array) -> Array:
-        if not arguments.is_traced(result, self) and np.isnan(result).any():
+        if not checks.is_traced(result, self) and np.isnan(result).any():
             remedy = pick(
-                "The density or likelihood may be too rough", f"Call {arguments.USE_FLOAT64}"
+                "The density or likelihood may be too rough", f"Call {checks.USE_FLOAT64}"
             )
             raise ArithmeticError(f"{name} for {self!r} cannot be resolved accurately. {remedy}.")
         return result
@@ -84,8 +90,8 @@ class Posterior(eqx.Module):
         of one partition with these sizes. From totals, factors free of the weights are left out."""
         rounding = self._counts.rounding_of_evidence()
         # Traced parameters mean a sampler or an optimizer, which the rounding would mislead.
-        misleads = arguments.is_traced(self._model)
-        if arguments.is_traced(rounding):
+        misleads = checks.is_traced(self._model)
+        if checks.is_traced(rounding):
             return nan_unless(
                 (rounding <= MOST_ROUNDING) | (not misleads), self._ask("log_evidence")
             )
@@ -93,7 +99,7 @@ class Posterior(eqx.Module):
             problem = (
                 "In float32 the log evidence of so many counts is rounded by about "
                 f"{rounding:.0f}, which spoils a posterior for the parameters. Use 64 bits: "
-                f"{arguments.USE_FLOAT64}."
+                f"{checks.USE_FLOAT64}."
             )
             if misleads:
                 raise ArithmeticError(problem)
@@ -103,7 +109,7 @@ class Posterior(eqx.Module):
     def expected_new(self, m: ArrayLike) -> Array:
         """The mean number of new traits or clusters in m more observations. m broadcasts. Clusters
         need a gamma, stable or Pitman-Yor process; for a gamma with a discount, m <= 100,000."""
-        m = arguments.at_least_zero("m", m)
+        m = checks.at_least_zero("m", m)
         return self._ask("expected_new", m, static=(self._model.room_for(m),))
 
     def new_interval(
@@ -112,8 +118,8 @@ class Posterior(eqx.Module):
         """(low, high) for the number of new traits or clusters in m more observations, if the
         process is the true one. m broadcasts, and nothing may be traced. Clusters need a gamma,
         stable or Pitman-Yor process, and m <= 100,000."""
-        m, ends = arguments.at_least_zero("m", m), arguments.interval_ends(probability)
-        arguments.concrete("m, with the posterior,", (m, self), "quantiles are found on the host")
+        m, ends = checks.at_least_zero("m", m), checks.interval_ends(probability)
+        checks.concrete("m, with the posterior,", (m, self), "quantiles are found on the host")
         room = self._model.room_for_quantiles(m)
         with eagerly():
             low, high = self._model.new_quantiles(lambda x: self._ask(x, m, static=(room,)), ends)
@@ -125,14 +131,14 @@ class Posterior(eqx.Module):
 
         It judges a plain cut, such as `Exchangeable`. It is not the error of `Compensated`, whose
         slots stand in for the atoms below them: for that, see `truncation_error`."""
-        return self._ask("miss_probability", arguments.at_least_zero("level", level))
+        return self._ask("miss_probability", checks.at_least_zero("level", level))
 
     def choose_level(self, tolerance: float, *, max_level: int = MAX_LEVEL) -> int:
         """The smallest level whose `miss_probability` is at most `tolerance`, for a plain cut."""
-        arguments.concrete("The posterior", self, "a level sets the size of an array")
+        checks.concrete("The posterior", self, "a level sets the size of an array")
         tolerance, max_level = (
-            arguments.tolerance(tolerance),
-            arguments.whole("max_level", max_level, least=1),
+            checks.tolerance(tolerance),
+            checks.whole("max_level", max_level, least=1),
         )
 
         def chance(level: int) -> float:
@@ -149,17 +155,17 @@ class Posterior(eqx.Module):
     def sample(self, key: Array, level: int, shape: int | Shape = ()) -> Atoms:
         """A slot for each given trait, in order and at level 0, and then the `level` largest unseen
         atoms. For `Categorical` they are shares of the whole measure, and sum to under 1."""
-        key, level = arguments.random_key(key), arguments.whole("level", level)
-        shape = arguments.shape_of("shape", shape)
+        key, level = checks.random_key(key), checks.whole("level", level)
+        shape = checks.shape_of("shape", shape)
         size = (*shape, *batch_shape(self._model), len(self._counts.group) + level)
-        arguments.allocatable(size, "Lower shape or level, or draw in several calls.")
+        checks.allocatable(size, "Lower shape or level, or draw in several calls.")
         atoms = _sample(key, self._model, self._counts, level, shape)
         self._checked("A draw", atoms.log_weights)
         return atoms
 
     def __repr__(self) -> str:
         counts, process = self._counts, self._model.process  # type: ignore[attr-defined]
-        if arguments.is_traced(counts):
+        if checks.is_traced(counts):
             return f"Posterior({process!r})"
         return f"Posterior({process!r}, {np.sum(counts.repeats):,.0f} seen, n={counts.n:,g})"
 

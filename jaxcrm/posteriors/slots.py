@@ -16,16 +16,16 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from ..backend.elementary import expm1, log
+from ..arguments.conditions import Checked
 from ..backend.platforms import repeated
-from ..backend.points import choose
-from ..backend.precision import real
-from ..backend.sums import cumsum
-from ..inputs.checked import Checked
 from ..numerics import variates
+from ..numerics.elementary import expm1, log
 from ..numerics.gammas import QUICK_UNIFORMS, log_gamma_from, log_gamma_with_moments
 from ..numerics.peaks import find_mode
+from ..numerics.points import choose
+from ..numerics.precision import real
 from ..numerics.special import log1prel, log_hit, log_sum, safe_exp
+from ..numerics.sums import cumsum
 from .clusters import Normalized
 from .gibbs_type import GammaClusters, GibbsType, PitmanYorClusters
 from .model import Model

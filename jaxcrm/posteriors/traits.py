@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend.precision import real, tiny
 from ..likelihoods import Likelihood
+from ..numerics.precision import real, tiny
 from ..numerics.quadrature import Integral, integrate
 from ..numerics.variates import Shape
 from ..processes.base import Process
@@ -17,12 +17,12 @@ from ..processes.tilted import Tilted
 from ..representations.counts import Room
 from ..representations.dropped import Slice, usage_probe
 from ..representations.inverse_levy import InverseLevy
-from .counts import Counts
+from .grouped_counts import GroupedCounts
 from .model import Model
 from .used import Used, log_outranked
 
 
-def miss_given(used: Used, unseen: Process, counts: Counts, level: Array) -> Integral:
+def miss_given(used: Used, unseen: Process, counts: GroupedCounts, level: Array) -> Integral:
     """The lightest used atom is outranked by the other used ones, and by the unseen above it."""
     lightest, log_tail = used.lightest(counts.uses, counts.repeats), unseen._log_tail()
 
@@ -61,7 +61,7 @@ class Traits(Model):
         probe = usage_probe(self.likelihood, jnp.where(m > 0, m, 1.0), self.process._upper)
         return jnp.where(m > 0, jnp.exp(Slice(self._unseen(n)).integrate(probe).resolved()), 0.0)
 
-    def log_evidence(self, counts: Counts) -> Array:
+    def log_evidence(self, counts: GroupedCounts) -> Array:
         if conjugate := self._conjugate():
             log_masses = conjugate.log_mass(counts.uses.total, counts.uses.zeros)
         else:
@@ -70,13 +70,13 @@ class Traits(Model):
         log_ways = jnp.sum(times * self.likelihood._log_ways(values))
         return counts.total(log_masses) + log_ways - self._new_traits(real(0.0), counts.n)
 
-    def expected_new(self, counts: Counts, m: Array, room: int) -> Array:
+    def expected_new(self, counts: GroupedCounts, m: Array, room: int) -> Array:
         return self._new_traits(counts.n, m)
 
-    def _miss(self, counts: Counts, level: Array) -> Integral:
+    def _miss(self, counts: GroupedCounts, level: Array) -> Integral:
         return miss_given(self._used(counts.n), self._unseen(counts.n), counts, level)
 
-    def sample(self, key: Array, counts: Counts, level: int, shape: Shape) -> Array:
+    def sample(self, key: Array, counts: GroupedCounts, level: int, shape: Shape) -> Array:
         used_key, unseen_key = jax.random.split(key)
         uses = jax.tree.map(lambda x: x[counts.group], counts.uses)
         if conjugate := self._conjugate():

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..backend.members import together
-from ..backend.precision import pick, real, tiny
 from ..likelihoods import Likelihood
 from ..numerics import variates
 from ..numerics.cumulative import Function, Tails
@@ -16,10 +15,11 @@ from ..numerics.extension import extended
 from ..numerics.incomplete_gamma import log_gamma_cdf
 from ..numerics.inversion import Curve, invert, odds_curve
 from ..numerics.peaks import Peak
+from ..numerics.precision import pick, real, tiny
 from ..numerics.quadrature import Axis
 from ..numerics.special import log_add, log_sum, safe_exp, safe_log
 from ..processes.base import Process
-from .counts import Use
+from .grouped_counts import Use
 
 # About how many numbers the work on one atom holds: for an integral, and for its tails.
 FOR_A_MASS, FOR_TAILS = 200, 4000

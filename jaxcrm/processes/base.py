@@ -11,17 +11,18 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..backend.compiling import compiled
-from ..backend.effort import by_size
-from ..backend.precision import nan_unless, real
-from ..inputs.arguments import at_least_zero, instance, numbers
-from ..inputs.batching import batch_shape, over_batch
-from ..inputs.checked import Checked, Condition, is_valid, require
+from ..arguments.batching import batch_shape, over_batch
+from ..arguments.checks import at_least_zero, instance, numbers
+from ..arguments.conditions import Checked, Condition, is_valid, require
+from ..backend.compiling import (
+    compiled_by_size,
+)
 from ..likelihoods import Bernoulli, Likelihood, Poisson
 from ..numerics import cumulative
 from ..numerics.cumulative import Function
 from ..numerics.interpolation import tabulate
 from ..numerics.inversion import Curve, invert, tail_curve
+from ..numerics.precision import nan_unless, real
 from ..numerics.special import log_hit, safe_exp
 from . import coordinate
 
@@ -166,7 +167,7 @@ def _log_finite(upper: float) -> float:
     return 0.0 if upper == math.inf else math.log(upper)
 
 
-@functools.partial(compiled, static=(0,), effort=by_size)
+@functools.partial(compiled_by_size, static=(0,))
 def _elementwise(function: Callable[[Process, Array], Array], process: Process, x: Array) -> Array:
     def checked(process: Process, x: Array) -> Array:
         return nan_unless(is_valid(process), function(process, x))

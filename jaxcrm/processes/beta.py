@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend.elementary import log1mexp
+from ..arguments.conditions import require
 from ..backend.fusion import elementwise
-from ..backend.precision import real, tiny
-from ..inputs.checked import require
 from ..likelihoods import Bernoulli, Likelihood, NegativeBinomial
+from ..numerics.elementary import log1mexp
+from ..numerics.precision import real, tiny
 from ..numerics.special import log1prel, safe_exp
 from .base import Process, no_discount
 from .envelope import Envelope

@@ -2,9 +2,9 @@
 
 import math
 
-from ..backend.precision import real
-from ..inputs.checked import require
+from ..arguments.conditions import require
 from ..likelihoods import Likelihood, OddsBernoulli
+from ..numerics.precision import real
 from ..numerics.special import log_expm1
 from .base import no_discount
 from .envelope import Envelope

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backend.elementary import log1mexp, log_sigmoid, softplus
-from ..backend.precision import real, tiny
+from ..numerics.elementary import log1mexp, log_sigmoid, softplus
+from ..numerics.precision import real, tiny
 
 # The coordinate that stands for "above every weight".
 BEYOND = 1e18

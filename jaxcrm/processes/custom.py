@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..arguments.batching import Whole
+from ..arguments.checks import concrete_if_possible, numbers, scalar, show
+from ..arguments.conditions import Condition
 from ..backend.compiling import broadcasting, compiled
-from ..backend.precision import dtype, pick, real
-from ..inputs.arguments import concrete_if_possible, numbers, scalar, show
-from ..inputs.batching import Whole
-from ..inputs.checked import Condition
 from ..numerics import cumulative
 from ..numerics.cumulative import FINE_OFFSETS, Function, value_and_slope
 from ..numerics.extension import end_slopes, extended, trusted_range
+from ..numerics.precision import dtype, pick, real
 from ..numerics.roots import solve_on_grid
 from . import coordinate
 from .base import Process

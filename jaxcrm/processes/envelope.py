@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..backend import control
-from ..backend.elementary import softplus
 from ..numerics.cumulative import Function
+from ..numerics.elementary import softplus
 from ..numerics.special import inverse_log_box_cox, log_box_cox
 from .base import Process
 

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from ..backend.elementary import log, log_sigmoid, softplus
-from ..backend.precision import real
 from ..likelihoods import Likelihood, Poisson
 from ..numerics.cumulative import OFFSETS, Function
+from ..numerics.elementary import log, log_sigmoid, softplus
 from ..numerics.gammas import log_gamma
 from ..numerics.incomplete_gamma import log_upper_gamma
 from ..numerics.inversion import Curve, tail_curve
+from ..numerics.precision import real
 from ..numerics.special import exprel, log_box_cox, log_sum, safe_exp
 from ..numerics.variates import Shape
 from .base import Process, no_discount

@@ -9,9 +9,9 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from ..backend.elementary import bend, log, log_sigmoid
-from ..inputs.arguments import numbers
-from ..inputs.checked import Condition, positive
+from ..arguments.checks import numbers
+from ..arguments.conditions import Condition, positive
+from ..numerics.elementary import bend, log, log_sigmoid
 from ..numerics.gammas import log_gamma
 from ..numerics.special import gamma_ratio_gap, log_beta, log_expm1, log_rising
 from ..numerics.variates import Shape

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..backend.precision import real
-from ..inputs.arguments import numbers
-from ..inputs.checked import Checked, Condition
+from ..arguments.checks import numbers
+from ..arguments.conditions import Checked, Condition
 from ..likelihoods import Categorical, Likelihood
 from ..numerics.gammas import Standardized
+from ..numerics.precision import real
 from .base import Process, above_minus_discount, as_process, discount_range
 
 

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self, TypeVar
 
 from jax import Array
 
-from ..inputs.checked import Condition
+from ..arguments.conditions import Condition
 from ..numerics.cumulative import Function
 from ..numerics.variates import Shape
 from .base import Process

@@ -7,8 +7,8 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from ..inputs.arguments import numbers
-from ..inputs.checked import Condition, positive
+from ..arguments.checks import numbers
+from ..arguments.conditions import Condition, positive
 from .base import Process, discount_range
 
 

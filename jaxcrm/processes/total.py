@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import erfc
 
-from ..backend.elementary import expm1, log_sigmoid
-from ..backend.precision import real, tiny
-from ..backend.sums import cumsum
 from ..numerics.cumulative import SlowTails
+from ..numerics.elementary import expm1, log_sigmoid
+from ..numerics.precision import real, tiny
 from ..numerics.rules import gauss_legendre
 from ..numerics.special import log_sum, safe_exp
+from ..numerics.sums import cumsum
 from .base import Process
 from .coordinate import from_log_weight
 
@@ -37,7 +37,7 @@ DEVIATIONS = 6.0
 HALVINGS = 25
 
 
-class _Atoms(NamedTuple):
+class _AtomGrid(NamedTuple):
     """A quadrature rule for ν up to some weight, in units of that weight, smallest first."""
 
     log_sizes: Array
@@ -66,7 +66,7 @@ def _rule(edges: Array) -> tuple[Array, Array]:
     return (edges[:-1, None] + widths * nodes).ravel(), jnp.log(widths * weights).ravel()
 
 
-def _atoms_up_to(process: Process, log_top: Array) -> _Atoms:
+def _atoms_up_to(process: Process, log_top: Array) -> _AtomGrid:
     if (upper := process._upper) == math.inf:
         log_sizes, log_weights = _rule(real(_EDGES))
         x, first, last = log_top + log_sizes, log_top + _EDGES[0], log_top
@@ -80,7 +80,7 @@ def _atoms_up_to(process: Process, log_top: Array) -> _Atoms:
     masses = SlowTails(lambda x: process._log_rate(x) + process._log_weight(x), process._edges())
     log_dust = masses.below(first) - (log_top + lowest)
     log_tail = process._log_tail()(last)
-    return _Atoms(
+    return _AtomGrid(
         jnp.hstack([lowest, log_sizes, log_sizes[-1]]),
         jnp.hstack(
             [log_dust, process._log_rate(x) + log_weights, jnp.where(at_limit, log_tail, -jnp.inf)]

@@ -10,10 +10,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend.precision import real
-from ..inputs.checked import Checked
+from ..arguments.conditions import Checked
 from ..likelihoods import Likelihood, mismatch
 from ..numerics.inversion import Prepare
+from ..numerics.precision import real
 from ..numerics.quadrature import Integral
 from ..numerics.variates import Shape
 from ..processes.base import Process
@@ -37,19 +37,8 @@ class Representation(Checked):
 
     process: eqx.AbstractVar[Process]
 
-    # Whether the dropped measure is made of whole, shrunken copies of one rate measure.
-    _shrinks: ClassVar[bool] = False
     # The order of the slots, if they hold the largest weights, which gives them a density.
     _order: ClassVar[Order | None] = None
-    _needs_a_crm: ClassVar[bool] = True
-    # Whether the weights are shares of a whole already. `_dropped` and `_probe` then give B_K.
-    _of_shares: ClassVar[bool] = False
-    # Lists of representations go by this number, and then by name.
-    _place_in_lists: ClassVar[int] = 2
-    # Whether a draw inverts a function that has no closed-form inverse.
-    _inverts: ClassVar[bool] = False
-    # Whether one normalized bound is ten times the work that it is for the others.
-    _share_is_dear: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _sample(self, key: Array, level: int, shape: Shape, room: Room) -> Draw: ...
@@ -81,6 +70,11 @@ class Representation(Checked):
         return self.process._upper
 
     @property
+    def _of_shares(self) -> bool:
+        """Whether the weights sum to 1 already. `_dropped` and `_probe` then give B_K."""
+        return not isinstance(self.process, Process)
+
+    @property
     def _has_capacity(self) -> bool:
         """Whether a Poisson number of atoms must fit in a fixed number of slots."""
         return False
@@ -101,7 +95,7 @@ class Representation(Checked):
         def atoms(key: Array, size: int) -> tuple[Array, Array]:
             return self._counted(key, real(level), level, (size,))
 
-        return fill_slots(key, atoms, shape, room, self._inverts)
+        return fill_slots(key, atoms, shape, room)
 
     def _rejections(self) -> Array:
         return jnp.zeros(())
@@ -114,7 +108,8 @@ class Representation(Checked):
         return self._dropped(level)
 
     def _shrunken_process(self, level: Array) -> Process | None:
-        return self.process if self._shrinks else None
+        """The rate measure of which the dropped one is whole, shrunken copies, if it is."""
+        return None
 
     def _dropped_share(self, level: Array) -> Callable[[Array], Integral]:
         """log t ↦ t M(t), where the normalized bound is ∫ exp(-ψ(t)) M(t) dt.
@@ -152,6 +147,13 @@ class Representation(Checked):
         return NotApplicable(type(self).__name__, self.process, reason)
 
 
+class Shrinking(Representation):
+    """One that drops whole copies of a rate measure, each shrunk by a random time."""
+
+    def _shrunken_process(self, level: Array) -> Process:
+        return self.process
+
+
 class NotApplicable(ValueError):
     """A representation does not exist for a process. The message lists those that do."""
 
@@ -175,9 +177,10 @@ def survey(
     """Every representation that applies to a process, and the reason for each that does not."""
     found, refused = {}, {}
     classes = _concrete_classes(Representation)  # type: ignore[type-abstract]
-    for cls in sorted(classes, key=lambda cls: (cls._place_in_lists, cls.__name__)):
+    for cls in sorted(classes, key=lambda cls: cls.__name__):
         for label, make in cls._makers(process, likelihood).items():
-            if cls._needs_a_crm and not isinstance(process, Process):
+            # Only the largest weights can be had of a measure that is normalized already.
+            if cls._order is None and not isinstance(process, Process):
                 refused[label] = f"it needs a CRM, and {type(process).__name__} is none."
                 continue
             try:

@@ -8,26 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..arguments.checks import instance
+from ..arguments.conditions import Condition
 from ..backend.fusion import elementwise
-from ..backend.precision import pick, real
-from ..inputs.arguments import instance
-from ..inputs.checked import Condition
 from ..likelihoods import Likelihood
 from ..numerics import variates
 from ..numerics.delay import Delay
+from ..numerics.precision import pick, real
 from ..numerics.quadrature import Integral
 from ..numerics.roots import solve
 from ..numerics.variates import Shape
 from ..processes.base import Process, as_process
 from ..processes.recipes import Decay, Split
-from .base import Maker, Representation
+from .base import Maker, Shrinking
 from .counts import Draw, Marked, Room
 from .dropped import Mixture, Probe, Slice, shrunk
 from .series import Series, arrivals_of
 from .sites import Latents, Site, count_site, first_counted, log_exponential_site
 
 
-class BondessonForm(Representation):
+class BondessonForm(Shrinking):
     """What both Bondesson forms share: a process with no closed form must pass an audit."""
 
     def _needs_audit(self) -> bool:
@@ -52,7 +52,6 @@ class Bondesson(Series, BondessonForm):
     """
 
     split: bool = eqx.field(static=True)
-    _shrinks = True
 
     def __init__(self, process: Process, split: bool = False) -> None:
         self.process = as_process("process", process)

@@ -10,8 +10,8 @@ import scipy.special
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..backend.autodiff import slope_alone
 from ..backend.blocks import deal
+from ..numerics.autodiff import slope_alone
 from ..numerics.variates import Shape, bounded_poisson, uniform
 from .sites import log_flip
 
@@ -67,7 +67,6 @@ def fill_slots(
     atoms: Callable[[Array, int], tuple[Array, Array]],
     shape: Shape,
     room: Room,
-    inverts: bool,
 ) -> Draw:
     """`atoms(key, size)` gives log-weights and levels."""
     (count_key, atom_key), capacity = jax.random.split(key), room.capacity
@@ -76,7 +75,7 @@ def fill_slots(
     # The share of the slots that the largest mean with this default capacity fills.
     fill = scipy.special.gammaincinv(capacity + 1, OVERFLOW_CHANCE) / capacity
     taken = jnp.minimum(count, capacity)
-    log_weights, levels = deal(atoms, atom_key, taken, capacity, fill, inverts)
+    log_weights, levels = deal(atoms, atom_key, taken, capacity, fill)
     return Draw(
         jnp.where(used, log_weights, -jnp.inf), jnp.where(used, levels, 0), count > capacity
     )

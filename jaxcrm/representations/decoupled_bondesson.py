@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from ..arguments.conditions import Condition, positive, positive_numbers
 from ..backend.fusion import elementwise
-from ..inputs.checked import Condition, positive, positive_numbers
 from ..numerics import variates
 from ..numerics.delay import Delay
 from ..numerics.variates import Shape

@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..backend.elementary import bend, softplus
 from ..backend.members import each
-from ..backend.precision import pick, real
 from ..likelihoods import Likelihood
 from ..numerics.cumulative import Function
 from ..numerics.delay import Delay
+from ..numerics.elementary import bend, softplus
+from ..numerics.precision import pick, real
 from ..numerics.quadrature import Axis, Integral, Quick, Rule, integrate
 from ..numerics.special import log_hit
 from ..numerics.trapezoid import sampled_below

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend.elementary import log1mexp, log_sigmoid
-from ..backend.precision import eps, real
 from ..likelihoods import Likelihood
 from ..numerics import variates
 from ..numerics.delay import Delay
+from ..numerics.elementary import log1mexp, log_sigmoid
+from ..numerics.precision import eps, real
 from ..numerics.variates import Shape
 from ..processes.base import Process
 from .base import Maker, Order

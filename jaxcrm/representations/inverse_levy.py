@@ -7,12 +7,12 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..arguments.conditions import Condition, require
 from ..backend.blocks import draw_rows
-from ..backend.elementary import log
 from ..backend.fusion import elementwise
-from ..inputs.checked import Condition, require
 from ..numerics import dense_table, variates
 from ..numerics.delay import Delay
+from ..numerics.elementary import log
 from ..numerics.inversion import Prepare
 from ..numerics.quadrature import Axis, Integral
 from ..processes.base import Process
@@ -45,9 +45,6 @@ class InverseLevy(Series):
 
     _draws_per_slot = 2
     _order: ClassVar[Order | None] = Order.FALLING
-    _inverts = True
-    _place_in_lists = 0
-    _needs_a_crm = False
 
     def __init__(self, process: Process | PitmanYor) -> None:
         # With a PitmanYor it only stands for a class of `shares.py`; see `as_representation`.

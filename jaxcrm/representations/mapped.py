@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import Distribution
 
-from ..backend.precision import pick
-from ..inputs.arguments import instance, numbers, scalar, scalar_distribution, show
-from ..inputs.batching import Whole
-from ..inputs.checked import Checked
+from ..arguments.batching import Whole
+from ..arguments.checks import instance, numbers, scalar, scalar_distribution, show
+from ..arguments.conditions import Checked
 from ..likelihoods import Categorical, Likelihood
 from ..numerics.extension import extended
 from ..numerics.interpolation import tabulate
+from ..numerics.precision import pick
 from ..numerics.quadrature import Axis, integrate
 from ..numerics.unconstrained import Unconstrained
 from ..numerics.variates import Shape

@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterator
 import jax.numpy as jnp
 from jax import Array
 
+from ..arguments.conditions import Condition
 from ..backend.fusion import elementwise
-from ..backend.precision import real
-from ..inputs.checked import Condition
 from ..numerics import variates
 from ..numerics.delay import Delay
 from ..numerics.inversion import Prepare
+from ..numerics.precision import real
 from ..numerics.variates import Shape
 from ..processes.base import Process, as_process
 from ..processes.recipes import Sticks
@@ -26,8 +26,6 @@ class PowerLaw(ShrinkingRounds):
     For the gamma, beta and beta prime processes. The paper breaks k pieces for each atom; this
     draws the same law at a constant cost. `expected_cost` still reports the paper's count.
     """
-
-    _inverts = True
 
     def __init__(self, process: Process) -> None:
         self.process = as_process("process", process)

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array, lax
 from numpyro.distributions import Distribution
 
-from ..backend.precision import pick, real
-from ..inputs.checked import Condition
+from ..arguments.conditions import Condition
 from ..numerics import cumulative
 from ..numerics.cumulative import FINE_OFFSETS, Function, value_and_slope
 from ..numerics.extension import extended, trusted_range
 from ..numerics.inversion import Curve, Prepare, invert, odds_curve
+from ..numerics.precision import pick, real
 from ..numerics.roots import solve_on_grid
 from ..processes.base import Process
 from ..processes.coordinate import BEYOND, audit_grid, log_stretch

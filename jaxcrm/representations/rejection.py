@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..backend.elementary import expm1, log
+from ..arguments.conditions import Condition
 from ..backend.fusion import elementwise
-from ..backend.precision import eps, pick, real, tiny
-from ..inputs.checked import Condition
 from ..numerics.cumulative import Function, Tails, with_knee
+from ..numerics.elementary import expm1, log
 from ..numerics.incomplete_gamma import log_gamma_cdf, log_gamma_survival
 from ..numerics.inversion import Prepare
+from ..numerics.precision import eps, pick, real, tiny
 from ..numerics.quadrature import Integral
 from ..numerics.special import safe_exp, safe_log
 from ..processes.base import Process, as_process

@@ -1,6 +1,6 @@
 """From what a user passes to the representation that it stands for."""
 
-from ..inputs.arguments import instance
+from ..arguments.checks import instance
 from ..processes.base import Process
 from ..processes.pitman_yor import PitmanYor
 from .base import Representation

@@ -9,12 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..backend.blocks import draw_rows
-from ..backend.fusion import stored
-from ..backend.sums import cumsum
 from ..numerics import variates
 from ..numerics.delay import Delay
 from ..numerics.incomplete_gamma import log_gamma_cdf
 from ..numerics.inversion import Curve, Prepare
+from ..numerics.sums import cumsum
 from ..numerics.variates import Shape
 from ..processes.base import Process
 from .base import Representation
@@ -40,7 +39,6 @@ class Walk(NamedTuple):
 class Series(Representation):
     process: Process
 
-    _place_in_lists = 1
     # Random variables for each slot, the location included.
     _draws_per_slot: ClassVar[int] = 3
     # Whether a small normalized bound comes from draws whose first arrival is late.
@@ -62,7 +60,7 @@ class Series(Representation):
             time_key, mark_key = jax.random.split(key)
             return self._mark(mark_key, variates.arrivals(time_key, (rows, level))).log_weights
 
-        return draw_rows(draw, key, shape, level, self._inverts)
+        return draw_rows(draw, key, shape, level)
 
     def _sample(self, key: Array, level: int, shape: Shape, room: Room) -> Draw:
         log_weights = self._draw_weights(key, level, shape)
@@ -93,9 +91,9 @@ def ranked_slice(process: Process, level: Array, curve: Curve) -> Slice:
     """What is dropped when an atom at x has a Poisson(exp(curve(x))) number of atoms before it."""
     # The bound comes from arrivals earlier than the typical one, by a factor that the density sets.
     log_level, guess = jnp.log(level + 0.5), jax.jit(curve.guess)  # traced once
-    log_density = process._log_rate(stored(guess(log_level)))
+    log_density = process._log_rate(guess(log_level))
     early = jax.nn.log_sigmoid(lax.stop_gradient(log_density))
-    centre = stored(guess(log_level + early))
+    centre = guess(log_level + early)
     width = KNEE_WIDTH + 3 * jnp.sqrt(level) * jax.nn.sigmoid(-log_density)
     # Far out, where float32 cannot tell the grid's points apart, the hints fail.
     centre, width = jnp.nan_to_num(centre, nan=curve.knee), jnp.nan_to_num(width, nan=KNEE_WIDTH)

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend.elementary import log
-from ..backend.precision import eps, pick, real, tiny
 from ..likelihoods import Likelihood
 from ..numerics import variates
+from ..numerics.elementary import log
+from ..numerics.precision import eps, pick, real, tiny
 from ..numerics.quadrature import Axis
 from ..numerics.special import log_shares
 from ..processes.base import Process
@@ -27,7 +27,6 @@ class RankedShares(InverseLevy):
 
     process: PitmanYor  # type: ignore[assignment]
     __init__ = InverseLevy.__init__  # stated for type checkers
-    _of_shares = True
 
     @classmethod
     def _makers(cls, process: Process, likelihood: Likelihood | None) -> dict[str, Maker]:

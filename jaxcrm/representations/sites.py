@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend.elementary import log1mexp, log_sigmoid, softplus
-from ..backend.precision import tiny
 from ..numerics import variates
+from ..numerics.elementary import log1mexp, log_sigmoid, softplus
+from ..numerics.precision import tiny
 
 Latents = dict[str, Array]
 

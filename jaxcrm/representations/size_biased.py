@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..backend.elementary import expm1, log1p
+from ..arguments.conditions import Condition
 from ..backend.fusion import elementwise
-from ..backend.precision import real
-from ..inputs.checked import Condition
 from ..likelihoods import Categorical, Likelihood, as_likelihood, mismatch
 from ..numerics import cumulative, variates
 from ..numerics.cumulative import Function
+from ..numerics.elementary import expm1, log1p
 from ..numerics.inversion import Curve, Prepare, invert, odds_curve
+from ..numerics.precision import real
 from ..numerics.special import log_hit, safe_exp
 from ..numerics.variates import Shape
 from ..processes.base import Process, as_process
@@ -36,7 +36,6 @@ class SizeBiased(Superposition):
     """
 
     likelihood: Likelihood
-    _inverts = True
 
     def __init__(self, process: Process, likelihood: Likelihood | None = None) -> None:
         self.process = as_process("process", process)

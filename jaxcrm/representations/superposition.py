@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backend.precision import real
 from ..numerics import variates
 from ..numerics.delay import Delay
 from ..numerics.inversion import Prepare
+from ..numerics.precision import real
 from ..numerics.special import log_sum, safe_log
 from ..numerics.variates import Shape
 from ..processes.base import Process
-from .base import Representation
+from .base import Representation, Shrinking
 from .counts import Draw, Marked, Room, Source, accept
 from .sites import Latents, Site, count_site, first_counted, flip_site
 
@@ -48,10 +48,8 @@ class Superposition(Representation):
         return level + 3 * self._atoms(level)
 
 
-class ShrinkingRounds(Superposition):
+class ShrinkingRounds(Superposition, Shrinking):
     """Rounds of equal mean whose atoms are a mark times exp(-T), with T later in each round."""
-
-    _shrinks = True
 
     @abc.abstractmethod
     def _round_mean(self) -> Array: ...

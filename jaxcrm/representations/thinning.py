@@ -8,16 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import Distribution
 
-from ..backend.autodiff import slope_alone
-from ..backend.elementary import log, log1mexp
+from ..arguments.checks import scalar_distribution
+from ..arguments.conditions import Condition
 from ..backend.fusion import elementwise
-from ..backend.precision import eps, nan_unless, real, tiny
-from ..inputs.arguments import scalar_distribution
-from ..inputs.checked import Condition
 from ..numerics import cumulative, variates
+from ..numerics.autodiff import slope_alone
 from ..numerics.cumulative import Function, Tails
+from ..numerics.elementary import log, log1mexp
 from ..numerics.incomplete_gamma import log_gamma_cdf, log_gamma_shortfall, log_gamma_survival
 from ..numerics.inversion import Prepare, unprepared
+from ..numerics.precision import eps, nan_unless, real, tiny
 from ..numerics.quadrature import Axis, Integral, integrate
 from ..numerics.special import safe_log
 from ..processes.base import Process, as_process, log_laplace_factor
@@ -60,8 +60,6 @@ class Thinning(Series):
 
     proposal: Distribution | None
     _first_arrival_matters = False
-    _inverts = True
-    _share_is_dear = True
 
     def __init__(self, process: Process, proposal: Distribution | None = None) -> None:
         self.process = as_process("process", process)

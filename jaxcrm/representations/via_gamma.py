@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 
-from ..backend.elementary import log_sigmoid
-from ..inputs.arguments import is_traced, show
-from ..inputs.batching import batch_shape
+from .. import pickled
+from ..arguments.batching import batch_shape
+from ..arguments.checks import is_traced, show
+from ..numerics.elementary import log_sigmoid
 from ..numerics.special import HALF_LOG_TWO_PI, safe_exp, stirling_error
 from ..numerics.variates import Shape, log_gamma_over_shape
 from ..processes.base import Process
@@ -42,10 +43,12 @@ class _LogGamma(Distribution):
         )
 
 
+@pickled.named("gamma_to_odds")
 def _odds(log_weight: Array, log_noise: Array, log_scale: Array) -> Array:
     return log_weight - log_noise - log_scale
 
 
+@pickled.named("gamma_to_share")
 def _share(log_weight: Array, log_noise: Array, log_scale: Array) -> Array:
     return log_sigmoid(_odds(log_weight, log_noise, log_scale))
 

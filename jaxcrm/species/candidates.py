@@ -14,18 +14,19 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
-from ..backend.compiling import compiled
-from ..backend.effort import BRIEF
-from ..backend.precision import real
+from ..arguments.batching import batch_shape
+from ..arguments.checks import concrete, instance, show
+from ..backend.compiling import (
+    compiled_briefly,
+)
 from ..bounds.hyperprior import Hyperprior
-from ..inputs.arguments import concrete, instance, show
-from ..inputs.batching import batch_shape
+from ..numerics.precision import real
 from ..numerics.special import log_sum, safe_exp
-from ..posteriors.tabulated import STEPS, X, log_density_of
 from ..processes.base import Process
 from ..processes.beta_prime import BetaPrimeProcess
 from ..processes.gamma import GammaProcess
 from .sample import Sample
+from .tabulated import STEPS, X, log_density_of
 
 
 class Shape(NamedTuple):
@@ -114,7 +115,7 @@ BUILT_IN: dict[str, tuple[Any, int, str, float]] = {
 SECOND_OPINION = {"ending power law": 2.0}
 
 
-@functools.partial(compiled, static=(0,), effort=BRIEF)
+@functools.partial(compiled_briefly, static=(0,))
 def _built_in(shape: Callable[..., Shape], centre: Array, size: Array, z: Array) -> Shape:
     return jax.vmap(shape, (0, None, None))(z, centre, size)
 
@@ -137,7 +138,7 @@ def _free_leaves(process: Process) -> list[tuple[int, str, int]]:
     ]
 
 
-@functools.partial(compiled, static=(0,), effort=BRIEF)
+@functools.partial(compiled_briefly, static=(0,))
 def _around(free: Any, process: Process, log_unit: Array, z: Array) -> Shape:
     def one(z: Array) -> Shape:
         leaves, structure = jax.tree.flatten(process)
@@ -150,7 +151,7 @@ def _around(free: Any, process: Process, log_unit: Array, z: Array) -> Shape:
     return jax.vmap(one)(z)
 
 
-@functools.partial(compiled, effort=BRIEF)
+@compiled_briefly
 def _under_priors(prior: Hyperprior, log_unit: Array, z: Array) -> Shape:
     laws = list(prior._laws().values())
     centres, widths = map(jnp.stack, zip(*(law.frame() for law in laws), strict=True))

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax, xlogy
 
-from ..posteriors.tabulated import X, class_chances
 from .sample import Sample
+from .tabulated import X, class_chances
 
 # The least count of each class. What common species do says nothing of the unseen ones, so from
 # the last of these on they are only counted.

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import chdtrc, softmax
 
 from ..backend.unstable import eagerly
-from ..inputs.caller import warn
-from ..inputs.messages import Cause, Finding
+from ..reporting.caller import warn
+from ..tables.messages import Cause, Finding
 from .candidates import candidates_for
 from .classes import Classes
 from .evidence import DRAWS, Fitted, evenly_by_weight, fit_candidate

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..inputs.arguments import show, whole
-from ..inputs.caller import warn
-from ..inputs.frames import Frame, take_apart
-from ..inputs.messages import Cause, Finding
-from ..inputs.tables import Table, numbers_in, read
-from ..inputs.tallies import FOR_LABELS, take_tallies
+from ..arguments.checks import show, whole
+from ..arguments.containers.frames import Frame, take_apart
+from ..arguments.containers.table import Table, numbers_in, read
+from ..arguments.containers.tallies import FOR_LABELS, take_tallies
+from ..reporting.caller import warn
+from ..tables.messages import Cause, Finding
 from .sample import Sample
 
 MOST_RECORDS = 1e17

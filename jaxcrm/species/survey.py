@@ -7,10 +7,11 @@ import numpy as np
 from jax.typing import ArrayLike
 from scipy.special import ndtri
 
-from ..inputs import arguments
+from ..arguments import checks
 from ..numerics.quantiles import least_whole, poisson_quantile
-from ..posteriors.tabulated import FURTHEST, expected_new, unseen_atoms
+from ..reporting.text import text_table
 from .sample import Sample
+from .tabulated import FURTHEST, expected_new, unseen_atoms
 
 # A curve has levelled off if all the unseen species are at most this many times those it has found.
 LEVELLED = 1.25
@@ -47,12 +48,12 @@ class Survey:
         self.weights = {name: fitted["weight"] for name, fitted in parameters.items()}
 
     def _sizes(self, size: ArrayLike) -> np.ndarray:
-        arguments.concrete("size", size, "a survey works on the host")
-        sizes = np.asarray(arguments.at_least_zero("size", size))
+        checks.concrete("size", size, "a survey works on the host")
+        sizes = np.asarray(checks.at_least_zero("size", size))
         if np.any(sizes > FURTHEST * self.size):
             raise ValueError(
                 f"size must be at most {FURTHEST:g} times the sample's, got "
-                f"{arguments.show(size)}. For all the species, see richness."
+                f"{checks.show(size)}. For all the species, see richness."
             )
         return sizes
 
@@ -92,7 +93,7 @@ class Survey:
         """(low, high) for the number of species that such a sample would show. A larger sample
         extends this one, and a smaller one is a random part of it, so at the observed size it is
         a point. It is no interval for a fresh sample, nor for the mean."""
-        sizes, tail = self._sizes(size), arguments.interval_ends(probability)[0]
+        sizes, tail = self._sizes(size), checks.interval_ends(probability)[0]
         (mean, variance), new = (
             self._rarefied(sizes),
             [self._new(x, sizes) for x in (self._unseen, self._second)],
@@ -107,7 +108,7 @@ class Survey:
         """(low, high) for all the species that there are. The lower end is that of a sample 100
         times as large. Unless the curve has all but levelled off by then, the upper end is
         infinite: no sample can rule out species that are rare enough."""
-        tail = arguments.interval_ends(probability)[0]
+        tail = checks.interval_ends(probability)[0]
         wholes = [x.sum(1) for x in (self._unseen, self._second)]
         seen = [self._new(x, np.array(100.0 * self.size)) for x in (self._unseen, self._second)]
         levelled = [
@@ -135,11 +136,11 @@ class Survey:
     def size_for(self, coverage: ArrayLike) -> np.ndarray:
         """The least size whose expected coverage is this. `coverage` broadcasts. It is infinite if
         that takes over 1e15 times the observed size."""
-        wanted = np.asarray(arguments.numbers("coverage", coverage))
+        wanted = np.asarray(checks.numbers("coverage", coverage))
         if not np.all((wanted >= 0) & (wanted < 1)):
             raise ValueError(
                 f"coverage must be at least 0 and under 1, such as 0.99, got "
-                f"{arguments.show(coverage)}."
+                f"{checks.show(coverage)}."
             )
         beyond, furthest = wanted >= self.coverage, FURTHEST * self.size
         low, high = np.where(beyond, self.size, 0) - 1.0, np.where(beyond, furthest, self.size)
@@ -158,12 +159,26 @@ class Survey:
             f"{twice:,.0f} twice; coverage {self.coverage:.4g}",
             "Candidates: " + ", ".join(f"{name} {weight:.2f}" for name, weight in ranked),
             "",
-            f"{kind:>16} {'species':>12}  95% interval",
+            self._forecasts(kind),
         ]
-        for size in (2 * self.size, 10 * self.size):
-            low, high = self.interval(size)
-            lines.append(f"{size:>16,} {self.expected(size):>12,.1f}  {low:,.0f} to {high:,.0f}")
+        if self._doubt:
+            lines += ["", f"Warning: {self._doubt}"]
+        return "\n".join(lines)
+
+    def _forecasts(self, kind: str) -> str:
+        """A table of the species at twice and ten times the sample's size, and in all."""
+        sizes = (2 * self.size, 10 * self.size)
+        intervals = ["{:,.0f} to {:,.0f}".format(*self.interval(size)) for size in sizes]
         least, most = self.richness()
         end = "or more" if most == math.inf else f"to {most:,.0f}"
-        lines.append(f"{'all':>16} {'':>12}  {least:,.0f} {end}")
-        return "\n".join(lines + ["", f"Warning: {self._doubt}"] * bool(self._doubt))
+        columns = {
+            kind: [f"{size:,}" for size in sizes] + ["all"],
+            "species": [f"{self.expected(size):,.1f}" for size in sizes] + [""],
+            "95% interval": [*intervals, f"{least:,.0f} {end}"],
+        }
+        return text_table(columns)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A survey that version 0.3 pickled has one opinion, and no parameters but weights."""
+        weights = {name: {"weight": x} for name, x in state["weights"].items()}
+        vars(self).update({"parameters": weights, "_second": state["_unseen"]} | state)

@@ -7,8 +7,9 @@ import pytest
 
 import jaxcrm as crm
 from benchmarks.launches import count
-from jaxcrm.backend import members, platforms, tables
+from jaxcrm.backend import members, platforms
 from jaxcrm.distributions import DirichletProcess
+from jaxcrm.numerics import shared_roots
 
 from ..bounds import test_exact, test_monte_carlo
 from ..reference import GROUPS
@@ -82,7 +83,7 @@ def test_sticks_have_the_same_draws_and_density():
 
 def test_a_table_that_fails_solves_every_target():
     def solve():
-        return tables.fit_or_solve(
+        return shared_roots.fit_or_solve(
             jnp.sqrt, jnp.ones((4, 3)), lambda x: (x.T, jnp.bool_(False)), target
         )[2]
 

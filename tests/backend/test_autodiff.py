@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 
-from jaxcrm.backend.autodiff import slope_alone
+from jaxcrm.numerics.autodiff import slope_alone
 
 
 def test_a_slope_alone_survives_being_mapped_before_it_is_differentiated():

@@ -9,11 +9,11 @@ import pytest
 
 from benchmarks.factors import score, simulate
 from jaxcrm import demo, species
+from jaxcrm.arguments.containers.frames import take_apart
 from jaxcrm.cli import main
 from jaxcrm.cli.advice import ADVICE, gathered_warnings
-from jaxcrm.inputs.frames import take_apart
-from jaxcrm.inputs.messages import Cause, Finding
-from jaxcrm.inputs.schema import Schema
+from jaxcrm.tables.messages import Cause, Finding
+from jaxcrm.tables.schema import Schema
 
 from ..support import single_precision
 

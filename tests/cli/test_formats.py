@@ -20,7 +20,7 @@ import scipy.sparse
 from jaxcrm.cli import commands
 from jaxcrm.cli.factors import read_inputs
 from jaxcrm.cli.reading import parquet
-from jaxcrm.inputs.matrices import read_matrix, with_gaps_filled
+from jaxcrm.tables.matrices import read_matrix, with_gaps_filled
 
 COUNTS = np.random.default_rng(0).poisson(1, (6, 4))
 TABLE = pd.DataFrame(COUNTS, [f"cell{i}" for i in range(6)], ["Actb", "Cd4", "Xist", "Il7"])

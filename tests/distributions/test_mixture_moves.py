@@ -11,8 +11,7 @@ from numpyro import handlers
 from numpyro.infer import NUTS
 from scipy import stats
 
-from jaxcrm.backend.compiling import compiled
-from jaxcrm.backend.effort import LOOPED
+from jaxcrm.backend.compiling import compiled_loop
 from jaxcrm.distributions import CRMReparam
 from jaxcrm.distributions.mixture_gibbs import observed
 from jaxcrm.distributions.mixture_gibbs.conditional import counts_of, unconstrained
@@ -124,7 +123,7 @@ class Trial:
 
 
 def many(function, *arrays):
-    mapped = compiled(lambda arrays: lax.map(lambda x: function(*x), arrays), effort=LOOPED)
+    mapped = compiled_loop(lambda arrays: lax.map(lambda x: function(*x), arrays))
     return jax.device_get(mapped(arrays))
 
 

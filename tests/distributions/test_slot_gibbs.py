@@ -170,7 +170,7 @@ def test_an_impossible_start_that_cannot_be_refused_gives_nan(bits):
 
 def test_it_refuses_to_be_a_block():
     with pytest.raises(ValueError, match="Pass it to MCMC by itself"):
-        gibbs.Gibbs([(SlotGibbs(HMC(impossible)), None)])
+        gibbs("Gibbs")([(SlotGibbs(HMC(impossible)), None)])
 
 
 def test_a_model_with_no_such_site_is_refused():

@@ -5,7 +5,7 @@ import pytest
 
 from jaxcrm import factors
 from jaxcrm.factors.choice import law_for
-from jaxcrm.inputs.matrices import read_matrix
+from jaxcrm.tables.matrices import read_matrix
 
 
 def examples():

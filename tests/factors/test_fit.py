@@ -17,8 +17,8 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import jaxcrm as crm
 from benchmarks.factors import pairs, score, simulate
 from jaxcrm import factors, plotting
-from jaxcrm.inputs.matrices import read_matrix
 from jaxcrm.sklearn import InfiniteFactors
+from jaxcrm.tables.matrices import read_matrix
 
 from ..support import KEY, single_precision
 

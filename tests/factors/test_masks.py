@@ -9,14 +9,16 @@ from scipy import special, stats
 
 from benchmarks.presence import by_range, catalogue_of, lone_samples
 from jaxcrm import factors
-from jaxcrm.factors.gamma.chains import Chains
-from jaxcrm.factors.gamma.kernel import Prior
+from jaxcrm.factors.gamma.chains import PresenceChains
+from jaxcrm.factors.gamma.kernel import SharePrior
 from jaxcrm.factors.gamma.pooling import Pools
 
 from ..support import KEY, Z, assert_posterior_mean, extra, single_precision, slow
 
 PROFILES = np.array([[0.4, 0.3, 0.2, 0.1], [0.25, 0.25, 0.25, 0.25], [0.05, 0.15, 0.3, 0.5]])
-PRIOR = Prior(np.array([0.5, -1, -0.3]), np.array([-0.5, -1.5, -2]), np.array([1, 0.7, 1.3]), 0.8)
+PRIOR = SharePrior(
+    np.array([0.5, -1, -0.3]), np.array([-0.5, -1.5, -2]), np.array([1, 0.7, 1.3]), 0.8
+)
 
 
 def enumerated(log_likelihood):
@@ -48,7 +50,7 @@ def test_a_chain_has_the_exact_posterior_of_its_row(law, bits):
         cells, y, depth = factors.Binary(), np.array([1, 1, 0, 1]), 5
         exact = enumerated(lambda x: np.where(y, np.log(-np.expm1(-depth * x)), -depth * x).sum(1))
     pools, rng = Pools.of(PROFILES, np.full(4, 0.02), 4), np.random.default_rng(0)
-    chains = Chains(cells, pools, 1.0 * y[None], np.full((1, 1), depth), PRIOR)
+    chains = PresenceChains(cells, pools, 1.0 * y[None], np.full((1, 1), depth), PRIOR)
     shares = np.concatenate([chains.round(rng, PRIOR)[:, 0] for _ in range(3000)])[100:]
     assert_posterior_mean(np.hstack([shares > 0, shares]), exact, 0.008)
 

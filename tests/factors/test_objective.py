@@ -9,7 +9,7 @@ import jaxcrm as crm
 from benchmarks.factors import simulate
 from jaxcrm import factors
 from jaxcrm.factors.gamma.model import GammaModel, tilt_of
-from jaxcrm.factors.gamma.state import State
+from jaxcrm.factors.gamma.state import GammaState
 from jaxcrm.factors.moves import LEARNED
 
 from ..support import both_precisions, slow
@@ -44,7 +44,7 @@ def test_a_row_s_objective_is_its_evidence_lower_bound(dispersion, bits):
     (y, truth, usage), rng = simulate(3, 60, 2000, dispersion), np.random.default_rng(0)
     problem, depth = problem_of(y, dispersion), y.sum(1, keepdims=True)
     noise = np.full(y.shape[1], dispersion)
-    state = State.of(usage / depth + 0.01, truth + 1e-4, LEARNED, problem.sample.base, noise)
+    state = GammaState.of(usage / depth + 0.01, truth + 1e-4, LEARNED, problem.sample.base, noise)
     for _ in range(20):
         state = problem.round(state)
     shares, entries = (

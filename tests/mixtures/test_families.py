@@ -12,7 +12,7 @@ from jaxcrm.inference.rounds import Watch
 from jaxcrm.mixtures.sampler.chains import Chains
 from jaxcrm.mixtures.sampler.hamiltonian import HAMILTONIAN
 from jaxcrm.mixtures.sampler.problem import problem_of
-from jaxcrm.mixtures.sampler.run import Run
+from jaxcrm.mixtures.sampler.run import GibbsRun
 from jaxcrm.mixtures.sampler.starts import first_position
 
 from ..partitions import Enumeration, eppf
@@ -69,7 +69,7 @@ def test_a_family_with_coordinates_takes_hamiltonian_steps():
     y = np.random.default_rng(0).exponential(np.repeat([1, 4], 750))
     problem = problem_of(y, None, Moving(2.0, 1.0), None)[0]
     chains = Chains(KEY, problem, first_position(KEY, problem, 2, 16), 16)
-    Run(chains, 200, 10, 0.01).finish(Watch())
+    GibbsRun(chains, 200, 10, 0.01).finish(Watch())
     for _ in range(30):
         chains.take(HAMILTONIAN)
     assert np.mean(chains.rates[HAMILTONIAN]) > 0.5

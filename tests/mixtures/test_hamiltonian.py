@@ -15,20 +15,19 @@ import jaxcrm as crm
 from benchmarks.tables import read_table
 from jaxcrm import mixtures
 from jaxcrm.backend import platforms
-from jaxcrm.backend.elementary import rough_exp2
 from jaxcrm.inference.rounds import Watch
 from jaxcrm.mixtures.families.units import Units
 from jaxcrm.mixtures.sampler import run
 from jaxcrm.mixtures.sampler.chains import Chains
 from jaxcrm.mixtures.sampler.hamiltonian import HAMILTONIAN, STEPS, helps, moved_atoms, with_atoms
-from jaxcrm.mixtures.sampler.marginal import Atoms, only
+from jaxcrm.mixtures.sampler.marginal import MovingAtoms, only
 from jaxcrm.mixtures.sampler.problem import problem_of
 from jaxcrm.mixtures.sampler.starts import first_position
 from jaxcrm.mixtures.sampler.sweep import Position, relabel
 from jaxcrm.numerics.moves import hamiltonian_path
 
 from .. import hierarchies as prior
-from ..support import KEY, assert_mean, both_precisions, extra, single_precision, slow
+from ..support import KEY, assert_mean, extra, single_precision, slow
 
 FULL, DIAGONAL = mixtures.Gaussian, mixtures.DiagonalGaussian
 
@@ -43,13 +42,6 @@ def settled(y, components=None, process=None, chains=1, slots=16):
     position = first_position(KEY, problem, chains, slots)
     position.shared["strength"][:] = 0.3
     return problem, position
-
-
-@both_precisions
-def test_the_rough_exponential(bits):
-    x = np.linspace(-100, 120, 100_003)
-    np.testing.assert_allclose(rough_exp2(jnp.asarray(x)), 2**x, rtol=0.003)
-    np.testing.assert_array_equal(rough_exp2(jnp.array([-np.inf, 1e30])), [2.0**-100, 2.0**120])
 
 
 @pytest.mark.parametrize("components", [FULL, DIAGONAL])
@@ -94,7 +86,7 @@ def test_forces_are_the_slopes_and_a_path_is_retraced(components, platform):
         heights = jax.lax.map(height, jnp.vstack([steps, -steps])).reshape(2, -1)
         slopes = shaped((heights[0] - heights[1]) / 2e-5)
         path = functools.partial(hamiltonian_path, target.forces, target.drifted)
-        noise = Atoms(*(jax.random.normal(KEY, x.shape) for x in start))
+        noise = MovingAtoms(*(jax.random.normal(KEY, x.shape) for x in start))
         end, last = path((start, only(target.moving, noise)), 0.3, STEPS)
         back = path((end, jax.tree.map(jnp.negative, last)), 0.3, STEPS)[0]
         return [only(target.moving, x) for x in (slopes, target.forces(start), start, end, back)]
@@ -171,7 +163,7 @@ def with_gaps(y):
 )
 def test_most_steps_are_taken(y, process, bits):
     chains = Chains(KEY, *settled(y, process=process, chains=2), 16)
-    kept = run.Run(chains, 300, 10, 0.01).finish(Watch())
+    kept = run.GibbsRun(chains, 300, 10, 0.01).finish(Watch())
     assert helps(chains.problem, kept.watched)
     for _ in range(30):
         chains.take(HAMILTONIAN)
@@ -209,7 +201,7 @@ def test_they_go_on_only_while_there_is_hope(bits, monkeypatch):
     ends = {1.04: (0, 1, "converged"), 2.0: (1, 1, "work"), 1.2: (1, 32, "work")}
     for r_hat, end in ends.items():
         chains = Chains(KEY, *settled(skewed(1500, 2)), 32)
-        kept = run.Run(chains, 200, 20, 1.0, r_hat=lambda _, x=r_hat: x).finish(Watch())
+        kept = run.GibbsRun(chains, 200, 20, 1.0, r_hat=lambda _, x=r_hat: x).finish(Watch())
         assert (len(kept.extra_moves), kept.stride, kept.stopped) == end
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from jaxcrm import mixtures
-from jaxcrm.backend import matrices
+from jaxcrm.numerics import matrices
 
 from ..support import KEY, extra, single_precision, slow
 

@@ -11,10 +11,10 @@ from scipy import integrate, special, stats
 
 import jaxcrm as crm
 from jaxcrm import mixtures
+from jaxcrm.arguments.containers.table import Table
 from jaxcrm.backend import platforms
 from jaxcrm.distributions import TruncatedNCRM
 from jaxcrm.inference.diagnostics import diagnose
-from jaxcrm.inputs.tables import Table
 from jaxcrm.mixtures.sampler import allocation, chains
 from jaxcrm.mixtures.sampler.latent import Prior
 from jaxcrm.mixtures.sampler.problem import problem_of

@@ -5,14 +5,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxcrm.backend import compiling, effort, elementary, platforms, sweeps
-from jaxcrm.backend.bits import random_bits, uniform
+from jaxcrm.backend import compiling, effort, platforms
 from jaxcrm.backend.blocks import in_blocks
-from jaxcrm.backend.precision import eps, real
 from jaxcrm.bounds.exact import FINE
-from jaxcrm.numerics import variates
+from jaxcrm.numerics import elementary, sweeps, variates
+from jaxcrm.numerics.bits import random_bits, uniform
 from jaxcrm.numerics.delay import Delay
 from jaxcrm.numerics.incomplete_gamma import log_gamma_cdf
+from jaxcrm.numerics.precision import eps, real
 from jaxcrm.numerics.quadrature import Axis, Quick, integrate
 from jaxcrm.numerics.special import log_sum
 from jaxcrm.planning.search import first_success
@@ -168,9 +168,9 @@ def test_blocks_keep_their_rows_and_derivatives(needed):
     np.testing.assert_allclose(batch[1, :needed], np.exp(3 * u))
 
 
-@pytest.mark.parametrize("options", [effort.WIDE, effort.BRIEF, (("xla_cpu_no_such_option", 1),)])
+@pytest.mark.parametrize("options", [effort.USUAL, effort.BRIEF, (("xla_cpu_no_such_option", 1),)])
 def test_options_work_under_any_transformation_and_any_xla(options):
-    power = compiling.compiled(lambda x, k: x**k, static=(1,), effort=options)
+    power = compiling._compiled(lambda x, k: x**k, (1,), lambda *_: options)
     assert platforms.outermost() and not jax.jit(platforms.outermost)()
     assert power(2.0, 3) == jax.jit(lambda: power(2.0, 3))() == 8
     assert jax.grad(power)(2.0, 3) == 12

@@ -10,8 +10,7 @@ import numpy as np
 import pytest
 
 import jaxcrm as crm
-from jaxcrm.backend.compiling import compiled
-from jaxcrm.backend.effort import BRIEF
+from jaxcrm.backend.compiling import compiled_briefly
 from jaxcrm.numerics import dense_table, inversion
 from jaxcrm.representations.inverse_levy import _COORDINATES
 
@@ -215,7 +214,7 @@ def test_the_table_serves_ordinary_draws(monkeypatch):
         return verdicts[-1]
 
     monkeypatch.setattr(inversion, "fit_or_solve", observed)
-    check = compiled(is_accurate, effort=BRIEF)
+    check = compiled_briefly(is_accurate)
     for parameters in itertools.product((1, 100), (0.5, 2, 300), (0, 0.25, 0.9)):
         assert check(crm.GammaProcess(*parameters)), parameters
     for concentration in 10.0 ** -np.arange(10):

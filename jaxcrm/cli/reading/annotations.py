@@ -5,7 +5,7 @@ import shlex
 
 import numpy as np
 
-from ...inputs.arguments import show
+from ...arguments.checks import show
 from .columns import NUMBERS, Columns, last_label
 from .sheets import stem_of
 

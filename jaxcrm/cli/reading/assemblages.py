@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ...inputs.misreading import FEWEST_ROWS
 from ...species.reading import SPECIES, UNITS
+from ...tables.misreading import FEWEST_ROWS
 from . import files
 from .annotations import refuse_annotations
 from .columns import CATEGORIES, NAMES, NUMBERS, Columns, described, listed, read_columns

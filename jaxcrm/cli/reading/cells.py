@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...inputs.arguments import show
-from ...inputs.misreading import NUMBER, WITH_UNIT
+from ...arguments.checks import show
+from ...arguments.containers.cells import NUMBER_AS_TEXT
+from ...tables.misreading import WITH_UNIT
 from .grids import Sheet
 from .numerals import (
     COMMA,
@@ -23,7 +24,7 @@ from .numerals import (
 )
 
 
-class Cells:
+class ParsedCells:
     """Each distinct spelling is read once. `settle_decimal` must come before any numbers. It
     corrects the forms and the values in the sheet's grid, which are too large to copy."""
 
@@ -115,7 +116,7 @@ class Cells:
 
 def spoilt_number(words: Sequence[str], many: bool) -> str | None:
     """One of them, if most are such as "12%", "$5" or "1.5 2.5", or if `many` have one unit."""
-    spoilt = [x for x in words if NUMBER.fullmatch(x) and not is_number(x)]
+    spoilt = [x for x in words if NUMBER_AS_TEXT.fullmatch(x) and not is_number(x)]
     if many and len({re.sub(r"[-\d.,]", "", word) for word in words}) == 1:
         spoilt += filter(WITH_UNIT.fullmatch, words)
     return min(spoilt) if 2 * len(spoilt) > len(words) else None

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...inputs.arguments import show
-from ...inputs.misreading import FEWEST_ROWS, mostly_dates
-from ...inputs.writing import counted, some
+from ...arguments.checks import show
+from ...reporting.text import counted, some
+from ...tables.misreading import FEWEST_ROWS, mostly_dates
 from . import files
-from .cells import Cells, spoilt_number
+from .cells import ParsedCells, spoilt_number
 from .delimited import delimited_rows
 from .grids import Origin, Sheet
 from .parquet import parquet_sheet
@@ -35,7 +35,7 @@ class Columns(NamedTuple):
     """`kinds` is by name. `flagged` has the columns whose kind a flag settled, and `naming` those
     that it chose to name the rows."""
 
-    cells: Cells
+    cells: ParsedCells
     kinds: dict[str, str]
     flagged: set[str]
     naming: list[str]
@@ -104,7 +104,7 @@ def _sheet(data: bytes, options: Namespace) -> Sheet:
     return sheet_of(*reader(data, options), options.header)
 
 
-def _numbers_name_the_rows(cells: Cells, name: str) -> bool:
+def _numbers_name_the_rows(cells: ParsedCells, name: str) -> bool:
     first, identifier = name == cells.sheet.names[0], IDENTIFIER.fullmatch(name)
     if identifier and cells.words(name):
         return True
@@ -142,7 +142,7 @@ def last_label(kinds: Mapping[str, str]) -> int:
     return int(np.flatnonzero(textual & (2 * numeric.cumsum() <= numeric.sum())).max(initial=-1))
 
 
-def _flagged(cells: Cells, options: Namespace, insisted: Mapping[str, str]) -> dict[str, str]:
+def _flagged(cells: ParsedCells, options: Namespace, insisted: Mapping[str, str]) -> dict[str, str]:
     """The kinds that the flags give."""
     names = cells.sheet.names
     wanted = chosen("--columns", options.columns, names)
@@ -154,7 +154,7 @@ def _flagged(cells: Cells, options: Namespace, insisted: Mapping[str, str]) -> d
     return kinds
 
 
-def _report(path: str, cells: Cells, gaps: list[str]) -> str:
+def _report(path: str, cells: ParsedCells, gaps: list[str]) -> str:
     sheet, mark = cells.sheet, "commas" if cells.decimal == "," else "points"
     lines = [
         f"Read {counted(len(sheet.lines), 'row')} and {counted(len(sheet.names), 'column')} from "
@@ -167,7 +167,7 @@ def _report(path: str, cells: Cells, gaps: list[str]) -> str:
 
 
 def _read(path: str, options: Namespace, insisted: Mapping[str, str], matrix: bool) -> Columns:
-    cells = Cells(_sheet(files.read_bytes(path), options), options.gap)
+    cells = ParsedCells(_sheet(files.read_bytes(path), options), options.gap)
     names, flagged = cells.sheet.names, _flagged(cells, options, insisted)
     kinds = {x: flagged.get(x) or (NUMBERS if cells.is_numeric(x) else CATEGORIES) for x in names}
     for name in names[: max(last_label(kinds), 0) * matrix]:

@@ -9,7 +9,7 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from ...inputs.arguments import show
+from ...arguments.checks import show
 from .grids import Origin, Row
 from .numerals import is_number, is_word
 

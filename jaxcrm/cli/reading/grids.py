@@ -27,7 +27,7 @@ def coded(rows: list[list[str]], width: int) -> tuple[np.ndarray, list[str]]:
     return codes.reshape(-1, width).T.copy(), texts
 
 
-class Grid(NamedTuple):
+class CellGrid(NamedTuple):
     """`codes` is by column and row, and has the number of each cell's spelling. A spelling may have
     several. `letters` holds them all in UTF-8, each between two of the `breaks`. `forms` and
     `values` are by spelling, as from `read_numbers`."""
@@ -39,7 +39,7 @@ class Grid(NamedTuple):
     values: np.ndarray
 
     @staticmethod
-    def of(parts: Iterable[tuple[np.ndarray, list[str]]], axis: int) -> "Grid":
+    def of(parts: Iterable[tuple[np.ndarray, list[str]]], axis: int) -> "CellGrid":
         """From parts that are joined along an axis, each with its own codes and spellings."""
         codes, letters, forms, values = [], bytearray(b"\0"), bytearray(), bytearray()
         for own, texts in parts:
@@ -50,7 +50,7 @@ class Grid(NamedTuple):
             values += own_values.data
         breaks = np.flatnonzero(np.frombuffer(letters, np.uint8) == 0)
         by_spelling = np.frombuffer(forms, np.int8), np.frombuffer(values)
-        return Grid(np.concatenate(codes, axis), letters, breaks, *by_spelling)
+        return CellGrid(np.concatenate(codes, axis), letters, breaks, *by_spelling)
 
     def text(self, codes: np.ndarray) -> list[str]:
         spans = zip(self.breaks[codes].tolist(), self.breaks[codes + 1].tolist(), strict=True)
@@ -78,7 +78,7 @@ class Sheet(NamedTuple):
 
     header: list[str] | None
     names: list[str]
-    grid: Grid
+    grid: CellGrid
     lines: np.ndarray
     origin: Origin
     notes: list[str]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...inputs.misreading import GAP_WORDS
+from ...tables.misreading import GAP_WORDS
 
 GAPS = GAP_WORDS | {"", "<na>", "\\n", "#null!"}
 # These are gaps among numbers, and may be categories elsewhere.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from . import files
-from .grids import Grid, Origin, Sheet
+from .grids import CellGrid, Origin, Sheet
 from .sheets import SAMPLE, SUMMARY, names_for
 
 MOST_CELLS, MOST_UNPACKED = 2 * 10**7, 500 * 2**20
@@ -53,7 +53,7 @@ def parquet_sheet(data: bytes) -> Sheet:
     )
 
     columns = zip(table.column_names, table.columns, strict=True)
-    grid = Grid.of((_coded(pyarrow, *pair) for pair in columns), axis=0)
+    grid = CellGrid.of((_coded(pyarrow, *pair) for pair in columns), axis=0)
     lengths = np.diff(grid.breaks)
     _check_size(grid.codes.size, sum(lengths[codes].sum() for codes in grid.codes))
     header = ["" if name.startswith("__index_level_") else name for name in table.column_names]

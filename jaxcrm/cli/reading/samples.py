@@ -8,7 +8,7 @@ import scipy.sparse
 
 from . import files
 from .annotations import refuse_annotations
-from .cells import Cells
+from .cells import ParsedCells
 from .columns import CATEGORIES, NAMES, NUMBERS, described, read_columns
 from .grids import Origin
 
@@ -28,7 +28,7 @@ class Samples(NamedTuple):
         return Samples(self.cells.T, self.names, self.rows, "sample", self.origin, self.report)
 
 
-def _sparse(cells: Cells, names: list[str]) -> Any:
+def _sparse(cells: ParsedCells, names: list[str]) -> Any:
     """Column by column, so that the whole is never dense."""
     sizes = [int(np.count_nonzero(cells.numbers(name))) for name in names]
     starts = np.cumsum([0, *sizes], dtype=np.int32)

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...inputs.arguments import show
-from ...inputs.frames import distinct_names
-from .grids import Grid, Origin, Row, Sheet, coded
+from ...arguments.checks import show
+from ...arguments.containers.frames import distinct_names
+from .grids import CellGrid, Origin, Row, Sheet, coded
 from .numerals import is_number, is_word, read_numbers
 
 # The layout is judged by so many rows and columns. So many rows may be titles, or notes below.
@@ -136,7 +136,7 @@ def _blocks(rows: Iterator[Row], width: int, notes: list[str]) -> Iterator[list[
     yield _without_footer(block + following, width, notes)
 
 
-def _body(rows: Iterator[Row], width: int, notes: list[str]) -> tuple[Grid, np.ndarray]:
+def _body(rows: Iterator[Row], width: int, notes: list[str]) -> tuple[CellGrid, np.ndarray]:
     """With each row's line."""
     lines = array.array("i")
 
@@ -153,7 +153,7 @@ def _body(rows: Iterator[Row], width: int, notes: list[str]) -> tuple[Grid, np.n
         return [cells if len(cells) == width else trimmed(line, cells) for line, cells in block]
 
     parts = (coded(cells_of(block), width) for block in _blocks(rows, width, notes))
-    return Grid.of(parts, axis=1), np.array(lines)
+    return CellGrid.of(parts, axis=1), np.array(lines)
 
 
 def sheet_of(rows: Iterator[Row], origin: Origin, has_header: bool | None) -> Sheet:

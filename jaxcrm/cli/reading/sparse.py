@@ -12,8 +12,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from ...inputs.arguments import show
-from ...inputs.writing import counted
+from ...arguments.checks import show
+from ...reporting.text import counted
 from . import files
 from .grids import Origin
 from .samples import Samples

@@ -6,7 +6,7 @@ from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any
 
-from ...inputs.arguments import show
+from ...arguments.checks import show
 from . import files
 from .grids import Origin, Row
 from .numerals import EITHER, form_of

@@ -16,10 +16,9 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.primitives import Messenger
 
-from ...backend.fusion import once
-from ...backend.points import group_sums
-from ...backend.precision import real
-from ..sites import Site, is_latent, unwrapped
+from ...numerics.points import group_sums
+from ...numerics.precision import real
+from ..sites import TraceSite, is_latent, unwrapped
 from . import observed
 from .layout import Layout, Model, by_slot
 from .masses import Masses
@@ -43,7 +42,7 @@ def packed(layout: Layout, values: Mapping[str, Array]) -> Array:
     return jnp.hstack([part.reshape(layout.level, -1) for part in parts])
 
 
-def unconstrained(site: Site) -> Array:
+def unconstrained(site: TraceSite) -> Array:
     return biject_to(site["fn"].support).inv(site["value"])
 
 
@@ -57,7 +56,7 @@ class Given(Messenger):
         super().__init__(model)
         self.layout, self.log_masses = layout, log_masses
         self._unconstrained = unpacked(layout, positions)
-        self._latents: dict[str, Site] = {}
+        self._latents: dict[str, TraceSite] = {}
         self.log_priors = real(0.0)
 
     def process_message(self, msg: dict[str, Any]) -> None:
@@ -153,7 +152,7 @@ class Conditional:
             (logs, _), backward = jax.vjp(lambda x: self._selected(x, selection), positions)
             factors = shares(logs)
             return backward((factors, jnp.ones(level)))[0], selection.total(factors)
-        factors = once(shares(self._selected(positions, selection)[0]))
+        factors = shares(self._selected(positions, selection)[0])
 
         def along(direction: np.ndarray) -> Array:
             of_terms, of_priors = self._slopes(direction, positions, selection)
@@ -164,7 +163,7 @@ class Conditional:
     def prior_draw(self, key: Array) -> Array:
         """A position for every slot."""
 
-        def skipped(site: Site) -> Array | None:
+        def skipped(site: TraceSite) -> Array | None:
             is_left = is_latent(site) and site["value"] is None
             wanted = site["name"] in self.layout.sites
             return jnp.zeros(site["fn"].shape()) if is_left and not wanted else None

@@ -14,12 +14,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...backend.elementary import log_sigmoid, softplus
-from ...backend.fusion import once
-from ...backend.precision import matmul, real
 from ...numerics import variates
+from ...numerics.elementary import log_sigmoid, softplus
 from ...numerics.gammas import log_gamma_for_chains
 from ...numerics.moves import either, hamiltonian_path, log_weights_at, roots_of
+from ...numerics.precision import matmul, real
 from ...numerics.special import log_sum
 from .conditional import Conditional, Selection
 from .metric import Firsts, Metric
@@ -67,7 +66,7 @@ def glide(
     terms = jnp.where(allowed, logs.T + (log_masses + log_u)[:, None], -jnp.inf)
     peaks = jnp.where(model.counted, jnp.max(terms, axis=0), 0.0)
     of_others = jnp.sum(jnp.exp(terms - peaks).at[chosen].set(0.0), axis=0) + ~model.counted
-    of_chosen = once(allowed[chosen])
+    of_chosen = allowed[chosen]
     selection = Selection(
         lambda logs: logs.T[chosen],
         lambda x: jnp.zeros(level).at[chosen].set(matmul(x, jnp.ones(len(peaks)))),
@@ -85,8 +84,8 @@ def glide(
     def forces(place: _Place) -> _Place:
         def shares(logs: Array) -> Array:
             gains = jnp.minimum(logs + log_weights_at(place.roots)[:, None] - peaks, MOST_GAIN)
-            parts = once(jnp.where(of_chosen, jnp.exp(gains), 0.0))
-            return parts * once(1 / (of_others + matmul(jnp.ones(len(parts)), parts)))
+            parts = jnp.where(of_chosen, jnp.exp(gains), 0.0)
+            return parts * 1 / (of_others + matmul(jnp.ones(len(parts)), parts))
 
         positions = now.positions.at[chosen].set(place.positions)
         gradient, counts = model.forces(positions, selection, shares)

@@ -14,10 +14,10 @@ from numpyro.infer.util import constrain_fn
 
 from ...backend.compiling import broadcasting
 from ...backend.platforms import repeated
-from ...backend.precision import nan_unless
 from ...backend.unstable import init_strategy_of
 from ...numerics import variates
 from ...numerics.moves import either
+from ...numerics.precision import nan_unless
 from ..sites import is_latent
 from .conditional import (
     Conditional,

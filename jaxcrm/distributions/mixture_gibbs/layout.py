@@ -10,16 +10,17 @@ from jax import Array, lax
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
-from ...backend.compiling import compiled
-from ...backend.effort import BRIEF
-from ...backend.precision import real
+from ...arguments.checks import is_traced
+from ...backend.compiling import (
+    compiled_briefly,
+)
 from ...backend.unstable import eagerly, eval_provenance
-from ...inputs.arguments import is_traced
+from ...numerics.precision import real
 from ...numerics.variates import Shape
 from ...representations.exchangeable import Exchangeable
 from ..reparam import _Latent
 from ..rows import differ
-from ..sites import Site, is_latent, mixture_at, unwrapped
+from ..sites import TraceSite, is_latent, mixture_at, unwrapped
 from .observed import component_log_probs, counted_rows, logits_of
 
 Model = Callable[[], Any]
@@ -50,15 +51,15 @@ def by_slot(terms: Array, axis: int) -> Array:
     return jnp.moveaxis(terms, axis, 0).reshape(terms.shape[axis], -1).sum(1)
 
 
-def _trace(model: Model, values: Mapping[str, Array]) -> dict[str, Site]:
+def _trace(model: Model, values: Mapping[str, Array]) -> dict[str, TraceSite]:
     return handlers.trace(handlers.substitute(model, values)).get_trace()
 
 
-def _trace_at_random(model: Model, seed: int) -> dict[str, Site]:
+def _trace_at_random(model: Model, seed: int) -> dict[str, TraceSite]:
     """Sites are marked as "fixed" if they get their value out of reach, as inside `scan`."""
     rng = np.random.default_rng(seed)
 
-    def value_for(site: Site) -> Array | None:
+    def value_for(site: TraceSite) -> Array | None:
         if not is_latent(site):
             return None
         law = site["fn"]
@@ -73,7 +74,7 @@ def _trace_at_random(model: Model, seed: int) -> dict[str, Site]:
     return handlers.trace(given).get_trace()
 
 
-def _slot_site(site: Site, level: int) -> SlotSite | None:
+def _slot_site(site: TraceSite, level: int) -> SlotSite | None:
     """A slot's axis is that of its plate, or else the first one of its length."""
     law, factors = unwrapped(site)
     if factors or site["infer"]["fixed"] or isinstance(law, _Latent):
@@ -110,7 +111,7 @@ class _Survey(NamedTuple):
         return self.closed(names - used) if names & used else names
 
 
-def _scaled_log_prob(site: Site) -> Array:
+def _scaled_log_prob(site: TraceSite) -> Array:
     return site["fn"].log_prob(site["value"]) * (1 if site["scale"] is None else site["scale"])
 
 
@@ -232,7 +233,7 @@ def layout_of(model: Model) -> Layout | None:
     if not (names and _has_forward_derivatives(model, survey.mixture, names)):
         return None
     with eagerly(), jax.debug_nans(False):
-        plain, apart = jax.device_get(compiled(lambda: _tests(model, survey, names), (), BRIEF)())
+        plain, apart = jax.device_get(compiled_briefly(lambda: _tests(model, survey, names))())
     passed = survey.closed({name for name, ok in zip(names, apart, strict=True) if ok})
     if not (plain and passed & survey.sources[survey.mixture]):
         return None

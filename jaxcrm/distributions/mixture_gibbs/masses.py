@@ -10,15 +10,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...backend.precision import real
 from ...numerics import variates
 from ...numerics.gammas import QUICK_UNIFORMS, log_gamma_from
 from ...numerics.moves import either
+from ...numerics.precision import real
 from ...numerics.special import log_shares, log_sum, safe_exp
 from ...representations.exchangeable import Exchangeable
 from ...representations.sites import Latents
 from .. import densities
-from ..sites import Site, unwrapped
+from ..sites import TraceSite, unwrapped
 
 
 class Masses(NamedTuple):
@@ -30,13 +30,13 @@ class Masses(NamedTuple):
     level: int
 
     @staticmethod
-    def latents_in(weights: str, sites: Mapping[str, Site]) -> Latents:
+    def latents_in(weights: str, sites: Mapping[str, TraceSite]) -> Latents:
         law = unwrapped(sites[f"{weights}_last"])[0]
         names = [part.name for part in law.representation._sites(*law.sizes)]
         return {name: sites[f"{weights}_{name}"]["value"] for name in names}
 
     @staticmethod
-    def of(weights: str, sites: Mapping[str, Site]) -> "Masses":
+    def of(weights: str, sites: Mapping[str, TraceSite]) -> "Masses":
         """From a trace with the latent variables of the site named `weights`."""
         law = unwrapped(sites[f"{weights}_last"])[0]
         series, level = law.representation, law.sizes[0]
@@ -81,7 +81,7 @@ def stretched(log_masses: Array, rows: Array, log_factor: Array) -> tuple[Array,
     return log_masses - depths * jnp.expm1(log_factor), jnp.sum(depths > 0) * log_factor
 
 
-class Weighed(NamedTuple):
+class WeighedMasses(NamedTuple):
     """Log masses, with their log prior and the mixture's logits at them."""
 
     log_masses: Array
@@ -127,15 +127,19 @@ def _exchanged(uniforms: Array, masses: Masses, old: Array, counts: Array) -> tu
 
 
 def move_masses(
-    key: Array, masses: Masses, weigh: Callable[[Array], Weighed], now: Weighed, counts: Array
-) -> Weighed:
+    key: Array,
+    masses: Masses,
+    weigh: Callable[[Array], WeighedMasses],
+    now: WeighedMasses,
+    counts: Array,
+) -> WeighedMasses:
     """Three proposals in turn, each judged by the model's own density."""
     proposals = [
         lambda uniforms, old, propose=propose: propose(uniforms, masses, old, counts)
         for propose in (_redrawn, _rescaled, _exchanged)
     ]
 
-    def step(now: Weighed, given: tuple[Array, Array]) -> tuple[Weighed, None]:
+    def step(now: WeighedMasses, given: tuple[Array, Array]) -> tuple[WeighedMasses, None]:
         kind, uniforms = given
         log_masses, log_ratio = lax.switch(kind, proposals, uniforms[1:], now.log_masses)
         new = weigh(log_masses)

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...backend.matrices import inverse_factor
-from ...backend.points import group_squares, group_sums
-from ...backend.precision import eps, tiny
 from ...numerics import variates
+from ...numerics.matrices import inverse_factor
+from ...numerics.points import group_squares, group_sums
+from ...numerics.precision import eps, tiny
 from .conditional import Conditional, counts_of
 
 # A cluster with fewer rows than this for each number in a slot takes the information of all rows.

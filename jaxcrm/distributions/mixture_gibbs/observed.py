@@ -5,16 +5,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...numerics.variates import Shape
-from ..sites import Site, mixture_at, unwrapped
+from ..sites import TraceSite, mixture_at, unwrapped
 
 
-def _rows_shape(site: Site) -> Shape:
+def _rows_shape(site: TraceSite) -> Shape:
     law, shape = site["fn"], jnp.shape(site["value"])
     whole = lax.broadcast_shapes(shape, law.shape())
     return whole[: len(whole) - mixture_at(site).event_dim]
 
 
-def _mask(site: Site) -> Array:
+def _mask(site: TraceSite) -> Array:
     law, masks = unwrapped(site)
     counted = jnp.ones(_rows_shape(site), bool)
     for mask, event_dim in masks:
@@ -22,12 +22,12 @@ def _mask(site: Site) -> Array:
     return counted
 
 
-def counted_rows(site: Site) -> Array:
+def counted_rows(site: TraceSite) -> Array:
     """False for the rows that a mask leaves out."""
     return _mask(site).ravel()
 
 
-def _values(site: Site) -> Array:
+def _values(site: TraceSite) -> Array:
     """A row that is left out gets a possible value, as it may hold NaN."""
     law, masks = unwrapped(site)
     value = jnp.broadcast_to(site["value"], _rows_shape(site) + law.event_shape)
@@ -37,18 +37,18 @@ def _values(site: Site) -> Array:
     return jnp.where(counted, value, law.support.feasible_like(value))
 
 
-def rows_of(site: Site) -> Array:
+def rows_of(site: TraceSite) -> Array:
     return _values(site).reshape(len(counted_rows(site)), -1)
 
 
-def component_log_probs(site: Site) -> Array:
+def component_log_probs(site: TraceSite) -> Array:
     """By row and slot."""
     law = mixture_at(site)
     logs = law.component_distribution.log_prob(jnp.expand_dims(_values(site), law.mixture_dim))
     return logs.reshape(-1, law.mixture_size)
 
 
-def logits_of(site: Site) -> Array:
+def logits_of(site: TraceSite) -> Array:
     return jax.nn.log_softmax(mixture_at(site).mixing_distribution.logits).ravel()
 
 

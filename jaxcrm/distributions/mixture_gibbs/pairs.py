@@ -20,10 +20,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...backend.matrices import lower_inverse
-from ...backend.points import choose, group_sums
 from ...numerics import variates
+from ...numerics.matrices import lower_inverse
 from ...numerics.moves import either
+from ...numerics.points import choose, group_sums
 from ...numerics.special import log_add, log_shares, log_sum, safe_exp
 from .conditional import Conditional, counts_of, weighed_counts
 from .metric import Firsts, Metric

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from ...backend.precision import real
 from ...numerics.moves import hamiltonian_path
+from ...numerics.precision import real
 from .conditional import Conditional, own_slots
 
 # A long path has a step for so many units of √rows, within this range. Past the most, a draw's time

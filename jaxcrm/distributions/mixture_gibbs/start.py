@@ -8,9 +8,9 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.infer import init_to_sample
 
-from ...backend.precision import tiny
 from ...numerics import variates
-from ..sites import Site, is_latent
+from ...numerics.precision import tiny
+from ..sites import TraceSite, is_latent
 from .layout import Layout, Model
 
 # Half of the slots start with rows, but no more than this. A surplus takes long to merge away.
@@ -21,13 +21,13 @@ def first_trace(
     key: Array,
     model: Model,
     layout: Layout,
-    strategy: Callable[[Site], Array],
+    strategy: Callable[[TraceSite], Array],
     given: Mapping[str, Array],
-) -> dict[str, Site]:
+) -> dict[str, TraceSite]:
     """At the unconstrained values that are `given`, and else by the strategy. The arrivals are a
     draw of their prior, as equal ones would leave no light slot."""
 
-    def value_for(site: Site) -> Array | None:
+    def value_for(site: TraceSite) -> Array | None:
         if not is_latent(site):
             return None
         if site["name"] in given:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ...backend.points import choose, group_sums
 from ...numerics import variates
+from ...numerics.points import choose, group_sums
 from .conditional import Conditional, counts_of
-from .masses import Weighed, move_masses
+from .masses import WeighedMasses, move_masses
 from .metric import Firsts, Metric
 from .observed import of_own_slot
 from .paths import follow
@@ -22,12 +22,12 @@ class Slots(NamedTuple):
     """Where the slots stand, and each row's label."""
 
     positions: Array
-    weighed: Weighed
+    weighed: WeighedMasses
     labels: Array
 
 
-def weigh(model: Conditional, log_masses: Array) -> Weighed:
-    return Weighed(log_masses, model.masses.log_density(log_masses), model.logits(log_masses))
+def weigh(model: Conditional, log_masses: Array) -> WeighedMasses:
+    return WeighedMasses(log_masses, model.masses.log_density(log_masses), model.logits(log_masses))
 
 
 def is_sound(positions: Array, logs: Array, log_priors: Array) -> Array:

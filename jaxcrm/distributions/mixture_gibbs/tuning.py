@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...backend.precision import real
+from ...numerics.precision import real
 from .conditional import Conditional
 from .metric import Metric
 

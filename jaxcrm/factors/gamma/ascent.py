@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from ...backend.compiling import compiled
-from ...backend.effort import LOOPED_PRODUCTS
-from ...backend.elementary import log
-from ...backend.precision import matmul, real
+from ...backend.compiling import (
+    compiled_array_loop,
+)
+from ...numerics.elementary import log
+from ...numerics.precision import matmul, real
 from ...numerics.special import HALF_LOG_TWO_PI
 from .cells import GammaCells
 from .dispersion import NOISE_FACTORS
@@ -45,7 +46,7 @@ class Gammas(NamedTuple):
         return np.exp(self.log_mean)
 
 
-class Block(NamedTuple):
+class CountBlock(NamedTuple):
     """Rows of counts, with 0 in the gaps. `depth` is that of each cell's row, and 0 in a gap."""
 
     y: Any
@@ -53,7 +54,7 @@ class Block(NamedTuple):
     is_row: Any
 
 
-class Setting(NamedTuple):
+class GammaSetting(NamedTuple):
     """Which slots hold a factor, and which of those may move; whether priors are learned; what is
     added to the weights in each update; the share of a full step to take; and each column's
     dispersion."""
@@ -146,7 +147,7 @@ def _with_prior(side: Gammas, shape: Array, mean: Array) -> Gammas:
 
 
 def _learned(
-    shares: Gammas, factors: Gammas, block: Block, tilt: Tilt, setting: Setting
+    shares: Gammas, factors: Gammas, block: CountBlock, tilt: Tilt, setting: GammaSetting
 ) -> tuple[Gammas, Gammas]:
     """With better priors, and each free factor scaled to a sum of 1."""
     log_sums = setting.free * log(jnp.sum(jnp.exp(factors.log_mean), axis=0))
@@ -179,16 +180,16 @@ def _either(choice: Any, first: Gammas, second: Gammas) -> Gammas:
 
 @functools.cache
 def ascent_for(law: type[GammaCells]) -> Any:
-    return compiled(lambda *given: _ascend(law, *given), effort=LOOPED_PRODUCTS)
+    return compiled_array_loop(lambda *given: _ascend(law, *given))
 
 
 def _ascend(
     law: type[GammaCells],
     shares: Gammas,
     factors: Gammas,
-    block: Block,
+    block: CountBlock,
     tilt: Tilt,
-    setting: Setting,
+    setting: GammaSetting,
 ) -> tuple[Gammas, Gammas, Scores]:
     (y, depth, _), noise, active = block, setting.noise, setting.active
 

@@ -10,10 +10,10 @@ import numpy as np
 from ...backend.buckets import bucket, row_bucket
 from ...backend.compiling import shared_program
 from ...backend.devices import each_in_turn_or_at_once
-from ...backend.precision import in_precision
+from ...numerics.precision import in_precision
 from ..moves import cosines
 from .cells import GammaCells
-from .kernel import Position, Prior, Target, random_sweeps, sweeps_for
+from .kernel import RowPosition, SharePrior, Target, random_sweeps, sweeps_for
 from .pooling import Pools
 
 # A round has so many sweeps. A sweep has a jump for every two slots, and at least so many.
@@ -41,7 +41,7 @@ def present(shares: np.ndarray) -> np.ndarray:
     return shares > LEAST_SHARE * shares.sum(-1, keepdims=True)
 
 
-def _first_shares(y: np.ndarray, depth: np.ndarray, pools: Pools, prior: Prior) -> np.ndarray:
+def _first_shares(y: np.ndarray, depth: np.ndarray, pools: Pools, prior: SharePrior) -> np.ndarray:
     """Poisson estimates, from a start that favours the factors which the prior does."""
     profiles = pools.profiles
     exposure = np.broadcast_to(depth, y.shape) @ profiles.T + 1e-12
@@ -51,7 +51,7 @@ def _first_shares(y: np.ndarray, depth: np.ndarray, pools: Pools, prior: Prior) 
     return shares
 
 
-def _partners(pools: Pools, prior: Prior, slots: int) -> np.ndarray:
+def _partners(pools: Pools, prior: SharePrior, slots: int) -> np.ndarray:
     """For each giver, the chance of each taker: higher if it is common, and if it is alike."""
     size, roots = len(pools.profiles), np.sqrt(pools.profiles)
     common = np.exp(-np.logaddexp(0, -prior.log_odds) / 2)
@@ -60,7 +60,7 @@ def _partners(pools: Pools, prior: Prior, slots: int) -> np.ndarray:
     return weights / weights.sum(1, keepdims=True)
 
 
-class Chains:
+class PresenceChains:
     """A chain for each row of `y`, whose cells are pooled. The rows are in two halves, for two
     cores, and each half is padded to hold at least half of `room`. `units` is as in `Target`."""
 
@@ -70,7 +70,7 @@ class Chains:
         pools: Pools,
         y: np.ndarray,
         depth: np.ndarray,
-        prior: Prior,
+        prior: SharePrior,
         room: int = 0,
     ) -> None:
         self._law, self._pools, self._rows = type(cells), pools, len(y)
@@ -87,7 +87,7 @@ class Chains:
         has = self._by_slot(1.0 * present(shares), 0.0)
         logs = self._by_slot(np.log(shares + 1e-12), 0.0)
         units = self._by_slot(self.units, 1.0)
-        self._positions = list(map(Position, self._halves(logs), self._halves(has)))
+        self._positions = list(map(RowPosition, self._halves(logs), self._halves(has)))
         noise, halves = in_precision(pools.noise[:, None]), map(self._halves, (y, depth, units))
         self._targets = [
             jax.device_put(Target._make([*parts, None, noise]))
@@ -102,14 +102,14 @@ class Chains:
         padded = np.pad(in_precision(x), [(0, halves * self._half - len(x)), (0, 0)], "edge")
         return [np.ascontiguousarray(half.T) for half in np.split(padded, halves)]
 
-    def round(self, rng: np.random.Generator, prior: Prior, biases: Any = 1.0) -> np.ndarray:
+    def round(self, rng: np.random.Generator, prior: SharePrior, biases: Any = 1.0) -> np.ndarray:
         """The next draws of the shares, by sweep, row and factor. They are 0 where it is absent.
         The profiles' columns are multiplied by `biases`."""
         profiles = in_precision(self._by_slot((self._pools.profiles * biases).T, 0.0))
         partners = _partners(self._pools, prior, self._slots)
         sweeps = random_sweeps(rng, partners, SWEEPS, max(self._slots // 2, FEWEST_JUMPS))
         # No row ever takes a spare slot.
-        padded = Prior(
+        padded = SharePrior(
             self._by_slot(prior.log_odds[None], -1e6).T,
             self._by_slot(prior.centre[None], 0.0).T,
             self._by_slot(prior.spread[None], 1.0).T,
@@ -119,7 +119,7 @@ class Chains:
             lambda x: in_precision(np.asarray(x)), (padded, np.log(partners + 1e-30), sweeps)
         )
 
-        def swept(target: Target, position: Position) -> tuple[Position, np.ndarray]:
+        def swept(target: Target, position: RowPosition) -> tuple[RowPosition, np.ndarray]:
             given = target._replace(profiles=profiles), padded, log_partners, position, sweeps
             return shared_program(sweeps_for(self._law), *given)(*given)
 

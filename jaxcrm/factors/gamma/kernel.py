@@ -13,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...backend.compiling import compiled
-from ...backend.effort import LOOPED_PRODUCTS
-from ...backend.elementary import log, log1mexp, log1p, log_sigmoid, softplus
-from ...backend.precision import matmul
+from ...backend.compiling import (
+    compiled_array_loop,
+)
+from ...numerics.elementary import log, log1mexp, log1p, log_sigmoid, softplus
 from ...numerics.moves import hamiltonian_path
+from ...numerics.precision import matmul
 from ...numerics.special import HALF_LOG_TWO_PI
 from .ascent import LEAST_MEAN
 from .cells import GammaCells
@@ -50,7 +51,7 @@ class Target(NamedTuple):
     noise: Any
 
 
-class Prior(NamedTuple):
+class SharePrior(NamedTuple):
     """By factor: the log odds that a row has it, and the normal law of its log share if so. All a
     row's log shares are moved by its size, which is normal with the spread `size`."""
 
@@ -60,7 +61,7 @@ class Prior(NamedTuple):
     size: Any
 
 
-class Position(NamedTuple):
+class RowPosition(NamedTuple):
     """`logs` has the log shares, which mean nothing where the row lacks the factor."""
 
     logs: Any
@@ -110,7 +111,7 @@ def random_sweeps(rng: np.random.Generator, partners: np.ndarray, sweeps: int, j
     )
 
 
-def log_prior(prior: Prior, position: Position) -> Array:
+def log_prior(prior: SharePrior, position: RowPosition) -> Array:
     """Each row's log prior density, with its size integrated out."""
     precisions = position.has / prior.spread**2
     errors = position.logs - prior.centre
@@ -125,8 +126,8 @@ def _log_birth_density(log_odds: Array) -> Array:
 
 
 def _proposed(
-    prior: Prior, log_partners: Array, position: Position, jump: Jump
-) -> tuple[Position, Array]:
+    prior: SharePrior, log_partners: Array, position: RowPosition, jump: Jump
+) -> tuple[RowPosition, Array]:
     """A jump's end, and the log of its Hastings ratio. Every kind keeps volume in the logs."""
     logs, has = position
     slots, count = jnp.arange(len(logs))[:, None], jnp.sum(has, axis=0)
@@ -147,7 +148,7 @@ def _proposed(
     fresh, split = centre + spread * jump.number, birth | shift
     giver_keeps = total + jnp.where(split, log_sigmoid(-new_odds), 0.0)
     taker_gets = jnp.where(toggle, fresh, total + jnp.where(split, log_sigmoid(new_odds), 0.0))
-    end = Position(
+    end = RowPosition(
         jnp.where(is_taker, taker_gets, jnp.where(is_giver, giver_keeps, logs)),
         jnp.where(is_taker, ~(death | toggle & had), jnp.where(is_giver & swap, 0.0, has)),
     )
@@ -165,8 +166,8 @@ def _proposed(
 
 
 def _hamiltonian(
-    law: type[GammaCells], target: Target, prior: Prior, position: Position, sweep: Sweep
-) -> tuple[Position, Array]:
+    law: type[GammaCells], target: Target, prior: SharePrior, position: RowPosition, sweep: Sweep
+) -> tuple[RowPosition, Array]:
     """A path's end, and the log of its Hastings ratio.
 
     It moves in z, where a share is its unit times softplus(z). A share that is next to 0, and one
@@ -184,7 +185,7 @@ def _hamiltonian(
         shares = has * target.units * softplus(z)
         mean = matmul(target.profiles, shares) + LEAST_MEAN
         by_cell = law._slope(target.y, target.depth * mean, target.noise) / mean
-        of_prior = jax.grad(lambda x: jnp.sum(log_prior(prior, Position(x, has))))(logs)
+        of_prior = jax.grad(lambda x: jnp.sum(log_prior(prior, RowPosition(x, has))))(logs)
         of_slopes = jnp.exp(-softplus(z)) - slopes
         return has * ((shares * matmul(target.profiles.T, by_cell) + of_prior) * slopes + of_slopes)
 
@@ -201,29 +202,29 @@ def _hamiltonian(
         jnp.ones(()),
         STEPS,
     )
-    return Position(logs_and_slopes(end[0])[0], has), log_weight(*end) - log_weight(*start)
+    return RowPosition(logs_and_slopes(end[0])[0], has), log_weight(*end) - log_weight(*start)
 
 
 @functools.cache
 def sweeps_for(law: type[GammaCells]) -> Any:
-    return compiled(lambda *given: _sweeps(law, *given), effort=LOOPED_PRODUCTS)
+    return compiled_array_loop(lambda *given: _sweeps(law, *given))
 
 
 def _sweeps(
     law: type[GammaCells],
     target: Target,
-    prior: Prior,
+    prior: SharePrior,
     log_partners: Array,
-    position: Position,
+    position: RowPosition,
     sweeps: Sweep,
-) -> tuple[Position, Array]:
+) -> tuple[RowPosition, Array]:
     """The last position, and the shares after each sweep, by factor and row."""
 
-    def shares_at(position: Position) -> Array:
+    def shares_at(position: RowPosition) -> Array:
         return position.has * jnp.exp(position.logs)
 
     def judged(
-        now: tuple[Position, Array], end: Position, log_ratio: Array, log_coin: Array
+        now: tuple[RowPosition, Array], end: RowPosition, log_ratio: Array, log_coin: Array
     ) -> Any:
         mean = target.depth * (matmul(target.profiles, shares_at(end)) + LEAST_MEAN)
         cells = law._log_ratio(target.y, jnp.where(mean > 0, mean, LEAST_MEAN), target.noise)
@@ -231,10 +232,10 @@ def _sweeps(
         accepted = log_coin < density - now[1] + log_ratio
         return jax.tree.map(functools.partial(jnp.where, accepted), (end, density), now)
 
-    def jumped(now: tuple[Position, Array], jump: Jump) -> tuple[Any, None]:
+    def jumped(now: tuple[RowPosition, Array], jump: Jump) -> tuple[Any, None]:
         return judged(now, *_proposed(prior, log_partners, now[0], jump), jump.log_coin), None
 
-    def swept(now: tuple[Position, Array], sweep: Sweep) -> tuple[Any, Array]:
+    def swept(now: tuple[RowPosition, Array], sweep: Sweep) -> tuple[Any, Array]:
         now = judged(now, *_hamiltonian(law, target, prior, now[0], sweep), sweep.log_coin)
         now = lax.scan(jumped, now, sweep.jumps)[0]
         return now, shares_at(now[0])

@@ -12,8 +12,8 @@ from scipy.special import ndtri
 from ..law import Steps, Uses, block_rows
 from . import mixing
 from .cells import GammaCells
-from .chains import SWEEPS, Chains, present, slots_for, sweep_work
-from .kernel import Prior
+from .chains import SWEEPS, PresenceChains, present, slots_for, sweep_work
+from .kernel import SharePrior
 from .pooling import Pools
 from .priors import next_biases, next_prior
 
@@ -32,7 +32,7 @@ class Masks(NamedTuple):
 
     profiles: np.ndarray
     noise: np.ndarray
-    prior: Prior
+    prior: SharePrior
     listed: np.ndarray
     limits: Any = None
 
@@ -45,7 +45,7 @@ class Masks(NamedTuple):
         return Pools.of(self.profiles, self.noise, most if cells._whole else len(self.noise))
 
 
-class Rows(NamedTuple):
+class CountRows(NamedTuple):
     """Rows whose cells are pooled. `depth` is by cell, and `depths` is by row."""
 
     y: np.ndarray
@@ -53,8 +53,8 @@ class Rows(NamedTuple):
     depths: np.ndarray
 
     @staticmethod
-    def of(y: np.ndarray, depths: np.ndarray, pools: Pools) -> "Rows":
-        return Rows(*pools.rows(y, depths), depths)
+    def of(y: np.ndarray, depths: np.ndarray, pools: Pools) -> "CountRows":
+        return CountRows(*pools.rows(y, depths), depths)
 
 
 class Tally(NamedTuple):
@@ -70,12 +70,14 @@ def rounds_for(rows: int, pools: Pools) -> int:
     return int(np.clip(WORK / (rows * SWEEPS * sweep_work(pools)), FEWEST_ROUNDS, MOST_ROUNDS))
 
 
-def learned(cells: GammaCells, masks: Masks, pools: Pools, rows: Rows, room: int) -> Steps[Masks]:
+def learned(
+    cells: GammaCells, masks: Masks, pools: Pools, rows: CountRows, room: int
+) -> Steps[Masks]:
     """With the prior and the columns' biases, by Monte Carlo EM. Each round of the chains is a
     step. A few rows have little to teach, and get as few steps."""
     rng, prior, log_biases = np.random.default_rng(0), masks.prior, np.zeros(len(pools.noise))
     rounds = min(rounds_for(len(rows.y), pools), LEARNING_ROUNDS, len(rows.y))
-    chains = Chains(cells, pools, rows.y, rows.depth, prior, room)
+    chains = PresenceChains(cells, pools, rows.y, rows.depth, prior, room)
     for done in range(rounds):
         shares = chains.round(rng, prior, np.exp(log_biases))[1::2]
         prior = next_prior(prior, shares)
@@ -90,13 +92,16 @@ def learned(cells: GammaCells, masks: Masks, pools: Pools, rows: Rows, room: int
 
 
 def tallied(
-    cells: GammaCells, masks: Masks, pools: Pools, rows: Rows, total: int, ends: Any = None
+    cells: GammaCells, masks: Masks, pools: Pools, rows: CountRows, total: int, ends: Any = None
 ) -> Steps[Tally]:
     """For a block of some `total` rows. The seed is fixed, so a row gets one answer each time."""
     rng, rounds = np.random.default_rng(1), rounds_for(total, pools)
     rounds = rounds if ends is None else max(rounds, INTERVAL_ROUNDS)
     room = min(total, block_rows(masks.profiles.shape[1]))
-    chains, warmup = Chains(cells, pools, rows.y, rows.depth, masks.prior, room), -(-rounds // 5)
+    chains, warmup = (
+        PresenceChains(cells, pools, rows.y, rows.depth, masks.prior, room),
+        -(-rounds // 5),
+    )
     times, sums = np.zeros((2, len(rows.y), len(masks.profiles)))
     kept = []
     for done in range(rounds):
@@ -141,7 +146,7 @@ def probable_shares(presence: np.ndarray, shares: np.ndarray) -> np.ndarray:
     return shares * (needed | (presence > 0.5))
 
 
-def uses_of(cells: GammaCells, masks: Masks, pools: Pools, rows: Rows, tally: Tally) -> Uses:
+def uses_of(cells: GammaCells, masks: Masks, pools: Pools, rows: CountRows, tally: Tally) -> Uses:
     """Counts go to the probable factors in proportion to those factors' means in their cell. A
     gap holds its mean. Cells that hide their counts get the mean counts."""
     presence, shares = tally.presence[:, masks.listed], tally.shares[:, masks.listed]
@@ -158,7 +163,7 @@ def uses_of(cells: GammaCells, masks: Masks, pools: Pools, rows: Rows, tally: Ta
 
 
 def measured(
-    cells: GammaCells, profiles: np.ndarray, noise: np.ndarray, rows: Rows, shares: np.ndarray
+    cells: GammaCells, profiles: np.ndarray, noise: np.ndarray, rows: CountRows, shares: np.ndarray
 ) -> mixing.Measured:
     mean = rows.depth * (shares @ profiles)
     own = cells._moments(mean, 0.0, noise)[0]

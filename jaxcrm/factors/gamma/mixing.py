@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..moves import FOUND_AGAIN, LEARNED
-from .state import State
+from .state import GammaState
 
 # The values of t that are tried, outwards from 0 on each side. It cannot fall to -1.
 SIDES = 1 / (1 + np.geomspace(1e-4, 20.0, 48)) - 1, np.geomspace(1e-4, 30.0, 24)
@@ -67,7 +67,7 @@ def _rows_log_likelihood(
     return log_positive.sum(1) + np.maximum(with_zeros.sum(1), 0)
 
 
-def _entries_log_likelihood(state: State, k: int, t: np.ndarray) -> np.ndarray:
+def _entries_log_likelihood(state: GammaState, k: int, t: np.ndarray) -> np.ndarray:
     """By t and l: the cost of the entries that would be negative. Many may truly be 0, and the
     lowest of their estimates is then a few errors below it, which is excused."""
     entries = state.profiles.astype(np.float32)
@@ -77,7 +77,7 @@ def _entries_log_likelihood(state: State, k: int, t: np.ndarray) -> np.ndarray:
     return np.array([-np.sum(np.minimum(x, 0) ** 2, axis=1) / 2 for x in z])
 
 
-def limits(state: State, shares: np.ndarray, measured: Measured) -> np.ndarray:
+def limits(state: GammaState, shares: np.ndarray, measured: Measured) -> np.ndarray:
     """By k, l, side and root: the t at which the deviance from the fit reaches that root's square.
 
     Where the data say nothing over a range, even the least root is at the range's end. So an
@@ -111,7 +111,7 @@ def traded(shares: np.ndarray, trades: np.ndarray) -> np.ndarray:
     return np.maximum(moved, 0) * (shares > 0)
 
 
-def pinned(rng: np.random.Generator, state: State, limits: np.ndarray) -> np.ndarray:
+def pinned(rng: np.random.Generator, state: GammaState, limits: np.ndarray) -> np.ndarray:
     """Whether each factor is much the same in most of the mixtures that the data allow."""
     gram = state.profiles @ state.profiles.T
     mixtures = np.eye(state.size) + random_trades(rng, limits, MIXTURES)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from jax.sharding import Mesh
 
-from ...inputs.matrices import Matrix
-from ...inputs.messages import Cause, Finding
 from ...processes.base import Process
+from ...tables.matrices import Matrix
+from ...tables.messages import Cause, Finding
 from ..law import (
     Findings,
     Steps,
@@ -25,12 +25,12 @@ from . import mixing
 from .ascent import Tilt
 from .cells import GammaCells
 from .chains import present
-from .masks import Masks, Rows, Tally
+from .masks import CountRows, Masks, Tally
 from .pooling import Pools
 from .priors import first_prior
 from .problem import GammaProblem
-from .sample import Sample
-from .state import State
+from .sample import CountSample
+from .state import GammaState
 
 T = TypeVar("T")
 
@@ -100,15 +100,17 @@ class GammaModel(NamedTuple):
         """`y` has NaN in its gaps."""
         depths, gaps = self._depths(y), np.isnan(y)
         depth = depths * ~gaps if gaps.any() else depths
-        sample = Sample(self.cells, np.nan_to_num(y), depth, self.base, self.known, self.discover)
+        sample = CountSample(
+            self.cells, np.nan_to_num(y), depth, self.base, self.known, self.discover
+        )
         return GammaProblem(sample, depths, self.tilt, mesh, room)
 
     def _tallies(
         self, masks: Masks, pools: Pools, cells: Any, ends: Any = None
-    ) -> Steps[list[tuple[Rows, Tally]]]:
+    ) -> Steps[list[tuple[CountRows, Tally]]]:
         total, done, tallies = cells.shape[0], 0, []
         for y in dense_blocks(cells, self.columns):
-            rows = Rows.of(y, self._depths(y), pools)
+            rows = CountRows.of(y, self._depths(y), pools)
             steps = masking.tallied(self.cells, masks, pools, rows, total, ends)
             tallies.append((rows, (yield from _as_part(steps, done / total, len(rows.y) / total))))
             done += len(rows.y)
@@ -128,7 +130,7 @@ class GammaModel(NamedTuple):
         masks = Masks(profiles, state.noise, prior, np.arange(state.size))
         pools = masks.pools(self.cells)
 
-        rows = Rows.of(y, self._depths(y), pools)
+        rows = CountRows.of(y, self._depths(y), pools)
         room = min(cells.shape[0], block_rows(len(self.columns)))
         masks = yield from _as_part(masking.learned(self.cells, masks, pools, rows, room), 0.0, 0.2)
         pools = masks.pools(self.cells)
@@ -152,28 +154,28 @@ class GammaModel(NamedTuple):
             pinned = mixing.pinned(np.random.default_rng(2), state, masks.limits)
         return Findings(state, steadiness, pinned, masks, uses)
 
-    def _with_entries(self, state: State, entries: np.ndarray, rows: int) -> State:
+    def _with_entries(self, state: GammaState, entries: np.ndarray, rows: int) -> GammaState:
         """With these of the catalogue's entries too, each as rare as a factor can be seen to be."""
         if not len(entries):
             return state
         shares = np.full((1, len(entries)), 0.1 / rows)
-        more = State.of(shares, self.known[entries], entries, self.base, state.noise)
+        more = GammaState.of(shares, self.known[entries], entries, self.base, state.noise)
         return state.beside(more.for_rows(0))
 
     def _limits(
-        self, state: State, masks: Masks, pools: Pools, cells: Any, uses: Uses
+        self, state: GammaState, masks: Masks, pools: Pools, cells: Any, uses: Uses
     ) -> np.ndarray:
         """From a sample of the rows, with those that have the most of each factor."""
         spread = spread_places(cells.shape[0], len(self.columns))
         places = np.union1d(spread, np.argsort(-uses.usage, axis=0)[:8])
         y = cells[places][:, self.columns].toarray()
-        rows = Rows.of(y, self._depths(y), pools)
+        rows = CountRows.of(y, self._depths(y), pools)
         shares = uses.usage[places] * (uses.presence[places] > 0.5) / (rows.depths + 1e-100)
         profiles = pools.profiles[masks.listed]
         measured = masking.measured(self.cells, profiles, pools.noise, rows, shares)
         return mixing.limits(state, shares, measured)
 
-    def profiles(self, state: State, data: Matrix) -> np.ndarray:
+    def profiles(self, state: GammaState, data: Matrix) -> np.ndarray:
         """A learned factor is 0 in the columns that have no counts."""
         profiles, known = np.zeros((state.size, data.width)), state.sources != LEARNED
         profiles[:, self.columns] = state.profiles
@@ -181,11 +183,13 @@ class GammaModel(NamedTuple):
         profiles[np.ix_(known, self.columns)] = self.known[state.sources[known]]
         return profiles / profiles.sum(1, keepdims=True)
 
-    def sizes(self, state: State, usage: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    def sizes(
+        self, state: GammaState, usage: np.ndarray, rows: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         return usage.sum(0), np.round(rows * present(usage).mean(0)).astype(int)
 
-    def predictor(self, state: State, y: np.ndarray) -> Any:
+    def predictor(self, state: GammaState, y: np.ndarray) -> Any:
         return GammaProblem.means
 
-    def learned(self, state: State) -> dict[str, Any]:
+    def learned(self, state: GammaState) -> dict[str, Any]:
         return self.cells._learned(state.noise)

@@ -5,8 +5,8 @@ from scipy.special import gammaincc, logit
 
 from ..moves import LEARNED
 from .chains import LEAST_SHARE, present
-from .kernel import Prior
-from .state import State
+from .kernel import SharePrior
+from .state import GammaState
 
 # Before any row is seen, one is expected to have about so many factors. It is the mass of the beta
 # process, whose atoms are the factors' chances.
@@ -19,7 +19,7 @@ def _log_odds(users: np.ndarray, rows: int) -> np.ndarray:
     return logit((weight + np.minimum(users, rows - 1)) / (weight + rows))
 
 
-def first_prior(state: State, entries: int, rows: int, size: float) -> Prior:
+def first_prior(state: GammaState, entries: int, rows: int, size: float) -> SharePrior:
     """For the search's factors, and then for so many more of the catalogue's entries. A learned
     factor follows its gamma law. Every entry starts as rare, since the search may have used it only
     to make up for the errors of others."""
@@ -29,10 +29,10 @@ def first_prior(state: State, entries: int, rows: int, size: float) -> Prior:
     learned = state.sources == LEARNED
     users = np.pad(learned * chances * (rows - 1), (0, entries))
     centres = np.pad(learned * (centres + np.log(MASS)), (0, entries)) - np.log(MASS)
-    return Prior(_log_odds(users, rows), centres, np.full(len(users), np.sqrt(2)), size)
+    return SharePrior(_log_odds(users, rows), centres, np.full(len(users), np.sqrt(2)), size)
 
 
-def next_prior(prior: Prior, shares: np.ndarray) -> Prior:
+def next_prior(prior: SharePrior, shares: np.ndarray) -> SharePrior:
     """A step of the EM algorithm, from draws of the shares by sweep, row and factor.
 
     Each factor's surest row is left out. So no row is its own evidence, and a lone row keeps the
@@ -55,7 +55,7 @@ def next_prior(prior: Prior, shares: np.ndarray) -> Prior:
         np.append(prior.centre + moves, -np.log(MASS)), weights=np.append(trust, 1.0)
     )
     centres = trust * (prior.centre + moves) + (1 - trust) * usual
-    return Prior(_log_odds(users, rows), centres, np.sqrt(2 - trust), prior.size)
+    return SharePrior(_log_odds(users, rows), centres, np.sqrt(2 - trust), prior.size)
 
 
 def next_biases(log_biases: np.ndarray, slopes: np.ndarray, curvatures: np.ndarray) -> np.ndarray:

@@ -9,13 +9,13 @@ import numpy as np
 from jax.sharding import Mesh
 
 from ...backend.buckets import level_bucket
-from ..law import Problem
+from ..law import FactorProblem
 from ..moves import LEARNED, Kind, log_chance_of_entries
 from . import proposals
-from .ascent import STEPS, UPDATES, Block, Gammas, Setting, Tilt, ascent_for
+from .ascent import STEPS, UPDATES, CountBlock, Gammas, GammaSetting, Tilt, ascent_for
 from .dispersion import next_dispersions
-from .sample import Sample
-from .state import State
+from .sample import CountSample
+from .state import GammaState
 
 # A factor that has fewer tables than this is used by no row.
 FEWEST_TABLES = 0.3
@@ -28,16 +28,16 @@ STILL, MOST_ROUNDS = 1e-3, 20
 FEW_CELLS, FEW_SLOTS = 2**14, 32
 
 
-class GammaProblem(Problem):
+class GammaProblem(FactorProblem):
     """`depths` is a column, with each row's depth."""
 
     def __init__(
-        self, sample: Sample, depths: np.ndarray, tilt: Tilt, mesh: Mesh | None, room: int
+        self, sample: CountSample, depths: np.ndarray, tilt: Tilt, mesh: Mesh | None, room: int
     ) -> None:
         super().__init__(len(sample.y), mesh, room)
         self.sample, self.depths, self.tilt = sample, depths, tilt
         parts = map(self.placed, (sample.y, sample.depth, np.ones((self.rows, 1))))
-        self.block = Block(*map(jnp.asarray, parts))
+        self.block = CountBlock(*map(jnp.asarray, parts))
         self.tolerance = 1 + 1e-5 * np.count_nonzero(sample.y)
 
     def slots(self, factors: int) -> int:
@@ -47,7 +47,7 @@ class GammaProblem(Problem):
     def work(self, factors: int) -> float:
         return self.room * len(self.sample.base) * self.slots(factors) * UPDATES * STEPS
 
-    def _ascended(self, state: State, setting: Setting) -> Any:
+    def _ascended(self, state: GammaState, setting: GammaSetting) -> Any:
         """Spare slots hold copies of the last factor, and spare rows copies of the last row."""
         size, rows = state.size, self.rows
         shares, factors = state.only(np.minimum(np.arange(len(setting.active)), size - 1))[:2]
@@ -70,19 +70,21 @@ class GammaProblem(Problem):
 
     def round(
         self,
-        state: State,
+        state: GammaState,
         softening: float = 0.0,
         *,
         moving: bool = True,
         learning: bool = True,
         searching: bool = True,
-    ) -> State:
+    ) -> GammaState:
         """The factors stay as they are unless they are `moving`, and so do the priors and the noise
         unless it is `learning`."""
         sample, slots = self.sample, np.arange(self.slots(state.size))
         learned = state.sources == LEARNED
         free = np.isin(slots, np.flatnonzero(learned & moving))
-        setting = Setting(slots < state.size, free, learning, softening, state.pace, state.noise)
+        setting = GammaSetting(
+            slots < state.size, free, learning, softening, state.pace, state.noise
+        )
         shares, factors, scores = self._ascended(state, setting)
         by_row = scores.cells + scores.shares
         if not np.isfinite(by_row).all():
@@ -99,7 +101,7 @@ class GammaProblem(Problem):
         of_cells = scores.columns[1].sum()
         objective = of_cells + of_noise + scores.shares.sum() + atoms.sum() + of_factors
         fell = objective < state.objective - 3 * self.tolerance
-        state = State(
+        state = GammaState(
             shares,
             factors,
             state.sources,
@@ -110,7 +112,7 @@ class GammaProblem(Problem):
         )
         return state.only(scores.tables >= min(FEWEST_TABLES, scores.tables.max()))
 
-    def settled(self, state: State, moving: bool = False) -> State:
+    def settled(self, state: GammaState, moving: bool = False) -> GammaState:
         """The rows' shares from a fresh start, under fixed priors."""
         state = state.for_rows(self.rows)
         for softening in (*SOFTENINGS, 0.0):
@@ -121,14 +123,14 @@ class GammaProblem(Problem):
                     break
         return state
 
-    def started(self, rng: np.random.Generator, level: int) -> State:
+    def started(self, rng: np.random.Generator, level: int) -> GammaState:
         return proposals.first_state(rng, self.sample, level)
 
-    def warmed(self, state: State) -> Iterator[State]:
+    def warmed(self, state: GammaState) -> Iterator[GammaState]:
         for softening in np.repeat(SOFTENINGS, SOFT_ROUNDS):
             yield (state := self.round(state, softening))
 
-    def reopened(self, state: State, thorough: bool) -> Iterator[State]:
+    def reopened(self, state: GammaState, thorough: bool) -> Iterator[GammaState]:
         """Each row takes the better of its shares and those from a softer prior."""
         if not thorough:
             return
@@ -148,7 +150,7 @@ class GammaProblem(Problem):
             "deaths": functools.partial(proposals.deaths, self.sample),
         }
 
-    def refined(self, state: State) -> tuple[np.ndarray, np.ndarray, State]:
+    def refined(self, state: GammaState) -> tuple[np.ndarray, np.ndarray, GammaState]:
         """The factors' fitted laws are their prior."""
         old = state.factors
         prior = Gammas(*old[:2], 0 * old.velocity, old.shape, old.mean / old.shape)
@@ -156,17 +158,17 @@ class GammaProblem(Problem):
         misfits = -state.by_row / np.maximum(np.count_nonzero(self.sample.y, axis=1), 1)
         return self.usage(state), misfits, state
 
-    def merged(self, state: State, parts: Sequence[State], seen: int) -> State:
+    def merged(self, state: GammaState, parts: Sequence[GammaState], seen: int) -> GammaState:
         """As in streaming variational Bayes (Broderick and others 2013)."""
         old, new = state.factors, [part.factors for part in parts]
         shape = old.shape + sum(np.maximum(x.shape - old.shape, 0) for x in new)
         moves = sum(x.shape * (x.log_mean - old.log_mean) for x in new) / shape
         return state._replace(factors=old._replace(log_mean=old.log_mean + moves, shape=shape))
 
-    def usage(self, state: State) -> np.ndarray:
+    def usage(self, state: GammaState) -> np.ndarray:
         return self.depths * state.shares.mean
 
-    def means(self, state: State) -> np.ndarray:
+    def means(self, state: GammaState) -> np.ndarray:
         shares, factors = state.shares.mean.astype(float), state.factors.mean.astype(float)
         mean = shares @ factors.T
         spread = (shares**2 / state.shares.shape) @ factors.T**2 / mean**2

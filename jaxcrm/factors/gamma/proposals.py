@@ -7,13 +7,13 @@ import numpy as np
 from scipy.optimize import nnls
 
 from ..moves import BIRTHS, LEARNED, SAME, SIMILAR, Change, cosines, of_factor, unused_entries
-from .sample import Sample
-from .state import State, gammas
+from .sample import CountSample
+from .state import GammaState, gammas
 
 FIRST_DISPERSION = 0.3
 
 
-def first_state(rng: np.random.Generator, sample: Sample, level: int) -> State:
+def first_state(rng: np.random.Generator, sample: CountSample, level: int) -> GammaState:
     """All the known factors; or else rows that lie far apart, as in k-means++."""
     profiles, sources = sample.known, np.arange(len(sample.known))
     if not len(sources):
@@ -25,23 +25,23 @@ def first_state(rng: np.random.Generator, sample: Sample, level: int) -> State:
         profiles, sources = 0.8 * rows[chosen] + 0.2 * sample.base, np.full(len(chosen), LEARNED)
     shares = rng.uniform(0.5, 1.5, (len(sample.y), len(profiles))) / len(profiles)
     noise = np.clip(np.full(len(sample.base), FIRST_DISPERSION), *sample.cells._noise_range(True))
-    return State.of(shares, profiles, sources, sample.base, noise)
+    return GammaState.of(shares, profiles, sources, sample.base, noise)
 
 
 def _added(
-    sample: Sample, profile: np.ndarray, source: int, state: State, row: int = -1
-) -> State | None:
+    sample: CountSample, profile: np.ndarray, source: int, state: GammaState, row: int = -1
+) -> GammaState | None:
     """With a small share of every row, and more of the one that suggested it."""
     if source != LEARNED and source in state.sources:
         return None
     shares = np.where(np.arange(len(sample.y)) == row, 0.2, 0.005)[:, None]
-    return state.beside(State.of(shares, profile[None], [source], sample.base, state.noise))
+    return state.beside(GammaState.of(shares, profile[None], [source], sample.base, state.noise))
 
 
-def births(sample: Sample, state: State) -> Iterator[Change]:
+def births(sample: CountSample, state: GammaState) -> Iterator[Change]:
     """Of what the worst-fitted rows have in excess."""
 
-    def birth(row: int, state: State) -> State | None:
+    def birth(row: int, state: GammaState) -> GammaState | None:
         y = sample.y[row]
         excess = np.maximum(y - sample.residuals(state)[0][row], 0) + 1e-9
         profile = excess / excess.sum() + 0.2 * y / (y.sum() + 1e-300) + 0.02 * sample.base
@@ -53,7 +53,7 @@ def births(sample: Sample, state: State) -> Iterator[Change]:
 
 
 def _pattern(
-    sample: Sample, state: State, k: int, residuals: tuple[np.ndarray, ...]
+    sample: CountSample, state: GammaState, k: int, residuals: tuple[np.ndarray, ...]
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """The strongest pattern in a factor's part of the residuals: its strength, and its signs by row
     and by column."""
@@ -73,10 +73,10 @@ def _pattern(
     return strength, signs(by_row, information.sum(1)), signs(by_column, information.sum(0))
 
 
-def splits(sample: Sample, state: State) -> Iterator[Change]:
+def splits(sample: CountSample, state: GammaState) -> Iterator[Change]:
     """Of a factor in two, along that pattern."""
 
-    def split(state: State, k: int) -> State | None:
+    def split(state: GammaState, k: int) -> GammaState | None:
         if state.sources[k] != LEARNED:
             return None
         _, by_row, by_column = _pattern(sample, state, k, sample.residuals(state))
@@ -97,7 +97,7 @@ def _mixture_of_others(profiles: np.ndarray, k: int) -> tuple[np.ndarray, float]
     return (parts + 0.02 / len(parts)) / (parts.sum() + 0.02), distance**2
 
 
-def _without(state: State, k: int) -> State:
+def _without(state: GammaState, k: int) -> GammaState:
     """The others take over its shares."""
     rest = state.only(np.arange(state.size) != k)
     kept, handed = (
@@ -108,7 +108,9 @@ def _without(state: State, k: int) -> State:
     return rest._replace(shares=rest.shares._replace(log_mean=np.log(kept + handed), shape=shape))
 
 
-def _joined(sample: Sample, state: State, alike: np.ndarray, fewest: int) -> State | None:
+def _joined(
+    sample: CountSample, state: GammaState, alike: np.ndarray, fewest: int
+) -> GammaState | None:
     """Each learned factor is added to the first that it is like, if at least so many go thus."""
     firsts, learned = alike.argmax(0), state.sources == LEARNED
     firsts = np.where(learned & (firsts[firsts] == firsts), firsts, np.arange(state.size))
@@ -125,18 +127,18 @@ def _joined(sample: Sample, state: State, alike: np.ndarray, fewest: int) -> Sta
     return rest._replace(shares=shares, factors=factors)
 
 
-def deaths(sample: Sample, state: State) -> Iterator[Change]:
+def deaths(sample: CountSample, state: GammaState) -> Iterator[Change]:
     """First of all copies of factors; then of those that the rows use in a fixed proportion, and
     which so are parts of one; and then of those that would be missed the least."""
 
-    def copies(state: State) -> State | None:
+    def copies(state: GammaState) -> GammaState | None:
         return _joined(sample, state, cosines(state.profiles, state.profiles) > SAME, 2)
 
-    def parts(state: State) -> State | None:
+    def parts(state: GammaState) -> GammaState | None:
         shares, learned = state.shares.mean.T.astype(float), state.sources == LEARNED
         return _joined(sample, state, (cosines(shares, shares) > SAME) & learned[:, None], 1)
 
-    def death(state: State, k: int) -> State | None:
+    def death(state: GammaState, k: int) -> GammaState | None:
         return None if state.size == 1 else _without(state, k)
 
     if state.size > 1:
@@ -148,11 +150,11 @@ def deaths(sample: Sample, state: State) -> Iterator[Change]:
             yield of_factor(profiles[k], death)
 
 
-def borrowings(sample: Sample, state: State, others: np.ndarray) -> Iterator[Change]:
+def borrowings(sample: CountSample, state: GammaState, others: np.ndarray) -> Iterator[Change]:
     """Of known factors, or of those that `others` has from other starts: each in place of a
     similar one, or beside the rest if the residuals ask for it."""
 
-    def swap(profile: np.ndarray, source: int, state: State) -> State | None:
+    def swap(profile: np.ndarray, source: int, state: GammaState) -> GammaState | None:
         more = _added(sample, profile, source, state)
         return more and _without(more, int(cosines(profile[None], state.profiles).argmax()))
 

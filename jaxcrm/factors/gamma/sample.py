@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .cells import GammaCells
-from .state import State
+from .state import GammaState
 
 
-class Sample(NamedTuple):
+class CountSample(NamedTuple):
     """`y` has 0 in its gaps. `depth` is that of each cell's row, and 0 in a gap. It is one column
     if there are no gaps. `base` is the prior mean of a factor."""
 
@@ -19,7 +19,7 @@ class Sample(NamedTuple):
     known: np.ndarray
     discover: bool
 
-    def residuals(self, state: State) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def residuals(self, state: GammaState) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The mean of each cell's count, the error with which the cell measures that, and its
         Pearson residual."""
         mean = self.depth * (state.shares.mean @ state.factors.mean.T)

@@ -20,7 +20,7 @@ def gammas(means: np.ndarray, shape: Any, prior_shape: Any, prior_mean: Any) -> 
     return Gammas(logs, zeros + shape, zeros, prior_shape, prior_mean / prior_shape)
 
 
-class State(NamedTuple):
+class GammaState(NamedTuple):
     """`sources` has each factor's place among the known ones, or `LEARNED`. `noise` has the
     columns' dispersions. `pace` is the share of a full step that has proved safe. `objective`, and
     each row's part of it, are those of the latest round."""
@@ -36,11 +36,11 @@ class State(NamedTuple):
     @staticmethod
     def of(
         shares: np.ndarray, profiles: np.ndarray, sources: Any, base: np.ndarray, noise: Any
-    ) -> "State":
+    ) -> "GammaState":
         """`profiles` has a row for each factor, and `base` is their prior mean."""
         shapes = np.where(np.equal(sources, LEARNED), SHAPE, CERTAIN)
         entries = (profiles / profiles.sum(1, keepdims=True)).T
-        return State(
+        return GammaState(
             gammas(shares, SHAPE, WEIGHT, shares.mean(0)),
             gammas(entries, shapes, CONCENTRATION, base[:, None]),
             np.zeros(len(profiles), int) + sources,
@@ -55,18 +55,18 @@ class State(NamedTuple):
     def profiles(self) -> np.ndarray:
         return self.factors.mean.T.astype(float)
 
-    def only(self, kept: np.ndarray) -> "State":
+    def only(self, kept: np.ndarray) -> "GammaState":
         shares, factors = (Gammas(*(x[:, kept] for x in side)) for side in self[:2])
         return self._replace(shares=shares, factors=factors, sources=self.sources[kept])
 
-    def beside(self, other: "State") -> "State":
+    def beside(self, other: "GammaState") -> "GammaState":
         """With the factors of both."""
         pairs = zip(self[:2], other[:2], strict=True)
         shares, factors = (Gammas(*map(np.hstack, zip(*pair, strict=True))) for pair in pairs)
-        return State(shares, factors, np.append(self.sources, other.sources), self.noise)
+        return GammaState(shares, factors, np.append(self.sources, other.sources), self.noise)
 
-    def for_rows(self, rows: int) -> "State":
+    def for_rows(self, rows: int) -> "GammaState":
         """With shares that know nothing of their rows yet."""
         even = gammas(np.full((1 + rows, self.size), 1 / self.size), SHAPE, 1.0, 1.0)
         shares = Gammas._make([*(x[1:] for x in even[:3]), *self.shares[3:]])
-        return State(shares, self.factors, self.sources, self.noise)
+        return GammaState(shares, self.factors, self.sources, self.noise)

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...backend.compiling import compiled
-from ...backend.effort import LOOPED_WIDE
-from ...backend.matrices import positive_inverse
-from .priors import Priors, Weights, posterior, refitted
+from ...backend.compiling import (
+    compiled_array_loop,
+)
+from ...numerics.matrices import positive_inverse
+from .priors import ChanceDensity, Priors, posterior, refitted
 from .state import LEAST_PRECISION, Factors
 
 UPDATES = 4
@@ -30,7 +31,7 @@ LEAST_SITE, MOST_SITE, TORN = 0.05, 1e3, 0.5
 FREEDOM = 4.0
 
 
-class Block(NamedTuple):
+class RealBlock(NamedTuple):
     """Rows with 0 in their gaps. `seen` is 1 in the other cells, and is one row if all are seen."""
 
     y: Any
@@ -38,7 +39,7 @@ class Block(NamedTuple):
     is_row: Any
 
 
-class Setting(NamedTuple):
+class SlabSetting(NamedTuple):
     """Which slots hold a factor, and which of those may turn; whether anything but the rows is
     learned; the share of a full step to take; and the least and the most noise."""
 
@@ -56,7 +57,7 @@ class Beliefs(NamedTuple):
     noise: Any
 
 
-class Rows(NamedTuple):
+class RowLaws(NamedTuple):
     """Each row's normal law, its residuals, the slopes of its cells' log density at the mean, its
     new measurements, and its log evidence."""
 
@@ -69,7 +70,7 @@ class Rows(NamedTuple):
     log_evidence: Any
 
 
-def _rows(beliefs: Beliefs, block: Block) -> Rows:
+def _rows(beliefs: Beliefs, block: RealBlock) -> RowLaws:
     (centre, precision, entries, variances, _, priors, _), offset, noise = beliefs
     xp, (columns, size), weights = centre.__array_namespace__(), entries.shape, block.seen / noise
     start, variance = posterior(priors, centre, precision).moments(priors)
@@ -101,10 +102,10 @@ def _rows(beliefs: Beliefs, block: Block) -> Rows:
     )
     log_evidence = xp.sum(uses.log_evidence - rest / 2, axis=1)
     log_evidence -= (cells + log_determinant + xp.maximum(twice, 0.0)) / 2
-    return Rows(mean, covariance, residuals, slopes, centre, precision, log_evidence)
+    return RowLaws(mean, covariance, residuals, slopes, centre, precision, log_evidence)
 
 
-def _turn(slopes: Any, entries: Any, stiffness: Any, rows: Rows, is_row: Any, free: Any) -> Any:
+def _turn(slopes: Any, entries: Any, stiffness: Any, rows: RowLaws, is_row: Any, free: Any) -> Any:
     """How much of each other factor to add to each. The EM algorithm is slow along these paths,
     where the noise is small. It is a Newton step for each pair (Ablin, Cardoso, Gramfort 2018)."""
     xp, uses = entries.__array_namespace__(), is_row * rows.mean
@@ -135,7 +136,7 @@ def _standard(beliefs: Beliefs, active: Any) -> Beliefs:
 
 
 def _learned(
-    beliefs: Beliefs, rows: Rows, block: Block, weights: Weights, setting: Setting
+    beliefs: Beliefs, rows: RowLaws, block: RealBlock, weights: ChanceDensity, setting: SlabSetting
 ) -> Beliefs:
     (centre, precision, entries, variances, scale, priors, gain), offset, noise = beliefs
     xp, (_, seen, is_row), size = centre.__array_namespace__(), block, entries.shape[1]
@@ -176,7 +177,7 @@ def _learned(
     )
 
 
-def _measured(beliefs: Beliefs, rows: Rows, setting: Setting) -> Beliefs:
+def _measured(beliefs: Beliefs, rows: RowLaws, setting: SlabSetting) -> Beliefs:
     old, share = beliefs.factors, DAMPING * setting.pace
     kept, taken = (1 - share) * old.precision, share * rows.precision
     centre = (kept * old.centre + taken * rows.centre) / (kept + taken)
@@ -184,7 +185,7 @@ def _measured(beliefs: Beliefs, rows: Rows, setting: Setting) -> Beliefs:
 
 
 def ascend_on_host(
-    beliefs: Beliefs, block: Block, weights: Weights, setting: Setting
+    beliefs: Beliefs, block: RealBlock, weights: ChanceDensity, setting: SlabSetting
 ) -> tuple[Beliefs, np.ndarray]:
     """With each row's log evidence. For a small matrix it ends before a program would compile."""
     for _ in range(UPDATES):
@@ -194,9 +195,9 @@ def ascend_on_host(
     return beliefs, rows.log_evidence
 
 
-@functools.partial(compiled, effort=LOOPED_WIDE)
+@compiled_array_loop
 def ascend(
-    beliefs: Beliefs, block: Block, weights: Weights, setting: Setting
+    beliefs: Beliefs, block: RealBlock, weights: ChanceDensity, setting: SlabSetting
 ) -> tuple[Beliefs, Array]:
     def update(beliefs: Beliefs, _: None) -> tuple[Beliefs, Array]:
         beliefs = _measured(beliefs, rows := _rows(beliefs, block), setting)

@@ -25,7 +25,7 @@ class Priors(NamedTuple):
     has_spread: Any
 
 
-class Weights(NamedTuple):
+class ChanceDensity(NamedTuple):
     """On a grid of the logit of a factor's chance: the process's log density, and its slope."""
 
     logits: Any
@@ -33,7 +33,7 @@ class Weights(NamedTuple):
     slopes: Any
 
 
-class Posterior(NamedTuple):
+class UsePosterior(NamedTuple):
     """The slab's chance, mean and variance; and the log evidence of the measurement."""
 
     chance: Any
@@ -47,13 +47,13 @@ class Posterior(NamedTuple):
         return priors.spike + self.chance * step, variance
 
 
-def posterior(priors: Priors, centre: Any, precision: Any) -> Posterior:
+def posterior(priors: Priors, centre: Any, precision: Any) -> UsePosterior:
     xp, wider = centre.__array_namespace__(), 1 + precision * priors.variance
     spike = -precision * (centre - priors.spike) ** 2 / 2
     slab = priors.logit - (xp.log(wider) + precision * (centre - priors.mean) ** 2 / wider) / 2
     both, variance = xp.logaddexp(spike, slab), priors.variance / wider
     mean = priors.mean + variance * precision * (centre - priors.mean)
-    return Posterior(xp.exp(slab - both), mean, variance, both - xp.logaddexp(0.0, priors.logit))
+    return UsePosterior(xp.exp(slab - both), mean, variance, both - xp.logaddexp(0.0, priors.logit))
 
 
 def gain_over_normal(priors: Priors, centre: np.ndarray, precision: np.ndarray) -> np.ndarray:
@@ -62,7 +62,12 @@ def gain_over_normal(priors: Priors, centre: np.ndarray, precision: np.ndarray) 
 
 
 def refitted(
-    priors: Priors, centre: Any, precision: Any, is_row: Any, weights: Weights, share: Any = 1.0
+    priors: Priors,
+    centre: Any,
+    precision: Any,
+    is_row: Any,
+    weights: ChanceDensity,
+    share: Any = 1.0,
 ) -> Priors:
     """A step of the EM algorithm, in which only the choice between spike and slab is hidden. The
     spike and the mean take this share of theirs."""
@@ -87,7 +92,7 @@ def refitted(
     )
 
 
-def log_prior(priors: Priors, rows: int, weights: Weights) -> np.ndarray:
+def log_prior(priors: Priors, rows: int, weights: ChanceDensity) -> np.ndarray:
     """Of an atom, whose chance is integrated by Laplace's method, and whose every other parameter
     costs log(rows). Two spikes may be read either way round."""
     heights = [np.interp(x, *weights[:2]) for x in (priors.logit, -priors.logit)]
@@ -97,7 +102,7 @@ def log_prior(priors: Priors, rows: int, weights: Weights) -> np.ndarray:
 
 
 def best_priors(
-    centre: np.ndarray, precision: np.ndarray, weights: Weights, present: Priors | None = None
+    centre: np.ndarray, precision: np.ndarray, weights: ChanceDensity, present: Priors | None = None
 ) -> Priors:
     """From several starts of each form, and from the present priors."""
     (low, high), middle = np.quantile(centre, PLACES, 0)[:, None], np.median(centre, 0)[None]

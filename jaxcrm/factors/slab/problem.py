@@ -11,13 +11,13 @@ from jax.sharding import Mesh
 from scipy.special import betaln, ndtri
 
 from ...backend.buckets import level_bucket
-from ...backend.precision import in_precision
-from ..law import Problem, Uses
+from ...numerics.precision import in_precision
+from ..law import FactorProblem, Uses
 from ..moves import LEARNED, Kind, log_chance_of_entries
 from . import proposals
-from .ascent import FREEDOM, UPDATES, Beliefs, Block, Setting, ascend, ascend_on_host
+from .ascent import FREEDOM, UPDATES, Beliefs, RealBlock, SlabSetting, ascend, ascend_on_host
 from .priors import best_priors, gain_over_normal, log_prior, posterior
-from .sample import Sample
+from .sample import RealSample
 from .state import Factors, SlabState
 
 # Up to this many cells, the host fits them.
@@ -29,7 +29,7 @@ FIRST_ROUNDS, LEAST_PACE = 3, 0.25
 CHANCE_GAIN = 2.0
 
 
-class SlabProblem(Problem):
+class SlabProblem(FactorProblem):
     """`y` has NaN in its gaps."""
 
     def __init__(self, model: Any, y: np.ndarray, mesh: Mesh | None, room: int) -> None:
@@ -38,13 +38,13 @@ class SlabProblem(Problem):
         self.y = np.nan_to_num((y - model.centres[model.columns]) / model.spreads)
         self.seen = 1.0 * ~(gaps if gaps.any() else gaps[:1])
         known = model.known / model.spreads
-        self.sample = Sample(self.y, self.seen, model.weights, known, model.discover)
-        self.block = Block(self.y, self.seen, np.ones((len(y), 1)))
+        self.sample = RealSample(self.y, self.seen, model.weights, known, model.discover)
+        self.block = RealBlock(self.y, self.seen, np.ones((len(y), 1)))
         self.on_host = mesh is None and y.size <= FEW_CELLS
         if not self.on_host:
             seen = self.placed(self.seen) if gaps.any() else in_precision(self.seen)
             parts = self.placed(self.y), seen, self.placed(self.block.is_row)
-            self.block = Block(*map(jnp.asarray, parts))
+            self.block = RealBlock(*map(jnp.asarray, parts))
         self.tolerance, self.worthwhile = 0.5 + 1e-3 * y.size, 0.02 * y.size
 
     def work(self, factors: int) -> float:
@@ -61,7 +61,7 @@ class SlabProblem(Problem):
         model, size = self.model, state.size
         slots = np.arange(size if self.on_host else level_bucket(size))
         free = np.isin(slots, np.flatnonzero(state.sources == LEARNED))
-        setting = Setting(slots < size, free, learning, state.pace, model.least, model.most)
+        setting = SlabSetting(slots < size, free, learning, state.pace, model.least, model.most)
         if self.on_host:
             beliefs, by_row = ascend_on_host(
                 Beliefs(*state[:3]), self.block, model.weights, setting

@@ -8,7 +8,7 @@ from scipy.linalg import eigh
 
 from ..moves import BIRTHS, LEARNED, SIMILAR, Change, cosines, of_factor, unused_entries
 from .priors import best_priors
-from .sample import Sample
+from .sample import RealSample
 from .state import Factors, SlabState
 
 TURNS = 60
@@ -38,7 +38,9 @@ def _components(x: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return squares / len(x), (x @ vectors / np.sqrt(squares) if tall else vectors) * np.sqrt(len(x))
 
 
-def _factors(sample: Sample, state: SlabState, uses: np.ndarray, entries: np.ndarray) -> Factors:
+def _factors(
+    sample: RealSample, state: SlabState, uses: np.ndarray, entries: np.ndarray
+) -> Factors:
     """`entries` are in units of the noise."""
     gram = entries.T @ entries * sample.seen.mean() + 0.1 * np.eye(entries.shape[1])
     precision = np.zeros(uses.shape) + 1 / np.diag(np.linalg.inv(gram))
@@ -50,7 +52,7 @@ def _factors(sample: Sample, state: SlabState, uses: np.ndarray, entries: np.nda
 
 def _grown(
     rng: np.random.Generator,
-    sample: Sample,
+    sample: RealSample,
     state: SlabState,
     errors: np.ndarray,
     uses: np.ndarray,
@@ -64,7 +66,7 @@ def _grown(
     return state.beside(_factors(sample, state, uses @ turned, entries @ turned), LEARNED)
 
 
-def _clear(sample: Sample, errors: np.ndarray, most: int) -> tuple[int, np.ndarray]:
+def _clear(sample: RealSample, errors: np.ndarray, most: int) -> tuple[int, np.ndarray]:
     """How many components stand above those of noise (Marchenko and Pastur), and their uses."""
     rows, columns = errors.shape
     variances, uses = _components(errors, min(most, rows - 1, columns))
@@ -72,7 +74,7 @@ def _clear(sample: Sample, errors: np.ndarray, most: int) -> tuple[int, np.ndarr
 
 
 def first_state(
-    rng: np.random.Generator, sample: Sample, noise: np.ndarray, level: int
+    rng: np.random.Generator, sample: RealSample, noise: np.ndarray, level: int
 ) -> SlabState:
     rows, columns = sample.y.shape
     state = SlabState(Factors.blank(rows, columns, 0), np.zeros(columns), noise, np.zeros(0, int))
@@ -80,7 +82,7 @@ def first_state(
     return _grown(rng, sample, state, errors, uses[:, :count]) if count * sample.discover else state
 
 
-def births(rng: np.random.Generator, sample: Sample, state: SlabState) -> Iterator[Change]:
+def births(rng: np.random.Generator, sample: RealSample, state: SlabState) -> Iterator[Change]:
     """Of the residuals' largest components, and of the residuals of the worst-fitted rows."""
 
     def components(state: SlabState) -> SlabState:
@@ -97,7 +99,7 @@ def births(rng: np.random.Generator, sample: Sample, state: SlabState) -> Iterat
         yield from (functools.partial(row, rank) for rank in range(min(2, len(sample.y))))
 
 
-def rotations(rng: np.random.Generator, sample: Sample, state: SlabState) -> Iterator[Change]:
+def rotations(rng: np.random.Generator, sample: RealSample, state: SlabState) -> Iterator[Change]:
     """All the learned factors anew, in about their present number."""
 
     def anew(more: int, contrast: Contrast, state: SlabState) -> SlabState | None:
@@ -128,7 +130,7 @@ def deaths(state: SlabState) -> Iterator[Change]:
         yield of_factor(state.profiles[k], death)
 
 
-def borrowings(sample: Sample, state: SlabState) -> Iterator[Change]:
+def borrowings(sample: RealSample, state: SlabState) -> Iterator[Change]:
     """Of known factors: each in place of a similar learned one, or else beside the rest."""
     known = sample.known
 

@@ -4,17 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .priors import Weights
+from .priors import ChanceDensity
 from .state import SlabState
 
 
-class Sample(NamedTuple):
+class RealSample(NamedTuple):
     """The columns of `y` and of `known` are standardized. `y` has 0 in its gaps. `seen` is 1 in the
     other cells, and is one row if all are seen."""
 
     y: np.ndarray
     seen: np.ndarray
-    weights: Weights
+    weights: ChanceDensity
     known: np.ndarray
     discover: bool
 

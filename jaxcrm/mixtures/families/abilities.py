@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...backend.points import group_sums
-from ...inputs.tables import Table
+from ...arguments.containers.table import Table
+from ...numerics.points import group_sums
 from .features import Feature, by_entry
 from .mapping import log_marginals, log_probs, sample_slots, statistics
 
@@ -31,7 +31,7 @@ class Completion(NamedTuple):
     draw: Array
 
 
-class Gaps:
+class HandlesGaps:
     """Gaps. These two methods let the data have them, and serve `Fit.impute` and `Fit.sample`."""
 
     def given_cells(

@@ -11,14 +11,14 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
+from ...arguments.batching import Whole
+from ...arguments.conditions import Checked
+from ...arguments.containers.cells import holds_numbers
+from ...arguments.containers.table import Table
 from ...backend.compiling import compiled
-from ...inputs.batching import Whole
-from ...inputs.cells import holds_numbers
-from ...inputs.checked import Checked
-from ...inputs.columns import Column
-from ...inputs.tables import Table
 from ...numerics.special import log_sum
-from .abilities import Encoding, Gaps, Gradients, Joining, Learning, Reporting, Shortcuts
+from ...tables.columns import Column
+from .abilities import Encoding, Gradients, HandlesGaps, Joining, Learning, Reporting, Shortcuts
 from .mapping import log_marginals, log_probs, sample_slots
 
 
@@ -40,7 +40,7 @@ class Family(Checked, Whole):
         return self
 
 
-class Components(Family, Gaps, Joining, Gradients, Learning, Encoding, Shortcuts, Reporting):
+class Components(Family, HandlesGaps, Joining, Gradients, Learning, Encoding, Shortcuts, Reporting):
     """Subclass it for your own conjugate family. Its prior's parameters are dataclass fields.
 
     Four methods are required. They see one point `y`, which is a number if the data have shape

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from ...inputs.arguments import instance, show
-from ...inputs.columns import CATEGORY, FLAG, REAL
-from ...inputs.frames import Frame
-from ...inputs.schema import Schema, places_of
-from ...inputs.tables import Table
+from ...arguments.checks import instance, show
+from ...arguments.containers.frames import Frame
+from ...arguments.containers.table import Table
+from ...tables.columns import CATEGORY, FLAG, REAL
+from ...tables.schema import Schema, places_of
 from .base import Components, Family, prepared
 from .gaussian import Gaussian
 from .multinomial import Multinomial

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...backend.elementary import log, log1p
-from ...backend.points import group_sums
 from ...numerics import variates
+from ...numerics.elementary import log, log1p
 from ...numerics.gammas import QUICK_UNIFORMS, log_gamma_from
+from ...numerics.points import group_sums
 from ...numerics.special import HALF_LOG_TWO_PI, log_wishart_constant
 from .abilities import Completion
 from .base import with_fields

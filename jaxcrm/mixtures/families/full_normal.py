@@ -9,13 +9,13 @@ import numpy as np
 import scipy.special
 from jax import Array
 
-from ...backend.elementary import log1p
-from ...backend.matrices import inverse_factor, log_determinant, lower_inverse, product
-from ...backend.points import choose, group_squares, squared_norms
-from ...backend.precision import eps, matmul, real
-from ...inputs.tables import Table
+from ...arguments.containers.table import Table
 from ...numerics import variates
+from ...numerics.elementary import log1p
 from ...numerics.gammas import QUICK_UNIFORMS, log_gamma_from
+from ...numerics.matrices import inverse_factor, log_determinant, lower_inverse
+from ...numerics.points import choose, group_squares, squared_norms
+from ...numerics.precision import eps, matmul, real
 from ...numerics.special import HALF_LOG_TWO_PI, log_rising, log_wishart_constant
 from .abilities import Completion
 from .gaps import Normals, places_of_gaps
@@ -69,7 +69,7 @@ class FullNormal(Normal):
         if not self._blurred:
             return 0.0
         root = lower_inverse(self._basis()) * jnp.sqrt(self.blur)
-        return product(root, root.T)
+        return matmul(root, root.T)
 
     def _sturdy(self, matrices: Array) -> Array:
         """A learned prior may meet matrices that are singular to rounding. This undoes that."""
@@ -117,7 +117,7 @@ class FullNormal(Normal):
     @staticmethod
     def _from_noise(mean: Array, strength: Array, inverse: Array, noise: Any) -> Any:
         bartlett, log_det, _, normals = noise
-        whitener = product(bartlett, inverse)
+        whitener = matmul(bartlett, inverse)
         offset = _times(whitener, mean) + normals / jnp.sqrt(strength)[..., None]
         return whitener, offset, log_det + _log_diagonal(inverse)
 
@@ -129,7 +129,7 @@ class FullNormal(Normal):
     def _diagonality(self, uniform: Array) -> tuple[Array, Array]:
         """A draw of g given the scale, and then the rates of the gamma laws of 1 / D."""
         basis, shape = self._basis(), self.DIAGONAL_PRIOR
-        variances = jnp.sum(product(basis, self.scale) * basis, axis=-1)
+        variances = jnp.sum(matmul(basis, self.scale) * basis, axis=-1)
         log_correlation = log_determinant(self._sturdy(self.scale)) + 2 * _log_diagonal(basis)
         log_correlation -= jnp.sum(jnp.log(variances))
         g, constants = map(real, _diagonality_grid(self.dimension, shape))
@@ -162,12 +162,12 @@ class FullNormal(Normal):
         new = {"strength": self._new_strength(log_gammas[-1, 0], squares)}
         priors = jnp.stack([jnp.ones(size), g * jnp.exp(log_gammas[-2]) / rates])
         weights = jnp.stack([new["strength"], self.df])[:, None, None]
-        certainties = product(basis.T * priors[:, None], basis) + weights * precision
+        certainties = matmul(basis.T * priors[:, None], basis) + weights * precision
         of_mean, of_scale = inverse_factor(self._sturdy(certainties))
         pull = new["strength"] * jnp.sum(stacked * offsets[:, None], axis=0)
         new["mean"] = _times(of_mean.T, _times(of_mean, pull) + normals[-1])
-        root = product(bartlett[slots], of_scale)
-        new["scale"] = product(root.T, root)
+        root = matmul(bartlett[slots], of_scale)
+        new["scale"] = matmul(root.T, root)
         new = {name: x for name, x in new.items() if name in self.learned}
 
         prior_scale = self.df * new["scale"] if "scale" in new else self.scale
@@ -180,7 +180,7 @@ class FullNormal(Normal):
         whitener, _, log_det = parameters
         heights = log_det - self.dimension * HALF_LOG_TWO_PI
         if self._blurred:
-            heights -= jnp.sum(product(whitener, self._rounding_variance()) * whitener, (1, 2)) / 2
+            heights -= jnp.sum(matmul(whitener, self._rounding_variance()) * whitener, (1, 2)) / 2
         return heights
 
     def log_prob(self, parameters: Any, y: Array) -> Array:

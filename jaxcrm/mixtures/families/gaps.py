@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from ...backend import control
-from ...backend.elementary import log
-from ...backend.matrices import product
 from ...numerics import variates
+from ...numerics.elementary import log
+from ...numerics.precision import matmul
 from ...numerics.special import HALF_LOG_TWO_PI
 from .abilities import Completion
 from .units import some_rows
@@ -98,7 +98,7 @@ class Normals(NamedTuple):
         self, axes: Array, slots: Array, y: Array, places: Array, noise: Array
     ) -> Projection:
         residuals = jnp.sum(self.whiteners[slots] * y[:, None], axis=-1) - self.offsets[slots]
-        by_column = product(self.whiteners, axes).mT[slots[:, None], places % len(axes)]
+        by_column = matmul(self.whiteners, axes).mT[slots[:, None], places % len(axes)]
         directions = jnp.transpose(by_column, (1, 2, 0))
         return project_out(residuals.T, directions, len(axes) > places.T, noise.T)
 

@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 from jax.typing import ArrayLike
 
-from ...inputs.arguments import numbers, show
-from ...inputs.checked import Condition, positive, require
-from ...inputs.tables import Table
+from ...arguments.checks import numbers, show
+from ...arguments.conditions import Condition, positive, require
+from ...arguments.containers.table import Table
 from .base import Components, Family
 from .diagonal_normal import DiagonalNormal
 from .full_normal import FullNormal

@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from ...backend.buckets import level_bucket, row_bucket, rows_of
-from ...backend.compiling import compiled
-from ...backend.effort import BRIEF
-from ...backend.points import group_sums
+from ...backend.compiling import (
+    compiled_briefly,
+)
+from ...numerics.points import group_sums
 from .base import Components
 from .mapping import log_marginals
 
@@ -23,7 +24,7 @@ NEAR, FLAT = 2.5, 12**0.5
 CROSSING = 3.0
 
 
-class _Group(NamedTuple):
+class _JoinedGroup(NamedTuple):
     size: int
     mean: np.ndarray
     covariance: np.ndarray  # a matrix, or its diagonal
@@ -44,7 +45,7 @@ def _cross(first: np.ndarray, second: np.ndarray) -> bool:
     return ratios.max() > CROSSING**2 and ratios.min() < CROSSING**-2
 
 
-def _distance(first: _Group, second: _Group, pooled: np.ndarray) -> float:
+def _distance(first: _JoinedGroup, second: _JoinedGroup, pooled: np.ndarray) -> float:
     """In their own covariance. It is infinite for two that are to stay apart."""
     gap, a, b = first.mean - second.mean, first.covariance, second.covariance
     apart = float(np.linalg.norm(_whitened((a + b) / 2, gap)))
@@ -57,11 +58,11 @@ def join_pieces(y: np.ndarray, labels: np.ndarray, floor: np.ndarray) -> np.ndar
     a vector if the columns are independent."""
 
     @functools.cache
-    def group(pieces: tuple[int, ...]) -> _Group:
+    def group(pieces: tuple[int, ...]) -> _JoinedGroup:
         rows = y[np.isin(labels, pieces)].astype(float)
         gaps = rows - (mean := rows.mean(0))
         squares = gaps.T @ gaps if floor.ndim == 2 else np.sum(gaps**2, axis=0)
-        return _Group(len(rows), mean, squares / len(rows) + floor)
+        return _JoinedGroup(len(rows), mean, squares / len(rows) + floor)
 
     groups: list[tuple[int, ...]] = [(label,) for label in range(labels.max() + 1)]
     pooled = np.sum(
@@ -79,7 +80,7 @@ def join_pieces(y: np.ndarray, labels: np.ndarray, floor: np.ndarray) -> np.ndar
     return new[labels]
 
 
-@functools.partial(compiled, static=(3,), effort=BRIEF)
+@functools.partial(compiled_briefly, static=(3,))
 def _gains(family: Components, y: Array, labels: Array, slots: int) -> Array:
     """In the log marginal, for each pair of clusters that is pooled. The last slot is empty."""
     counts = group_sums(jnp.ones(len(y)), labels, slots)

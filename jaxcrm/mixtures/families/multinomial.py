@@ -13,21 +13,20 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, LogNormal
 
+from ...arguments.checks import numbers, per_column, shape_of, show
+from ...arguments.conditions import Condition, positive
+from ...arguments.containers.cells import BOOL, NUMBER, gaps_in, types_in
+from ...arguments.containers.table import Table
 from ...backend.buckets import bucket
-from ...backend.elementary import log
-from ...backend.fusion import once, settled
-from ...backend.points import choose
-from ...backend.precision import matmul
-from ...backend.sums import cumsum
-from ...inputs.arguments import numbers, per_column, shape_of, show
-from ...inputs.cells import BOOL, NUMBER, gaps_in, types_in
-from ...inputs.checked import Condition, positive
-from ...inputs.columns import Column
-from ...inputs.tables import Table
 from ...numerics import variates
+from ...numerics.elementary import log
 from ...numerics.gammas import log_gamma_for_chains
 from ...numerics.incomplete_gamma import log_poisson
+from ...numerics.points import choose
+from ...numerics.precision import matmul, rounded_once
 from ...numerics.special import log_multisets, log_rising, log_sum, safe_exp
+from ...numerics.sums import cumsum, run_sums
+from ...tables.columns import Column
 from .abilities import Completion
 from .base import Components, Family, with_fields
 from .features import CHANCE, Feature
@@ -172,7 +171,7 @@ class DirichletMultinomial(Components):
         logs = parameters[slots]
         if self.categories is None:
             return self._given_words(key, logs, y, gaps)
-        race = settled(logs - log(variates.exponential(key, y.shape)))
+        race = rounded_once(logs - log(variates.exponential(key, y.shape)))
         won = race == self._by_vector(race, largest=True)[:, self._vectors()]
         log_prob = jnp.sum(jnp.where(gaps, 0.0, y * logs), axis=-1)
         return Completion(log_prob, jnp.where(gaps, jnp.exp(logs), y), jnp.where(gaps, won, y))
@@ -225,8 +224,9 @@ class DirichletMultinomial(Components):
         """The sum or the largest of each vector's entries."""
         if len(set(sizes := self.categories or x.shape[-1:])) == 1:
             return (jnp.max if largest else jnp.sum)(x.reshape(*x.shape[:-1], len(sizes), -1), -1)
-        reduce = jax.ops.segment_max if largest else jax.ops.segment_sum
-        return reduce(x.T, self._vectors(), len(sizes), indices_are_sorted=True).T
+        if largest:
+            return jax.ops.segment_max(x.T, self._vectors(), len(sizes), indices_are_sorted=True).T
+        return run_sums(x, sizes)
 
     def _ratio(self, log_term: Any, totals: Array) -> Array:
         """A product over the entries, over the like one for their vectors' sums."""
@@ -251,7 +251,7 @@ class DirichletMultinomial(Components):
         if self.table_size is None:
             return self._ratio(log_multisets if self.long_rows else log_rising, y)
         a = self._prior()
-        terms = once(cumsum(log(a[:, None] + jnp.arange(self.table_size)), exclusive=True))
+        terms = cumsum(log(a[:, None] + jnp.arange(self.table_size)), exclusive=True)
         found = terms.at[jnp.arange(len(a)), y.astype(int)].get(mode="promise_in_bounds")
         return jnp.sum(found, axis=-1) - log_rising(jnp.sum(a), jnp.sum(y, axis=-1))
 
@@ -320,7 +320,7 @@ class CodedCategories(DirichletMultinomial):
         return jnp.sum(parameters.at[:, self._places(y).T].get(mode="promise_in_bounds"), axis=1)
 
     def log_prior_predictive(self, y: Array) -> Array:
-        return self.log_prob(once(self._log_shares(self.base))[None], y)[0]
+        return self.log_prob(self._log_shares(self.base)[None], y)[0]
 
     def given_cells(
         self, key: Array, parameters: Array, slots: Array, y: Array, gaps: Array

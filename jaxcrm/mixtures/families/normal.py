@@ -17,10 +17,9 @@ from jax import Array
 from numpyro.distributions import Distribution, LogNormal
 from scipy.linalg import solve_triangular
 
-from ...backend.fusion import once
-from ...backend.points import group_sums
-from ...inputs.arguments import is_traced
-from ...inputs.tables import Table
+from ...arguments.checks import is_traced
+from ...arguments.containers.table import Table
+from ...numerics.points import group_sums
 from ...numerics.special import log_short_rising
 from .base import Components, with_fields
 from .features import Feature, by_column
@@ -144,7 +143,7 @@ class Normal(Components):
     def cluster_totals(self, y: Array, labels: Array, counts: Array) -> tuple[Array, Array]:
         means = group_sums(y, labels, len(counts)) / jnp.maximum(counts, 1)[:, None]
         rows = jnp.minimum(labels, len(counts) - 1)
-        gaps = once(y - means.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False))
+        gaps = y - means.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return means, self._sums_of_squares(gaps, labels, len(counts))
 
     def pool_totals(self, counts: Array, totals: Any, other_counts: Array, others: Any) -> Any:

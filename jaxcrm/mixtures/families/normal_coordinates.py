@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...backend.matrices import lower_inverse, product
+from ...numerics.matrices import lower_inverse
+from ...numerics.precision import matmul
 from ...numerics.special import HALF_LOG_TWO_PI
 from .abilities import BALLAST, Coordinates
 
@@ -80,14 +81,14 @@ class NormalCoordinates(Coordinates):
 
     def coefficients(self, maps: Array) -> Array:
         """Those of the `statistics`, for each slot."""
-        squares, (rows, columns) = product(maps.mT, maps), self._pairs
+        squares, (rows, columns) = matmul(maps.mT, maps), self._pairs
         constant = jnp.sum(_log_diagonal(maps) - HALF_LOG_TWO_PI, axis=(1, 2))
         constant -= (squares[..., 0, 0].sum(1) + jnp.sum(squares * self.rounding, (1, 2, 3))) / 2
         others = -squares[..., rows, columns] * np.where(rows == columns, 0.5, 1.0)
         return jnp.hstack([constant[:, None], others.reshape(len(maps), -1)])
 
     def log_prior(self, maps: Array) -> Array:
-        squares = jnp.sum(product(maps, self.prior) * maps, axis=-1)
+        squares = jnp.sum(matmul(maps, self.prior) * maps, axis=-1)
         return jnp.sum(self._powers * _log_diagonal(maps) - squares / 2, axis=(1, 2))
 
     def slopes(self, maps: Array, totals: Array) -> Array:
@@ -98,12 +99,12 @@ class NormalCoordinates(Coordinates):
         places[:, rows, columns] = places[:, columns, rows] = entries
         squares = totals[:, places] + counts * self.rounding + self.prior
         diagonal = (counts + self._powers[:, None]) * np.eye(self._size + 1)[1:]
-        return diagonal - product(product(maps, squares), _square(maps).mT)
+        return diagonal - matmul(matmul(maps, squares), _square(maps).mT)
 
     def cancellation(self, maps: Array) -> Array:
         """For each slot, about the largest term in the map of one of its points. It is large for a
         component that is far from the origin, or thin in a slanting direction."""
-        terms = product(jnp.abs(maps), jnp.abs(lower_inverse(_square(maps))))
+        terms = matmul(jnp.abs(maps), jnp.abs(lower_inverse(_square(maps))))
         return jnp.max(terms, axis=(1, 2, 3))
 
     def widths(self, counts: Array) -> Array:
@@ -118,4 +119,4 @@ class NormalCoordinates(Coordinates):
             return ((1 + stretch) * maps + shift * np.array([1, 0])) / (1 - stretch)
         half = jnp.pad(steps / 2, [(0, 0), (0, 0), (1, 0), (0, 0)])
         inverse = lower_inverse(jnp.eye(self._size + 1) - half)[..., 1:, :]
-        return 2 * product(inverse, _square(maps)) - maps
+        return 2 * matmul(inverse, _square(maps)) - maps

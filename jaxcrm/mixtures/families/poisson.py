@@ -10,9 +10,9 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, LogNormal
 
-from ...inputs.arguments import numbers, per_column
-from ...inputs.checked import Condition, positive
-from ...inputs.tables import Table
+from ...arguments.checks import numbers, per_column
+from ...arguments.conditions import Condition, positive
+from ...arguments.containers.table import Table
 from ...numerics.gammas import log_gamma_for_chains
 from ...numerics.incomplete_gamma import log_poisson
 from ...numerics.special import log_multisets, log_rising

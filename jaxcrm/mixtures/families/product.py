@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...inputs.tables import Table
+from ...arguments.containers.table import Table
 from .abilities import Completion
 from .base import Components, Family, Part, overrides, prepared, with_fields
 from .features import Feature

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import biject_to
 
-from ...inputs import arguments
+from ...arguments import checks
 from ...numerics import variates
 from ...numerics.moves import random_walk
 from ...numerics.unconstrained import Unconstrained
@@ -25,13 +25,13 @@ def first_values(family: Components) -> dict[str, np.ndarray]:
 
 def _checked_values(family: Components) -> dict[str, np.ndarray]:
     given = {name: getattr(family, name, None) for name in family.shared_fields()}
-    values = {name: arguments.numbers(f"components.{name}", x) for name, x in given.items()}
+    values = {name: checks.numbers(f"components.{name}", x) for name, x in given.items()}
     for name, prior in family.shared_priors().items():
-        support = arguments.scalar_distribution(f"The prior of components.{name}", prior).support
+        support = checks.scalar_distribution(f"The prior of components.{name}", prior).support
         if values[name].shape or not support(values[name]):
             raise ValueError(
                 f"components.{name} must be one number that its prior allows, as the chains start "
-                f"from it, got {arguments.show(values[name])}."
+                f"from it, got {checks.show(values[name])}."
             )
     return values
 

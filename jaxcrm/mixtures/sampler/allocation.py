@@ -16,10 +16,9 @@ import numpy as np
 from jax import Array
 
 from ...backend import control
-from ...backend.elementary import log, log_sigmoid
-from ...backend.fusion import once
-from ...backend.precision import real
 from ...numerics import variates
+from ...numerics.elementary import log, log_sigmoid
+from ...numerics.precision import real
 from ..families.base import Components
 from .clustering import Clustering
 
@@ -85,7 +84,7 @@ def allocate(
     def log_odds(key: Array, parts: tuple[Array, Any], y: Array) -> Array:
         sizes, totals = jax.tree.map(lambda x, z: jnp.where(hasty, x, z), present, parts)
         logs = family.log_proposal(key, sizes, totals, y) + jnp.log(sizes)[:, None]
-        return once(jnp.clip(jnp.nan_to_num(logs[1] - logs[0]), -1e4, 1e4))
+        return jnp.clip(jnp.nan_to_num(logs[1] - logs[0]), -1e4, 1e4)
 
     seen: tuple[Any, ...] = y, first, free, known, guessed
     if sampled:  # evenly through the union, and each point at most once
@@ -97,9 +96,8 @@ def allocate(
         taken = (place >= 2) & free.at[rows].get(mode="fill", fill_value=False)
         seen = y[rows], np.minimum(place, 2), taken, known[rows], guessed[rows]
     blocks = jnp.floor(BLOCKS * (1 + log(times) / jnp.log(jnp.clip(size, 3, count) / 2)))
-    blocks, tosses = once(
-        (jnp.where(seen[2], jnp.clip(blocks, 0, BLOCKS - 1), -1), log(coins / (1 - coins)))
-    )
+    blocks = jnp.where(seen[2], jnp.clip(blocks, 0, BLOCKS - 1), -1)
+    tosses = log(coins / (1 - coins))
 
     def step(index: Array, state: tuple[_Allocation, Any]) -> tuple[_Allocation, Any]:
         sides = jnp.where(blocks > index, seen[4], state[0].sides)

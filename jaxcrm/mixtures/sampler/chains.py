@@ -12,17 +12,20 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from ...backend.bits import host_generator
+from ...arguments import checks
 from ...backend.buckets import row_bucket
-from ...backend.compiling import broadcasting, compiled, program_of
+from ...backend.compiling import (
+    broadcasting,
+    compiled_loop,
+    program_of,
+)
 from ...backend.devices import fetch, share_rows, teams
-from ...backend.effort import LOOPED, WIDE, Effort
 from ...backend.members import mapped
 from ...backend.platforms import repeated
-from ...backend.precision import in_precision, real
 from ...backend.threads import side_by_side
-from ...inputs import arguments
 from ...numerics import variates
+from ...numerics.bits import host_generator
+from ...numerics.precision import in_precision, real
 from .extra_moves import EXTRA_MOVES
 from .problem import Problem
 from .sweep import KEYS, Position, Rates, given_labels, log_shares_of, move_points
@@ -48,11 +51,11 @@ class Record(NamedTuple):
     shared: dict[str, Any] = {}
 
 
-def _effort(key: Array, call: Array, problem: Problem, *_: Any) -> Effort:
-    return WIDE if problem.y.size > LARGE else LOOPED
+def _has_many_cells(key: Array, call: Array, problem: Problem, *_: Any) -> bool:
+    return problem.y.size > LARGE
 
 
-@functools.partial(compiled, static=(6, 7), effort=_effort)
+@functools.partial(compiled_loop, static=(6, 7), unless=_has_many_cells)
 def run_stretch(
     key: Array,
     call: Array,
@@ -148,7 +151,7 @@ class Chains:
     def resize(self, slots: int) -> None:
         remedy = "Use fewer chains or points, a mesh, or a prior that expects fewer clusters."
         rows = self.problem.n // self.devices
-        arguments.allocatable((self.count, rows, slots + self.problem.y[:1].size // 2), remedy)
+        checks.allocatable((self.count, rows, slots + self.problem.y[:1].size // 2), remedy)
         self.slots = slots
         self._programs: dict[Any, Any] = {}
 
@@ -200,7 +203,7 @@ class Chains:
         if any(np.isnan(x).any() for x in jax.tree.leaves(records)):
             raise ArithmeticError(
                 "The sampler met a cluster whose density is not finite. Rescale the data "
-                f"or the prior, or call {arguments.USE_FLOAT64}."
+                f"or the prior, or call {checks.USE_FLOAT64}."
             )
         return records, labels[..., : self.n]
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...backend.points import group_sums
+from ...numerics.points import group_sums
 from ..families.base import Components
 
 

@@ -12,18 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...backend.compiling import broadcasting, compiled
-from ...backend.effort import LOOPED_WIDE
+from ...backend.compiling import (
+    broadcasting,
+    compiled_array_loop,
+)
 from ...backend.members import mapped
 from ...backend.platforms import repeated
-from ...backend.precision import real
 from ...numerics import variates
 from ...numerics.moves import hamiltonian_path, log_weights_at
+from ...numerics.precision import real
 from ...posteriors.slots import ByHeight
 from ..families.base import Components, with_fields
 from ..families.mapping import sample_slots
 from .clustering import Clustering
-from .marginal import Atoms, Marginal, only
+from .marginal import Marginal, MovingAtoms, only
 from .problem import Problem
 from .refill import completed
 from .sweep import Chain, Position, relabel
@@ -79,7 +81,7 @@ def moved_atoms(key: Array, chain: Chain, target: Marginal) -> Chain:
     uniforms = variates.uniform(key, (2 + slots + start.components.size,))
     normals = variates.normal_from(uniforms[2:])
     entries = jnp.broadcast_to(target.widths(start.roots) > 0, start.components.shape)
-    momenta = Atoms(normals[:slots], normals[slots:].reshape(entries.shape) * entries)
+    momenta = MovingAtoms(normals[:slots], normals[slots:].reshape(entries.shape) * entries)
     momenta = only(target.moving, momenta)
     coordinates = real(jnp.sum(target.moving) * (1 + jnp.sum(entries[0])))
     length = jnp.minimum(LENGTH / coordinates**0.25, LONGEST) * (1 - JITTER * uniforms[0])
@@ -95,7 +97,7 @@ def moved_atoms(key: Array, chain: Chain, target: Marginal) -> Chain:
     return chain._replace(weights=chain.weights._replace(logs=logs), parameters=parameters)
 
 
-@functools.partial(compiled, static=(4,), effort=LOOPED_WIDE)
+@functools.partial(compiled_array_loop, static=(4,))
 def step(
     key: Array, call: Array, problem: Problem, position: Position, slots: int
 ) -> tuple[Position, Array]:

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ...arguments import checks
 from ...inference.rounds import Stopped
-from ...inputs import arguments
 from .chains import Chains, Record
 
 # All the points' labels are kept for evenly spaced draws: about this many numbers, or else this
@@ -34,7 +34,7 @@ class Keeper:
 
     def __init__(self, chains: Chains, first: int, draws: int, stride: int) -> None:
         self.first, self.draws, self.stride, n = first, draws, stride, chains.n
-        arguments.allocatable(
+        checks.allocatable(
             (chains.count, draws, chains.slots, chains.numbers), "Lower draws or chains."
         )
         self.step = min(-(-chains.count * draws // max(LABELS // n, FEWEST_LABELLED)), draws)

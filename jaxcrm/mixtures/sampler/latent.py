@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...arguments import checks
+from ...arguments.batching import batch_shape
+from ...arguments.conditions import is_valid
 from ...backend import control
 from ...backend.compiling import compiled
-from ...backend.points import choose
 from ...bounds.hyperprior import Hyperprior
-from ...inputs import arguments
-from ...inputs.batching import batch_shape
-from ...inputs.checked import is_valid
 from ...numerics import variates
+from ...numerics.points import choose
 from ...posteriors.gibbs_type import clusters_of
 from ...posteriors.slots import Sampler, sampler_for
 from ...processes.pitman_yor import as_prior
@@ -41,7 +41,7 @@ class Prior(eqx.Module):
 
     @staticmethod
     def of(process: Any) -> "Prior":
-        arguments.concrete("process", process, "it is checked, and sets the sampler")
+        checks.concrete("process", process, "it is checked, and sets the sampler")
         if batch_shape(process):
             raise ValueError(f"process must be a single one, got {process!r}. Loop over them.")
         if not isinstance(process, Hyperprior):

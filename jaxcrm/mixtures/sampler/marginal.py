@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...backend.elementary import log_sigmoid, softplus
-from ...backend.points import over_points
-from ...backend.precision import eps
+from ...numerics.elementary import log_sigmoid, softplus
 from ...numerics.moves import log_weights_at, roots_of
+from ...numerics.points import over_points
+from ...numerics.precision import eps
 from ..families.base import Components, with_fields
 from ..families.mapping import log_probs
 from .forces import expected_totals
@@ -26,18 +26,18 @@ from .sweep import Chain, staying
 MOST_ROUNDING = 1e-3
 
 
-class Atoms(NamedTuple):
+class MovingAtoms(NamedTuple):
     """Or their momenta, or the forces on them."""
 
     roots: Array
     components: Array
 
 
-def only(chosen: Array, atoms: Atoms, others: Atoms | None = None) -> Atoms:
+def only(chosen: Array, atoms: MovingAtoms, others: MovingAtoms | None = None) -> MovingAtoms:
     def pick(x: Array, other: Array | float) -> Array:
         return jnp.where(chosen.reshape(-1, *[1] * (x.ndim - 1)), x, other)
 
-    return Atoms(*map(pick, atoms, others or (0.0, 0.0)))
+    return MovingAtoms(*map(pick, atoms, others or (0.0, 0.0)))
 
 
 class Marginal:
@@ -57,17 +57,17 @@ class Marginal:
         statistics = self.coordinates.statistics(self.y)
         self._totals = expected_totals(statistics, self.free, self.log_inactive, self.active)
         roots = roots_of(jnp.where(self.active, chain.weights.logs, 0.0))
-        self.start = Atoms(roots, self.coordinates.position(chain.parameters))
+        self.start = MovingAtoms(roots, self.coordinates.position(chain.parameters))
         self.moving = self.active & self.movable(self.start)
 
-    def movable(self, atoms: Atoms) -> Array:
+    def movable(self, atoms: MovingAtoms) -> Array:
         return eps() * self.coordinates.cancellation(atoms.components) ** 2 < MOST_ROUNDING
 
     def _log_root_density(self, roots: Array, counts: Array | float) -> Array:
         logs = log_weights_at(roots)
         return self.log_rate(logs) + (counts - 0.5) * logs + log_sigmoid(roots / 2)
 
-    def log_terms(self, atoms: Atoms) -> tuple[Array, Array]:
+    def log_terms(self, atoms: MovingAtoms) -> tuple[Array, Array]:
         """The log density's terms for each point and for each atom. Their sum would lose digits."""
         log_weights = log_weights_at(atoms.roots)[:, None]
         parameters = self.coordinates.parameters(atoms.components)
@@ -86,18 +86,18 @@ class Marginal:
     def widths(self, roots: Array) -> Array:
         return self.coordinates.widths(softplus(roots / 2) ** 2)
 
-    def forces(self, atoms: Atoms) -> Atoms:
+    def forces(self, atoms: MovingAtoms) -> MovingAtoms:
         roots, components = atoms
         totals = self._totals(
             self.coordinates.coefficients(components).at[:, 0].add(log_weights_at(roots))
         )
         on_roots = jax.grad(lambda x: jnp.sum(self._log_root_density(x, totals[:, 0])))(roots)
         on_components = self.widths(roots) * self.coordinates.slopes(components, totals)
-        return only(self.moving, Atoms(on_roots, on_components))
+        return only(self.moving, MovingAtoms(on_roots, on_components))
 
-    def drifted(self, atoms: Atoms, momenta: Atoms, time: Array) -> Atoms:
+    def drifted(self, atoms: MovingAtoms, momenta: MovingAtoms, time: Array) -> MovingAtoms:
         """The widths are those of the weights halfway, so that this can be retraced."""
         velocities = time * self.widths(atoms.roots + time / 2 * momenta.roots) * momenta.components
-        return Atoms(
+        return MovingAtoms(
             atoms.roots + time * momenta.roots, self.coordinates.moved(atoms.components, velocities)
         )

@@ -1,6 +1,5 @@
 """From what a user passes to the problem that the sampler sees."""
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,12 +7,11 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from ...arguments import checks
+from ...arguments.containers.table import Table
 from ...backend.buckets import row_bucket, rows_of
-from ...backend.compiling import compiled
-from ...backend.effort import by_size
-from ...backend.precision import in_precision
-from ...inputs import arguments
-from ...inputs.tables import Table
+from ...backend.compiling import compiled_by_size
+from ...numerics.precision import in_precision
 from ...processes.pitman_yor import PitmanYor
 from ..data import Data, read_data
 from ..families.base import Components
@@ -44,7 +42,7 @@ class Problem(eqx.Module):
     gaps: Gaps | None = None
 
 
-@functools.partial(compiled, effort=by_size)
+@compiled_by_size
 def _log_predictive(family: Components, y: Array) -> Array:
     return family.log_prior_predictive(y)
 
@@ -78,7 +76,7 @@ def problem_of(
     flags: bool = True,
 ) -> tuple[Problem, Data]:
     given = [list(x.values()) if isinstance(x, Mapping) else x for x in (y, components)]
-    arguments.concrete("y", given, "the data are checked and scaled on the host")
+    checks.concrete("y", given, "the data are checked and scaled on the host")
     prior = None if process is None else Prior.of(process)
     family, data = read_data(y, components, counts, log_scale, flags)
     table, learns = data.table, bool(family.shared_fields())
@@ -90,7 +88,7 @@ def problem_of(
     points = family.training_points(table)
     if split_merge is None:
         split_merge = learns or points.size > SPLITS_ABOVE
-    arguments.instance("split_merge", split_merge, bool, "True, False or None")
+    checks.instance("split_merge", split_merge, bool, "True, False or None")
     fixed = not (learns or table.has_gaps)
     log_predictive = _fixed_predictive(family, points, table) if fixed else None
     points = in_precision(points)

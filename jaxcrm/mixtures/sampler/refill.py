@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...backend.members import in_parts
-from ...backend.points import choose
 from ...numerics import variates
+from ...numerics.points import choose
 from ...posteriors.slots import Weights
 from ..families.base import Components
 

@@ -22,7 +22,7 @@ MOST, HOPELESS = 7e11, 1.3
 GROWTHS = 40
 
 
-class Run:
+class GibbsRun:
     """At most a share `tolerance` of the draws that it keeps have run out of slots. Given `r_hat`,
     it goes on until the chains agree, or its work is spent."""
 

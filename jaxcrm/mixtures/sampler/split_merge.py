@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...backend.fusion import once, only_if
-from ...backend.precision import eps, real
-from ...backend.sums import cumsum
 from ...numerics import variates
+from ...numerics.moves import either
+from ...numerics.precision import eps, real
+from ...numerics.sums import cumsum
 from ..families.base import Components
 from ..families.mapping import log_marginals
 from .allocation import Union, allocate, noise_shape
@@ -34,7 +34,7 @@ class _Partners(NamedTuple):
         both = jax.tree.map(
             lambda a, b: jnp.concatenate([a, b, jnp.zeros_like(b[:1])]), now[1:], pooled
         )
-        marginals = once(log_marginals(family, *both))
+        marginals = log_marginals(family, *both)
         terms = (
             marginals[len(slots) : -1],
             marginals[-1],
@@ -120,8 +120,7 @@ def split_or_merge(
 
     # A split takes one cluster and a spare slot, and a merge two clusters.
     a = _pick(_appeals(now.sizes, splitting), u[3])
-    unknown = _Partners(*jnp.zeros((2, len(slots))))
-    partners = only_if(~splitting, lambda: _Partners.of(family, now, a), unknown)
+    partners = _Partners.of(family, now, a)
     others = jnp.where(splitting, now.sizes == 0, partners.appeals(now.sizes, a))
     pair = jnp.stack([a, _pick(others, u[4])])
     hasty = hasty & ~splitting & (u[5] < 0.8)
@@ -142,7 +141,7 @@ def split_or_merge(
 
     sizes, parted = jnp.maximum(apart.sizes, 1), pair[apart.labels % 2]
     split = Clustering(jnp.where(union.members, parted, now.labels), *with_pair(apart[1:]))
-    partners = only_if(splitting, lambda: _Partners.of(family, split, a), partners)
+    partners = either(splitting, _Partners.of(family, split, a), partners)
     merged = with_pair(jax.tree.map(lambda x: jnp.concatenate([x, jnp.zeros_like(x)]), together))
 
     # The chance of choosing these anchors for the merge, over that for the split.

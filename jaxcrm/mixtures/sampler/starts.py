@@ -3,7 +3,7 @@
 import numpy as np
 from jax import Array
 
-from ...backend.bits import host_generator
+from ...numerics.bits import host_generator
 from ..families.shared import first_values
 from ..families.units import some_rows, squared_distances
 from .problem import Problem

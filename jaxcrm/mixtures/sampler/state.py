@@ -11,13 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...arguments import checks
 from ...backend import control
-from ...backend.compiling import broadcasting, compiled
-from ...backend.effort import by_size
+from ...backend.compiling import (
+    broadcasting,
+    compiled,
+    compiled_by_size,
+)
 from ...backend.platforms import repeated
-from ...inputs import arguments
-from ...inputs.caller import warn
 from ...numerics import variates
+from ...reporting.caller import warn
 from ..families.base import with_fields
 from .problem import Problem, problem_of
 from .starts import first_position
@@ -45,7 +48,7 @@ class State(eqx.Module):
         if self._chain.sizes.ndim == 1:
             with broadcasting():
                 return function(self)
-        if arguments.is_traced(self):
+        if checks.is_traced(self):
             return jax.vmap(lambda state: state._for_each_chain(function))(self)
         chains = [jax.tree.map(lambda x, i=i: x[i], self) for i in range(len(self._chain.sizes))]
         return jax.tree.map(
@@ -90,7 +93,7 @@ class State(eqx.Module):
         return self._exhausted
 
 
-@functools.partial(compiled, static=(3,), effort=by_size)
+@functools.partial(compiled_by_size, static=(3,))
 def _first_state(key: Array, problem: Problem, position: Position, slots: int) -> State:
     still = dataclasses.replace(problem, split_merge=False)
 
@@ -129,15 +132,15 @@ def start(
 ) -> State:
     """A random first `State` with `level` slots, for your own loop. The arguments are `fit`'s,
     but numbers stay real even if a column has just two."""
-    key, level = arguments.random_key(key), arguments.whole("level", level, least=FEWEST_SLOTS)
-    arguments.concrete("key", key, "the first labels are drawn on the host")
+    key, level = checks.random_key(key), checks.whole("level", level, least=FEWEST_SLOTS)
+    checks.concrete("key", key, "the first labels are drawn on the host")
     problem, data = problem_of(y, process, components, split_merge, flags=False)
     if components is None and (flags := data.two_valued()):
         warn(
             f"The column {flags[0]!r} of y has two values, and is fitted as real, which can hide a "
             "cluster. To read it as `fit` does, give it Multinomial() in components."
         )
-    arguments.allocatable((level, problem.n), "Lower level, or use fewer points.")
+    checks.allocatable((level, problem.n), "Lower level, or use fewer points.")
     position = jax.tree.map(lambda x: x[0], first_position(key, problem, 1, level))
     return _first_state(key, problem, position, level)
 
@@ -150,5 +153,5 @@ def sweep(key: Array, state: State) -> State:
         >>> mixtures.sweep(jax.random.key(1), state).labels.shape
         (3,)
     """
-    arguments.instance("state", state, State, "the State that start returns")
-    return _sweep(arguments.random_key(key), state)
+    checks.instance("state", state, State, "the State that start returns")
+    return _sweep(checks.random_key(key), state)

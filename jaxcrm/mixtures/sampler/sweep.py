@@ -14,12 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...backend.fusion import once
-from ...backend.points import choose, over_points
-from ...backend.precision import real
-from ...backend.sums import cumsum
 from ...numerics import variates
+from ...numerics.points import choose, over_points
+from ...numerics.precision import real
 from ...numerics.special import log_shares
+from ...numerics.sums import cumsum
 from ...posteriors.slots import Weights
 from ..families.base import with_fields
 from ..families.mapping import log_probs
@@ -90,8 +89,7 @@ def given_labels(
     moved, rates["steps of the prior"] = move_shared(keys[5], family, now.sizes, now.totals)
     shared = shared | moved
     drawn, parameters = with_fields(family, shared).resample(keys[6], now.sizes, now.totals)
-    weights, parameters, shared = once((weights, parameters, shared | drawn))
-    return Chain(now.labels, now.sizes, latent, weights, parameters, shared, filled), rates
+    return Chain(now.labels, now.sizes, latent, weights, parameters, shared | drawn, filled), rates
 
 
 def move_points(
@@ -102,9 +100,7 @@ def move_points(
     if problem.gaps is not None:
         key, gap_key = jax.random.split(key)
         family, given = with_fields(problem.family, chain.shared), (chain.weights, chain.parameters)
-        labels, filled, rate = once(
-            refill(gap_key, family, problem.gaps, chain.labels, *given, settling)
-        )
+        labels, filled, rate = refill(gap_key, family, problem.gaps, chain.labels, *given, settling)
         chain = chain._replace(labels=labels, filled=filled)  # only active atoms' sizes change
     labels, exhausted = relabel(key, problem, chain)
     return (
@@ -132,7 +128,7 @@ def relabel(key: Array, problem: Problem, chain: Chain) -> tuple[Array, Array]:
     def pick(points: tuple[Array, Array, Array]) -> Array:
         y, log_predictive, uniforms = points
         if log_predictive is None:
-            log_predictive = once(family.log_prior_predictive(y))
+            log_predictive = family.log_prior_predictive(y)
         logits = log_active[:, None] + log_probs(family, chain.parameters, y)
         return choose(logits, uniforms, weights.log_inactive + log_predictive)
 

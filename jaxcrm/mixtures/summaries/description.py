@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...inputs.columns import CATEGORY, Column
-from ...inputs.schema import Schema
+from ...tables.columns import CATEGORY, Column
+from ...tables.schema import Schema
 from ..families.features import CHANCE, MEAN, SD, Feature
 from .draws import Draws
 from .membership import held_points

@@ -10,13 +10,14 @@ import jax
 import numpy as np
 from jax import Array
 
+from ...arguments.containers.table import Table
 from ...backend.buckets import row_bucket, rows_of
-from ...backend.compiling import compiled
-from ...backend.effort import LOOPED, USUAL, Effort
+from ...backend.compiling import (
+    compiled_loop,
+)
 from ...backend.members import together
 from ...inference.diagnostics import disagreement
 from ...inference.rounds import Stopped, Watch
-from ...inputs.tables import Table
 from ...numerics.special import log_sum
 from ..data import Data
 from ..families.abilities import Completion
@@ -53,9 +54,9 @@ def numbers_for_a_point(points: Any) -> int:
     return x[0].size * (1 + 2 * places + bool(gaps))
 
 
-def effort_for_points(*arguments: Any) -> Effort:
-    """Gaps take many small kernels."""
-    return LOOPED if any(isinstance(given, WithGaps) for given in arguments) else USUAL
+def has_no_gaps(*arguments: Any) -> bool:
+    """Points with gaps take many small steps, and whole ones a few large steps."""
+    return not any(isinstance(given, WithGaps) for given in arguments)
 
 
 def in_equal_parts(function: Callable[[Any], Any], points: Any, each: int) -> Iterator[Any]:
@@ -67,7 +68,7 @@ def in_equal_parts(function: Callable[[Any], Any], points: Any, each: int) -> It
         yield np.asarray(function(rows_of(points, start, size)), float)[..., : count - start]
 
 
-@functools.partial(compiled, static=(0, 4), effort=effort_for_points)
+@functools.partial(compiled_loop, static=(0, 4), unless=has_no_gaps)
 def _log_densities(terms: Terms, shared: Any, mixtures: Any, x: Any, level: int) -> Array:
     numbers = level * _count(x) * (numbers_for_a_point(x) if isinstance(x, WithGaps) else 1)
     return together(lambda one: log_sum(terms(shared, one, x).T), mixtures, numbers)

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...backend.compiling import compiled
-from ...backend.effort import LOOPED
-from ...backend.points import choose
-from ...inputs.tables import Table
+from ...arguments.containers.table import Table
+from ...backend.compiling import (
+    compiled_loop,
+)
 from ...numerics import variates
+from ...numerics.points import choose
 from ...numerics.special import log_sum
 from .draws import Completes, Draws, WithGaps, in_equal_parts, numbers_for_a_point
 
@@ -20,7 +21,7 @@ from .draws import Completes, Draws, WithGaps, in_equal_parts, numbers_for_a_poi
 WORK, DRAWS = 1e9, (100, 10_000)
 
 
-@functools.partial(compiled, static=(0,), effort=LOOPED)
+@functools.partial(compiled_loop, static=(0,))
 def _fill(completes: Completes, shared: Any, mixtures: Any, key: Array | None, given: Any) -> Array:
     """By entry and point. Draws count by the density that they give a row, unless it is `fitted`,
     when they have seen it already."""

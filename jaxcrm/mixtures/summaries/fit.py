@@ -9,14 +9,14 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from scipy.special import logsumexp, softmax
 
+from ...arguments import checks
 from ...backend.compiling import compiled
 from ...fitting.saving import File
 from ...inference.diagnostics import Unconverged, for_arviz
 from ...inference.rounds import Stopped, Watch
-from ...inputs import arguments
-from ...inputs.caller import warn
-from ...inputs.schema import Rows
-from ...inputs.writing import report
+from ...reporting.caller import warn
+from ...tables.schema import EncodedRows
+from ...tables.writing import report
 from ..families.gaps import from_neighbours
 from . import description, filling, membership, printing, saving
 from .draws import Draws
@@ -81,10 +81,10 @@ class Fit:
         disagreed at the limit on their work; or "length", if you fixed that."""
         return self._draws.stopped
 
-    def _read(self, x: Any) -> Rows:
+    def _read(self, x: Any) -> EncodedRows:
         return self._draws.data.schema.read("x", x)
 
-    def _log_densities(self, rows: Rows) -> Iterator[np.ndarray]:
+    def _log_densities(self, rows: EncodedRows) -> Iterator[np.ndarray]:
         rarity = rows.unseen * np.log1p(len(self._draws.y.values))
         return self._draws.log_densities(rows.table, rows.log_jacobian - rarity)
 
@@ -92,7 +92,7 @@ class Fit:
         """The mixture's density, of shape (chains, draws, points)."""
         rows = self._read(x)
         shape = (*self.clusters.shape, len(rows.table.values))
-        arguments.allocatable((2, *shape), "Use log_density or density_band, or fewer points.")
+        checks.allocatable((2, *shape), "Use log_density or density_band, or fewer points.")
         return np.exp(np.hstack(list(self._log_densities(rows)))).reshape(shape)
 
     def log_density(self, x: Any) -> np.ndarray:
@@ -103,7 +103,7 @@ class Fit:
 
     def density_band(self, x: Any, probability: float = 0.9) -> tuple[np.ndarray, ...]:
         """The lower end, the mean and the upper end of the density at each point."""
-        ends, parts = arguments.interval_ends(probability), []
+        ends, parts = checks.interval_ends(probability), []
         for heights in map(np.exp, self._log_densities(self._read(x))):
             low, high = np.quantile(heights, ends, axis=0)
             parts.append([low, heights.mean(0), high])
@@ -114,7 +114,7 @@ class Fit:
         few labels, so this then draws more, which takes about as long as the fit did."""
         counts, total = self._draws.data.counts, 0
         n = len(self._draws.y.values if counts is None else counts)
-        arguments.allocatable((2, n, n), "Use partition(), or fit a sample of the points.")
+        checks.allocatable((2, n, n), "Use partition(), or fit a sample of the points.")
         pairs = jnp.zeros((n, n), np.int32)
         firsts = slice(None) if counts is None else np.cumsum(counts) - 1  # a copy of each row
         for labels in self._draws.labels(self.clusters.shape[1]):
@@ -176,22 +176,20 @@ class Fit:
         """A row for each cluster of `partition`: its `size`, its `weight`, and in each column its
         `mean` and `sd`, or the `chance` of each category. Each is a posterior median, and has an
         interval from `low` to `high`. It is a frame if the data were, and else a dict."""
-        table = description.describe(
-            self._draws, self._labels(), arguments.interval_ends(probability)
-        )
+        table = description.describe(self._draws, self._labels(), checks.interval_ends(probability))
         return report(table, self._draws.data.schema.kind)
 
     def sample(self, key: Array, n: int) -> Any:
         """n new rows, each on its own from the predictive law, in the data's kind of object."""
-        key, n = arguments.random_key(key), arguments.whole("n", n, least=1)
-        arguments.allocatable((4, n, self._draws.y.rows.shape[1]), "Lower n.")
+        key, n = checks.random_key(key), checks.whole("n", n, least=1)
+        checks.allocatable((4, n, self._draws.y.rows.shape[1]), "Lower n.")
         return self._draws.data.schema.write(self._draws.sample(key, n))
 
     def impute(self, x: Any, key: Array | None = None) -> Any:
         """A copy of `x` with each gap filled, given the row's other cells: by its mean, its
         geometric mean on a log scale, or its likeliest category. With a key, by a draw. A column
         that is left empty makes this a regression or a classification."""
-        key, rows = None if key is None else arguments.random_key(key), self._read(x)
+        key, rows = None if key is None else checks.random_key(key), self._read(x)
         return self._draws.data.schema.fill(rows, filling.filled(self._draws, rows.table, key))
 
     def save(self, path: File) -> None:
@@ -204,9 +202,9 @@ class Fit:
         self, key: Array, draws: int = 1000, *, mesh: Mesh | None = None, progress: bool = True
     ) -> "Fit":
         """A fit with these draws and as many more as asked, from where the chains stopped."""
-        draws = arguments.whole("draws", draws, least=1)
+        draws = checks.whole("draws", draws, least=1)
         return Fit(
-            self._draws.resume(arguments.random_key(key), draws, Watch.of(None, progress, mesh))
+            self._draws.resume(checks.random_key(key), draws, Watch.of(None, progress, mesh))
         )
 
     def _quantities(self) -> dict[str, np.ndarray]:

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...backend.bits import host_generator
+from ... import pickled
+from ...arguments.containers.table import Table
 from ...backend.buckets import rows_of
 from ...backend.compiling import compiled
 from ...inference.diagnostics import default_warmup, worst_r_hat
 from ...inference.rounds import Stopped, Watch
-from ...inputs.tables import Table
+from ...numerics.bits import host_generator
 from ..data import Data
 from ..families.abilities import Completion
 from ..families.base import Components, with_fields
@@ -23,7 +24,7 @@ from ..sampler.chains import Chains
 from ..sampler.extra_moves import helpful_moves
 from ..sampler.keeping import Kept
 from ..sampler.problem import Problem
-from ..sampler.run import Run
+from ..sampler.run import GibbsRun
 from ..sampler.sweep import Position
 from .draws import Completes, Draws, WithGaps, evenly, in_equal_parts, numbers_for_a_point
 from .partitions import distances
@@ -48,6 +49,7 @@ def _in_every_slot(
     return jax.vmap(one)(mixture[1])
 
 
+@pickled.named("gibbs_terms")
 def _terms(family: Components, mixture: Mixture, x: Any) -> Array:
     log_shares, parameters, shared = mixture
     learned = with_fields(family, shared)
@@ -243,7 +245,9 @@ class GibbsDraws(Draws):
     def labelled(self, most: int) -> tuple[Any, np.ndarray]:
         kept = self.kept
         if kept.labels is None:
-            kept = Run(self._running_on(), 0, kept.record.clusters.shape[1], 1.0).finish(Watch())
+            kept = GibbsRun(self._running_on(), 0, kept.record.clusters.shape[1], 1.0).finish(
+                Watch()
+            )
         shape = kept.labels.shape[:2]
         chains, places = np.unravel_index(evenly(shape[0] * shape[1], most), shape)
         mixtures = kept.record.log_shares, kept.record.parameters, kept.record.shared
@@ -267,6 +271,6 @@ class GibbsDraws(Draws):
             chains.extra_moves = helpful_moves(self.problem, old.watched)
         # Draws that stood in for those of a warm-up are dropped, and one is run.
         warmup = 0 if old.warm else default_warmup(draws)
-        new = Run(chains, warmup, draws, self.tolerance, old.stride).finish(watch)
+        new = GibbsRun(chains, warmup, draws, self.tolerance, old.stride).finish(watch)
         kept = _end_to_end(old, new) if old.warm else new
         return GibbsDraws.of(self.data, self.problem, chains, kept, self.tolerance)

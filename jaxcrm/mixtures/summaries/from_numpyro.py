@@ -11,18 +11,19 @@ from jax import Array
 from numpyro.distributions import MixtureSameFamily, MultivariateNormal
 from numpyro.infer import MCMC
 
-from ...backend.bits import host_generator
+from ... import pickled
+from ...arguments.checks import show
+from ...arguments.containers.table import Table
 from ...backend.compiling import compiled
 from ...backend.members import together
-from ...backend.points import choose, group_sums
 from ...backend.unstable import model_arguments
 from ...distributions.sites import is_latent, mixture_at
 from ...inference import Result
 from ...inference.standard import as_fitted
-from ...inputs.arguments import show
-from ...inputs.caller import warn
-from ...inputs.tables import Table
 from ...numerics import variates
+from ...numerics.bits import host_generator
+from ...numerics.points import choose, group_sums
+from ...reporting.caller import warn
 from ..families.features import Feature, by_column
 from ..families.gaps import places_of_gaps
 from .draws import AT_A_TIME, Completes, Draws, WithGaps, in_equal_parts
@@ -31,6 +32,7 @@ from .numpyro_cells import completes, log_prob_inside, require_separable
 from .traces import Traced, rows_at, truncation_in
 
 
+@pickled.named("numpyro_terms")
 def _terms(_: None, mixture: MixtureSameFamily, x: Any) -> Array:
     if isinstance(x, WithGaps):
         return completes(None, mixture, jax.random.key(0), x).log_prob

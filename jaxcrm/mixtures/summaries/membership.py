@@ -10,11 +10,11 @@ from jax import Array, lax
 from scipy.spatial import KDTree
 from scipy.special import log_softmax, softmax
 
+from ...arguments.containers.table import Table
 from ...backend.buckets import row_bucket
-from ...backend.compiling import compiled
-from ...backend.precision import matmul
-from ...inputs.tables import Table
-from .draws import Draws, Terms, effort_for_points, in_equal_parts, numbers_for_a_point
+from ...backend.compiling import compiled_loop
+from ...numerics.precision import matmul
+from .draws import Draws, Terms, has_no_gaps, in_equal_parts, numbers_for_a_point
 
 DRAWS = 100
 # A component stands for a cluster if it holds this share of its points, or this many. Smaller ones
@@ -39,7 +39,7 @@ def shares_of(slots: np.ndarray, partition: np.ndarray, level: int) -> np.ndarra
     return held / held.sum(1, keepdims=True)
 
 
-@functools.partial(compiled, static=(0,), effort=effort_for_points)
+@functools.partial(compiled_loop, static=(0,), unless=has_no_gaps)
 def _log_sums(terms: Terms, shared: Any, mixtures: Any, shares: Array, x: Any) -> Array:
     """Each cluster's part of the density, summed over the draws, by cluster and point."""
 

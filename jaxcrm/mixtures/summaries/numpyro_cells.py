@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import Independent, MixtureSameFamily, MultivariateNormal
 
-from ...backend.matrices import lower_inverse
-from ...backend.precision import tiny
+from ...numerics.matrices import lower_inverse
+from ...numerics.precision import tiny
 from ...numerics.special import HALF_LOG_TWO_PI
 from ..families.abilities import Completion
 from ..families.gaps import Normals

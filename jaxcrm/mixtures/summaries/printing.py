@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from ...arguments.containers.cells import TIME
 from ...inference.diagnostics import disagreement, table_of
 from ...inference.rounds import REASONS
-from ...inputs.cells import TIME
-from ...inputs.columns import CATEGORY, Column
-from ...inputs.writing import some
+from ...reporting.text import some
+from ...tables.columns import CATEGORY, Column
 from .draws import Draws
 
 
@@ -47,7 +47,7 @@ def summary(draws: Draws, quantities: dict[str, np.ndarray]) -> str:
         lines.append(f"Learned {name}: {some([f'{x:.4g}' for x in np.median(x, (0, 1)).ravel()])}")
     if rates := draws.acceptance():
         lines.append("Accepted: " + ", ".join(f"{x:.1%} of {name}" for name, x in rates.items()))
-    lines += ["", *table_of(quantities)]
+    lines += ["", table_of(quantities)]
     if problem := draws.doubt() or disagreement(quantities):
         lines += ["", f"Warning: {problem}"]
     return "\n".join(lines)

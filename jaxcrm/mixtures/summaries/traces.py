@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from numpyro import handlers
 
+from ...arguments.checks import allocatable
+from ...arguments.containers.table import Table, read_points
 from ...distributions import DirichletProcess, TruncatedNCRM
 from ...distributions.reparam import truncation_behind
-from ...distributions.sites import Site, is_latent, unwrapped
-from ...inputs.arguments import allocatable
-from ...inputs.caller import warn
-from ...inputs.tables import Table, read_points
+from ...distributions.sites import TraceSite, is_latent, unwrapped
+from ...reporting.caller import warn
 from ...representations.compensated import Compensated
 
 
@@ -29,7 +29,7 @@ class Traced(NamedTuple):
         """The trace at these values, or with `unset` at the first of these draws. That list
         collects the parameters that nothing else has set."""
 
-        def substitute(site: Site) -> Any:
+        def substitute(site: TraceSite) -> Any:
             if site["type"] == "plate":
                 return jnp.arange(site["args"][0])
             if unset is not None and site["type"] == "param" and site["value"] is None:
@@ -47,7 +47,7 @@ class Traced(NamedTuple):
             return handlers.trace(fixed).get_trace(*self.args, **self.kwargs)
 
 
-def rows_at(site: Site) -> Table:
+def rows_at(site: TraceSite) -> Table:
     """The observed rows, each as many times as its mask and its scale say."""
     (law, factors), name, value = unwrapped(site), site["name"], site["value"]
     if not factors:
@@ -67,7 +67,7 @@ def rows_at(site: Site) -> Table:
     return read_points(name, np.repeat(value.reshape(-1, *law.event_shape), repeats, axis=0))
 
 
-def truncation_in(sites: Mapping[str, Site], slots: int) -> str | None:
+def truncation_in(sites: Mapping[str, TraceSite], slots: int) -> str | None:
     """Whether the mixture's weights come from a "plain" cut or a "compensated" one, if either."""
     for site in sites.values():
         law = unwrapped(site)[0]

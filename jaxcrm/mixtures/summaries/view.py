@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ...inputs.columns import CATEGORY
+from ...tables.columns import CATEGORY
 from . import filling, membership
 from .fit import Fit
 

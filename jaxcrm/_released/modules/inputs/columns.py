@@ -1,0 +1,3 @@
+"""Named by the pickles of versions 0.3 and 0.4."""
+
+from jaxcrm.tables.columns import Column

@@ -1,0 +1,1 @@
+"""Arguments that arrive as an array, a data frame or a mapping, such as counts by label."""

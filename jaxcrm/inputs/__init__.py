@@ -1,1 +1,0 @@
-"""Arguments, checks and tables: users' objects in, arrays and names out."""

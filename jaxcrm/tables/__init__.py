@@ -1,0 +1,1 @@
+"""Users' tables on their way into a fit, and its answers on their way back."""
