@@ -21,7 +21,7 @@ T = TypeVar("T")
 Draw = Callable[[Array, int], T]
 
 # Working arrays of this many elements stay in cache, and their memory is reused between blocks.
-BLOCK = 2**17
+BLOCK = 2**19
 
 
 @jax.custom_jvp

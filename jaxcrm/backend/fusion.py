@@ -1,7 +1,6 @@
 """Control over which operations XLA fuses into one loop."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -41,21 +40,6 @@ def staged(function: Callable[..., T], *arguments: Any, least: int = STAGED_FROM
     if all(leaf.size < least for leaf in jax.tree.leaves(jax.eval_shape(function, *arguments))):
         return function(*arguments)
     return behind_a_boundary(function, *arguments)
-
-
-def elementwise(formula: Callable[..., T]) -> Callable[..., T]:
-    """Declare a formula that applies to each entry of its arrays. It is computed in one pass."""
-
-    @functools.wraps(formula)
-    def in_one_row(*arguments: Any) -> T:
-        # A CPU vectorizes the last axis alone, and does what is left of each row one by one.
-        shape, *others = {jnp.shape(x) for x in arguments}
-        if others or len(shape) < 2 or math.prod(shape) < STAGED_FROM:
-            return staged(formula, *arguments)
-        results = staged(formula, *(x.ravel() for x in arguments))
-        return jax.tree.map(lambda x: x.reshape(shape), results)
-
-    return in_one_row
 
 
 def stored(tree: T) -> T:

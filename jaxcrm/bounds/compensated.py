@@ -260,7 +260,8 @@ def compensated_draws(question: Question, tuned: bool, levels: Levels) -> Steere
 
     Unless the level is whole, it is a mean over the two nearest numbers of atoms.
     """
-    cuts, terms, (whole, slots) = Cuts(question), Terms.of(question), levels
+    cuts, terms = Cuts(question), Terms.of(question)
+    whole, slots = levels.whole, levels.slots
     checks: list[Array] = []
     if tuned:
         cuts.tabulate(checks)

@@ -1,19 +1,26 @@
 """The exact bounds of the paper's theorems, by quadrature."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from ..backend.compiling import compiled_by_size
 from ..likelihoods import Likelihood
+from .meanings import Meaning
 from .question import Question, Subject, ask
 from .solving import solve_log_bound
 
 
-@compiled_by_size
+@functools.partial(compiled_by_size, static=(0,))
+def _error(meaning: Meaning, log_bound: Array, n: Array) -> Array:
+    return meaning.error(log_bound, n)
+
+
 def total_variation(question: Question, log_bound: Array) -> Array:
     """The theorems' bound on the total-variation error, from log B."""
-    return question.meaning.error(log_bound, question.n)
+    return _error(question.meaning, log_bound, question.n)
 
 
 def log_bound(

@@ -18,7 +18,6 @@ from ..numerics import sweeps
 from ..numerics.autodiff import forward_differentiated, jacobians_of
 from ..numerics.precision import dtype, nan_unless
 from ..numerics.quadrature import Quick, integrate
-from ..representations.base import Shrinking
 from .compensated import log_majorant
 from .hyperprior import Hyperprior
 from .integrals import log_dropped_share, log_missed_traits
@@ -59,7 +58,7 @@ def _all_traits(rule: Quick, question: Question) -> Array:
     def mend(question: Question, value: Array) -> Array:
         return control.cond(jnp.isnan(value), adaptively, lambda _: value, question)
 
-    nodes = rule.nodes ** (2 if isinstance(question.subject, Shrinking) else 1)
+    nodes = rule.nodes ** question.subject._nested_integrals(normalized=False)
     quick = over_batch(quickly, question, numbers=nodes)
     return control.cond(
         jnp.any(jnp.isnan(quick)),
@@ -88,10 +87,7 @@ def _log_bounds(rule: Quick, question: Question) -> Array:
 
 def _evaluations(_: object, question: Question) -> int:
     """About how many times one bound evaluates its innermost integrand."""
-    if question.meaning is DISTANCE:
-        return NODES**3
-    double = question.normalized or isinstance(question.subject, Shrinking)
-    return NODES**2 if double else NODES
+    return NODES ** question.subject._nested_integrals(question.normalized)
 
 
 _of_a_batch = compiled_batch(_log_bounds, static=(0,))

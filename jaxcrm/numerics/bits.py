@@ -1,6 +1,7 @@
 """JAX's random bits, computed faster."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -63,21 +64,31 @@ def _fractions(bits: Array) -> Array:
     return lax.bitcast_convert_type((bits >> pick(12, 9)) | one, dtype()) - (1 - eps() / 2)
 
 
-def uniform(key: Array, shape: tuple[int, ...]) -> Array:
-    """Uniform on the open interval (0, 1)."""
+def _same(x: Array) -> Array:
+    return x
+
+
+def uniform(key: Array, shape: tuple[int, ...], then: Callable[[Array], Array] = _same) -> Array:
+    """Uniform on the open interval (0, 1). `then` is applied to each number in the same pass."""
     size = math.prod(shape)
 
     def at_once(key: Array) -> Array:
-        width = pick(64, 32)
-        return staged(lambda key: _fractions(random_bits(key, (size,), width)), key, least=_least())
+        def draw(key: Array) -> Array:
+            return _fractions(random_bits(key, (size,), pick(64, 32)))
+
+        uniforms = staged(draw, key, least=_least())
+        return uniforms if then is _same else staged(then, uniforms)
 
     def pairs(key: Array) -> Array:
         high, low = _threefry(key, size)
         return jnp.where(jnp.arange(2) == 0, high[:, None], low[:, None])
 
     def from_pairs(key: Array) -> Array:  # a loop that stores 64 bits fills half of each vector
+        def joined(words: Array) -> Array:
+            return _fractions(_joined(words[:, 0], words[:, 1]))
+
         words = staged(pairs, key)
-        return _fractions(_joined(words[:, 0], words[:, 1]))
+        return joined(words) if then is _same else staged(lambda x: then(joined(x)), words)
 
     if pick(size >= STAGED_FROM, False) and _is_unrolled(key, size):
         return by_platform(from_pairs, at_once, key).reshape(shape)

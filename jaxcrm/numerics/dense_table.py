@@ -5,6 +5,7 @@ either side of an inverse.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,14 +15,14 @@ import numpy as np
 from jax import Array
 
 from ..backend import control
+from ..backend.blocks import draw_rows
 from ..backend.compiling import broadcasting
-from ..backend.fusion import elementwise
 from ..backend.members import in_chunks
 from ..backend.platforms import by_platform
 from ..backend.unstable import unvmap_any
-from . import octaves
+from . import octaves, variates
 from .autodiff import partial_jvp
-from .elementary import log
+from .elementary import elementwise, log
 from .interpolation import evaluate
 from .inversion import Curve, panels_for
 from .precision import eps, matmul, pick, real
@@ -34,6 +35,8 @@ OCTAVES = 40
 NODES, TOLERANCE = 7, 2e-12
 # Derivatives come from the function itself, for this many numbers at a time.
 AT_A_TIME = 2**19
+# From this many numbers on, the table repays its making.
+PAYS_FROM = 2**17
 
 
 class Inverse(NamedTuple):
@@ -41,11 +44,6 @@ class Inverse(NamedTuple):
 
     at: Callable[[Any, Array], Array]
     curve: Callable[[Any], Curve]
-
-
-def pays_for(count: int) -> bool:
-    """In float32 a second table would double the rounding of the first."""
-    return pick(count >= 2**17, False)
 
 
 def _by_cells(inverse: Inverse, params: Any, x: Array) -> Array:
@@ -86,7 +84,7 @@ def _by_cells(inverse: Inverse, params: Any, x: Array) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @broadcasting()
-def at_many(inverse: Inverse, params: Any, x: Array) -> Array:
+def _at_many(inverse: Inverse, params: Any, x: Array) -> Array:
     """`inverse.at(params, x)`, for positive x that rise along their last axis.
 
     The cells are filled from the usual panels, which serve if the cells cannot meet TOLERANCE.
@@ -94,7 +92,7 @@ def at_many(inverse: Inverse, params: Any, x: Array) -> Array:
     return by_platform(functools.partial(_by_cells, inverse), inverse.at, params, x)
 
 
-@functools.partial(at_many.defjvp, symbolic_zeros=True)
+@functools.partial(_at_many.defjvp, symbolic_zeros=True)
 @broadcasting()
 def _(inverse: Inverse, primals: Any, tangents: Any) -> tuple[Array, Array]:
     def in_turns(params: Any, x: Array) -> Array:
@@ -102,3 +100,17 @@ def _(inverse: Inverse, primals: Any, tangents: Any) -> tuple[Array, Array]:
         return in_chunks(bound, x.ravel(), x.size, AT_A_TIME).reshape(x.shape)
 
     return partial_jvp(functools.partial(by_platform, in_turns, inverse.at), primals, tangents)
+
+
+def draw_ranked(
+    key: Array, inverse: Inverse, params: Any, count: int, shape: variates.Shape
+) -> Array:
+    """`inverse.at` the first `count` arrivals of a unit Poisson process, for each of `shape`."""
+
+    def arrivals(key: Array, rows: int) -> Array:
+        return variates.arrivals(jax.random.split(key)[0], (rows, count))
+
+    # In float32 a second table would double the rounding of the first.
+    if pick(count * math.prod(shape) >= PAYS_FROM, False):
+        return _at_many(inverse, params, draw_rows(arrivals, key, shape, count))
+    return draw_rows(lambda *given: inverse.at(params, arrivals(*given)), key, shape, count)

@@ -4,8 +4,10 @@ XLA calls the scalar C library for some of these, and then runs the whole fused 
 a time, three times slower. These use integer operations and two polynomials, and are within 3 ulp.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +17,29 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..backend.compiling import broadcasting
+from ..backend.fusion import STAGED_FROM, staged
 from ..backend.platforms import by_platform, repeated
 from .precision import pick, real, tiny
 
+T = TypeVar("T")
+
 # Smaller arrays, and accelerators, keep XLA's own functions, which compile far faster.
 VECTOR_FROM = 100
+
+
+def elementwise(formula: Callable[..., T]) -> Callable[..., T]:
+    """Declare a formula that applies to each entry of its arrays. It is computed in one pass."""
+
+    @functools.wraps(formula)
+    def in_one_row(*arguments: Any) -> T:
+        # A CPU vectorizes the last axis alone, and does what is left of each row one by one.
+        shape, *others = {jnp.shape(x) for x in arguments}
+        if others or len(shape) < 2 or math.prod(shape) < STAGED_FROM:
+            return staged(formula, *arguments)
+        results = staged(formula, *(x.ravel() for x in arguments))
+        return jax.tree.map(lambda x: x.reshape(shape), results)
+
+    return in_one_row
 
 
 def horner(coefficients: Sequence[ArrayLike] | Array, x: Array) -> Array:
@@ -68,13 +88,17 @@ def _define(
     scalar: Callable[[Array], Array],
     vector: Callable[[Array], Array],
     slope: Callable[[Array], Array],
+    slow_in_float32: bool = True,
 ) -> Callable[[ArrayLike], Array]:
+    """One function from XLA's form of it, a form that vectorizes, and its derivative."""
+
     @jax.custom_jvp
     @broadcasting()
     @jax.jit
     def function(x: Array) -> Array:
         small = x.size < (8 if repeated.value else VECTOR_FROM)
-        return scalar(x) if small else by_platform(vector, scalar, x)
+        plain = small or not pick(True, slow_in_float32)
+        return scalar(x) if plain else by_platform(vector, scalar, x)
 
     @function.defjvp
     @broadcasting()
@@ -93,9 +117,9 @@ def _small_side(x: Array) -> Array:
     return jnp.exp(jnp.where(x > 0, -x, x))
 
 
-log = _define(jnp.log, log_near, jnp.reciprocal)
+log = _define(jnp.log, log_near, jnp.reciprocal, slow_in_float32=False)
 log1p = _define(jnp.log1p, lambda x: log_near(1 + x, x), lambda x: 1 / (1 + x))
-expm1 = _define(jnp.expm1, _expm1, jnp.exp)
+expm1 = _define(jnp.expm1, _expm1, jnp.exp, slow_in_float32=False)
 # log(1 + exp(-|x|)). XLA compiles and computes it once for all the functions of one x that use it.
 bend = _define(
     lambda x: jnp.log1p(_small_side(x)),

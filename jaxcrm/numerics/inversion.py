@@ -16,11 +16,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..backend.compiling import broadcasting
-from ..backend.fusion import elementwise
 from . import interpolation
 from .autodiff import partial_jvp
 from .cumulative import DEPTH, Function, Tails
-from .elementary import softplus
+from .elementary import elementwise, softplus
 from .precision import eps, pick, real, tiny
 from .roots import WithSlope, newton
 from .rules import chebyshev_rule

@@ -13,7 +13,6 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from ..backend.fusion import elementwise
 from .elementary import bend, horner, log, log1mexp, log1p, softplus
 from .precision import pick, real, tiny
 
@@ -131,7 +130,7 @@ def inverse_log_box_cox(y: Array, power: Array) -> Array:
     """The x at which `log_box_cox(x, power)` is y."""
     small = y < linear_below()
     value = safe_exp(jnp.where(small, 0.0, y))
-    return jnp.where(small, y, log_expm1(elementwise(jnp.multiply)(value, log1prel(power * value))))
+    return jnp.where(small, y, log_expm1(value * log1prel(power * value)))
 
 
 def _stirling_series(a: Array) -> Array:

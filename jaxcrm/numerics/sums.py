@@ -18,7 +18,7 @@ from .precision import matmul
 
 # Sums within blocks of this length are one small matrix product, which on a CPU is faster than
 # XLA's own cumulative sum, and whose rounding grows with the logarithm of the length.
-BLOCK = 10
+BLOCK = 20
 # In a loop, one product over this many numbers costs less than launching several.
 ONE_PRODUCT = 128
 

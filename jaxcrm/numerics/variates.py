@@ -10,11 +10,10 @@ import scipy.special
 from jax import Array, lax
 
 from ..backend.control import alike
-from ..backend.fusion import elementwise
 from . import interpolation
 from .bits import as_threefry, index, normal_from, split, uniform
 from .cumulative import OFFSETS
-from .elementary import log, log1p
+from .elementary import elementwise, log, log1p
 from .incomplete_gamma import log_poisson
 from .inversion import Curve, invert, odds_curve
 from .precision import dtype, eps, pick, real
@@ -29,11 +28,11 @@ __all__ = ["index", "normal_from", "split", "uniform"]  # these come straight fr
 
 
 def exponential(key: Array, shape: Shape) -> Array:
-    return elementwise(lambda u: -log(u))(uniform(key, shape))
+    return uniform(key, shape, lambda u: -log(u))
 
 
 def logistic(key: Array, shape: Shape) -> Array:
-    return elementwise(lambda u: log(u / (1 - u)))(uniform(key, shape))
+    return uniform(key, shape, lambda u: log(u / (1 - u)))
 
 
 def arrivals(key: Array, shape: Shape) -> Array:

@@ -21,7 +21,7 @@ from ..likelihoods import Bernoulli, Likelihood, Poisson
 from ..numerics import cumulative
 from ..numerics.cumulative import Function
 from ..numerics.interpolation import tabulate
-from ..numerics.inversion import Curve, invert, tail_curve
+from ..numerics.inversion import Curve, Prepare, invert, tail_curve
 from ..numerics.precision import nan_unless, real
 from ..numerics.special import log_hit, safe_exp
 from . import coordinate
@@ -105,6 +105,10 @@ class Process(Checked):
     def _invert(self, log_u: Array) -> Array:
         """The x whose tail is u."""
         return invert(type(self)._curve, self, log_u)
+
+    def _prepared_inverse(self, prepare: Prepare) -> Function:
+        """`_invert`, for many calls."""
+        return prepare(self._invert, self._curve)
 
     def _tilted_curve(self, log_t: Array) -> Curve:
         """The tail of exp(-t θ) ν."""

@@ -4,9 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..arguments.conditions import require
-from ..backend.fusion import elementwise
 from ..likelihoods import Bernoulli, Likelihood, NegativeBinomial
-from ..numerics.elementary import log1mexp
+from ..numerics.elementary import elementwise, log1mexp
 from ..numerics.precision import real, tiny
 from ..numerics.special import log1prel, safe_exp
 from .base import Process, no_discount

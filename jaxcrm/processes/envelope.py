@@ -11,6 +11,7 @@ from jax import Array
 from ..backend import control
 from ..numerics.cumulative import Function
 from ..numerics.elementary import softplus
+from ..numerics.inversion import Prepare
 from ..numerics.special import inverse_log_box_cox, log_box_cox
 from .base import Process
 
@@ -62,7 +63,15 @@ class Envelope(Process):
     def _invert(self, log_u: Array) -> Array:
         if not isinstance(self.pure, bool):
             return self._by_shape(lambda shaped: shaped._invert(log_u))
-        y, d = log_u - self.log_height, self._pure_discount()
-        if self.pure:
-            return self.bend - (y + jnp.log(d)) / d
-        return self.bend - inverse_log_box_cox(y, self.discount)
+        return self._pure_inverse(log_u) if self.pure else self._bent_inverse(log_u)
+
+    def _pure_inverse(self, log_u: Array) -> Array:
+        d = self._pure_discount()
+        return self.bend - (log_u - self.log_height + jnp.log(d)) / d
+
+    def _bent_inverse(self, log_u: Array) -> Array:
+        return self.bend - inverse_log_box_cox(log_u - self.log_height, self.discount)
+
+    def _prepared_inverse(self, prepare: Prepare) -> Function:
+        """Closed forms need no preparing. Both are computed, so that a loop has no branch."""
+        return lambda x: jnp.where(self.pure, self._pure_inverse(x), self._bent_inverse(x))

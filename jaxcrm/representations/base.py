@@ -119,6 +119,10 @@ class Representation(Checked):
         dropped, probes = self._dropped(level), laplace_probes(self._shrunken_process(level), True)
         return lambda log_t: dropped.integrate(probes(log_t))
 
+    def _nested_integrals(self, normalized: bool) -> int:
+        """How many integrals lie within each other in its bound, which sets the work of one."""
+        return 2 if normalized else 1
+
     def _why_not(self, likelihood: Likelihood) -> str | None:
         """Why it has no bound for this likelihood, if it has none."""
         return mismatch(likelihood, self._upper)
@@ -152,6 +156,9 @@ class Shrinking(Representation):
 
     def _shrunken_process(self, level: Array) -> Process:
         return self.process
+
+    def _nested_integrals(self, normalized: bool) -> int:
+        return 2
 
 
 class NotApplicable(ValueError):

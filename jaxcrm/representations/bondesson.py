@@ -10,7 +10,6 @@ from jax import Array
 
 from ..arguments.checks import instance
 from ..arguments.conditions import Condition
-from ..backend.fusion import elementwise
 from ..likelihoods import Likelihood
 from ..numerics import variates
 from ..numerics.delay import Delay
@@ -79,7 +78,7 @@ class Bondesson(Series, BondessonForm):
 
     def _weights_at(self, arrivals: Array, exponentials: Array) -> Array:
         decay = Decay.of(self._series_process())
-        return elementwise(decay.log_mark)(exponentials) - arrivals / decay.limit()
+        return decay.log_mark(exponentials) - arrivals / decay.limit()
 
     def _mark(self, key: Array, arrivals: Array) -> Marked:
         return Marked(self._weights_at(arrivals, variates.exponential(key, arrivals.shape)))

@@ -140,6 +140,9 @@ class Compensated(Exchangeable):
         process = self._ranked_process()
         return _compensated_at(process, process._coordinate(log_masses), log_height)
 
+    def _nested_integrals(self, normalized: bool) -> int:
+        return 3  # over the smallest atom, the lift and the other atoms
+
     def _why_not(self, likelihood: Likelihood) -> str | None:
         if likeness(likelihood, self._upper) is None:
             return (

@@ -7,7 +7,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..arguments.conditions import Condition, positive, positive_numbers
-from ..backend.fusion import elementwise
 from ..numerics import variates
 from ..numerics.delay import Delay
 from ..numerics.variates import Shape
@@ -56,7 +55,7 @@ class DecoupledBondesson(ShrinkingRounds, BondessonForm):
         return Delay.gamma(count, self._free_parameter())
 
     def _log_marks(self, key: Array, shape: Shape) -> Array:
-        return elementwise(Decay.of(self.process).log_mark)(variates.exponential(key, shape))
+        return Decay.of(self.process).log_mark(variates.exponential(key, shape))
 
     def _mark_site(self, capacity: int) -> Site:
         return log_exponential_site("marks", capacity)

@@ -1,6 +1,5 @@
 """The inverse-Lévy series."""
 
-import math
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
@@ -8,10 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..arguments.conditions import Condition, require
-from ..backend.blocks import draw_rows
-from ..backend.fusion import elementwise
-from ..numerics import dense_table, variates
+from ..numerics import variates
 from ..numerics.delay import Delay
+from ..numerics.dense_table import Inverse, draw_ranked
 from ..numerics.elementary import log
 from ..numerics.inversion import Prepare
 from ..numerics.quadrature import Axis, Integral
@@ -24,7 +22,7 @@ from .dropped import LOG_START, Mixture, Slice, laplace_probes
 from .series import Series, Walk, arrivals_of, ranked_slice
 from .sites import Latents, Site
 
-_COORDINATES = dense_table.Inverse(
+_TAIL = Inverse(
     lambda process, arrivals: process._invert(log(arrivals)), lambda process: process._curve()
 )
 
@@ -67,14 +65,9 @@ class InverseLevy(Series):
         return Marked(self._weights_at(log(arrivals)))
 
     def _draw_weights(self, key: Array, level: int, shape: variates.Shape) -> Array:
-        if self._of_shares or not dense_table.pays_for(level * math.prod(shape)):
+        if self._of_shares:
             return super()._draw_weights(key, level, shape)
-        arrivals = draw_rows(
-            lambda key, rows: variates.arrivals(key, (rows, level)), key, shape, level
-        )
-        # Near an upper limit a log-weight bends too sharply for the table, unlike its coordinate.
-        x = dense_table.at_many(_COORDINATES, self.process, arrivals)
-        return elementwise(self.process._log_weight)(x)
+        return self.process._log_weight(draw_ranked(key, _TAIL, self.process, level, shape))
 
     def _arrival_sites(self, level: int) -> list[Site]:
         return super()._sites(level, 0)
@@ -100,7 +93,7 @@ class InverseLevy(Series):
 
     def _walk(self, prepare: Prepare) -> Walk:
         process = self.process
-        invert = prepare(process._invert, process._curve)
+        invert = process._prepared_inverse(prepare)
         return Walk(
             lambda _, arrivals: Marked(process._log_weight(invert(log(arrivals)))),
             lambda log_arrival: Slice(process, cut=invert(log_arrival)),

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..arguments.conditions import Condition
-from ..backend.fusion import elementwise
 from ..numerics import variates
 from ..numerics.delay import Delay
 from ..numerics.inversion import Prepare
@@ -55,7 +54,7 @@ class PowerLaw(ShrinkingRounds):
         return logistic_site("marks", capacity)
 
     def _log_marks_from(self, latent: Array) -> Array:
-        return elementwise(self.process._log_weight)(mark_at(self.process, None, latent))
+        return self.process._log_weight(mark_at(self.process, None, latent))
 
     def _shrunken_process(self, level: Array) -> Process:
         return Sticks.of(self.process).rest(level)

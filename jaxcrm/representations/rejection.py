@@ -8,9 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..arguments.conditions import Condition
-from ..backend.fusion import elementwise
 from ..numerics.cumulative import Function, Tails, with_knee
-from ..numerics.elementary import expm1, log
+from ..numerics.elementary import elementwise, expm1, log
 from ..numerics.incomplete_gamma import log_gamma_cdf, log_gamma_survival
 from ..numerics.inversion import Prepare
 from ..numerics.precision import eps, pick, real, tiny
@@ -126,7 +125,7 @@ class Rejection(Series):
 
     def _walk(self, prepare: Prepare) -> Walk:
         process, proposal, log_rank = self.process, self._proposal(), self._log_rank()
-        invert, own = (prepare(each._invert, each._curve) for each in (proposal, process))
+        invert, own = (each._prepared_inverse(prepare) for each in (proposal, process))
 
         def lead(log_count: Array) -> tuple[Array, Array]:
             x = own(log_count)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..arguments.conditions import Condition
-from ..backend.fusion import elementwise
 from ..likelihoods import Categorical, Likelihood, as_likelihood, mismatch
 from ..numerics import cumulative, variates
 from ..numerics.cumulative import Function
@@ -74,9 +73,9 @@ class SizeBiased(Superposition):
         # The weight comes first. Its round is then the first use, a geometric cut off at K.
         weight_key, round_key = jax.random.split(key)
         x = self._quantile(level, variates.logistic(weight_key, shape))
-        log_hazard = elementwise(self._log_hazard)(jax.lax.stop_gradient(x))
-        hazard = elementwise(jnp.exp)(jnp.clip(log_hazard, -60.0, 40.0))
-        reach = elementwise(expm1)(-level * hazard) * variates.uniform(round_key, shape)
+        log_hazard = self._log_hazard(jax.lax.stop_gradient(x))
+        hazard = jnp.exp(jnp.clip(log_hazard, -60.0, 40.0))
+        reach = expm1(-level * hazard) * variates.uniform(round_key, shape)
         rounds = jnp.minimum(jnp.floor(-log1p(reach) / hazard) + 1, level).astype(jnp.int32)
         return self.process._log_weight(x), rounds
 

@@ -10,7 +10,6 @@ from numpyro.distributions import Distribution
 
 from ..arguments.checks import scalar_distribution
 from ..arguments.conditions import Condition
-from ..backend.fusion import elementwise
 from ..numerics import cumulative, variates
 from ..numerics.autodiff import slope_alone
 from ..numerics.cumulative import Function, Tails
@@ -88,11 +87,11 @@ class Thinning(Series):
             """Marks, and log w at each."""
             mark_key, range_key = jax.random.split(key)
             x = quantile(variates.logistic(mark_key, shape))
-            marks = Marked(elementwise(self.process._log_weight)(x))
+            marks = Marked(self.process._log_weight(x))
             if self.proposal is not None and self._upper < math.inf:  # some lie above the support
                 log_inside = cumulative.log_total(law.log_density, law.edges)
                 marks = accept(range_key, marks.log_weights, log_inside)
-            return marks, elementwise(law.log_ratio)(x)
+            return marks, law.log_ratio(x)
 
         def mark(key: Array, arrivals: Array) -> Marked:
             marks, log_ratio = propose(key, arrivals.shape)
@@ -189,6 +188,9 @@ class Thinning(Series):
             return result.times(self._if_one_valley(real(0.0)))
 
         return share
+
+    def _nested_integrals(self, normalized: bool) -> int:
+        return 3 if normalized else 1
 
     def _atoms(self, level: Array) -> Array:
         log_ratio = self._law().log_ratio
