@@ -6,18 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from . import factors
+from . import Atoms, Likelihood, expected_cost, factors, truncation_error
 from .arguments.checks import instance, scalar
-from .bounds.costs import expected_cost
-from .bounds.exact import truncation_error
-from .likelihoods import Likelihood
+from .for_fits import Representation, Truncatable, as_representation, first_success
 from .mixtures import Fit
 from .mixtures.families.gaps import from_neighbours
 from .mixtures.summaries.view import view_of
-from .planning.search import first_success
-from .representations.base import Representation
-from .representations.resolve import Truncatable, as_representation
-from .sampling import Atoms
 from .species import Survey
 from .tables.columns import REAL
 

@@ -18,7 +18,8 @@ def pytest_addoption(parser):
 
 
 def compile_as_the_library_does():
-    """Give the tests' own `jit` calls the options of eager calls, unless XLA_FLAGS is set."""
+    """Give the tests' own `jit` calls the options of eager calls, unless XLA_FLAGS is set. That
+    saves the long runs a third of their time."""
     if "XLA_FLAGS" not in os.environ:
         # XLA reads its flags once, so another process asks which ones this version knows.
         ask = "from jaxcrm.backend.effort import *; print(json.dumps(options_for(USUAL) or {}))"
@@ -27,7 +28,8 @@ def compile_as_the_library_does():
 
 
 def pytest_configure(config):
-    compile_as_the_library_does()
+    if config.getoption("--slow") or config.getoption("--exhaustive"):
+        compile_as_the_library_does()
     gc.set_threshold(100_000)  # tracing makes many objects that last
     jax.config.update("jax_traceback_in_locations_limit", 0)  # lowering notes no source lines
     # Compiling is most of the run time, and many files compile the same functions.
@@ -51,8 +53,10 @@ def pytest_collection_finish():
 
 @pytest.fixture(autouse=True)
 def bits(request):
-    """Tests run in float64 unless they are parametrized over `bits`."""
-    value = getattr(request, "param", 64)
+    """A quick test runs in float32, as users do, and a long one in float64, unless it is marked
+    `float64` or parametrized over `bits`."""
+    marks = {mark.name for mark in request.node.iter_markers()}
+    value = getattr(request, "param", 64 if marks & {"float64", "slow", "exhaustive"} else 32)
     jax.config.update("jax_enable_x64", value == 64)
     return value
 

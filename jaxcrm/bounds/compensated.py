@@ -36,7 +36,7 @@ from ..numerics.steered import Steered
 from ..processes.gamma import unit_gamma
 from ..representations.compensated import Sizes, likeness
 from ..representations.dropped import KNEE_WIDTH, LOG_START
-from .kept import Levels
+from .kept import Extent
 from .question import Question
 
 # A kept atom is rounded up to the edge of its cell, in nats above ε. That adds about 3% to c².
@@ -255,7 +255,7 @@ def log_majorant(question: Question) -> Array:
     return jnp.where(question.n == 0, -jnp.inf, jnp.where(question.level < 1, 0.0, value))
 
 
-def compensated_draws(question: Question, tuned: bool, levels: Levels) -> Steered:
+def compensated_draws(question: Question, tuned: bool, levels: Extent) -> Steered:
     """Each draw simulates the kept atoms, and gives the bound given them.
 
     Unless the level is whole, it is a mean over the two nearest numbers of atoms.

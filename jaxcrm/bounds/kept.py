@@ -1,5 +1,6 @@
 """The total weight of the atoms that a truncation keeps, for many draws at once."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..arguments import checks
+from ..arguments.batching import batch_shape
 from ..backend.buckets import level_bucket
 from ..backend.members import total_of_chunks, wants_fixed_steps
 from ..numerics import variates
@@ -30,33 +32,42 @@ MOST_ATOMS = 1_000_000
 MOST_SLOTS, ATOMS_OF_A_DRAW = 512, 16
 
 
-class Levels(NamedTuple):
-    """What is known of the level before compiling: whether it is whole; a bound on it; and one on
-    a Poisson number of atoms. A bound of 0 is not known, or not needed."""
+class Extent(NamedTuple):
+    """What is known of a question before compiling. A bound of 0 is not known, or not needed.
 
+    Attributes:
+        members: The size of its batch.
+        whole: Whether every level is a whole number.
+        slots: A bound on the level.
+        capacity: A bound on a Poisson number of atoms.
+    """
+
+    members: int
     whole: bool
     slots: int = 0
     capacity: int = 0
 
     @staticmethod
-    def of(question: Question) -> "Levels":
+    def of(question: Question) -> "Extent":
+        members = math.prod(batch_shape(question))
         if question.meaning is TRAITS:  # it simulates no atoms
-            return Levels(True)
+            return Extent(members, True)
         level = question.level
         whole = not checks.is_traced(level) and bool(np.all(level == np.round(level)))
         if checks.is_traced(level):  # outside `jit`, a gradient leaves the value known
             level = lax.stop_gradient(level)
         if question.meaning is DISTANCE:  # nearby levels share one compiled program
             checks.concrete("level", level, "the kept atoms of Compensated are all simulated")
-            return Levels(whole, level_bucket(np.max(level, initial=0) + (not whole)))
+            return Extent(members, whole, level_bucket(np.max(level, initial=0) + (not whole)))
         if checks.is_traced(level) or not wants_fixed_steps():
-            return Levels(whole)
+            return Extent(members, whole)
         highest = np.max(level, initial=0)
         bounds = level_bucket(highest + 2 * (not whole)), _capacity(question.subject, highest)
-        return Levels(whole, *(x if x <= MOST_SLOTS else 0 for x in bounds))
+        return Extent(members, whole, *(x if x <= MOST_SLOTS else 0 for x in bounds))
 
     def cost_of_a_draw(self) -> int:
-        return max(max(self.slots, self.capacity) // ATOMS_OF_A_DRAW, 1)
+        """The memory of one draw for every member, as a number of simple draws."""
+        return self.members * max(max(self.slots, self.capacity) // ATOMS_OF_A_DRAW, 1)
 
 
 def _capacity(subject: Any, level: float) -> int:

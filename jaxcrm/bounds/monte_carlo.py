@@ -1,7 +1,6 @@
 """Monte Carlo estimates of the bounds, in constant memory, on one device or many."""
 
 import functools
-import math
 from typing import NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from ..arguments import checks
-from ..arguments.batching import batch_shape, over_batch
+from ..arguments.batching import over_batch
 from ..arguments.conditions import is_valid
 from ..backend.compiling import (
     compiled,
@@ -28,7 +27,7 @@ from ..numerics.unconstrained import Unconstrained
 from ..representations.superposition import Superposition
 from .compensated import compensated_draws
 from .hyperprior import Hyperprior
-from .kept import Levels
+from .kept import Extent
 from .meanings import DISTANCE, SHARE, TRAITS
 from .normalized_draws import race_of, share_draws
 from .plain_draws import bound_draws, miss_draws
@@ -49,7 +48,7 @@ class _Job(NamedTuple):
     """Whether it is the chance of a miss that is estimated, and what is known of the level."""
 
     miss: bool
-    levels: Levels
+    levels: Extent
 
 
 def _source(question: Question, job: _Job, tuned: bool = True) -> Draws | Steered:
@@ -114,7 +113,7 @@ def _hyperprior_draws(question: Question, job: _Job) -> Draws:
 @functools.partial(compiled, static=(0, 1))
 def _sums(job: _Job, division: Division, key: Array, question: Question, blocks: Array) -> Array:
     """`block_sums` for each member of the batch."""
-    cost = math.prod(batch_shape(question)) * job.levels.cost_of_a_draw()
+    cost = job.levels.cost_of_a_draw()
     source_of = functools.partial(_source, job=job)
     sums_of = forward_differentiated(functools.partial(block_sums, source_of, division, cost))
 
@@ -134,8 +133,8 @@ def _estimate(
     mesh = None if mesh is None else checks.mesh_of(mesh)
     if progress:
         checks.concrete("With progress=True, every argument", (key, question), "the bar runs here")
-    job = _Job(miss, Levels.of(question))
-    crowded = question.meaning is not TRAITS and math.prod(batch_shape(question)) > BLOCK
+    job = _Job(miss, Extent.of(question))
+    crowded = question.meaning is not TRAITS and job.levels.members > BLOCK
     block = BLOCK // 8 if crowded else BLOCK  # one block of every member must fit in memory
 
     def sums_of(division: Division, key: Array, blocks: np.ndarray) -> Array:

@@ -5,6 +5,7 @@ G ~ Gamma(n). A dropped atom wins earlier with chance 1 - exp(-ψ⁺(G / S)), wh
 atoms' Laplace exponent. So the kept atoms are simulated, and nothing is truncated a second time.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -14,6 +15,7 @@ import numpy as np
 import scipy.special
 from jax import Array, lax
 
+from ..backend.members import in_parts
 from ..numerics import variates
 from ..numerics.averages import Draws
 from ..numerics.cumulative import Function
@@ -32,13 +34,16 @@ from ..representations.counts import Marked, accept
 from ..representations.dropped import LOG_START, laplace_probes
 from ..representations.series import Series
 from .integrals import race_axis, race_is_resolved
-from .kept import Levels, log_total, sum_atoms, sum_poisson_atoms
+from .kept import Extent, log_total, sum_atoms, sum_poisson_atoms
 from .plain_draws import ROUGH_RULE
 from .question import Question
 
 # Between whole levels, a series' chance is a cubic through this many numbers of kept atoms.
 COUNTS = 4
+# A superposition's kept atoms are drawn from so many tilts, which span the times that matter.
 TILTS = 12
+# An adaptive integral holds about so many numbers while it runs.
+NUMBERS_OF_AN_INTEGRAL = 1000
 
 
 def _logistic_scale(shape: Array) -> Array:
@@ -70,7 +75,7 @@ def _between_levels(level: Array, fraction: Array) -> Array:
     return jnp.where(level < 1, jnp.pad(jnp.stack([1 - level, level]), (0, 2)), jnp.stack(cubic))
 
 
-def _series_race(question: Question, prepare: Prepare, levels: Levels) -> Steered:
+def _series_race(question: Question, prepare: Prepare, levels: Extent) -> Steered:
     # A small chance comes from a late first arrival and a short span to the last, so z holds the
     # logs of both. The other arrivals are uniform between them. At a real level the span is still a
     # gamma variate, and each of those atoms changes the chance so little that a cubic serves.
@@ -215,7 +220,7 @@ def _tilts(question: Question, log_dropped: Function) -> tuple[Function, Array, 
 
 
 def _superposition_race(
-    question: Question, prepare: Prepare, tuned: bool, capacity: int
+    question: Question, prepare: Prepare, tuned: bool, levels: Extent
 ) -> Steered:
     # A small chance comes from a small kept total S. As 1 / S = ∫ exp(-tS) dt, the kept atoms are
     # drawn from an even mixture of exponential tilts, a third of them no tilt at all.
@@ -225,7 +230,9 @@ def _superposition_race(
     probes = laplace_probes(representation._shrunken_process(level), False)
     log_dropped = jnp.vectorize(lambda t: dropped.integrate(probes(t), ROUGH_RULE).log_value)
     if tuned:
-        log_dropped, log_tilts, kept = _tilts(question, log_dropped)
+        numbers = levels.members * NUMBERS_OF_AN_INTEGRAL
+        at_nodes = functools.partial(in_parts, log_dropped, numbers=numbers)
+        log_dropped, log_tilts, kept = _tilts(question, at_nodes)
     win, centre, scale = _last_win(n)
 
     def log_chances(keys: Array, z: Array) -> Array:
@@ -239,7 +246,7 @@ def _superposition_race(
 
         chosen = log_tilts[variates.index(tilt_key, TILTS, (draws,)) - 1] if tuned else None
         atoms = survivors if tuned else source
-        total = sum_poisson_atoms(atom_key, atoms, log_count, draws, capacity)
+        total = sum_poisson_atoms(atom_key, atoms, log_count, draws, levels.capacity)
         (log_gamma, log_density), log_kept = win(z[0]), total.log_weights[0]
         logs = _log_lost(log_gamma, log_kept, log_dropped) + jnp.asarray(total.score)[0]
         if tuned:
@@ -250,14 +257,14 @@ def _superposition_race(
     return Steered(log_chances, centre[None], scale[None], level == 0, trials=0)
 
 
-def race_of(question: Question, tuned: bool, levels: Levels) -> Steered:
+def race_of(question: Question, tuned: bool, levels: Extent) -> Steered:
     """If it is not `tuned`, each draw has a process of its own, and so shares no table."""
     question = question._replace(n=jnp.where(question.n == 0, 1.0, question.n))
     checks: list[Array] = []
     # The last arrival is later than this with a chance under 1e-300.
     prepare = tables_up_to(log(4 * question.level + 800), checks) if tuned else unprepared
     if not isinstance(question.subject, Series):
-        race = _superposition_race(question, prepare, tuned, levels.capacity)
+        race = _superposition_race(question, prepare, tuned, levels)
         return race._replace(checks=checks)
     if tuned:  # under a hyperprior, the members that round away weigh next to nothing
         checks.append(race_is_resolved(question.subject.process))

@@ -14,30 +14,28 @@ from typing import Any, NoReturn
 import jax
 from tqdm import tqdm
 
-from .. import __version__, plotting
-from ..arguments.checks import whole
-from ..backend.cache import kept_programs
-from ..backend.threads import side_by_side
-from ..demo import galaxies, report
-from ..likelihoods import (
+from .. import (
     Bernoulli,
+    BetaPrimeProcess,
+    BetaProcess,
     Categorical,
+    GammaProcess,
     Likelihood,
+    LomaxProcess,
     NegativeBinomial,
     OddsBernoulli,
+    PitmanYor,
+    Plan,
     Poisson,
+    StableProcess,
+    __version__,
+    plotting,
 )
+from ..arguments.checks import whole
+from ..backend.threads import side_by_side
+from ..demo import galaxies, report
+from ..for_fits import MAX_LEVEL, Comparison, Process, compare_by, kept_programs
 from ..mixtures import summarize
-from ..planning.comparison import Comparison, compare_by
-from ..planning.level import MAX_LEVEL
-from ..planning.tuning import Plan
-from ..processes.base import Process
-from ..processes.beta import BetaProcess
-from ..processes.beta_prime import BetaPrimeProcess
-from ..processes.gamma import GammaProcess
-from ..processes.lomax import LomaxProcess
-from ..processes.pitman_yor import PitmanYor
-from ..processes.stable import StableProcess
 from . import cluster, factors, species
 from .answers import seed_of
 from .pictures import canvas, save

@@ -1,7 +1,7 @@
 """Factors of a matrix, with no number of factors to choose."""
 
 from .. import pickled
-from ..inference.features import Summary, summarize
+from ..for_fits import Summary, summarize
 from .binary import Binary
 from .counts import Counts
 from .fitting import fit

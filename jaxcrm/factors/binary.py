@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..for_fits import Process
 from ..numerics.elementary import expm1, log1mexp, log1p
-from ..processes.base import Process
 from ..tables.matrices import Matrix
 from .gamma.cells import GammaCells, gap
 from .gamma.model import GammaModel

@@ -9,8 +9,8 @@ from jax import Array
 
 from ..arguments.checks import scalar
 from ..arguments.conditions import Condition, require
+from ..for_fits import Process
 from ..numerics.elementary import log1p, log_near
-from ..processes.base import Process
 from ..reporting.caller import warn
 from ..tables.matrices import Matrix
 from .gamma.cells import POISSON, GammaCells, gap

@@ -8,9 +8,9 @@ from jax.sharding import Mesh
 
 from ..arguments import checks
 from ..arguments.batching import batch_shape
+from ..for_fits import Process, as_process
 from ..inference import rounds
 from ..numerics.bits import host_generator
-from ..processes.base import Process, as_process
 from ..tables.matrices import Matrix, read_matrix, warn_of_margins
 from ..tables.messages import DATA, Cause, Finding
 from .choice import law_for

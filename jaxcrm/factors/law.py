@@ -12,8 +12,8 @@ from ..arguments.conditions import Checked
 from ..backend.buckets import row_bucket
 from ..backend.compiling import shared_program
 from ..backend.devices import fetch, share_rows
+from ..for_fits import Process
 from ..numerics.precision import in_precision
-from ..processes.base import Process
 from ..tables.matrices import Matrix
 from .moves import AnyState, Kind
 

@@ -7,10 +7,10 @@ import numpy as np
 from jax.sharding import Mesh
 from scipy.special import expit, log_expit
 
+from .. import BetaProcess
 from ..arguments.checks import numbers, show
 from ..arguments.conditions import Condition, positive
-from ..processes.base import Process
-from ..processes.beta import BetaProcess
+from ..for_fits import Process
 from ..tables.matrices import Matrix
 from .law import Cells, Findings, Steps, Uses, settled_blocks
 from .moves import LEARNED

@@ -16,15 +16,17 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
+from .. import (
+    BetaPrimeProcess,
+    BetaProcess,
+    GammaProcess,
+    Hyperprior,
+    LomaxProcess,
+    PitmanYor,
+    StableProcess,
+)
 from ..arguments.checks import show
 from ..arguments.containers.table import Table
-from ..bounds.hyperprior import Hyperprior
-from ..processes.beta import BetaProcess
-from ..processes.beta_prime import BetaPrimeProcess
-from ..processes.gamma import GammaProcess
-from ..processes.lomax import LomaxProcess
-from ..processes.pitman_yor import PitmanYor
-from ..processes.stable import StableProcess
 from ..tables.columns import Column
 from ..tables.schema import Schema, storable
 from . import archive

@@ -9,9 +9,9 @@ from jax.sharding import Mesh
 
 from ..arguments import checks
 from ..backend.buckets import level_bucket
+from ..for_fits import GibbsType
 from ..inference.diagnostics import default_warmup
 from ..inference.rounds import Watch
-from ..posteriors.gibbs_type import GibbsType
 from .sampler.chains import Chains
 from .sampler.problem import Problem, problem_of
 from .sampler.run import GibbsRun

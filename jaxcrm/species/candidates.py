@@ -14,17 +14,15 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
+from .. import BetaPrimeProcess, GammaProcess, Hyperprior
 from ..arguments.batching import batch_shape
 from ..arguments.checks import concrete, instance, show
 from ..backend.compiling import (
     compiled_briefly,
 )
-from ..bounds.hyperprior import Hyperprior
+from ..for_fits import Process
 from ..numerics.precision import real
 from ..numerics.special import log_sum, safe_exp
-from ..processes.base import Process
-from ..processes.beta_prime import BetaPrimeProcess
-from ..processes.gamma import GammaProcess
 from .sample import Sample
 from .tabulated import STEPS, X, log_density_of
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from scipy.special import chdtrc, softmax
 
-from ..backend.unstable import eagerly
+from ..for_fits import eagerly
 from ..reporting.caller import warn
 from ..tables.messages import Cause, Finding
 from .candidates import candidates_for

@@ -11,9 +11,8 @@ import numpy as np
 from jax import Array
 from scipy.special import betainc, gammainc
 
+from ..for_fits import Process, Sizes
 from ..numerics.precision import real
-from ..processes.base import Process
-from ..representations.compensated import Sizes
 
 # The steps resolve counts up to a few hundred, and then widen to reach the tails of a power law.
 _PLACES = np.linspace(-1, 1, 200)

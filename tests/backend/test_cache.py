@@ -1,6 +1,6 @@
-"""The command's store of compiled programs."""
+"""The folder of compiled programs, and the bound on those in memory."""
 
-import functools
+import contextlib
 import os
 import pathlib
 import pwd
@@ -12,22 +12,17 @@ import numpy as np
 import platformdirs
 import pytest
 
-import jaxcrm as crm
-from jaxcrm.backend.compiling import compiled
-from jaxcrm.cli import cache, programs
+from jaxcrm.backend import cache, compiling
 
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.setattr(platformdirs, "user_cache_path", lambda *_, **__: tmp_path / "jaxcrm")
-    own = (
-        jax.config.jax_compilation_cache_dir,
-        jax.config.jax_persistent_cache_min_compile_time_secs,
-    )
-    cache._point_at(None, 1.0)
+    own = {"jax_compilation_cache_dir": jax.config.jax_compilation_cache_dir}
+    cache.configure(dict.fromkeys(own))
     run(wanted=False)  # so that its comparison is compiled already, and is no entry
     yield tmp_path / "jaxcrm"
-    cache._point_at(*own)
+    cache.configure(own)
 
 
 def run(wanted=True, factor=2.0):
@@ -39,7 +34,7 @@ def run(wanted=True, factor=2.0):
 
     jax.monitoring.register_event_listener(listen)
     try:
-        with cache.kept_programs(wanted, cache.by_jax):
+        with cache.kept_programs() if wanted else contextlib.nullcontext():
             assert jax.jit(lambda x: factor * x)(np.float64(3)) == 3 * factor
     finally:
         jax.monitoring.unregister_event_listener(listen)
@@ -63,13 +58,20 @@ def test_a_damaged_entry_is_replaced(folder, damage):
     assert [run(), run()] == [False, True]
 
 
-def test_the_oldest_entries_make_room(folder, monkeypatch):
+@pytest.mark.parametrize("limit_from", ["the library", "JAX's option"])
+def test_the_entry_that_has_gone_unused_the_longest_makes_room(folder, monkeypatch, limit_from):
     run()
     (entry,) = folder.glob("*-cache")
-    os.utime(entry, (0, 0))
-    monkeypatch.setattr(cache, "MOST_BYTES", 1.5 * entry.stat().st_size)
-    assert [run(factor=5.0), run(factor=5.0)] == [False, True]
-    assert not entry.exists() and len(list(folder.iterdir())) == 2
+    limit = int(2.5 * entry.stat().st_size)
+    if limit_from == "the library":
+        monkeypatch.setattr(cache, "MOST_BYTES", limit)
+    else:
+        cache.configure({"jax_compilation_cache_max_size": limit})
+    try:
+        found = [run(factor=factor) for factor in (5.0, 2.0, 7.0, 2.0, 7.0, 5.0)]
+    finally:
+        cache.configure({"jax_compilation_cache_max_size": -1})
+    assert found == [False, True, False, True, True, False]
 
 
 @pytest.mark.parametrize("problem", ["open to others", "a file"])
@@ -84,54 +86,6 @@ def test_an_unfit_folder_is_left_alone(folder, problem, capsys):
     assert folder.is_file() or not any(folder.iterdir())
 
 
-TRACED = []
-
-
-@functools.partial(compiled, static=(2,))
-def scaled(process, x, power):
-    TRACED.append(x)
-    return (process.mass * x) ** power + isinstance(process, crm.BetaProcess)
-
-
-def run_by_signature(kind=crm.GammaProcess, x=3.0, power=2):
-    """As a new process would. It says whether the program was traced."""
-    TRACED.clear()
-    jax.clear_caches()
-    with cache.kept_programs(True, programs.by_signature):
-        result = scaled(kind(2, 1), x, power)
-    np.testing.assert_array_equal(result, (2 * x) ** power + (kind is crm.BetaProcess))
-    assert result.dtype == jax.numpy.result_type(float)
-    return bool(TRACED)
-
-
-def test_a_program_is_found_by_its_types_and_not_its_numbers(folder):
-    assert [run_by_signature(), run_by_signature(x=5.0)] == [True, False]
-    for other in ({"kind": crm.BetaProcess}, {"x": np.ones(2)}, {"power": 3}):
-        assert [run_by_signature(**other), run_by_signature(**other)] == [True, False]
-    with jax.enable_x64(False):
-        assert run_by_signature()
-
-
-def test_a_program_of_other_source_or_libraries_is_not_used(folder, monkeypatch, tmp_path):
-    monkeypatch.setattr(programs, "__file__", str(tmp_path / "cli" / "programs.py"))
-    (tmp_path / "own.py").write_text("one")
-    assert [run_by_signature(), run_by_signature()] == [True, False]
-    (tmp_path / "own.py").write_text("two")
-    assert run_by_signature()
-    monkeypatch.setattr(np, "__version__", "99")
-    assert run_by_signature()
-
-
-@pytest.mark.parametrize("sealed", [False, True])
-def test_a_program_that_cannot_be_loaded_is_compiled(folder, sealed):
-    run_by_signature()
-    (entry,) = folder.glob("*-cache")
-    entry.write_bytes(entry.read_bytes()[:-9])
-    if sealed:
-        cache._seal(entry).write_bytes(cache._digest(entry))
-    assert run_by_signature()
-
-
 def test_a_write_that_is_cut_short_is_compiled_again_once(folder, monkeypatch):
     def half(path, data, write=pathlib.Path.write_bytes):
         if not path.name.endswith("-cache"):
@@ -139,18 +93,32 @@ def test_a_write_that_is_cut_short_is_compiled_again_once(folder, monkeypatch):
         write(path, data[: len(data) // 2])
         raise OSError("No space left on device")
 
-    with monkeypatch.context() as patch:
+    with monkeypatch.context() as patch, pytest.warns(UserWarning, match="No space left"):
         patch.setattr(pathlib.Path, "write_bytes", half)
         assert not run()
     assert [run(), run()] == [False, True]
 
 
-def test_a_broken_entry_that_has_a_checksum_does_not_stay(folder):
+def test_an_entry_of_an_earlier_release_is_replaced(folder):
+    """It has no time of last use, without which JAX 0.10 would store nothing more."""
     run()
-    (entry,) = folder.glob("*-cache")
-    entry.write_bytes(entry.read_bytes()[:-9])
-    cache._seal(entry).write_bytes(cache._digest(entry))
-    assert [run(), run(), run()] == [False, True, True]
+    for time in folder.glob("*-atime"):
+        time.unlink()
+    assert [run(factor=5.0), run(factor=5.0), run(), run()] == [False, True, False, True]
+
+
+def test_a_loop_over_levels_keeps_a_bounded_number_of_programs(monkeypatch):
+    monkeypatch.setattr(compiling, "MOST_PROGRAMS", 2)
+    counted = compiling.compiled(lambda x, level: jax.numpy.cumsum(x * np.arange(level)), (1,))
+
+    def live_after(levels):
+        for level in levels:
+            assert counted(1.0, level)[-1] == level * (level - 1) / 2
+        return [program.hlo_modules()[0].name for program in client.live_executables()]
+
+    client = jax.devices()[0].client
+    before = live_after(range(2, 4)).count("jit__lambda")
+    assert before >= 2 and live_after(range(4, 12)).count("jit__lambda") <= before
 
 
 def test_it_runs_with_no_home_folder(monkeypatch, tmp_path):
@@ -169,8 +137,7 @@ def test_it_runs_with_no_home_folder(monkeypatch, tmp_path):
 def test_it_writes_nothing_if_jax_is_told_not_to(folder):
     jax.config.update("jax_enable_compilation_cache", False)
     try:
-        with cache.kept_programs(True, programs.by_signature):
-            compiled(lambda x: x + 1)(np.float64(1))
+        run(factor=5.0)
     finally:
         jax.config.update("jax_enable_compilation_cache", True)
     assert not folder.exists()

@@ -103,7 +103,8 @@ def test_lapack_gets_no_batch_that_it_would_hand_to_other_threads(size):
     np.testing.assert_allclose(
         factor(squares), np.linalg.inv(np.linalg.cholesky(squares)), atol=1e-5
     )
-    calls = re.findall(r"@lapack_\w+.* : \(tensor<([\dx]+)xf32>", factor.lower(squares).as_text())
+    text = factor.trace(squares).lower(lowering_platforms=["cpu"]).as_text()
+    calls = re.findall(r"@lapack_\w+.* : \(tensor<([\dx]+)xf32>", text)
     batches = [np.prod([int(n) for n in shape.split("x")]) // size**2 for shape in calls]
     assert batches and all(
         count == 1 or count * size**3 < matrices.HANDED_OVER for count in batches

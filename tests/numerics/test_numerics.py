@@ -7,7 +7,7 @@ from scipy import stats
 
 from jaxcrm.backend import compiling, effort, platforms
 from jaxcrm.backend.blocks import in_blocks
-from jaxcrm.bounds.exact import FINE
+from jaxcrm.bounds.solving import FINE
 from jaxcrm.numerics import elementary, sweeps, variates
 from jaxcrm.numerics.bits import random_bits, uniform
 from jaxcrm.numerics.delay import Delay

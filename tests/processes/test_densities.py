@@ -12,7 +12,7 @@ import pytest
 import jaxcrm as crm
 from jaxcrm.backend.compiling import compiled_briefly
 from jaxcrm.numerics import dense_table, inversion
-from jaxcrm.representations.inverse_levy import _COORDINATES
+from jaxcrm.representations.inverse_levy import _TAIL
 
 from .. import oracles
 from ..support import KEY, both_precisions, extra
@@ -156,7 +156,7 @@ def test_very_many_atoms_across_a_sharp_bend(panels, monkeypatch):
     monkeypatch.setattr(inversion, "PANELS", panels)
     offsets = np.geomspace(1e-12, 0.99, 500)
     arrivals = np.concatenate([1 - offsets[::-1], 1 + 50 * offsets] * 40).reshape(40, -1)
-    solve = jax.jit(lambda process, x: dense_table.at_many(_COORDINATES, process, x))
+    solve = jax.jit(lambda process, x: dense_table._at_many(_TAIL, process, x))
     for a in (2, 1e-2, 1e-3, 1e-6):
         logits = np.asarray(solve(crm.BetaProcess(1, a), arrivals))[-1, ::7]
         with mp.workdps(40):

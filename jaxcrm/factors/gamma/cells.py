@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...processes.base import Process
-from ...processes.gamma import GammaProcess
+from ... import GammaProcess
+from ...for_fits import Process
 from ..law import Cells
 
 # This dispersion is Poisson noise, to the accuracy of a fit.

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from jax.sharding import Mesh
 
-from ...processes.base import Process
+from ...for_fits import Process
 from ...tables.matrices import Matrix
 from ...tables.messages import Cause, Finding
 from ..law import (

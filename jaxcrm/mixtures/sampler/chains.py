@@ -21,8 +21,8 @@ from ...backend.compiling import (
 )
 from ...backend.devices import fetch, share_rows, teams
 from ...backend.members import mapped
-from ...backend.platforms import repeated
 from ...backend.threads import side_by_side
+from ...for_fits import repeated
 from ...numerics import variates
 from ...numerics.bits import host_generator
 from ...numerics.precision import in_precision, real

@@ -17,11 +17,10 @@ from ...backend.compiling import (
     compiled_array_loop,
 )
 from ...backend.members import mapped
-from ...backend.platforms import repeated
+from ...for_fits import ByHeight, repeated
 from ...numerics import variates
 from ...numerics.moves import hamiltonian_path, log_weights_at
 from ...numerics.precision import real
-from ...posteriors.slots import ByHeight
 from ..families.base import Components, with_fields
 from ..families.mapping import sample_slots
 from .clustering import Clustering

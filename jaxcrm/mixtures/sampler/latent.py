@@ -9,19 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ... import Hyperprior, Mapped
 from ...arguments import checks
 from ...arguments.batching import batch_shape
 from ...arguments.conditions import is_valid
 from ...backend import control
 from ...backend.compiling import compiled
-from ...bounds.hyperprior import Hyperprior
+from ...for_fits import Representation, Sampler, as_prior, clusters_of, sampler_for
 from ...numerics import variates
 from ...numerics.points import choose
-from ...posteriors.gibbs_type import clusters_of
-from ...posteriors.slots import Sampler, sampler_for
-from ...processes.pitman_yor import as_prior
-from ...representations.base import Representation
-from ...representations.mapped import Mapped
 
 # A move compares evenly spaced values. The spacing is random within this range, so that it needs
 # no tuning to a posterior whose width is anywhere from 0.01 to 30.

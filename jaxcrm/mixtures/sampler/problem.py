@@ -7,12 +7,12 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from ... import PitmanYor
 from ...arguments import checks
 from ...arguments.containers.table import Table
 from ...backend.buckets import row_bucket, rows_of
 from ...backend.compiling import compiled_by_size
 from ...numerics.precision import in_precision
-from ...processes.pitman_yor import PitmanYor
 from ..data import Data, read_data
 from ..families.base import Components
 from .latent import Prior

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...backend.members import in_parts
+from ...for_fits import Weights
 from ...numerics import variates
 from ...numerics.points import choose
-from ...posteriors.slots import Weights
 from ..families.base import Components
 
 

@@ -18,7 +18,7 @@ from ...backend.compiling import (
     compiled,
     compiled_by_size,
 )
-from ...backend.platforms import repeated
+from ...for_fits import repeated
 from ...numerics import variates
 from ...reporting.caller import warn
 from ..families.base import with_fields

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...for_fits import Weights
 from ...numerics import variates
 from ...numerics.points import choose, over_points
 from ...numerics.precision import real
 from ...numerics.special import log_shares
 from ...numerics.sums import cumsum
-from ...posteriors.slots import Weights
 from ..families.base import with_fields
 from ..families.mapping import log_probs
 from ..families.shared import move_shared

@@ -16,10 +16,8 @@ from ...arguments.checks import show
 from ...arguments.containers.table import Table
 from ...backend.compiling import compiled
 from ...backend.members import together
-from ...backend.unstable import model_arguments
-from ...distributions.sites import is_latent, mixture_at
+from ...for_fits import as_fitted, is_latent, mixture_at, model_arguments
 from ...inference import Result
-from ...inference.standard import as_fitted
 from ...numerics import variates
 from ...numerics.bits import host_generator
 from ...numerics.points import choose, group_sums

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ...bounds.hyperprior import Hyperprior
+from ... import Hyperprior
 from ...fitting.saving import PICKLE, File, Format
 from ..data import Data
 from ..families.diagonal_normal import DiagonalNormal

@@ -9,13 +9,12 @@ import numpy as np
 from jax import Array
 from numpyro import handlers
 
+from ... import Compensated
 from ...arguments.checks import allocatable
 from ...arguments.containers.table import Table, read_points
 from ...distributions import DirichletProcess, TruncatedNCRM
-from ...distributions.reparam import truncation_behind
-from ...distributions.sites import TraceSite, is_latent, unwrapped
+from ...for_fits import TraceSite, is_latent, truncation_behind, unwrapped
 from ...reporting.caller import warn
-from ...representations.compensated import Compensated
 
 
 class Traced(NamedTuple):
