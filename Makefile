@@ -1,9 +1,9 @@
-# Each target builds the virtual environment that it needs. Choose the interpreter with PYTHON=.
+# Each target but `gpu` builds the virtual environment that it needs. Choose the interpreter with PYTHON=.
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow test-exhaustive test-newest test-pandas launches lint notebooks check-notebooks check-wheel benchmark docs
+.PHONY: gpu demo test test-slow test-exhaustive test-newest test-pandas launches lint notebooks check-notebooks check-wheel benchmark docs
 
 demo: $(VENV)/plot
 	$(BIN)/jaxcrm demo $(ARGS)
@@ -54,6 +54,10 @@ check-wheel: $(VENV)/test
 	"$(abspath $(BIN))/python" -c "from jaxcrm.demo import galaxies; assert len(galaxies()) == 82" && \
 	"$(abspath $(BIN))/python" -m jaxcrm plan pitman-yor -n 10 --no-cache && \
 	"$(abspath $(BIN))/python" -m jaxcrm species jaxcrm/demo/trees.csv --no-cache
+
+# This alone installs nothing: it uses the Python that has your CUDA build of JAX.
+gpu:
+	$(PYTHON) -m benchmarks.gpu $(ARGS)
 
 # With an NVIDIA driver, the benchmarks get JAX's CUDA build, and so run on the GPU.
 benchmark: $(VENV)/notebooks

@@ -40,7 +40,9 @@ def name_classes_of(package: str) -> None:
     for path, module in list(sys.modules.items()):
         if path.startswith(f"{package}.") and not hasattr(module, "__path__"):
             for value in list(vars(module).values()):
-                if isinstance(value, type) and value.__module__ == path:
+                # A traceback shows the path of an error or a warning, and nobody stores those.
+                is_data = isinstance(value, type) and not issubclass(value, Exception)
+                if is_data and value.__module__ == path:
                     named(value.__name__)(value)
 
 

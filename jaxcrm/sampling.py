@@ -18,8 +18,7 @@ from .backend.compiling import (
     compiled,
     compiled_by_size,
 )
-from .backend.platforms import outermost
-from .backend.unstable import eagerly
+from .backend.unstable import eagerly, outermost
 from .likelihoods import Categorical, Likelihood, as_likelihood
 from .numerics.precision import nan_unless, real
 from .numerics.special import log_shares

@@ -123,6 +123,7 @@ def surveys():
     present = np.random.default_rng(0).random((10, 300)) < 0.1
     for survey in map(species.fit, (demo.trees(), present)):
         survey._unseen = survey._unseen[::40].copy()  # fewer draws keep the file small
+        survey._second = survey._second[::40].copy()
         yield survey
 
 
@@ -151,6 +152,6 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1])
     with warnings.catch_warnings(action="ignore"):
         stored = objects()
-    stored["fits"]["mixed"][0].save(folder / "fit-2.zip")
+    stored["fits"]["mixed"][0].save(folder / "fit.zip")
     with gzip.open(folder / "tables.pickle.gz", "wb") as file:
         pickle.dump(stored, file)

@@ -1,5 +1,7 @@
 """Shared marks and assertions."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -27,6 +29,15 @@ def cases(names, quick, slower=()):
     """Cases by name, of which only `quick` run by default, and `slower` too in CI."""
     assert {*quick, *slower} <= set(names)
     return [name if name in quick else (slow if name in slower else extra)(name) for name in names]
+
+
+def judged(fit, *arguments, **options):
+    """A mixture from so few draws that its chains may disagree. It must warn if it prints that."""
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.filterwarnings("always", "The chains disagree")
+        result = fit(*arguments, **options)
+    assert bool(seen) == ("Warning: The chains disagree" in str(result))
+    return result
 
 
 def z_scores(draws, expected):

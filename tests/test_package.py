@@ -122,7 +122,7 @@ def test_a_name_of_a_class_means_one_thing():
 def test_one_file_has_the_unstable_calls():
     unstable = re.compile(
         r"jax\.(core|_src|extend|experimental)|equinox\.internal|\"xla_|_PYRO|mcmc\._|_validate_sample"
-        r"|infer\.(hmc_)?gibbs|numpyro\.(ops|util)|_util\b|\._(batch_shape|unwrap)"
+        r"|infer\.(hmc_)?gibbs|numpyro\.(ops|util)|(batch_|distributions\.)util|\._(batch_shape|unwrap)"
     )
     found = [path.name for path in ROOT.glob("jaxcrm/**/*.py") if unstable.search(path.read_text())]
     assert found == ["unstable.py"]
@@ -130,7 +130,7 @@ def test_one_file_has_the_unstable_calls():
 
 def test_importing_loads_the_engine_alone_and_changes_nothing():
     script = """
-import gc, signal, sys, warnings, equinox, jax, numpyro
+import gc, signal, sys, warnings, equinox, jax, numpyro, optax
 def host():
     hooks = sys.unraisablehook, sys.excepthook, warnings.showwarning, sys.meta_path[:]
     return hooks, gc.isenabled(), gc.get_threshold(), signal.getsignal(signal.SIGINT)

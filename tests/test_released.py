@@ -2,8 +2,11 @@
 
 import functools
 import gzip
+import io
 import json
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -19,9 +22,11 @@ from jaxcrm.mixtures.sampler.problem import problem_of
 from . import released_factors
 from .partitions import LINE
 from .released_tables import answers_of
-from .support import KEY, cases
+from .support import KEY, cases, judged, slow
 
 DATA = Path(__file__).parent / "data"
+# The answers were stored in float64, and must not move.
+pytestmark = pytest.mark.float64
 
 
 class Unpickler(pickle.Unpickler):
@@ -32,14 +37,19 @@ class Unpickler(pickle.Unpickler):
         return super().find_class(moved.get(module, module), name)
 
 
-def opened(name):
-    with gzip.open(DATA / name) as file:
+def from_releases(first):
+    """The folder of the first release that stored such objects, and that of each later one."""
+    return [pytest.param(DATA, id=first), slow(DATA / "0.4", id="0.4")]
+
+
+def opened(path):
+    with gzip.open(path) as file:
         return Unpickler(file).load()
 
 
-@pytest.fixture
-def stored():
-    return pickle.loads((DATA / "released.pickle").read_bytes())
+@pytest.fixture(params=from_releases("0.1"))
+def stored(request):
+    return pickle.loads((request.param / "released.pickle").read_bytes())
 
 
 @pytest.mark.parametrize("index", cases(range(8), [1, 2, 5]))
@@ -75,10 +85,10 @@ def test_numpyro_fits_go_on(stored):
     assert np.all(np.diff(mcmc.get_samples()["log_w"]) <= 0)
 
 
-@pytest.fixture
-def fits():
+@pytest.fixture(params=from_releases("0.2"))
+def fits(request):
     """See `released_fits.py`."""
-    return opened("fits.pickle.gz")
+    return opened(request.param / "fits.pickle.gz")
 
 
 FITS = ["line", "plane", "diagonal", "counts", "words", "categories", "custom"]
@@ -93,19 +103,18 @@ def test_fits_and_states_keep_their_answers(fits, name):
 
 
 @pytest.mark.parametrize("name", FITS)
-def test_stored_components_keep_their_fixed_defaults(fits, name):
-    fit, given, _ = fits["fits"][name]
+def test_stored_components_keep_their_fixed_defaults(name):
+    fit, given, _ = opened(DATA / "fits.pickle.gz")["fits"][name]
     problem = problem_of(*given, None)[0]
     assert not problem.family.shared_fields()
     np.testing.assert_allclose(problem.log_predictive, fit._draws.problem.log_predictive, 1e-9)
 
 
-@pytest.mark.filterwarnings("ignore:The chains disagree")
 @pytest.mark.parametrize("name", cases(FITS, [], ["plane"]))
 def test_fits_and_states_go_on(fits, name):
     (fit, (y, *_), density), state = fits["fits"][name], fits["states"][name][0]
     assert fit.predict(y).shape == fit.partition().shape == (6,)
-    longer = fit.resume(KEY, 30, progress=False)
+    longer = judged(fit.resume, KEY, 30, progress=False)
     np.testing.assert_allclose(longer.density(y)[:, :10], density, 1e-9)
     assert longer.clusters.shape == (2, 40) and longer.partition().shape == (6,)
     assert crm.mixtures.sweep(KEY, state).clusters >= 1
@@ -118,10 +127,10 @@ def test_summaries_and_posteriors_keep_their_answers(fits):
         assert own.expected_new(10) == pytest.approx(expected, rel=1e-9)
 
 
-@pytest.fixture
-def tables():
+@pytest.fixture(params=from_releases("0.3"))
+def tables(request):
     """See `released_tables.py`."""
-    return opened("tables.pickle.gz")
+    return opened(request.param / "tables.pickle.gz")
 
 
 @pytest.mark.parametrize("name", ["mixed", "words", "hours"])
@@ -136,20 +145,19 @@ def test_fits_of_tables_keep_their_answers(tables, name):
     jax.tree.map(functools.partial(np.testing.assert_allclose, atol=1e-9), now, shown)
 
 
-@pytest.mark.filterwarnings("ignore:The chains disagree")
 @pytest.mark.parametrize("name", cases(["mixed", "words", "hours"], [], ["hours"]))
 def test_fits_of_tables_go_on(tables, name):
     (fit, (y, *_), density, *_), state = tables["fits"][name], tables["states"][name][0]
-    longer = fit.resume(KEY, 30, progress=False)
+    longer = judged(fit.resume, KEY, 30, progress=False)
     np.testing.assert_allclose(longer.density(y)[:, :10], density, 1e-9)
     assert "Stopped" in str(longer) and len(pd.DataFrame(longer.sample(KEY, 3))) == 3
     assert jax.tree.structure(crm.mixtures.sweep(KEY, state)) == jax.tree.structure(state)
 
 
-@pytest.mark.filterwarnings("ignore:The chains disagree")
-def test_a_file_of_format_2_keeps_its_answers(tables):
-    _, (y, *_), density, keys, _ = tables["fits"]["mixed"]
-    fit = crm.mixtures.load(DATA / "fit-2.zip")
+@pytest.mark.parametrize("path", [DATA / "fit-2.zip", DATA / "0.4" / "fit-3.zip"], ids=["2", "3"])
+def test_a_file_of_each_format_keeps_its_answers(path):
+    _, (y, *_), density, keys, _ = opened(path.with_name("tables.pickle.gz"))["fits"]["mixed"]
+    fit = crm.mixtures.load(path)
     np.testing.assert_allclose(fit.density(y), density, 1e-9)
     assert list(fit.describe()) == keys
 
@@ -157,7 +165,30 @@ def test_a_file_of_format_2_keeps_its_answers(tables):
 def test_surveys_keep_their_answers(tables):
     for survey, answers in tables["surveys"]:
         np.testing.assert_allclose(answers_of(survey), answers, 1e-9)
-        assert survey.parameters == {name: {"weight": x} for name, x in survey.weights.items()}
+        assert {name: x["weight"] for name, x in survey.parameters.items()} == survey.weights
+
+
+PUBLIC = {"jaxcrm", "jaxcrm.pickled"} | {
+    f"jaxcrm.{x}" for x in ("distributions", "mixtures", "species")
+}
+
+
+def test_a_new_pickle_names_lasting_paths_and_opens_in_a_new_process(tmp_path):
+    modules = set()
+
+    class Watching(Unpickler):
+        def find_class(self, module, name):
+            modules.add(module)
+            return super().find_class(module, name)
+
+    folders, names = (DATA, DATA / "0.4"), ("fits.pickle.gz", "tables.pickle.gz")
+    objects = [pickle.loads((folder / "released.pickle").read_bytes()) for folder in folders]
+    objects += [opened(folder / name) for folder in folders for name in names]
+    (path := tmp_path / "new").write_bytes(pickle.dumps(objects))
+    Watching(io.BytesIO(path.read_bytes())).load()
+    assert {module for module in modules if module.startswith("jaxcrm")} == PUBLIC
+    script = f"import pickle; pickle.load(open({str(path)!r}, 'rb'))"
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=DATA.parent.parent)
 
 
 @pytest.mark.parametrize("bits", [32], indirect=True)

@@ -91,7 +91,7 @@ def _compiled(
 
     def jitted_for(arguments: Any) -> Any:
         # JAX takes options only outside other transformations, and these are a CPU's.
-        options = choose(*arguments) if outermost() and jax.default_backend() == CPU else ()
+        options = choose(*arguments) if outermost() and known_platform() == CPU else ()
         leaves, structure = jax.tree.flatten(
             [x for i, x in enumerate(arguments) if i not in static]
         )

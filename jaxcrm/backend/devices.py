@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .platforms import CPU
+from .platforms import CPU, known_platform
 from .threads import side_by_side
 from .unstable import gather_from_hosts
 
@@ -98,7 +98,7 @@ def group_limit(root: Path = Path("/")) -> float:
 def teams(chains: int, mesh: Mesh | None) -> int:
     """Into how many equal teams to divide chains, each for a thread. A CPU runs a program of small
     kernels on one core. The number is the same on every CPU, and so are the draws."""
-    if mesh is not None or jax.default_backend() != CPU:
+    if mesh is not None or known_platform() != CPU:
         return 1
     return next(count for count in (4, 3, 2, 1) if chains % count == 0)
 

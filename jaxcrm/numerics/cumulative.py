@@ -90,7 +90,8 @@ def resolves(log_f: Function, edges: Array) -> Array:
     halved = jnp.append(jnp.stack([edges[:-1], middles], axis=-1).ravel(), edges[-1])
     coarse, fine = _suffix_sums(log_panels(log_f, edges)), _suffix_sums(log_panels(log_f, halved))
     gap = jnp.abs(coarse[1:] - fine[1::2])
-    return jnp.all(gap <= pick(1e-7, 1e-3) * jnp.maximum(1.0, jnp.abs(coarse[1:])))
+    # At a jump, the error of a tail can be tens of times this gap.
+    return jnp.all(gap <= pick(1e-7, 5e-5) * jnp.maximum(1.0, jnp.abs(coarse[1:])))
 
 
 def _suffix_sums(logs: Array) -> Array:

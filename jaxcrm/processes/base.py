@@ -22,7 +22,7 @@ from ..numerics import cumulative
 from ..numerics.cumulative import Function
 from ..numerics.interpolation import tabulate
 from ..numerics.inversion import Curve, Prepare, invert, tail_curve
-from ..numerics.precision import nan_unless, real
+from ..numerics.precision import nan_unless, real, tiny
 from ..numerics.special import log_hit, safe_exp
 from . import coordinate
 
@@ -183,9 +183,10 @@ def _between(
     function: Function, argument: Array, end: float, at_zero: float, at_end: float
 ) -> Array:
     """`function(log argument)` inside (0, end), with its limits at and beyond the ends."""
-    inside = (argument > 0) & (argument < end)
+    zero = (argument >= 0) & (argument < tiny())  # XLA takes the log of a subnormal to be -inf
+    inside = (argument >= tiny()) & (argument < end)
     value = function(jnp.log(jnp.where(inside, argument, min(end, 2.0) / 2)))
-    outside = jnp.where(argument == 0, at_zero, jnp.where(argument >= end, at_end, np.nan))
+    outside = jnp.where(zero, at_zero, jnp.where(argument >= end, at_end, np.nan))
     return jnp.where(inside, value, outside)
 
 

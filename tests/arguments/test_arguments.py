@@ -158,6 +158,7 @@ def test_numbers_and_keys_of_every_kind_give_one_result_and_one_compilation(bits
     assert listed.shape == (2, 2) and listed[0, 0] == pytest.approx(float(bound), rel=1e-5)
 
 
+@pytest.mark.float64
 def test_overflow_raises_eagerly_and_is_flagged_under_jit():
     with pytest.raises(OverflowError, match="capacity 6 is too small"):
         crm.sample(KEY, ROUNDS, 5, 30_000, capacity=6)
@@ -170,6 +171,7 @@ def test_overflow_raises_eagerly_and_is_flagged_under_jit():
     assert len(np.unique(atoms.log_weights[atoms.mask])) == atoms.mask.sum()
 
 
+@pytest.mark.float64
 def test_atoms_locations_and_empty_truncations():
     rounds = crm.DecoupledBondesson(crm.GammaProcess(0.3, 1), 1)
     atoms = crm.sample(KEY, rounds, 2, (50, 100), base=dist.Normal(jnp.zeros(2)).to_event(1))

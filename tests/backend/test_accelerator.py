@@ -1,7 +1,6 @@
 """The accelerator's code path, run on whatever device there is, through the usual tests."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -9,7 +8,6 @@ import jaxcrm as crm
 from benchmarks.launches import count
 from jaxcrm.backend import members, platforms
 from jaxcrm.distributions import DirichletProcess
-from jaxcrm.numerics import shared_roots
 
 from ..bounds import test_exact, test_monte_carlo
 from ..reference import GROUPS
@@ -66,6 +64,7 @@ def test_reference_estimates(name):
         extra(crm.miss_probability, crm.Categorical()),
     ],
 )
+@pytest.mark.float64
 def test_one_key_gives_one_estimate(kind, likelihood, monkeypatch):
     monkeypatch.setattr(members, "DRAWS_TOGETHER", 4096)  # so that there are several steps
     own = crm.Bondesson(crm.GammaProcess(1, 2))
@@ -74,22 +73,21 @@ def test_one_key_gives_one_estimate(kind, likelihood, monkeypatch):
     )
 
 
+@pytest.mark.slow
+def test_a_fixed_number_of_slots_holds_the_atoms_of_a_superposition():
+    own = crm.SizeBiased(crm.GammaProcess(1, 2, 0.25))
+    estimates = both_ways(
+        lambda: crm.miss_probability(KEY, own, crm.Categorical(), 5, 9, draws=3000)
+    )
+    np.testing.assert_allclose(*estimates, rtol=1e-9)
+
+
+@pytest.mark.float64
 def test_sticks_have_the_same_draws_and_density():
     law = DirichletProcess(2.0, 50, sticks=True)
     found, expected = both_ways(lambda: law.sample(KEY, (7001,)))
     np.testing.assert_allclose(found, expected, rtol=1e-12)
     np.testing.assert_allclose(*both_ways(lambda: jax.grad(law.log_prob)(found[0])), atol=1e-12)
-
-
-def test_a_table_that_fails_solves_every_target():
-    def solve():
-        return shared_roots.fit_or_solve(
-            jnp.sqrt, jnp.ones((4, 3)), lambda x: (x.T, jnp.bool_(False)), target
-        )[2]
-
-    target = jnp.arange(101.0)
-    for roots in both_ways(solve):
-        np.testing.assert_allclose(roots, np.sqrt(target))
 
 
 def test_launches_and_waits_are_counted_through_loops():

@@ -31,6 +31,7 @@ def random_questions(kind, family, likelihood, count):
 
 
 @pytest.mark.parametrize("key", FORMS, ids=lambda key: "-".join(part.__name__ for part in key))
+@pytest.mark.float64
 def test_never_below_the_exact_bound(key):
     for question, closed in random_questions(*key, count=60):
         exact = float(crm.bound(*question))

@@ -108,6 +108,7 @@ def bondesson_beta(mass):
     return crm.Bondesson(crm.BetaProcess(mass, 1))
 
 
+@pytest.mark.float64
 def test_10_hyperprior():
     corrected = float(mp.gamma(22) * mp.hyperu(22, 3, 1))
     prior = crm.Hyperprior(bondesson_beta, mass=dist.Gamma(1.0, 1.0))

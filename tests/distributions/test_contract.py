@@ -173,6 +173,7 @@ def check_scan(step, rows, dim=-1):
 
 
 @every_law
+@pytest.mark.float64
 def test_scan(name):
     dim = -1 - len(LAWS[name](1.0).batch_shape)
     check_scan(lambda a: numpyro.sample("x", LAWS[name](a)), 3, dim)

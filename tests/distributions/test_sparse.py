@@ -28,6 +28,7 @@ def test_draws_and_densities(value, bits):
         np.testing.assert_allclose(ours.log_prob(draws[:9]), exact.logpdf(draws[:9]), atol=1e-4)
 
 
+@pytest.mark.float64
 def test_their_divergence():
     guide, prior = log_weibull(-1.0, 4.0), stats.loggamma(0.1, 0.5)
     exact = guide.expect(lambda x: guide.logpdf(x) - prior.logpdf(x), lb=-200, ub=20)

@@ -18,9 +18,7 @@ import jaxcrm as crm
 from jaxcrm import mixtures
 
 from ..mixtures.test_sampler import Waiting
-from ..support import KEY, single_precision
-
-pytestmark = pytest.mark.filterwarnings("ignore:The chains disagree")
+from ..support import KEY, judged, single_precision
 
 FILE = Path(__file__).parents[1] / "data" / "fit-1.zip"
 TABLE = pd.DataFrame(
@@ -39,7 +37,9 @@ def stored():
     families = {"visits": mixtures.Poisson(), "c": mixtures.DiagonalGaussian()}
     options = {"draws": 10, "warmup": 200, "chains": 2, "level": 16, "tolerance": 0.5}
     counts = [2, 1, 1, 1, 2, 1]
-    return mixtures.fit(KEY, TABLE, process, families, counts=counts, log_scale="b", **options)
+    return judged(
+        mixtures.fit, KEY, TABLE, process, families, counts=counts, log_scale="b", **options
+    )
 
 
 @single_precision
@@ -53,12 +53,14 @@ def test_a_file_of_format_1_keeps_its_answers(bits):
 @pytest.mark.slow
 def test_a_float32_fit_with_a_hyperprior_goes_on_in_float64(tmp_path):
     fit = mixtures.load(FILE)
-    longer = fit.resume(KEY, 30, progress=False)
+    longer = judged(fit.resume, KEY, 30, progress=False)
     np.testing.assert_array_equal(longer.clusters[:, :10], fit.clusters)
     longer.save(tmp_path / "fit")
     for again in (mixtures.load(tmp_path / "fit"), pickle.loads(pickle.dumps(longer))):
         assert jax.tree.structure(again._draws.problem) == jax.tree.structure(fit._draws.problem)
-        more = (own.resume(KEY, 5, progress=False).density(TABLE) for own in (again, longer))
+        more = (
+            judged(own.resume, KEY, 5, progress=False).density(TABLE) for own in (again, longer)
+        )
         np.testing.assert_array_equal(*more)
 
 
@@ -154,7 +156,7 @@ def test_a_mode_a_link_and_an_open_file(tmp_path):
 @single_precision
 def test_columns_that_are_named_by_times(tmp_path, bits):
     frame = TABLE[["a", "b"]].dropna().set_axis(pd.date_range("2020", periods=2), axis=1)
-    (fit := mixtures.fit(KEY, frame, progress=False)).save(tmp_path / "fit")
+    (fit := judged(mixtures.fit, KEY, frame, progress=False)).save(tmp_path / "fit")
     again = mixtures.load(tmp_path / "fit").log_density(frame.iloc[:, ::-1])
     np.testing.assert_array_equal(again, fit.log_density(frame))
 
@@ -163,7 +165,7 @@ def test_columns_that_are_named_by_times(tmp_path, bits):
 @single_precision
 def test_a_family_of_ones_own_is_described_and_not_saved(tmp_path, bits):
     y = {"wait": [0.1, 0.2, 0.1, 30, 40], "x": [1, None, 1.2, 5, 6]}
-    fit = mixtures.fit(KEY, y, None, {"wait": Waiting(2.0, 1.0)}, progress=False)
+    fit = judged(mixtures.fit, KEY, y, None, {"wait": Waiting(2.0, 1.0)}, progress=False)
     rates = fit.describe()["wait parameter"]
     assert rates[0] > 1 > 0.1 > rates[1] and 0 < fit.impute(y)["x"][1] < 2
     with pytest.raises(TypeError, match="Waiting cannot draw"):

@@ -5,7 +5,7 @@ import pytest
 
 from jaxcrm.inference.diagnostics import disagreement, r_hat
 
-pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning:arviz")
 
 RNG = np.random.default_rng(0)
 NOISE = RNG.normal(size=(4, 1000))

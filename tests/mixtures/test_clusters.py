@@ -13,10 +13,9 @@ from jaxcrm.mixtures.families.joining import join_pieces
 from jaxcrm.mixtures.families.rounding import recording_steps, without_heaps
 from jaxcrm.mixtures.summaries.valleys import has_valley
 
-from ..support import KEY, extra, single_precision, slow
+from ..support import KEY, extra, judged, single_precision, slow
 
 pytestmark = [single_precision, pytest.mark.usefixtures("bits")]
-may_disagree = pytest.mark.filterwarnings("ignore:The chains disagree")
 
 GROUPS = np.repeat(np.arange(3), 50)
 
@@ -125,12 +124,14 @@ def test_chains_agree_on_groups_of_unlike_widths(process, rng):
     assert_groups(fit(y, process=process), y > 0)
 
 
-@may_disagree
 @pytest.mark.slow
 def test_a_search_that_gains_only_by_rounding_ends():
     y = np.random.default_rng(4).integers(0, 2, (40, 3))
     components = mixtures.Multinomial(1.0, categories=2)
-    assert len(fit(y, components, crm.PitmanYor(1, 0.25), chains=2, draws=20).partition()) == 40
+    assert (
+        len(judged(fit, y, components, crm.PitmanYor(1, 0.25), chains=2, draws=20).partition())
+        == 40
+    )
 
 
 @pytest.mark.parametrize("total", [slow(10**7), slow(10**8)])

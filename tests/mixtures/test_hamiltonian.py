@@ -45,6 +45,7 @@ def settled(y, components=None, process=None, chains=1, slots=16):
 
 
 @pytest.mark.parametrize("components", [FULL, DIAGONAL])
+@pytest.mark.float64
 def test_a_log_density_is_linear_in_the_statistics(components):
     rng, y = np.random.default_rng(0), skewed(9, 3)
     family = problem_of(y, None, components(scale=1.0), None)[0].family

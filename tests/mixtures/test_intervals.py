@@ -10,13 +10,12 @@ from scipy import stats
 
 from jaxcrm import mixtures
 
-from ..support import KEY, assert_covers, extra, single_precision
+from ..support import KEY, assert_covers, extra, judged, single_precision
 
 pytestmark = [
     single_precision,
     pytest.mark.usefixtures("bits"),
     pytest.mark.slow,
-    pytest.mark.filterwarnings("ignore:The chains disagree"),
 ]
 
 TRIALS = 40
@@ -25,7 +24,9 @@ TRIALS = 40
 def fits(make):
     for seed in range(TRIALS):
         y = make(np.random.default_rng(seed))
-        yield mixtures.fit(jax.random.key(seed), y, chains=2, draws=400, warmup=200, progress=False)
+        yield judged(
+            mixtures.fit, jax.random.key(seed), y, chains=2, draws=400, warmup=200, progress=False
+        )
 
 
 def inside(table, name, rows, truth):
@@ -100,7 +101,7 @@ def test_crossing_lines_are_not_blended():
     rng, signs = np.random.default_rng(0), np.repeat([1, -1], [220, 180])
     x, noise = rng.normal(size=(2, 400))
     y = np.column_stack([x, 2 * signs * x + noise / 2])
-    table = mixtures.fit(KEY, y, None, Lines(), progress=False).describe()
+    table = judged(mixtures.fit, KEY, y, None, Lines(), progress=False).describe()
     rows = np.argsort(-table["slope"][:2])
     np.testing.assert_allclose(table["slope"][rows], [2, -2], atol=0.1)
     np.testing.assert_allclose(table["noise"][rows], 0.5, rtol=0.12)

@@ -14,7 +14,7 @@ import pytest
 from jaxcrm import mixtures
 from jaxcrm.numerics import matrices
 
-from ..support import KEY, extra, single_precision, slow
+from ..support import KEY, extra, judged, single_precision, slow
 
 pytestmark = [single_precision, pytest.mark.usefixtures("bits")]
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it needs limits and signals")
@@ -59,7 +59,6 @@ def test_a_diagonal_family_builds_no_square_matrix():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The chains disagree")
 def test_warm_up_is_not_kept():
     y, components = (
         np.random.default_rng(0).normal(size=(100, 20)),
@@ -69,7 +68,7 @@ def test_warm_up_is_not_kept():
     def peak(warmup):
         tracemalloc.start()
         try:
-            mixtures.fit(KEY, y, None, components, draws=100, warmup=warmup, progress=False)
+            judged(mixtures.fit, KEY, y, None, components, draws=100, warmup=warmup, progress=False)
             return tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
@@ -103,7 +102,7 @@ def test_lapack_gets_no_batch_that_it_would_hand_to_other_threads(size):
     np.testing.assert_allclose(
         factor(squares), np.linalg.inv(np.linalg.cholesky(squares)), atol=1e-5
     )
-    text = factor.trace(squares).lower(lowering_platforms=["cpu"]).as_text()
+    text = factor.trace(squares).lower(lowering_platforms=("cpu",)).as_text()
     calls = re.findall(r"@lapack_\w+.* : \(tensor<([\dx]+)xf32>", text)
     batches = [np.prod([int(n) for n in shape.split("x")]) // size**2 for shape in calls]
     assert batches and all(

@@ -343,6 +343,7 @@ def test_far_groups_of_unequal_size_in_every_chain(bits):
     np.testing.assert_array_equal(fit.predict(1e9 + centres), np.arange(5))
 
 
+@pytest.mark.float64
 def test_the_table_of_small_counts_gives_the_prior_predictive_of_words():
     y = np.random.default_rng(0).poisson(0.7, (60, 5)) + [1, 0, 0, 0, 0]  # no row is empty
     family = problem_of(y, None, mixtures.Multinomial(), None)[0].family

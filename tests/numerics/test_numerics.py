@@ -61,6 +61,7 @@ def test_elementary_limits_and_tail_gradients():
 
 @pytest.mark.parametrize("width", [32, 64])
 @pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
+@pytest.mark.float64
 def test_random_bits_are_jaxs_own(width, impl):
     key = jax.random.key(7, impl=impl)
     np.testing.assert_array_equal(
@@ -68,6 +69,7 @@ def test_random_bits_are_jaxs_own(width, impl):
     )
 
 
+@pytest.mark.float64
 def test_many_uniform_numbers_have_jaxs_own_bits():
     key = jax.random.key(7)
     leading = np.asarray(jax.random.bits(key, (100, 70), "uint64")) >> 12
@@ -75,6 +77,7 @@ def test_many_uniform_numbers_have_jaxs_own_bits():
 
 
 @pytest.mark.parametrize("shape", [0.01, 1, 7.5, 1000])
+@pytest.mark.float64
 def test_gamma_cdf(shape):
     x = (shape + 6) * np.array([1e-9, 0.3, 0.9, 0.999, 1.001, 1.2, 3])
     exact = [float(mp.log(mp.gammainc(shape, 0, point, regularized=True))) for point in x]
@@ -84,6 +87,7 @@ def test_gamma_cdf(shape):
 
 
 @pytest.mark.parametrize("rule", [integrate, Quick(), FINE])
+@pytest.mark.float64
 def test_quadrature_is_right_or_says_that_it_is_not(rule):
     @jax.jit
     def gaussian(centre, width):
@@ -125,6 +129,7 @@ def test_poisson_variates(rate, bits):
     assert_mean((counts - rate) ** 2, rate)
 
 
+@pytest.mark.float64
 def test_delay_density_is_that_of_a_transformed_beta():
     t = np.array([0.3, 2.0, 9.0])
     for count, rate, step in [(0.4, 2.0, 0.5), (30.0, 1.0, 0.2), (5.0, 2.0, 1e-4)]:
@@ -149,6 +154,7 @@ def test_bounded_poisson_counts_have_their_law(means, bits):
 
 
 @pytest.mark.parametrize("needed", [5, 17, 23])
+@pytest.mark.float64
 def test_blocks_keep_their_rows_and_derivatives(needed):
     def rows(scale, needed):
         def draw(key, size):

@@ -110,6 +110,7 @@ PRIORS = {
 
 
 @pytest.mark.parametrize("name", cases(list(PRIORS), ["pitman-yor", "stable"], ["gamma"]))
+@pytest.mark.float64
 def test_the_evidences_of_all_partitions_sum_to_one(name):
     shapes = collections.Counter(tuple(sorted(map(len, p))) for p in partitions(list(range(5))))
     logs = [crm.posterior(PRIORS[name], CATEGORICAL, sizes).log_evidence for sizes in shapes]
@@ -134,6 +135,7 @@ MATRIX = np.array([[3, 0, 1, 0, 1], [5, 0, 0, 2, 0], [0, 0, 0, 2, 0]])
     ],
     ids=["negative binomial", "odds", "custom likelihood", "stable", "lomax"],
 )
+@pytest.mark.float64
 def test_a_matrix_against_integrals_of_the_density(family, likelihood, log_pmf):
     x, parameters = MATRIX.clip(0, likelihood.largest_count), (1.5, 2.0, 0.3)
 
@@ -323,6 +325,7 @@ def test_counts_as_people_have_them():
     assert len({*map(evidence, matrices), *(evidence(x, 3) for x in lists)}) == 1
 
 
+@pytest.mark.float64
 def test_padding_vmap_and_array_parameters():
     def evidence(a, sizes):
         return crm.posterior(crm.PitmanYor(a, 0.3), CATEGORICAL, sizes).log_evidence

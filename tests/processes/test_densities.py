@@ -53,6 +53,7 @@ def test_tail_and_its_inverse(family, bits):
 
 
 @pytest.mark.parametrize("family", ["gamma", "beta"])
+@pytest.mark.float64
 def test_the_inverse_table_is_as_accurate_as_newtons_method(family):
     for parameters in settings(family):
         process = oracles.make(family, *parameters)
@@ -60,7 +61,12 @@ def test_the_inverse_table_is_as_accurate_as_newtons_method(family):
         np.testing.assert_allclose(process.inverse_tail(process.tail(weights)), weights, rtol=1e-10)
 
 
+def test_a_weight_too_small_for_float32_has_the_tail_of_0():
+    assert np.all(crm.GammaProcess(1, 2, 0.4).tail([0.0, 1e-60, 1e-40]) == np.inf)
+
+
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.float64
 def test_density_and_laplace_exponent(family):
     parameters = (2.5, 2, 0.25)
     process, nu = oracles.make(family, *parameters), oracles.density(family, *parameters)
@@ -81,6 +87,7 @@ def test_limits():
     assert process.laplace_exponent(0) == 0
 
 
+@pytest.mark.float64
 def test_derivatives_of_tails():
     def gamma_tail(d):
         return crm.GammaProcess(1, 1, d).tail(0.3)
@@ -94,6 +101,7 @@ def test_derivatives_of_tails():
 
 
 @pytest.mark.parametrize("family", ["gamma", "beta", "lomax"])
+@pytest.mark.float64
 def test_the_inverse_is_smooth_through_discount_zero(family):
     u = 9.0
     weight, slope = jax.value_and_grad(lambda d: oracles.make(family, 1.5, 2, d).inverse_tail(u))(
@@ -131,6 +139,7 @@ def _very_many_atoms(process):
 
 
 @pytest.mark.parametrize("family", ["gamma", pytest.param("beta", marks=pytest.mark.slow)])
+@pytest.mark.float64
 def test_each_of_very_many_atoms_is_right(family):
     """The last beta process bends too sharply for their table."""
     arrivals = np.exp(-_very_many_atoms(crm.StableProcess(math.sqrt(math.pi), 0.5)) / 2).ravel()
@@ -173,6 +182,7 @@ def test_the_gradient_of_very_many_atoms():
     np.testing.assert_allclose(jax.grad(mean)(0.3), exact, rtol=1e-7)
 
 
+@pytest.mark.float64
 def test_array_parameters_broadcast():
     process = crm.GammaProcess([[1], [2]], [1, 2, 3])
     exact = [[float(oracles.tail("gamma", m, r, 0, 0.5)) for r in (1, 2, 3)] for m in (1, 2)]

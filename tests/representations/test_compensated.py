@@ -87,6 +87,7 @@ def test_no_slot_is_special_and_tiny_weights_keep_their_logs(bits):
     [lambda a, d: crm.PitmanYor(a, d), slow(lambda a, d: crm.BetaProcess(a, 2.0, d))],
     ids=["Pitman-Yor", "beta"],
 )
+@pytest.mark.float64
 def test_gradients_of_a_draw(build):
     def f(z):
         log_w = crm.sample(KEY, crm.Compensated(build(*z)), 5, 2).log_weights

@@ -136,7 +136,6 @@ KEPT = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*holds dates")
 @pytest.mark.parametrize("kind", KEPT)
 def test_filling_leaves_known_cells_and_types_alone(kind):
     frame = pd.DataFrame({"a": A[:4], "b": KEPT[kind].mask(np.arange(4) == 1)})
@@ -147,13 +146,11 @@ def test_filling_leaves_known_cells_and_types_alone(kind):
     assert filled.notna().all(axis=None)
 
 
-@pytest.mark.filterwarnings("ignore:.*holds dates")
 def test_drawn_times_keep_their_zone():
     data = read(pd.DataFrame({"a": A[:4], "b": TOKYO}))
     pd.testing.assert_series_equal(data.schema.write(data.table.values)["b"], TOKYO.rename("b"))
 
 
-@pytest.mark.filterwarnings("ignore:.*holds dates")
 def test_rarer_forms_are_read_as_their_plain_ones():
     hidden, gappy = np.arange(30) == 4, np.where(np.arange(30) == 4, np.nan, A)
     days, whole = np.array(DAYS, "M8[D]"), RNG.integers(99, size=30)
