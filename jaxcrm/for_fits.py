@@ -4,6 +4,7 @@ They may use the engine's public names, the modules in `TOOLBOXES`, and the name
 holds them to that, so the rest of the engine can change without a look at the fits.
 """
 
+from . import pickled
 from .backend.cache import kept_programs
 from .backend.platforms import repeated
 from .backend.unstable import eagerly, model_arguments
@@ -69,3 +70,5 @@ __all__ = [
     "truncation_behind",
     "unwrapped",
 ]
+
+pickled.name_classes_of("jaxcrm.posteriors")  # the engine itself does not load `slots`

@@ -157,7 +157,7 @@ def test_fits_of_tables_go_on(tables, name):
 @pytest.mark.parametrize("path", [DATA / "fit-2.zip", DATA / "0.4" / "fit-3.zip"], ids=["2", "3"])
 def test_a_file_of_each_format_keeps_its_answers(path):
     _, (y, *_), density, keys, _ = opened(path.with_name("tables.pickle.gz"))["fits"]["mixed"]
-    fit = crm.mixtures.load(path)
+    fit = judged(crm.mixtures.load, path)
     np.testing.assert_allclose(fit.density(y), density, 1e-9)
     assert list(fit.describe()) == keys
 

@@ -91,7 +91,8 @@ def total_of_chunks(
 
     def at_once() -> T:
         chunks = jax.vmap(chunk)(jnp.arange(most, dtype=count.dtype))
-        return control.alike(*total(*(x.reshape(-1, *x.shape[2:]) for x in chunks)))
+        sums: Any = total(*(x.reshape(-1, *x.shape[2:]) for x in chunks))
+        return control.alike(*sums)
 
     return by_platform(in_turn, at_once) if most else in_turn()
 

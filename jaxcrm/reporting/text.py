@@ -20,7 +20,7 @@ def text_rows(rows: Iterable[Iterable[Any]], digits: int = 3) -> str:
     return "\n".join(lines)
 
 
-def text_table(columns: Mapping[str, Iterable[Any]]) -> str:
+def text_table(columns: Mapping[str, Any]) -> str:
     """The columns under their names."""
     return text_rows([columns, *zip(*columns.values(), strict=True)])
 

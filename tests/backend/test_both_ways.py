@@ -1,4 +1,4 @@
-"""Each function that does its work one way on a CPU and another on an accelerator, against NumPy."""
+"""Each function that works one way on a CPU and another on an accelerator, against NumPy."""
 
 import ast
 from pathlib import Path

@@ -44,7 +44,7 @@ def stored():
 
 @single_precision
 def test_a_file_of_format_1_keeps_its_answers(bits):
-    fit, expected = mixtures.load(FILE), json.loads(FILE.with_suffix(".json").read_text())
+    fit, expected = judged(mixtures.load, FILE), json.loads(FILE.with_suffix(".json").read_text())
     np.testing.assert_allclose(fit.log_density(TABLE), expected["log density"], atol=1e-4)
     assert fit.partition().tolist() == expected["partition"]
     assert fit.impute(TABLE)["kind $"][2] == "x" and isinstance(fit.describe(), pd.DataFrame)
@@ -52,11 +52,11 @@ def test_a_file_of_format_1_keeps_its_answers(bits):
 
 @pytest.mark.slow
 def test_a_float32_fit_with_a_hyperprior_goes_on_in_float64(tmp_path):
-    fit = mixtures.load(FILE)
+    fit = judged(mixtures.load, FILE)
     longer = judged(fit.resume, KEY, 30, progress=False)
     np.testing.assert_array_equal(longer.clusters[:, :10], fit.clusters)
     longer.save(tmp_path / "fit")
-    for again in (mixtures.load(tmp_path / "fit"), pickle.loads(pickle.dumps(longer))):
+    for again in (judged(mixtures.load, tmp_path / "fit"), pickle.loads(pickle.dumps(longer))):
         assert jax.tree.structure(again._draws.problem) == jax.tree.structure(fit._draws.problem)
         more = (
             judged(own.resume, KEY, 5, progress=False).density(TABLE) for own in (again, longer)
@@ -65,7 +65,7 @@ def test_a_float32_fit_with_a_hyperprior_goes_on_in_float64(tmp_path):
 
 
 def test_it_names_no_class_and_needs_no_data_frame_library(tmp_path):
-    fit = mixtures.load(FILE)
+    fit = judged(mixtures.load, FILE)
     fit.save(tmp_path / "fit")
     (tmp_path / "pickle").write_bytes(pickle.dumps(fit))
     assert not any(x in (tmp_path / "fit").read_bytes() for x in (b"Normal", b"jaxcrm.", b"Pitman"))
@@ -124,14 +124,14 @@ DAMAGED = {
 def test_a_bad_file_is_refused(name, tmp_path):
     (tmp_path / "fit").write_bytes(DAMAGED[name][0]())
     with pytest.raises(ValueError, match=DAMAGED[name][1]):
-        mixtures.load(tmp_path / "fit")
+        judged(mixtures.load, tmp_path / "fit")
 
 
 def test_a_file_is_written_whole_or_not_at_all(tmp_path, monkeypatch):
     def full(*_, **__):
         raise OSError("No space left on device")
 
-    fit = mixtures.load(FILE)
+    fit = judged(mixtures.load, FILE)
     (path := tmp_path / "fit").write_text("older")
     with pytest.raises(FileNotFoundError, match="a folder that exists"):
         fit.save(tmp_path / "no" / "fit")
@@ -142,13 +142,13 @@ def test_a_file_is_written_whole_or_not_at_all(tmp_path, monkeypatch):
 
 
 def test_a_mode_a_link_and_an_open_file(tmp_path):
-    fit, target, link = mixtures.load(FILE), tmp_path / "private", tmp_path / "link"
+    fit, target, link = judged(mixtures.load, FILE), tmp_path / "private", tmp_path / "link"
     target.touch(0o600)
     link.symlink_to(target)
     fit.save(link)
     assert link.is_symlink() and target.stat().st_mode & 0o777 == 0o600
     fit.save(file := io.BytesIO())
-    for again in (mixtures.load(target), mixtures.load(file)):
+    for again in (judged(mixtures.load, target), judged(mixtures.load, file)):
         np.testing.assert_array_equal(again.clusters, fit.clusters)
 
 
@@ -157,7 +157,7 @@ def test_a_mode_a_link_and_an_open_file(tmp_path):
 def test_columns_that_are_named_by_times(tmp_path, bits):
     frame = TABLE[["a", "b"]].dropna().set_axis(pd.date_range("2020", periods=2), axis=1)
     (fit := judged(mixtures.fit, KEY, frame, progress=False)).save(tmp_path / "fit")
-    again = mixtures.load(tmp_path / "fit").log_density(frame.iloc[:, ::-1])
+    again = judged(mixtures.load, tmp_path / "fit").log_density(frame.iloc[:, ::-1])
     np.testing.assert_array_equal(again, fit.log_density(frame))
 
 

@@ -52,6 +52,7 @@ def test_a_parameter_takes_its_fitted_value_or_is_refused():
 @pytest.mark.parametrize(
     ("law", "at_zero"), [(dist.LogNormal, 0), (lambda mu, _: dist.Exponential(mu**0), 1)]
 )
+@pytest.mark.float64
 def test_the_density_is_zero_outside_the_support(law, at_zero):
     draws = {"mu": np.tile(DRAWS["mu"], (20, 1))}  # the labels are random, and R-hat needs many
     fit = mixtures.summarize(draws, model=lambda: numpyro.sample("y", mixture(1, law), obs=abs(Y)))

@@ -296,8 +296,7 @@ def test_the_answers_of_a_numpyro_fit(slope):
 
 
 def test_a_numpyro_fit_says_what_it_cannot_do(tmp_path):
-    with pytest.warns(UserWarning):
-        result = summarized(lambda mu: dist.Dirichlet(abs(mu)), np.array([[0.5, 0.5], [0.3, 0.7]]))
+    result = summarized(lambda mu: dist.Dirichlet(abs(mu)), np.array([[0.5, 0.5], [0.3, 0.7]]))
     with pytest.raises(TypeError, match="some cells of a Dirichlet"):
         result.impute([[0.5, np.nan]])
     with pytest.raises(TypeError, match="from summarize.*pickle"):

@@ -1,6 +1,7 @@
 """The one reader, on tables that are easily misread. No test here fits anything."""
 
 import collections
+import contextlib
 import datetime
 import io
 import re
@@ -136,10 +137,15 @@ KEPT = {
 }
 
 
+def warns_of_dates():
+    return pytest.warns(UserWarning, match="holds dates or times")
+
+
 @pytest.mark.parametrize("kind", KEPT)
 def test_filling_leaves_known_cells_and_types_alone(kind):
     frame = pd.DataFrame({"a": A[:4], "b": KEPT[kind].mask(np.arange(4) == 1)})
-    schema = read(frame).schema
+    with warns_of_dates() if kind in ("zone", "dates", "date32") else contextlib.nullcontext():
+        schema = read(frame).schema
     rows = schema.read("x", frame)
     filled = schema.fill(rows, rows.table.values[[0, 0, 2, 3]])
     pd.testing.assert_frame_equal(filled.drop(1), frame.drop(1), check_exact=True)
@@ -147,7 +153,8 @@ def test_filling_leaves_known_cells_and_types_alone(kind):
 
 
 def test_drawn_times_keep_their_zone():
-    data = read(pd.DataFrame({"a": A[:4], "b": TOKYO}))
+    with warns_of_dates():
+        data = read(pd.DataFrame({"a": A[:4], "b": TOKYO}))
     pd.testing.assert_series_equal(data.schema.write(data.table.values)["b"], TOKYO.rename("b"))
 
 
@@ -157,7 +164,6 @@ def test_rarer_forms_are_read_as_their_plain_ones():
     words = np.array(["x", "y", "z"] * 10)
     records = np.ma.array(np.rec.fromarrays([A, B], names="a,b"), mask=[(x, 0) for x in hidden])
     pairs = [
-        (DAYS, days),
         (records, np.c_[gappy, B]),
         (list(np.ma.array(A, mask=hidden)), gappy),
         (list(np.ma.array(np.c_[A, B], mask=np.c_[hidden, 0 * hidden])), np.c_[gappy, B]),
@@ -166,6 +172,8 @@ def test_rarer_forms_are_read_as_their_plain_ones():
     ]
     for rare, plain in pairs:
         np.testing.assert_array_equal(read(rare).table.values, read(plain).table.values)
+    with warns_of_dates():
+        np.testing.assert_array_equal(read(DAYS).table.values, read(days).table.values)
 
 
 def test_a_file_gets_a_few_plain_lines_of_progress(capsys):
