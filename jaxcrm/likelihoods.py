@@ -156,7 +156,8 @@ class NegativeBinomial(Likelihood):
 
     @broadcasting()
     def log_prob(self, count: ArrayLike, log_weight: ArrayLike) -> Array:
-        ways, failures = self._log_ways(real(count)), real(self.failures)
+        ways = self._log_ways(real(count))
+        failures = real(self.failures)
         return ways + _times(count, log_weight) + failures * _log_complement(log_weight)
 
     def _log_ways(self, count: Array) -> Array:

@@ -51,7 +51,7 @@ _COLOURS = 10
 
 
 def _height(lines: int) -> float:
-    """Of a figure with room for so many lines of names, in inches."""
+    """The height in inches of a figure with room for this many lines of names."""
     return max(4.8, 1.5 + 0.25 * lines)
 
 
@@ -66,7 +66,8 @@ def _axes(ax: "Axes | None", lines: int = 0) -> "Axes":
 
 
 def _as_text(name: object) -> str:
-    """Matplotlib would read what is between two dollar signs as a formula."""
+    """A name with its dollar signs escaped, as Matplotlib would read what is between two as a
+    formula."""
     return str(name).replace("$", r"\$")
 
 
@@ -103,7 +104,8 @@ def plot_error(
     seen = set()
     for label, value in pairs:
         representation = as_representation(value)
-        levels, kind = _levels(representation, max_cost), representation._name()
+        levels = _levels(representation, max_cost)
+        kind = representation._name()
         colour, line = (None, ":") if kind in seen else _STYLES.get(kind, (None, "-"))
         seen.add(kind)
         errors = np.maximum(
@@ -172,11 +174,9 @@ def plot_density(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
             "plot_clusters."
         )
     y = y[~np.isnan(y).any(1)] if not np.isnan(y).any(1).all() else from_neighbours(y)
-    ax, margin, whole = (
-        _axes(ax),
-        0.12 * np.where(np.ptp(y, axis=0) > 0, np.ptp(y, axis=0), 10),
-        fit._draws.discrete,
-    )
+    ax = _axes(ax)
+    margin = 0.12 * np.where(np.ptp(y, axis=0) > 0, np.ptp(y, axis=0), 10)
+    whole = fit._draws.discrete
     grids = np.linspace(y.min(0) - margin, y.max(0) + margin, 250 if y.shape[1] == 1 else 60).T
     axes = [
         np.array(column.labels)
@@ -248,7 +248,8 @@ def plot_clusters(fit: Fit, *, doubt: float = 0.2, ax: "Axes | None" = None) -> 
 def plot_coclustering(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the chance that two points share a cluster, in the order of `Fit.partition`."""
     pairs = instance("fit", fit, Fit, "the Fit of jaxcrm.mixtures").coclustering()
-    ax, order = _axes(ax), np.lexsort((-pairs.sum(0), fit.partition()))
+    ax = _axes(ax)
+    order = np.lexsort((-pairs.sum(0), fit.partition()))
     image = ax.imshow(pairs[np.ix_(order, order)], cmap="Blues", vmin=0, vmax=1)
     ax.figure.colorbar(image, ax=ax, label="chance of one cluster")
     ax.set(xlabel="point, by cluster", ylabel="point, by cluster")
@@ -279,12 +280,16 @@ def plot_species(
             "surveys must be one or more, all of individuals or all of sampling units."
         )
     end = 3 * max(survey.size for survey in named.values()) if up_to is None else up_to
-    ax, lines, steps = _axes(ax), [], np.linspace(0, 1, _POINTS) ** 2
+    ax = _axes(ax)
+    lines = []
+    steps = np.linspace(0, 1, _POINTS) ** 2
     for survey in named.values():
         reach = min(survey.size, end)
-        below, beyond = reach * steps, reach + (end - reach) * steps
+        below = reach * steps
+        beyond = reach + (end - reach) * steps
         lines += ax.plot(below, survey.expected(below))
-        colour, sizes = lines[-1].get_color(), np.append(below, beyond)
+        colour = lines[-1].get_color()
+        sizes = np.append(below, beyond)
         ax.plot(
             beyond, survey.expected(beyond), "--", survey.size, survey.observed, "o", color=colour
         )
@@ -338,8 +343,10 @@ def plot_usage(fit: factors.Fit, ax: "Axes | None" = None) -> "Axes":
     shares = usage / np.maximum(usage.sum(1, keepdims=True), 1e-300)
     if usage.shape[1] > 2 * _COLOURS:
         return _map_usage(fit, shares, "share of the row's counts", ax)
-    order, stored = np.lexsort((-shares.max(1), shares.argmax(1))), fit._stored
-    edges, heights = np.arange(len(order) + 1) - 0.5, shares[np.append(order, order[-1])].T
+    order = np.lexsort((-shares.max(1), shares.argmax(1)))
+    stored = fit._stored
+    edges = np.arange(len(order) + 1) - 0.5
+    heights = shares[np.append(order, order[-1])].T
     layers = ax.stackplot(edges, heights, step="post", linewidth=0)
     for layer in layers[_COLOURS:]:
         layer.set_alpha(0.5)

@@ -69,7 +69,8 @@ normalize = compiled(log_shares)
 
 @compiled_by_size
 def _log_counts(representation: Representation, level: float) -> Array:
-    """Compiled apart from the sampler, as the default capacity needs it first."""
+    """The log mean number of atoms of each member. It is compiled apart from the sampler, as the
+    default capacity needs it first."""
     fixed = jax.lax.stop_gradient(representation)
     return over_batch(lambda member: member._log_count(real(level)), fixed)
 
@@ -148,7 +149,8 @@ def _sample(
             return draw, valid
         return draw._replace(log_weights=nan_unless(valid, draw.log_weights)), valid
 
-    batch, (weight_key, location_key) = batch_shape(representation), jax.random.split(key)
+    batch = batch_shape(representation)
+    (weight_key, location_key) = jax.random.split(key)
     draw, valid = over_batch(one, split_over(weight_key, batch), representation, log_counts)
     log_weights, levels, overflowed = (sample_axes_first(x, batch, shape) for x in draw)
     locations = None if base is None else base.sample(location_key, log_weights.shape)
@@ -186,8 +188,10 @@ def sample(
         >>> atoms.log_weights.shape
         (1000, 20)
     """
-    key, representation = checks.random_key(key), as_representation(representation)
-    level, shape = checks.whole("level", level), checks.shape_of("shape", shape)
+    key = checks.random_key(key)
+    representation = as_representation(representation)
+    level = checks.whole("level", level)
+    shape = checks.shape_of("shape", shape)
     if base is not None:
         checks.instance("base", base, Distribution, "a NumPyro distribution")
     given = _given_capacity(representation, capacity)
@@ -267,7 +271,8 @@ def sample_traits(key: Array, atoms: Atoms, likelihood: Likelihood, n: int) -> A
     """
     key = checks.random_key(key)
     atoms = checks.instance("atoms", atoms, Atoms, "the Atoms that sample returns")
-    likelihood, n = as_likelihood(likelihood), checks.whole("n", n)
+    likelihood = as_likelihood(likelihood)
+    n = checks.whole("n", n)
     checks.allocatable((n, *atoms.log_weights.shape), "Lower n, or draw in several calls.")
     refuse_heavy_weights(likelihood, atoms.log_weights)
     counts = sample_rows(key, likelihood, atoms.log_weights, (n,))

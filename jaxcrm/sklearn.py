@@ -52,7 +52,7 @@ class _Estimator(BaseEstimator):
         )
 
     def _fit(self, function: Callable[..., Any], rows: Any) -> Any:
-        """Without jaxcrm's warning, as `_judge` gives scikit-learn's."""
+        """Call a fit without jaxcrm's warning, as `_judge` gives scikit-learn's."""
         options = self.get_params(deep=False)
         del options["random_state"]
         with warnings.catch_warnings(action="ignore", category=Unconverged):
@@ -159,7 +159,10 @@ class InfiniteFactors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Estima
         seconds: float | None = None,
         random_state: Any = None,
     ) -> None:
-        self.process, self.cells, self.known, self.discover = process, cells, known, discover
+        self.process = process
+        self.cells = cells
+        self.known = known
+        self.discover = discover
         self.seconds, self.random_state = seconds, random_state
 
     def __sklearn_tags__(self) -> Any:
@@ -184,7 +187,8 @@ class InfiniteFactors(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Estima
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """Known factors keep their names. The others are numbered, as those of `NMF` are."""
-        numbered, stored = super().get_feature_names_out(input_features), self.fit_._stored
+        numbered = super().get_feature_names_out(input_features)
+        stored = self.fit_._stored
         names = np.array([str(name) for name in stored.names], object)
         return np.where(stored.state.sources == LEARNED, numbered, names)
 

@@ -73,7 +73,8 @@ def _problem(old: dict[str, Any]) -> Problem:
 
 
 def _draws(old: dict[str, Any]) -> Any:
-    kept, others = Kept(old["record"], None, None, None), ("position", "seed", "tolerance")
+    kept = Kept(old["record"], None, None, None)
+    others = ("position", "seed", "tolerance")
     data = Data.plain(old["y"])
     return from_gibbs.GibbsDraws(data, old["problem"], kept, *(old[name] for name in others))
 

@@ -12,7 +12,7 @@ from ..backend.members import each, together
 
 
 class Whole:
-    """Marks a pytree whose arrays are its own business, and never a batch of parameters."""
+    """Marks a pytree whose arrays are not to be read as a batch of parameters."""
 
 
 def _is_whole(node: Any) -> bool:

@@ -43,7 +43,10 @@ def show(value: Any) -> str:
 
 
 def numbers(name: str, value: Any) -> Any:
-    """Real numbers. Concrete ones stay in NumPy, so that they follow the precision of each call."""
+    """Convert an argument to real numbers.
+
+    Concrete ones stay in NumPy, so that they follow the precision of each call.
+    """
     if is_traced(value):
         return real(jnp.asarray(value))
     try:
@@ -77,7 +80,7 @@ def concrete(name: str, value: Any, reason: str) -> None:
 
 
 def scalar(name: str, value: Any, reason: str) -> float:
-    """One concrete number."""
+    """Convert an argument to one concrete number. `reason` says why it must not be traced."""
     concrete(name, value, reason)
     value = numbers(name, value)
     if value.shape:
@@ -88,7 +91,7 @@ def scalar(name: str, value: Any, reason: str) -> float:
 
 
 def whole(name: str, value: Any, least: int = 0) -> int:
-    """A concrete whole number, such as 100 or 1e6."""
+    """Convert an argument, such as 100 or 1e6, to a concrete whole number."""
     number = scalar(name, value, "it sets the size of an array")
     if not (number.is_integer() and number >= least):
         raise ValueError(f"{name} must be a whole number of at least {least}, got {show(value)}.")
@@ -124,7 +127,7 @@ def per_column(name: str, value: Any, size: int) -> np.ndarray:
 
 
 def random_key(value: Any) -> Array:
-    """One typed key, from a typed or an old-style one."""
+    """Convert a typed or an old-style random key to one typed key."""
     if isinstance(value, np.ndarray | jax.Array):
         if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
             if value.shape:
@@ -142,7 +145,7 @@ def random_key(value: Any) -> Array:
 
 
 def instance(name: str, value: Any, kind: Callable[..., T], example: str) -> T:
-    """`value`, if it is of the right class."""
+    """Return the argument if it is of the right class, and else raise an error with the example."""
     assert isinstance(kind, type)
     if isinstance(value, kind):
         return cast(T, value)
@@ -165,7 +168,8 @@ def scalar_distribution(name: str, value: object) -> Distribution:
 
 def mesh_of(value: object) -> Mesh:
     example = "a jax.sharding.Mesh, such as jax.make_mesh((jax.device_count(),), ('draws',))"
-    mesh, current = instance("mesh", value, Mesh, example), jax.sharding.get_abstract_mesh()
+    mesh = instance("mesh", value, Mesh, example)
+    current = jax.sharding.get_abstract_mesh()
     if not current.empty and current.shape != mesh.shape:
         raise ValueError(
             f"mesh must be the one given to jax.set_mesh, of shape {dict(current.shape)}, got "

@@ -37,7 +37,7 @@ def positive(name: str, value: Any) -> Condition:
 
 
 def positive_numbers(name: str, value: Any) -> Any:
-    """`numbers`, which must be positive if they are concrete."""
+    """Convert an argument to real numbers, and refuse concrete ones that are not positive."""
     value = numbers(name, value)
     holds, message = positive(name, value)
     if not is_traced(holds) and not np.all(holds):

@@ -11,8 +11,10 @@ COARSE_UP_TO = 1024
 
 
 def bucket(size: float, digits: int, unit: int = 1) -> int:
-    """The next multiple of `unit` that has so many binary digits before its zeros. With two digits
-    and a unit of 8, that is 8, 16, 24, 32, 48, 64, 96, ..."""
+    """Round a size up to a multiple of `unit` that has at most `digits` significant binary digits.
+
+    With two digits and a unit of 8, the sizes are 8, 16, 24, 32, 48, 64, 96, ...
+    """
     size = math.ceil(size)
     unit = max(1 << max((size - 1).bit_length() - digits, 0), unit)
     return -(-size // unit) * unit
@@ -27,5 +29,5 @@ def level_bucket(slots: float) -> int:
 
 
 def rows_of(tree: Any, start: int, size: int) -> Any:
-    """So many rows of each array. Copies of the last row stand for those past the end."""
+    """Take `size` rows of each array from `start`, with copies of the last row past its end."""
     return jax.tree.map(lambda x: x[np.minimum(np.arange(start, start + size), len(x) - 1)], tree)

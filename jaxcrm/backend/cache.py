@@ -64,7 +64,8 @@ def _remove_damaged(folder: Path) -> None:
 
 
 def _add_checksums(folder: Path) -> None:
-    """JAX writes an entry's time last, so one whose writing failed has none."""
+    """Give a checksum to each whole entry that has none. JAX writes an entry's time last, so one
+    that has it is whole."""
     with suppress(OSError):  # an entry that has no checksum is removed by the next run
         for entry, files in _entries(folder).items():
             if files == {PROGRAM, TIME}:
@@ -96,7 +97,8 @@ def configure(options: dict[str, Any]) -> None:
 
 @contextmanager
 def kept_programs() -> Iterator[None]:
-    """Use the folder, unless the user has given JAX a cache, or turned it off."""
+    """Keep compiled programs in the folder, unless the user has given JAX a cache or turned it
+    off."""
     if settings()["jax_compilation_cache_dir"] or not settings()["jax_enable_compilation_cache"]:
         yield
         return

@@ -55,7 +55,8 @@ def broadcasting() -> Iterator[None]:
 
 
 def _on_automatic_axes(function: Callable[..., T], arguments: Any) -> T:
-    """Leave the layout to XLA. Under explicit axes, each reshape would have to state its own."""
+    """Call the function with XLA choosing how arrays are shared among devices. Under explicit axes,
+    each reshape would have to state that."""
     meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(arguments)]
     mesh = next((m for m in (jax.sharding.get_abstract_mesh(), *meshes) if not m.empty), None)
     if mesh is None or not mesh.explicit_axes:
@@ -181,7 +182,8 @@ def _shelf(*key: Any) -> list[Compiled]:
 def shared_program(function: Any, *arguments: Any) -> Compiled:
     """`program_of`, which threads that ask at the same time compile only once."""
     types = tuple((x.shape, x.dtype) for x in jax.tree.leaves(arguments))
-    precision, device = settings()["jax_enable_x64"], settings()["jax_default_device"]
+    precision = settings()["jax_enable_x64"]
+    device = settings()["jax_default_device"]
     key = function, types, precision, device, known_platform()
     if not (shelf := _shelf(*key)):
         with _compiling:

@@ -17,7 +17,8 @@ T = TypeVar("T")
 
 
 def _traced_once(*functions: Callable[..., Any]) -> list[Callable[..., Any]]:
-    """`_caster` traces them as well, which would double the work at each depth of nesting."""
+    """Wrap each function in `jit` under a `shard_map`, where `_caster` traces it too. Tracing twice
+    would double the work at each depth of nesting."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return list(functions)
     return [jax.jit(functools.partial(function)) for function in functions]

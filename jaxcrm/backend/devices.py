@@ -29,7 +29,8 @@ def on_every_device(mesh: Mesh, function: Callable[..., Array], *arguments: Any)
         return lax.all_gather(function(lax.axis_index(names), *arguments), names)
 
     # The axes are automatic here, whatever kind the caller has made them.
-    current, whole = jax.sharding.get_abstract_mesh(), PartitionSpec()
+    current = jax.sharding.get_abstract_mesh()
+    whole = PartitionSpec()
     automatic = Mesh(mesh.devices, names) if current.empty else None
     run = jax.shard_map(gathered, mesh=automatic, in_specs=whole, out_specs=whole, check_vma=False)
     return run(*arguments)
@@ -58,7 +59,8 @@ def fetch(tree: Any) -> Any:
 
 
 def on_any_host(mesh: Mesh | None, flag: bool) -> bool:
-    """Hosts that share work must take each decision together."""
+    """Whether the flag is set on any host. Hosts that share work must take each decision
+    together."""
     several = mesh is not None and jax.process_count() > 1
     return bool(np.any(gather_from_hosts(np.array(flag)))) if several else flag
 
@@ -74,7 +76,8 @@ def memory() -> float:
 
 
 def _limits() -> list[float]:
-    """Those of `ulimit -v` and `ulimit -d`, and of a container or a job."""
+    """The limits on this process's memory: `ulimit -v`, `ulimit -d`, and that of a container or a
+    job."""
     import resource  # Windows has neither this nor `sysconf`
 
     limits = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
@@ -96,13 +99,16 @@ def group_limit(root: Path = Path("/")) -> float:
 
 
 def teams(chains: int, mesh: Mesh | None) -> int:
-    """Into how many equal teams to divide chains, each for a thread. A CPU runs a program of small
-    kernels on one core. The number is the same on every CPU, and so are the draws."""
+    """The number of equal teams to divide chains into, each for a thread.
+
+    A CPU runs a program of small kernels on one core. The number is the same on every CPU, so the
+    draws are too.
+    """
     if mesh is not None or known_platform() != CPU:
         return 1
     return next(count for count in (4, 3, 2, 1) if chains % count == 0)
 
 
 def each_in_turn_or_at_once(works: Sequence[Callable[[], T]], mesh: Mesh | None) -> list[T]:
-    """The results, from threads of their own where that uses more cores."""
+    """Call each function, and list the results. They run in threads where that uses more cores."""
     return side_by_side(works) if teams(2, mesh) > 1 else [work() for work in works]

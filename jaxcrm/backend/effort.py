@@ -44,7 +44,7 @@ THOROUGH: Effort = (_FEW_PARTS, _NEWER, _WIDEST)
 
 @functools.cache
 def _offered(effort: Effort) -> bool:
-    """XLA does not promise to keep its options, and refuses those that it does not know."""
+    """Whether this version of XLA takes these options. It refuses those that it does not know."""
     try:
         jax.jit(lambda: None, compiler_options=dict(effort)).lower().compile()
     except jax.errors.JaxRuntimeError:

@@ -48,12 +48,13 @@ def stored(tree: T) -> T:
 
 
 def once(tree: T) -> T:
-    """`stored`, for values that are worth it in `repeated` code alone."""
+    """`stored` inside code that is marked `repeated`, and the plain values elsewhere."""
     return stored(tree) if repeated.value else tree
 
 
 def few_steps(count: int, step: Callable[[T], T], state: T) -> T:
-    """`step`, so many times. A CPU compiles it once, and an accelerator fuses the repeats."""
+    """Apply `step` to the state `count` times. A CPU compiles it once, and an accelerator fuses the
+    repeats."""
     step = jax.jit(step)
     return by_platform(
         lambda: control.fori_loop(count, lambda _, state: step(state), state),

@@ -21,7 +21,8 @@ DRAWS_TOGETHER = 11 * 2**17
 
 
 def each(function: Callable[[Any], T], members: Any) -> T:
-    """Map a function that has loops or branches. On a CPU, each member takes only its own."""
+    """Map a function that has loops or branches over the members. On a CPU they go in turn, so none
+    waits for the longest loop of the others."""
     function = jax.jit(function)  # traced once, for both ways
     return by_platform(lambda x: lax.map(function, x), jax.vmap(function), members)
 
@@ -35,7 +36,8 @@ def mapped(function: Callable[..., T], members: Any, *others: Any) -> T:
 
 
 def in_chunks(function: Callable[[Any], T], members: Any, size: int, most: int) -> T:
-    """The last chunk is padded, where `lax.map` would compile `function` again for it."""
+    """Apply a function of many members to at most `most` of them at a time. The last chunk is
+    padded, as `lax.map` would compile the function again for it."""
     if size <= most:
         return function(members)
     count = -(-size // max(most, 1))
@@ -98,7 +100,7 @@ def total_of_chunks(
 
 
 def static_bound(count: int) -> int:
-    """The `most` to give `reduce_terms` for up to `count` terms. Few values recur."""
+    """A bound on `count` for `reduce_terms`, rounded up so that nearby counts share a program."""
     return bucket(count, 5) if wants_fixed_steps() else 1
 
 

@@ -25,7 +25,8 @@ repeated = jax.make_user_context(False)
 
 
 def known_platform() -> str | None:
-    """None inside the caller's transformations, whose result may be lowered for any device."""
+    """The platform that the code will run on, or None if that is not known, as inside the caller's
+    `jit`."""
     if assumed.value is None and outermost() and jax.default_backend() == CPU:
         return CPU
     return assumed.value

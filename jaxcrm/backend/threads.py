@@ -17,9 +17,13 @@ GLANCE = 0.1
 
 
 def side_by_side(works: Sequence[Callable[[], T]]) -> list[T]:
-    """The results. After Ctrl-C the works go on, and Python waits for them before it exits: a
-    thread that is still inside XLA by then can abort the process."""
-    precision, device = settings()["jax_enable_x64"], settings()["jax_default_device"]
+    """Call each function in a thread of its own, and list the results.
+
+    After Ctrl-C they go on, and Python waits for them before it exits: a thread that is still
+    inside XLA by then can abort the process.
+    """
+    precision = settings()["jax_enable_x64"]
+    device = settings()["jax_default_device"]
 
     def run(work: Callable[[], T]) -> T:
         with jax.enable_x64(precision), jax.default_device(device):

@@ -79,7 +79,8 @@ def _bondesson(v: Symbols) -> Array:
 
 
 def _odds_bondesson(v: Symbols) -> Array:
-    above, below = jnp.where(v.a > 1, v.a, 2.0), jnp.where(v.a < 1, v.a, 0.5)
+    above = jnp.where(v.a > 1, v.a, 2.0)
+    below = jnp.where(v.a < 1, v.a, 0.5)
     factor = jnp.select(
         [v.a > 1, v.a < 1],
         [
@@ -226,7 +227,8 @@ def _look_up(representation: Representation, likelihood: Likelihood) -> Form:
 @forward_differentiated
 def _one_bound(question: Question) -> Array:
     representation, likelihood, n, level = question
-    form, process = _look_up(representation, likelihood), representation.process
+    form = _look_up(representation, likelihood)
+    process = representation.process
     a = process.rate if hasattr(process, "rate") else process.concentration
     xi = representation._free_parameter()
     symbols = Symbols(

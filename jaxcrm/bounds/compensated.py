@@ -78,7 +78,7 @@ class Terms(NamedTuple):
         return Terms(jnp.stack([pairs, like.bend * m / 2]), jnp.stack([m * m, like.bend * m / 2]))
 
     def log_bound(self, log_squares: Array, log_variance: Array, log_total: Array) -> Array:
-        """From the logs of K c², of v and of W."""
+        """The log of the bound, from the logs of K c², of v and of W."""
         logs = safe_log(jnp.stack(self)).clip(-1e30)
         lift, variance = (log_add(twice - log_total, once) for twice, once in logs)
         return log_add(log_squares + lift, log_variance + variance) - log_total
@@ -92,7 +92,8 @@ class Cuts:
     """
 
     def __init__(self, question: Question) -> None:
-        representation, self.level = question.subject, jnp.maximum(question.level, 1.0)
+        representation = question.subject
+        self.level = jnp.maximum(question.level, 1.0)
         self.process, self.time, self.spread = (
             representation.process,
             Delay.gamma(self.level),
@@ -118,12 +119,14 @@ class Cuts:
         def tails(power: Array, table: Sequence[Array] = ()) -> Tails:
             return Tails(lambda x: self.process._log_rate(x) + power * log_size(x), edges, table)
 
-        powers, edges = real(np.array([1, 2])), self.process._edges()
+        powers = real(np.array([1, 2]))
+        edges = self.process._edges()
         tables = jax.vmap(lambda power: tails(power).table)(powers)  # outside the callers' loops
         return lambda x: jax.vmap(lambda *given: tails(*given).below(x))(powers, tables)
 
     def tabulate(self, checks: list[Array]) -> None:
-        """Invert by one table, up to a time that is passed with a chance under 1e-300."""
+        """Prepare the inverse of the tail for many calls, up to a time that is passed with a chance
+        under 1e-300."""
         log_tail = self._tail_and_height(log((4 * self.level + 800) / self.time.rate))[0]
         self.invert = tables_up_to(log_tail, checks)(self.invert, self.process._curve)
 
@@ -132,14 +135,16 @@ class Cuts:
         return Cut(self.invert(log_tail), log_tail, log_height)
 
     def _tail_and_height(self, log_time: Array) -> tuple[Array, Array]:
-        log_tail, log_height = jnp.clip(log_time, LOG_START, pick(60.0, 30.0)), 0 * log_time
+        log_tail = jnp.clip(log_time, LOG_START, pick(60.0, 30.0))
+        log_height = 0 * log_time
         if self.random_height:
             # Later than this, the shares are those of the stable process.
             level, a, d, _ = self.time
             latest = log(log(level) + pick(18.0, 10.0)) - log(d + tiny())
             log_time = jnp.where(log_tail < latest, log_tail, latest)
             growth = d * jnp.exp(log_time)
-            log_tail, log_height = log_time + log_exprel(growth), log(a + level * d) - growth
+            log_tail = log_time + log_exprel(growth)
+            log_height = log(a + level * d) - growth
         return log_tail, log_height
 
     def log_moments(self, cut: Cut, of_weights: bool = False) -> list[Array]:
@@ -159,7 +164,7 @@ def _cells(cuts: Cuts, log_least: Array) -> tuple[Array, Array]:
 
 
 def _gains(log_sizes: Array, log_c: Array) -> Array:
-    """√(θ² + c²) - θ, by c and θ."""
+    """What an atom gains by being raised, √(θ² + c²) - θ, for each c and each θ."""
     return jnp.exp(2 * log_c[..., None] - log_add(raised(log_sizes, log_c), log_sizes))
 
 
@@ -174,7 +179,7 @@ def _log_mean_square(cuts: Cuts, log_least: Array, log_mass: Array) -> Array:
     log_sizes = jnp.append(log_least, log_sizes) - log_mass  # from here on, in units of μ
 
     def gains_at(log_c: Array) -> tuple[Array, Array]:
-        """That of the smallest atom, and that of an atom in each cell."""
+        """The gain of the smallest atom, and that of an atom in each cell."""
         gains = _gains(log_sizes, log_c)
         return gains[..., 0], jnp.concatenate([gains[..., 1:], 0 * gains[..., :1]], axis=-1)
 
@@ -185,10 +190,12 @@ def _log_mean_square(cuts: Cuts, log_least: Array, log_mass: Array) -> Array:
 
     most = math.log(MOST_HEIGHT) if cuts.random_height else 0.0
     reach = (most + log_add(real(most), math.log(2) + log_sizes[0])) / 2 - typical + width
-    growth, places = log1p(reach / width), real(np.linspace(0, 1, STEPS + 1))
+    growth = log1p(reach / width)
+    places = real(np.linspace(0, 1, STEPS + 1))
     log_x = typical + reach * places * exprel(growth * places) / exprel(growth)
 
-    (least, gains), tilts = gains_at(log_x[:-1]), real(TILTS[:, None]) / width
+    (least, gains) = gains_at(log_x[:-1])
+    tilts = real(TILTS[:, None]) / width
     tilts = tilts / (1 + 1.01 * tilts * spread)  # beyond 1 / spread, μ has no exponential moment
     exponents = -tilts[..., None] * gains
     lost = -jnp.sum(chances * expm1(exponents), axis=-1)
@@ -207,7 +214,8 @@ def _log_laplace_of_total(
 ) -> Array:
     """A majorant of log E exp(-t W) at z = t ε, where W is the kept total plus μ. The moments are
     those of the dropped weights at a height of 1."""
-    log_least, (log_mass, log_variance) = cuts.process._log_weight(cut.x), log_moments
+    log_least = cuts.process._log_weight(cut.x)
+    (log_mass, log_variance) = log_moments
     z = safe_exp(log_z)
     # μ and v pin down the dropped atoms' part of ψ up to t = 1 / ε. Beyond, no atom is below ε.
     log_near = -log_add(-2 * log_z, real(0.0)) / 2
@@ -221,7 +229,8 @@ def _log_laplace_of_total(
 
 
 def log_majorant(question: Question) -> Array:
-    """The log of a bound on the total-variation error, which is at least the mean of the draws."""
+    """The log of a bound on the total-variation error. It is at least the mean of
+    `compensated_draws`."""
     cuts, terms = Cuts(question), Terms.of(question)
     table = cuts.process._laplace_table() if question.normalized else None
 
@@ -256,7 +265,8 @@ def log_majorant(question: Question) -> Array:
 
 
 def compensated_draws(question: Question, tuned: bool, levels: Extent) -> Steered:
-    """Each draw simulates the kept atoms, and gives the bound given them.
+    """Draws whose mean bounds the error. Each simulates the kept atoms, and gives the bound given
+    them.
 
     Unless the level is whole, it is a mean over the two nearest numbers of atoms.
     """
@@ -266,22 +276,28 @@ def compensated_draws(question: Question, tuned: bool, levels: Extent) -> Steere
     if tuned:
         cuts.tabulate(checks)
     count = jnp.floor(jax.lax.stop_gradient(cuts.level))
-    counts, slot = count + np.arange(2 - whole)[:, None], np.arange(slots)
-    kept, others = slot < counts[..., None], jnp.maximum(counts - 1, 1.0)
+    counts = count + np.arange(2 - whole)[:, None]
+    slot = np.arange(slots)
+    kept = slot < counts[..., None]
+    others = jnp.maximum(counts - 1, 1.0)
     chances = real(1.0) if whole else jnp.stack([count + 1 - cuts.level, cuts.level - count])
 
     def log_terms(keys: Array, z: Array) -> Array:
         # The first arrival comes at a share 1 - exp(-`lead`) of the last. Slot 0 has the last, slot
         # 1 the first, and the others lie evenly between them.
-        log_time, cut, lead = z[0], cuts.at(z[0]), jnp.exp(z[1].clip(LOG_START, 10.0))
+        log_time = z[0]
+        cut = cuts.at(z[0])
+        lead = jnp.exp(z[1].clip(LOG_START, 10.0))
         if cuts.random_height:
             shift = variates.log_gamma_over_shape(keys[0], cuts.spread, log_time.shape)
             cut = cut._replace(log_height=cut.log_height + shift)
-        first, between = -jnp.expm1(-lead)[:, None], variates.uniform(keys[1], (len(lead), slots))
+        first = -jnp.expm1(-lead)[:, None]
+        between = variates.uniform(keys[1], (len(lead), slots))
         shares = first + (1 - first) * jnp.where(slot > 1, between, 0.0)
         x = cuts.invert(cut.log_tail[:, None] + log(shares))
         x = jnp.where(kept & (slot > 0), x, cut.x[:, None])
-        (log_mass, log_variance), log_total = cuts.log_moments(cut), real(0.0)
+        (log_mass, log_variance) = cuts.log_moments(cut)
+        log_total = real(0.0)
         log_squares = log(cuts.level) + 2 * log_lift(cuts.sizes.at(x), real(kept), log_mass)
         if question.normalized:
             log_kept = log_sum(cuts.process._log_weight(x), kept)

@@ -17,20 +17,22 @@ from .question import Question
 
 
 def race_axis(process: Process) -> Axis:
-    """Where log t lies when t has the survival function exp(-ψ(t))."""
+    """A hint for quadrature: where log t lies, for the time t of the first observation in the race
+    of the atoms. Its survival function is exp(-ψ(t))."""
     knee = process._knee()
     return Axis(-knee - jnp.maximum(process._log_rate(knee), 0.0), KNEE_WIDTH)
 
 
 def race_is_resolved(process: Process) -> Array:
-    """Whether the race ends before log t is too large to tell weights near 1 / t apart."""
+    """Whether that time stays small enough for this precision to tell weights near 1 / t apart."""
     depth = 0.1 / eps()
     return process._log_rate(process._knee() - depth) + math.log(depth) > 1
 
 
 def _log_share(representation: Representation, level: Array) -> Array:
     """log B_K, with B_K = ∫ exp(-ψ(t)) M(t) dt integrated in log t."""
-    process, share = representation.process, representation._dropped_share(level)
+    process = representation.process
+    share = representation._dropped_share(level)
 
     def log_f(log_t: Array) -> Integral:
         return each(share, log_t).times(-safe_exp(process._log_laplace(log_t)))

@@ -25,6 +25,7 @@ from .question import Question
 
 # Atoms are summed this many at a time, so that the level may be traced and memory is constant.
 CHUNK = 8
+# A draw of more atoms than this would take too long, and gives NaN.
 MOST_ATOMS = 1_000_000
 
 
@@ -103,7 +104,8 @@ def sum_atoms(key: Array, source: Source, counts: Array, draws: int, slots: int 
         return log_total(logs), scores.sum(0)
 
     zeros = real(jnp.zeros((len(counts), draws)))
-    chunks, most = -(-jnp.max(counts) // CHUNK), -(-slots // CHUNK)
+    chunks = -(-jnp.max(counts) // CHUNK)
+    most = -(-slots // CHUNK)
     logs, score = total_of_chunks(chunk, total, (zeros - np.inf, zeros), chunks, most)
     return Marked(nan_unless(feasible, logs), score)
 

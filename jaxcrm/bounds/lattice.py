@@ -27,8 +27,11 @@ from .question import Question
 LogBound = Callable[[Question], Array]
 Point = tuple[int, ...]
 
+# The first step is a little under the prior's width, so that it cannot step over the peak.
 FIRST_STEP = 0.8
+# Each halving squares the error, so one that is left after six is due to a rough prior.
 MOST_HALVINGS = 6
+# Each point is a quadrature of about a millisecond, so this many take minutes.
 MOST_POINTS = 200_000
 
 

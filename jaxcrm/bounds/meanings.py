@@ -12,8 +12,11 @@ from ..numerics.elementary import log1mexp
 
 
 class Meaning(NamedTuple):
-    """`error(log B, n)` has the inverse `log_target(error, n)`. Beside a prior mean of B that has
-    the log `typical`, no B that matters has a log above `log_ceiling(typical, n)`."""
+    """How one kind of B bounds the error.
+
+    `error(log B, n)` is the bound, and `log_target(error, n)` its inverse. Under a hyperprior whose
+    mean B has the log `typical`, no B that matters has a log above `log_ceiling(typical, n)`.
+    """
 
     error: Callable[[Array, Array], Array]
     log_target: Callable[[float, Any], Any]

@@ -71,7 +71,8 @@ def _source(question: Question, job: _Job, tuned: bool = True) -> Draws | Steere
 
 
 def _one_draw(key: Array, question: Question, job: _Job) -> Array:
-    """For a process that is itself a draw, and so repays no tuning."""
+    """The log of one draw, for a process that is itself random and so is not worth tuning a
+    proposal to."""
     source = _source(question, job, tuned=False)
     if isinstance(source, Steered):
         return source.draw(key, 1, source.centres, 0)[0][0]
@@ -90,7 +91,8 @@ def _draws_by_height(question: Question, job: _Job) -> Draws:
 def _hyperprior_draws(question: Question, job: _Job) -> Draws:
     # The bound comes from the priors' tails, so the proposals are their square roots.
     def tempered(law: Unconstrained) -> Histogram:
-        (mode, width), log_density = law.frame(), law.log_density()
+        (mode, width) = law.frame()
+        log_density = law.log_density()
         return fitted(lambda z: log_density(z) / 2, Axis(mode, 3 * width), defensive=0.0)
 
     prior = question.subject

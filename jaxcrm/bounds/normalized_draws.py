@@ -47,12 +47,13 @@ NUMBERS_OF_AN_INTEGRAL = 1000
 
 
 def _logistic_scale(shape: Array) -> Array:
-    """What suits the log of a gamma variate."""
+    """The scale of a logistic proposal for the log of a gamma variate of this shape."""
     return lax.stop_gradient(0.6 * jnp.sqrt(shape + 1) / shape)
 
 
 def _last_win(n: Array) -> tuple[Callable[[Array], tuple[Array, Array]], Array, Array]:
-    """z ↦ log G and the log density of z; and the centre and the scale of z's proposal."""
+    """The law of the standardized time z of the n-th win: a map from z to log G and the log density
+    of z, and the centre and scale of its proposal."""
     law = Standardized(1 / n)
     spread = lax.stop_gradient(law.spread)
     return (
@@ -63,13 +64,15 @@ def _last_win(n: Array) -> tuple[Callable[[Array], tuple[Array, Array]], Array, 
 
 
 def _log_lost(log_gamma: Array, log_kept: Array, log_exponent: Function) -> Array:
-    """log(1 - exp(-ψ⁺(G / S))), which is 0 if no atom is kept."""
+    """The log chance that a dropped atom wins first, 1 - exp(-ψ⁺(G / S)). It is certain if no atom
+    is kept."""
     empty = log_kept == -jnp.inf
     return jnp.where(empty, 0.0, log_hit(log_exponent(log_gamma - jnp.where(empty, 0.0, log_kept))))
 
 
 def _between_levels(level: Array, fraction: Array) -> Array:
-    """The share of each count's chance in the cubic. Below level 1 it is a line."""
+    """The weights that interpolate between whole numbers of atoms: a cubic, or a line below level
+    1."""
     nodes = range(COUNTS)
     cubic = [math.prod((fraction - k) / (j - k) for k in nodes if k != j) for j in nodes]
     return jnp.where(level < 1, jnp.pad(jnp.stack([1 - level, level]), (0, 2)), jnp.stack(cubic))
@@ -80,7 +83,8 @@ def _series_race(question: Question, prepare: Prepare, levels: Extent) -> Steere
     # logs of both. The other arrivals are uniform between them. At a real level the span is still a
     # gamma variate, and each of those atoms changes the chance so little that a cubic serves.
     series, _, n, level = question
-    walk, probes = series._walk(prepare), laplace_probes(series._shrunken_process(level), False)
+    walk = series._walk(prepare)
+    probes = laplace_probes(series._shrunken_process(level), False)
     leads = (level >= 2) & series._first_arrival_matters
     gaps = jnp.where(level < 1, 1.0, level - leads)
     fixed = jnp.floor(lax.stop_gradient(gaps))
@@ -100,15 +104,20 @@ def _series_race(question: Question, prepare: Prepare, levels: Extent) -> Steere
 
     def log_chances(keys: Array, z: Array) -> Array:
         end_key, inner_key, extra_key, shift_key = keys
-        (log_first, log_span), draws = jnp.clip(z[:2], LOG_START, -LOG_START), z.shape[1]
-        first, span = jnp.where(leads, jnp.exp(log_first), 0.0), jnp.exp(log_span)
-        refused, reached, pull = real(0.0), jnp.bool_(True), real(0.0)
+        (log_first, log_span) = jnp.clip(z[:2], LOG_START, -LOG_START)
+        draws = z.shape[1]
+        first = jnp.where(leads, jnp.exp(log_first), 0.0)
+        span = jnp.exp(log_span)
+        refused = real(0.0)
+        reached = jnp.bool_(True)
+        pull = real(0.0)
         if walk.lead is not None:
             # The first arrival is the first that is kept, and the span counts those refused before
             # it. Gradients move the span with them, so that they never cross the jump at their end.
             log_lead, refused = walk.lead(log_first)
             refused = jnp.where(leads, refused, 0.0)
-            reached, fixed_refused = span > refused, lax.stop_gradient(refused)
+            reached = span > refused
+            fixed_refused = lax.stop_gradient(refused)
             pull = (refused - fixed_refused) / jnp.maximum(span, fixed_refused)
             span *= 1 + pull
         ends = walk.mark(end_key, jnp.stack([jnp.exp(log_first), first + span]))
@@ -141,7 +150,8 @@ def _series_race(question: Question, prepare: Prepare, levels: Extent) -> Steere
         log_kept = log_total(jnp.stack(jnp.broadcast_arrays(*(part[0] for part in parts))))
 
         log_gamma, log_density = win(z[2])
-        log_last, shift = jnp.where(started, log(last), LOG_START), variates.uniform(shift_key, ())
+        log_last = jnp.where(started, log(last), LOG_START)
+        shift = variates.uniform(shift_key, ())
 
         def log_rate(log_t: Array) -> Array:  # one more refusal would leave nothing kept
             logs = log_exponent(log_last, log_t, shift)
@@ -161,12 +171,14 @@ def _series_race(question: Question, prepare: Prepare, levels: Extent) -> Steere
 
 
 def share_draws(question: Question) -> Draws:
-    """For one observation and a superposition, whose dropped atoms are independent of the others.
+    """Draws whose mean is B_K for a superposition, whose dropped atoms are independent of the
+    others.
 
     The chance is ∫ exp(-ψ(t)) dψ⁺(t), so a draw needs the time of the first win, and no atoms.
     """
     representation, _, _, level = question
-    process, dropped = representation.process, representation._dropped(level)
+    process = representation.process
+    dropped = representation._dropped(level)
     shrunken = representation._shrunken_process(level)
     probes = laplace_probes(shrunken, slope=True)
     log_whole = process._laplace_table()
@@ -190,8 +202,10 @@ def share_draws(question: Question) -> Draws:
 def _tilts(question: Question, log_dropped: Function) -> tuple[Function, Array, Array]:
     """A table of log ψ⁺, the logs of some tilts, and the kept atoms' exponent at each."""
     representation, _, n, level = question
-    process, log_whole = representation.process, representation.process._laplace_table()
-    axis, atoms = race_axis(process), jnp.exp(representation._log_count(level))
+    process = representation.process
+    log_whole = representation.process._laplace_table()
+    axis = race_axis(process)
+    atoms = jnp.exp(representation._log_count(level))
 
     def undecided(log_t: Array) -> Array:  # ψ⁺ lies between ψ and ψ less the mean count
         logs = log_whole(log_t)
@@ -225,7 +239,8 @@ def _superposition_race(
     # A small chance comes from a small kept total S. As 1 / S = ∫ exp(-tS) dt, the kept atoms are
     # drawn from an even mixture of exponential tilts, a third of them no tilt at all.
     representation, _, n, level = question
-    source, log_count = representation._source(level, prepare), representation._log_count(level)
+    source = representation._source(level, prepare)
+    log_count = representation._log_count(level)
     dropped = representation._dropped(level)
     probes = laplace_probes(representation._shrunken_process(level), False)
     log_dropped = jnp.vectorize(lambda t: dropped.integrate(probes(t), ROUGH_RULE).log_value)
@@ -247,7 +262,8 @@ def _superposition_race(
         chosen = log_tilts[variates.index(tilt_key, TILTS, (draws,)) - 1] if tuned else None
         atoms = survivors if tuned else source
         total = sum_poisson_atoms(atom_key, atoms, log_count, draws, levels.capacity)
-        (log_gamma, log_density), log_kept = win(z[0]), total.log_weights[0]
+        (log_gamma, log_density) = win(z[0])
+        log_kept = total.log_weights[0]
         logs = _log_lost(log_gamma, log_kept, log_dropped) + jnp.asarray(total.score)[0]
         if tuned:
             exponents = safe_exp(log_tilts[:, None] + jnp.maximum(log_kept, -1e30))
@@ -258,7 +274,8 @@ def _superposition_race(
 
 
 def race_of(question: Question, tuned: bool, levels: Extent) -> Steered:
-    """If it is not `tuned`, each draw has a process of its own, and so shares no table."""
+    """Draws whose mean is the chance that n observations pick a dropped atom. Pass `tuned=False` if
+    each draw has a process of its own, and so can share no preparation."""
     question = question._replace(n=jnp.where(question.n == 0, 1.0, question.n))
     checks: list[Array] = []
     # The last arrival is later than this with a chance under 1e-300.

@@ -9,10 +9,10 @@ from jax import Array, lax
 
 from ..numerics.averages import Draws
 from ..numerics.cumulative import Function
-from ..numerics.importance import Histogram, broad, fitted, rough_log_mass
+from ..numerics.importance import Histogram, broad, fitted
 from ..numerics.interpolation import Surrogate
 from ..numerics.precision import real
-from ..numerics.quadrature import Axis, integrate
+from ..numerics.quadrature import Axis, Shifted, integrate
 from ..numerics.special import log_hit
 from ..representations.dropped import KNEE_WIDTH, Dropped, Mixture, Probe, Slice
 from .question import Question
@@ -28,11 +28,18 @@ def _parts(question: Question) -> tuple[Dropped, Probe]:
 
 
 def _log_mass(part: Slice, probe: Probe) -> Array:
-    return rough_log_mass(part.integrand(probe), part.axis())
+    """The log integral over a slice, well enough to shape a proposal."""
+    log_f = part.integrand(probe)
+
+    def defined(y: Array) -> Array:
+        return jnp.nan_to_num(log_f(y), nan=-jnp.inf, neginf=-jnp.inf)
+
+    return Shifted(real(0.5), nodes=32)(defined, part.axis()).log_value
 
 
 def _time_integrand(dropped: Mixture, probe: Probe, response: Function) -> Function:
-    """Roughly, in log T. Small bounds come from times far earlier than the typical ones."""
+    """A rough version of the bound's integrand in log T, to shape a proposal. Small bounds come
+    from times far earlier than the typical ones."""
 
     def log_f(log_time: Array) -> Array:
         return dropped.log_density(log_time) + response(_log_mass(dropped.given(log_time), probe))
@@ -53,7 +60,8 @@ def _fit_weight(dropped: Mixture, probe: Probe, times: Histogram) -> Histogram:
 
 
 def bound_draws(question: Question, tuned: bool) -> Draws:
-    """Each draw picks the representation's random time and one dropped atom, and weighs its use."""
+    """Draws whose mean is the bound. Each picks the representation's random time and one dropped
+    atom, and weighs that atom's use."""
     dropped, probe = _parts(question)
     pilot, pilot_probe = _parts(lax.stop_gradient(question))
     if isinstance(dropped, Slice):
@@ -86,7 +94,8 @@ def bound_draws(question: Question, tuned: bool) -> Draws:
 
 
 def miss_draws(question: Question, tuned: bool) -> Draws:
-    """Given a series' last arrival, the dropped atoms that the data use are a Poisson number."""
+    """Draws whose mean is the chance of a miss. Given a series' last arrival, the dropped atoms
+    that the data use are a Poisson number."""
     dropped, probe = _parts(question)
     if not (isinstance(dropped, Mixture) and dropped.shared):
         log_chance = log_hit(dropped.integrate(probe, integrate if tuned else ROUGH_RULE).log_value)

@@ -45,7 +45,8 @@ def _goes_quickly(question: Question) -> bool:
 
 
 def _all_traits(rule: Quick, question: Question) -> Array:
-    """A large batch gets the quick rule, and then the adaptive one for each member that failed."""
+    """log B_{N,K} for each member. A large batch gets the quick rule first, and the adaptive one
+    only where that fails."""
     adaptively = _checked(functools.partial(log_missed_traits, integrate))
     if not _goes_quickly(question):
         return over_batch(adaptively, question)
@@ -68,13 +69,13 @@ def _all_traits(rule: Quick, question: Question) -> Array:
 
 
 def _all_shares(rule: Quick, question: Question) -> Array:
-    """B_K does not depend on n, so a batch of n shares one integral."""
+    """log B_K for each member. It does not depend on n, so a batch of n shares one integral."""
     value = over_batch(_checked(log_dropped_share), question._replace(n=jnp.ones(())))
     return nan_unless(question.n >= 0, value)
 
 
 def _all_distances(rule: Quick, question: Question) -> Array:
-    """Each member holds many numbers, and has loops of its own."""
+    """The log bound of compensated weights, for each member."""
     return over_batch(_checked(log_majorant), question, branches=True)
 
 
@@ -98,7 +99,8 @@ _jacobians_of_one = compiled_by_size(
 
 
 def _jacobians(moving: tuple[int, ...], question: Question) -> tuple[list[Array], Array]:
-    """Outside the caller's `jit` the numbers are known, and the program is one of the library's."""
+    """The bound's derivatives and its value. Where the numbers are known, they are computed at
+    once, by a program that later calls use again."""
     with concrete_if_possible(question):
         return _jacobians_of_one(moving, question)
 
@@ -115,7 +117,8 @@ def compiled_log_bound(question: Question) -> Array:
 
 
 def _swept(question: Question) -> Array | None:
-    """Many levels, with all else the same, lie on one smooth curve."""
+    """The bounds at many levels, by interpolation in the level. It is None unless all else is the
+    same."""
     if np.size(question.level) < sweeps.SHARED_FROM:
         return None
     if not outermost() or is_traced(question) or batch_shape(question[:3]):

@@ -14,7 +14,8 @@ from .reading.files import MOST_BYTES
 def add_command(
     commands: Any, name: str, summary: str, run: Callable[[argparse.Namespace], None], random: bool
 ) -> Callable[..., Any]:
-    """With the flags of every such command. It gives the function that adds more."""
+    """Add a command, with the flags that all those which read a file have. Gives the function that
+    adds more flags."""
     limit = f"A table may take up to {MOST_BYTES >> 20} MB."
     parser = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}. {limit}")
     parser.set_defaults(run=run, sheet_flag="--sheet")

@@ -16,7 +16,8 @@ def _shared(first: list[str] | None, second: list[str] | None) -> int:
 
 
 def _turned(known: Samples, y: Samples) -> Samples:
-    """So that its columns are those of `y`: by their names, or else by their number."""
+    """The catalogue, transposed if need be so that its columns are those of `y`: by their names, or
+    else by their number."""
 
     def fit(catalogue: Samples) -> tuple[int, bool, int]:
         sizes = catalogue.cells.shape
@@ -41,7 +42,7 @@ def _check_names(path: str, samples: Samples) -> list[str]:
 
 
 def matched(y: Samples, known: Samples, options: Namespace) -> tuple[Samples, Samples]:
-    """Both with the same columns, in the same order."""
+    """The samples and the catalogue, with the same columns in the same order."""
     if _shared(known.names, y.rows) + _shared(known.rows, y.rows) > max(
         _shared(known.names, y.names) + _shared(known.rows, y.names), len(y.rows or ()) / 2
     ):
@@ -57,7 +58,8 @@ def matched(y: Samples, known: Samples, options: Namespace) -> tuple[Samples, Sa
                 f"{known.cells.shape}. Check them, or see --transpose."
             )
         return y, known
-    ours, theirs = _check_names(options.file, y), _check_names(options.known, known)
+    ours = _check_names(options.file, y)
+    theirs = _check_names(options.known, known)
     places = {name: place for place, name in enumerate(theirs)}
     if not _shared(ours, theirs):
         raise ValueError(
@@ -76,7 +78,8 @@ def matched(y: Samples, known: Samples, options: Namespace) -> tuple[Samples, Sa
             f"{listed(lacking)}. If the samples have 0 there, pass --unlisted-zero. If those were "
             "not measured, take them out of the catalogue."
         )
-    names, zeros = ours + lacking, scipy.sparse.csr_array((y.cells.shape[0], len(lacking)))
+    names = ours + lacking
+    zeros = scipy.sparse.csr_array((y.cells.shape[0], len(lacking)))
     y = y._replace(cells=scipy.sparse.hstack([y.cells, zeros]), names=names)
     order = np.array([places[name] for name in names])
     return y, known._replace(cells=known.cells.tocsc()[:, order], names=names)

@@ -12,13 +12,13 @@ from ..inference.rounds import REASONS
 from ..reporting.text import counted, some, text_table
 from .advice import gathered_warnings, print_warnings
 from .answers import add_columns, add_command, key_of
-from .output import check_targets, write_tables
-from .pictures import canvas, save
+from .output import canvas, check_targets, save, write_tables
 from .reading.columns import CATEGORIES, NUMBERS, chosen, described, read_columns
 
 KINDS = {"real": NUMBERS, "log": NUMBERS, "counts": NUMBERS, "categorical": CATEGORIES}
 # A row is called doubtful if its cluster has a lower chance than this.
 SURE = 0.8
+# The printed table has at most these, so that it fits a terminal.
 SHOWN_CLUSTERS, SHOWN_COLUMNS = 10, 20
 
 
@@ -39,7 +39,8 @@ def _typical(cells: np.ndarray) -> str:
 
 
 def _answer(values: dict[str, np.ndarray], labels: np.ndarray, chances: np.ndarray) -> str:
-    sizes, names = np.bincount(labels), list(values)[:SHOWN_COLUMNS]
+    sizes = np.bincount(labels)
+    names = list(values)[:SHOWN_COLUMNS]
     table = {"cluster": ["rows", *names]} | {
         str(k): [f"{size:,}", *(_typical(values[x][labels == k]) for x in names)]
         for k, size in enumerate(sizes[:SHOWN_CLUSTERS])
@@ -53,7 +54,8 @@ def _answer(values: dict[str, np.ndarray], labels: np.ndarray, chances: np.ndarr
 
 
 def run(options: Namespace) -> None:
-    key, ax = key_of(options), canvas(options.plot, [options.file])
+    key = key_of(options)
+    ax = canvas(options.plot, [options.file])
     check_targets("--out", filter(None, [options.out]), [options.file])
     columns = read_columns(options.file, options, KINDS)
     values, sheet = columns.values(), columns.sheet

@@ -38,7 +38,7 @@ from ..for_fits import MAX_LEVEL, Comparison, Process, compare_by, kept_programs
 from ..mixtures import summarize
 from . import cluster, factors, species
 from .answers import seed_of
-from .pictures import canvas, save
+from .output import canvas, save
 from .shell import outliving_pipes
 
 # Each process, with the name of its middle parameter.
@@ -116,7 +116,8 @@ def _parser() -> _Parser:
 
 
 def _demo(options: argparse.Namespace) -> None:
-    draws, ax = whole("--draws", options.draws, least=20), canvas(options.plot)
+    draws = whole("--draws", options.draws, least=20)
+    ax = canvas(options.plot)
     result = report.run(seed_of(options), draws)
     if ax is not None:
         fit = summarize(result, galaxies(), model=report.model)
@@ -164,7 +165,8 @@ def _as_json(plans: Comparison) -> dict[str, Any]:
 
 
 def _map_in_threads(function: Callable[[Any], Any], representations: list[Any]) -> list[Any]:
-    """Compiling leaves Python free, so the plans overlap. A terminal gets a progress bar."""
+    """Map the function in threads, with a progress bar on a terminal. Compiling leaves Python free,
+    so the plans overlap."""
     with tqdm(total=len(representations), desc="representations", leave=False, disable=None) as bar:
 
         def one(representation: Any) -> Any:
@@ -177,8 +179,10 @@ def _map_in_threads(function: Callable[[Any], Any], representations: list[Any]) 
 
 def _plan(options: argparse.Namespace) -> None:
     process = _process(options)
-    likelihood, n = _likelihood(options, process), whole("-n", options.n, least=1)
-    max_level, ax = whole("--max-level", options.max_level, least=1), canvas(options.plot)
+    likelihood = _likelihood(options, process)
+    n = whole("-n", options.n, least=1)
+    max_level = whole("--max-level", options.max_level, least=1)
+    ax = canvas(options.plot)
     with jax.enable_x64():
         plans = compare_by(_map_in_threads, process, likelihood, n, options.tolerance, max_level)
         heading = f"{process!r}, {likelihood!r}, n={n:,}"
@@ -202,8 +206,11 @@ def _plan(options: argparse.Namespace) -> None:
 
 
 def _as_a_process_of_its_own() -> None:
-    """Tracing makes millions of objects that last. Python would search them again and again, and
-    once more as it exits; and JAX would note the source line of each."""
+    """Tune the process for tracing, as the command has it to itself.
+
+    Tracing makes millions of objects that last. Python would search them again and again, and once
+    more as it exits; and JAX would note the source line of each.
+    """
     gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
     jax.config.update("jax_traceback_in_locations_limit", 0)

@@ -14,8 +14,7 @@ from ..tables.matrices import Matrix
 from .advice import gathered_warnings, print_warnings
 from .answers import add_command, key_of
 from .catalogues import matched
-from .output import check_targets, write_tables
-from .pictures import canvas, save
+from .output import canvas, check_targets, save, write_tables
 from .reading.columns import listed
 from .reading.samples import Samples, samples_of_table
 from .reading.sparse import is_sparse, samples_of_sparse
@@ -106,12 +105,13 @@ def _answer(fit: factors.Fit, names: list[str]) -> str:
 def _tables(
     fit: factors.Fit, heading: str, rows: list[str], columns: list[str]
 ) -> list[list[list[Any]]]:
-    """In the order of `FILES`."""
+    """The tables to write, in the order of `FILES`."""
 
     def table(header: list[str], labels: list[str], values: np.ndarray) -> list[list[Any]]:
         return [header, *([label, *row] for label, row in zip(labels, values, strict=True))]
 
-    names, uses = list(fit._stored.names), fit._own_uses(with_presence=True)
+    names = list(fit._stored.names)
+    uses = fit._own_uses(with_presence=True)
     return [
         table(["factor", *columns], names, fit._stored.profiles()),
         table([heading, *names], rows, uses.usage),

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 
 def die_of(number: int) -> NoReturn:
-    """A shell ends its loop only if its command died of the signal."""
+    """End the process by this signal. A shell ends its loop only if its command died so."""
     signal.signal(number, signal.SIG_DFL)
     signal.raise_signal(number)
     os._exit(128 + number)
@@ -32,7 +32,7 @@ def tidy_on_ctrl_c() -> Iterator[None]:
 
 
 class _Outlet(io.FileIO):
-    """Once its reader has gone, it drops what it is given."""
+    """A stream that drops what it is given once its reader has gone."""
 
     broken = False
 
@@ -46,7 +46,7 @@ class _Outlet(io.FileIO):
 
 @contextmanager
 def outliving_pipes() -> Iterator[None]:
-    """The work goes on, and its files are written, though nobody reads what it prints. The process
+    """Let the work go on, and its files be written, though nobody reads what it prints. The process
     then ends as one that wrote to a closed pipe does."""
     outlets = []
     for name in ("stdout", "stderr"):

@@ -12,7 +12,7 @@ from .. import plotting, species
 from ..reporting.text import text_table
 from .advice import gathered_warnings, print_warnings
 from .answers import add_command
-from .pictures import canvas, save
+from .output import canvas, save
 from .reading.assemblages import read_assemblages
 
 
@@ -27,7 +27,8 @@ def add_to(commands: Any) -> None:
 
 
 def _summary(name: str, survey: species.Survey, sizes: list[float] | None) -> dict[str, Any]:
-    sizes, (least, most) = sizes or [2 * survey.size, 10 * survey.size], survey.richness()
+    sizes = sizes or [2 * survey.size, 10 * survey.size]
+    (least, most) = survey.richness()
     columns = zip(
         sizes, survey.expected(np.array(sizes)), *survey.interval(np.array(sizes)), strict=True
     )
@@ -45,7 +46,8 @@ def _summary(name: str, survey: species.Survey, sizes: list[float] | None) -> di
 
 
 def _answer(summary: dict[str, Any], survey: species.Survey) -> str:
-    kind, rows = "units" if survey._sample.in_units else "individuals", summary["forecasts"]
+    kind = "units" if survey._sample.in_units else "individuals"
+    rows = summary["forecasts"]
     table = {
         kind: [f"{x['size']:,}" for x in rows],
         "species": [f"{x['expected']:,.0f}" for x in rows],

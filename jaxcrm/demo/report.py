@@ -10,6 +10,7 @@ from ..inference import Result, infer
 from . import galaxies
 
 CREDIT = "Postman, Huchra and Geller 1986; Roeder 1990"
+# Two are the fewest that can be compared, and keep the demo short.
 CHAINS = 2
 
 

@@ -58,8 +58,11 @@ class Stackable(Distribution):
     def _by_layer(
         self, method: Callable[[Self, Any], Any], given: Any, behind: int, trailing: int = 0
     ) -> Any:
-        """`method(layer, given)`. The stack's axes come before the last `behind` axes of `given`,
-        and before `trailing` fewer in the result."""
+        """Call `method(layer, given)` for each layer of the stack.
+
+        The stack's axes come before the last `behind` axes of `given`, and before `trailing` fewer
+        in the result.
+        """
         if not (stack := self._stack_shape()):
             return method(self, given)
         axis = -behind - len(stack)
@@ -84,7 +87,8 @@ class Stackable(Distribution):
 
     @broadcasting()
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        key, shape = checks.random_key(key), checks.shape_of("sample_shape", sample_shape)
+        key = checks.random_key(key)
+        shape = checks.shape_of("sample_shape", sample_shape)
         if not (stack := self._stack_shape()):
             return self._sample(key, shape)
         draws = self._stacked(

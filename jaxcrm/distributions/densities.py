@@ -40,7 +40,8 @@ def tail(process: Process, last: Array) -> Array:
 @functools.partial(tail.defjvp, symbolic_zeros=True)
 @broadcasting()
 def _(primals: tuple[Process, Array], tangents: Any) -> tuple[Array, Array]:
-    """The slope in the weight is the density, which compiles far sooner than a quadrature's."""
+    """The derivative of the tail. Its slope in the weight is the density, which compiles far sooner
+    than the derivative of a quadrature."""
     (process, last), (changes, step) = primals, tangents
     value, change = partial_jvp(lambda x: tail.fun(x, last), (process,), (changes,))
     if is_symbolic_zero(step):
@@ -56,8 +57,10 @@ def _largest_given(process: Process, log_shares: Array) -> tuple[Function, Array
     """The log density of the shares with the largest weight's coordinate, and the largest share."""
     first = jnp.arange(len(log_shares)) == jnp.argmax(log_shares)
     top = jnp.sum(jnp.where(first, log_shares, 0.0))
-    others, smallest = jnp.where(first, log_shares[0], log_shares)[1:] - top, log_shares[-1] - top
-    log_others, log_tail = process._log_intensity_sum(others), process._log_tail()
+    others = jnp.where(first, log_shares[0], log_shares)[1:] - top
+    smallest = log_shares[-1] - top
+    log_others = process._log_intensity_sum(others)
+    log_tail = process._log_tail()
 
     def log_f(x: Array) -> Array:
         largest = process._log_weight(x)
@@ -90,7 +93,8 @@ def _kept_exponent(d: Array, log_z: Array) -> Array:
     """b(z) = ∫_0^1 (1 - exp(-z x)) x^(-1-d) dx."""
     small, j = log_z < 0, np.arange(1, pick(19, 12))
     terms = real(np.array([-((-1) ** i) / math.factorial(i) for i in j])) / (real(j) - d)
-    near, far = jnp.exp(jnp.where(small, log_z, 0.0)), jnp.where(small, 0.0, log_z)
+    near = jnp.exp(jnp.where(small, log_z, 0.0))
+    far = jnp.where(small, 0.0, log_z)
     whole = (far + log_gamma_slope(d)) * exprel(d * (far + log_gamma_slope(d)))
     beyond = jnp.exp(d * far + log_upper_gamma(d, far))
     return jnp.where(small, near * horner(terms, near), whole + beyond)
@@ -103,7 +107,8 @@ def _total_given(process: PitmanYor, log_shares: Array) -> Function:
     power, last = a + len(log_shares) * d, log_shares[-1]
 
     def log_f(log_t: Array) -> Array:
-        t, log_z = safe_exp(log_t), jnp.minimum(log_t + last, 30.0)
+        t = safe_exp(log_t)
+        log_z = jnp.minimum(log_t + last, 30.0)
         b = _kept_exponent(d, log_z)
         slope = (d * b - expm1(-jnp.exp(log_z))) / (1 + d * b)
         return a * log_t - t - power * b * log1prel(d * b) + log(t + power * slope)
@@ -113,7 +118,9 @@ def _total_given(process: PitmanYor, log_shares: Array) -> Function:
 
 @ranked_shares.register
 def _(process: PitmanYor, log_shares: Array) -> Array:
-    a, d, last = real(process.concentration), real(process.discount), log_shares[-1]
+    a = real(process.concentration)
+    d = real(process.discount)
+    last = log_shares[-1]
     rates = Delay(real(len(log_shares) - 1), a + d, d).log_rates()
     constant = rates + a * log_gamma_slope(d) + (a - 1) * last - d * jnp.sum(log_shares - last)
     return constant + integrate_peak(_total_given(process, log_shares), jnp.log1p(a), pick(96, 64))
@@ -121,7 +128,9 @@ def _(process: PitmanYor, log_shares: Array) -> Array:
 
 @draw_arrivals.register
 def _(process: PitmanYor, key: Array, log_shares: Array) -> Arrivals:
-    a, d, size = real(process.concentration), real(process.discount), len(log_shares)
+    a = real(process.concentration)
+    d = real(process.discount)
+    size = len(log_shares)
     keys = jax.random.split(key, 3)
     # Integrating by parts drew the total out by a factor of exp(Exp(1) / α), which this undoes. Any
     # total below the floor gives the stable process, to rounding.

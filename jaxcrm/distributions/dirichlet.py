@@ -40,7 +40,8 @@ def _nan_if_invalid(concentration: Array) -> Array:
 
 def broken_stick(rates: Array) -> Array:
     """The log pieces, if each break leaves exp(-rate) of the rest. The last piece is that rest."""
-    level, before = rates.shape[-1], cumsum(rates, exclusive=True)
+    level = rates.shape[-1]
+    before = cumsum(rates, exclusive=True)
     return jnp.where(jnp.arange(level) < level - 1, log1mexp(-rates), 0.0) - before
 
 
@@ -59,7 +60,8 @@ def _sample(key: Array, concentration: Array, shape: Shape, level: int) -> Array
 
 @compiled
 def _log_prob(concentration: Array, value: Array) -> Array:
-    concentration, breaks = _nan_if_invalid(concentration), value.shape[-1] - 1
+    concentration = _nan_if_invalid(concentration)
+    breaks = value.shape[-1] - 1
     log_fractions = jnp.sum((value - suffix_log_sums(value))[..., :-1], axis=-1)
     density = breaks * jnp.log(concentration) + (concentration - 1) * value[..., -1] + log_fractions
     return jnp.where(STICKS(value), density, -jnp.inf)
@@ -153,7 +155,7 @@ class DirichletProcess(LogWeightLaw):
         return _SERIES[self.sticks](self.concentration)
 
     def _truncation(self) -> TruncatedNCRM:
-        """The same law, without sticks."""
+        """The same law as a `TruncatedNCRM`, with no sticks."""
         return TruncatedNCRM(GammaProcess(self.concentration, 1.0), self.level)
 
     @property
@@ -175,7 +177,8 @@ class DirichletProcess(LogWeightLaw):
         if not self.sticks:
             return super()._moments()
         # Entry k is the log of a Beta(1, α) share, unless it is the last, less k Exp(α) variates.
-        a, k = real(self.concentration)[..., None], jnp.arange(self.level)
+        a = real(self.concentration)[..., None]
+        k = jnp.arange(self.level)
         breaks = k < self.level - 1
         mean = breaks * (digamma(1.0) - digamma(1 + a)) - k / a
         return mean, breaks * (polygamma(1, 1.0) - polygamma(1, 1 + a)) + k / a**2

@@ -39,7 +39,8 @@ LIFT = 2.0
 
 
 class GroupShares(LogWeights):
-    """Log-weights that sum to 1, measured by their differences."""
+    """The support of a group's log-weights, which sum to 1. Its coordinates are their
+    differences."""
 
     def feasible_like(self, prototype: Array) -> Array:
         return jnp.full(prototype.shape, -math.log(prototype.shape[-1]))
@@ -93,7 +94,8 @@ def _sample(key: Array, log_shapes: Array, shape: Shape) -> Array:
 
 @compiled
 def _log_prob(log_shapes: Array, value: Array) -> Array:
-    a, value = jnp.exp(log_shapes), jnp.maximum(value, EMPTY_LOGIT)
+    a = jnp.exp(log_shapes)
+    value = jnp.maximum(value, EMPTY_LOGIT)
     # An entry at the floor counts with its chance of lying that low, and not with a density.
     terms = a * value - gammaln(1 + a) + jnp.where(value > EMPTY_LOGIT, log_shapes, 0.0)
     density = gammaln(jnp.sum(a, axis=-1)) + jnp.sum(terms, axis=-1)
@@ -155,7 +157,8 @@ class GroupWeights(_Group, LogWeightLaw):
 
     def _moments(self) -> tuple[Array, Array]:
         logs = self._log_shapes()
-        a, whole = jnp.exp(logs), jnp.exp(log_sum(logs))[..., None]
+        a = jnp.exp(logs)
+        whole = jnp.exp(log_sum(logs))[..., None]
         mean = jnp.maximum(digamma(a + 1) - _depth(-logs) - digamma(whole), EMPTY_LOGIT)
         return mean, polygamma(1, a + 1) + _depth(-logs) ** 2 - polygamma(1, whole)
 
@@ -165,7 +168,9 @@ def _log_mass(log_shapes: Array, total: Array, counts: Array) -> Array:
     # Above 2^24, only integers add up exactly in 32 bits.
     whole = jnp.all((counts >= 0) & (counts % 1 == 0), -1)
     possible = whole & (jnp.sum(counts.astype(int), -1) == total)
-    a, counts, total = jnp.exp(log_shapes), real(counts), real(total)
+    a = jnp.exp(log_shapes)
+    counts = real(counts)
+    total = real(total)
     used = log_shapes + log_rising(a + 1, jnp.maximum(counts, 1) - 1) - gammaln(counts + 1)
     mass = jnp.sum(jnp.where(counts > 0, used, 0.0), -1) + gammaln(total + 1)
     return jnp.where(possible, mass - log_rising(jnp.sum(a, -1), total), -jnp.inf)
@@ -243,13 +248,15 @@ class GroupCounts(_Group):
         return _log_mass(self._log_shapes(), self.total_count, value)
 
     def _moments(self) -> tuple[Array, Array]:
-        logs, n = self._log_shapes(), real(self.total_count)[..., None]
-        shares, whole = jnp.exp(log_shares(logs)), jnp.exp(log_sum(logs))[..., None]
+        logs = self._log_shapes()
+        n = real(self.total_count)[..., None]
+        shares = jnp.exp(log_shares(logs))
+        whole = jnp.exp(log_sum(logs))[..., None]
         return n * shares, n * shares * (1 - shares) * (n + whole) / (1 + whole)
 
 
 def _shift(log_shapes: Array) -> tuple[Array, Array]:
-    """log(a / (1 + a)), and log(1 + a), by which log a exceeds it."""
+    """The pair log(a / (1 + a)) and log(1 + a), whose sum is log a."""
     return log_sigmoid(log_shapes), softplus(log_shapes)
 
 
@@ -273,7 +280,8 @@ def _sample_coordinates(key: Array, log_shapes: Array, shape: Shape) -> Array:
 
 @compiled
 def _log_density_of_coordinates(log_shapes: Array, x: Array) -> Array:
-    a, (shift, excess) = jnp.exp(log_shapes), _shift(log_shapes)
+    a = jnp.exp(log_shapes)
+    (shift, excess) = _shift(log_shapes)
     z = x + shift
     logs = z - _depth(-z)
     gamma = a * z - jnp.exp(excess - x) - jnp.exp(logs) - gammaln(1 + a)
@@ -288,7 +296,8 @@ def _assemble(log_shapes: Array, x: Array) -> Array:
 
 
 class GammaCoordinates(Stackable):
-    """The x at which log G = z - exp(-z), with z = x + log(a / (1 + a)).
+    """The law of the coordinates in which a group's gamma variates G are sampled: the x at which
+    log G = z - exp(-z), with z = x + log(a / (1 + a)).
 
     For a tiny a, x is a Gumbel variate whatever a is; for a large one, it is about log G. The G_k
     are scaled together, so that their sum is Gamma(Σ a + `LIFT`).

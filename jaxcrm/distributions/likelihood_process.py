@@ -82,10 +82,8 @@ class LikelihoodProcess(Stackable):
     def infer_shapes(
         cls, likelihood: Likelihood, log_weights: Shape, per_slot: bool = False
     ) -> tuple[Shape, Shape]:
-        likelihood, (*leading, slots) = (
-            static_argument("likelihood", likelihood, Likelihood),
-            log_weights,
-        )
+        likelihood = static_argument("likelihood", likelihood, Likelihood)
+        (*leading, slots) = log_weights
         batch = np.broadcast_shapes(tuple(leading), batch_shape(likelihood))
         if static_argument("per_slot", per_slot, int | np.bool_):
             return (*batch, slots), ()

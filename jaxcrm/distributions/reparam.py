@@ -57,7 +57,8 @@ def _sample(
 @functools.partial(compiled, static=(0, 1))
 def _log_prob(sizes: Sizes, name: str, representation: Representation, latents: Latents) -> Array:
     def one(representation: Representation, latents: Latents) -> Array:
-        site, value = _site(representation, sizes, name), latents[name]
+        site = _site(representation, sizes, name)
+        value = latents[name]
         terms = site.log_prob(value, representation, latents)
         if site.values is not None:
             terms = jnp.where((value >= 0) & (value < site.values), terms, -jnp.inf)
@@ -135,7 +136,8 @@ class _Latent(Stackable):
 
 
 def truncation_behind(law: object, slots: int) -> Representation | None:
-    """The representation of so many slots that a site's law is a latent variable of, if any."""
+    """If a site's law is that of a latent variable of a truncation with this many slots, its
+    representation; and else None."""
     found = isinstance(law, _Latent) and law.representation._slots(*law.sizes) == slots
     return cast(_Latent, law).representation if found else None
 

@@ -32,7 +32,8 @@ class _OneSite(MCMCKernel):
         return SiteState({name: jnp.asarray(x, int) for name, x in init_params.items()}, rng_key)
 
     def sample(self, state: SiteState, model_args: Any, model_kwargs: Any) -> SiteState:
-        ((name, value),), (key, later) = state.z.items(), jax.random.split(state.rng_key)
+        ((name, value),) = state.z.items()
+        (key, later) = jax.random.split(state.rng_key)
         rows = RowDensities(self.model, model_args, model_kwargs, name, value)
         return SiteState({name: sweep(key, rows, value)}, later)
 
@@ -58,8 +59,8 @@ def _broken_if(bad: Array, state: Any) -> Any:
 
 
 class RowGibbs(gibbs_kernel()):  # type: ignore[misc]
-    """For one chain. It draws the `rows` by slots, other `discrete` sites an entry at a time, and
-    the rest by the inner kernel."""
+    """The kernel for one chain of a feature model. It draws the `rows` a slot at a time, other
+    `discrete` sites an entry at a time, and the rest by the inner kernel."""
 
     def __init__(self, inner_kernel: HMC, rows: list[str], discrete: list[str]) -> None:
         blocks: list[Any] = [(_OneSite(inner_kernel.model), [name]) for name in rows]
@@ -69,13 +70,15 @@ class RowGibbs(gibbs_kernel()):  # type: ignore[misc]
         self._rows = rows
 
     def checked(self, state: Any, model_args: Any, model_kwargs: Any) -> tuple[Any, Ties]:
-        """A first state, spoilt if it is impossible or its rows are tied, since parallel chains
-        can raise no error. And for each site of rows, whether each other site ties them."""
+        """Check a first state. Gives it back, and for each site of rows whether each other site
+        ties them.
+
+        A state that is impossible, or whose rows are tied, is marked as broken, since parallel
+        chains can raise no error.
+        """
         values = self.get_constrain_fn(model_args, model_kwargs)(state.z)
-        model, kwargs = (
-            gibbs("conditioned")(self.model),
-            gibbs("with_conditioning")(model_kwargs, values),
-        )
+        model = gibbs("conditioned")(self.model)
+        kwargs = gibbs("with_conditioning")(model_kwargs, values)
         ties = {
             name: RowDensities(model, model_args, kwargs, name, values[name]).ties(values[name])
             for name in self._rows

@@ -25,7 +25,8 @@ MOST_COUNT = 2**30
 
 
 def _moves(key: Array, rows: RowDensities, value: Array) -> tuple[Array, Array]:
-    """By pass, row and slot: what is added to a count, and to the log odds of accepting that.
+    """Draw the proposals for single slots. By pass, row and slot, they give what is added to a
+    count, and to the log odds of accepting that.
 
     Barker's rule accepts, which for two values is the Gibbs draw. A bounded count proposes any
     other value. An unbounded one proposes a draw from its prior, and then a step of a walk whose
@@ -49,7 +50,7 @@ def _moves(key: Array, rows: RowDensities, value: Array) -> tuple[Array, Array]:
 
 
 def _trades(key: Array, rows: RowDensities) -> Array:
-    """By step and slot: a pair and a triple for each slot, which a row may flip together.
+    """Draw the pairs and triples of slots that a row may flip together, one of each for each slot.
 
     A row cannot trade a feature for its copy, or for its two parts, one slot at a time. Slots are
     picked by the roots of their weights, so that rare features get a turn and empty slots few. The
@@ -62,7 +63,8 @@ def _trades(key: Array, rows: RowDensities) -> Array:
 
 
 def _steps(key: Array, rows: RowDensities, value: Array) -> list[Array]:
-    """By step: the slots that it changes, and each row's shift and odds, as in `_moves`."""
+    """Draw all the steps of a sweep. Each has the slots that it changes, and every row's shift and
+    odds, as in `_moves`."""
     move_key, trade_key, odds_key = jax.random.split(key, 3)
     moves = [jnp.swapaxes(x, 1, 2).reshape(-1, len(value)) for x in _moves(move_key, rows, value)]
     steps = [jnp.tile(jnp.eye(rows.slots, dtype=bool), (len(moves[0]) // rows.slots, 1)), *moves]
@@ -76,8 +78,11 @@ def _steps(key: Array, rows: RowDensities, value: Array) -> list[Array]:
 
 @broadcasting()
 def sweep(key: Array, rows: RowDensities, value: Array) -> Array:
-    """The first step and the last change nothing. One finds the rows' terms, and the other checks
-    that those which each row has kept since are still its own."""
+    """Redraw every slot of every row.
+
+    The first step and the last change nothing. The first finds the rows' terms, and the last checks
+    that the terms which each row has kept since are still its own.
+    """
     start = value.reshape(-1, rows.slots)
     steps = [jnp.pad(x, [(1, 1), (0, 0)]) for x in _steps(key, rows, start)]
 

@@ -20,11 +20,12 @@ ROUNDING = 1e-4
 
 
 def _terms(site: TraceSite) -> tuple[Array, int]:
-    """Its log densities, and how many of their axes `to_event` would have summed."""
+    """A site's log densities, and how many of their axes `to_event` would have summed."""
     law = site["fn"]
     while isinstance(law, Independent):
         law = law.base_dist
-    terms, joined = law.log_prob(site["value"]), site["fn"].event_dim - law.event_dim
+    terms = law.log_prob(site["value"])
+    joined = site["fn"].event_dim - law.event_dim
     scale = 1.0 if site["scale"] is None else site["scale"]
     return terms * jnp.reshape(scale, np.shape(scale) + (1,) * joined), joined
 
@@ -47,7 +48,8 @@ def refusal(name: str, other: str, why: str) -> ValueError:
 
 
 class RowDensities:
-    """`kwargs` fixes every other latent site. Values have the shape (rows, slots) here."""
+    """A model's log density by row, as a function of one site. `kwargs` fixes every other latent
+    site. Values have the shape (rows, slots) here."""
 
     def __init__(
         self, model: Callable[..., Any], args: Any, kwargs: Any, name: str, value: Array
@@ -74,7 +76,8 @@ class RowDensities:
         return handlers.trace(model).get_trace(*args, **given)
 
     def _by_row(self, site: TraceSite) -> Array:
-        """A row's axis is that of its plate, or else the first one of its length."""
+        """Sum a site's log densities for each row. The rows' axis is that of their plate, or else
+        the first axis of their length."""
         terms, joined = _terms(site)
         dims = {frame.name: terms.ndim - joined + frame.dim for frame in site["cond_indep_stack"]}
         axes: list[int] = []
@@ -89,13 +92,14 @@ class RowDensities:
         return real(jnp.sum(jnp.moveaxis(terms, axes, range(len(axes))).reshape(rows, -1), axis=1))
 
     def __call__(self, value: Array) -> Array:
-        """By site and row, for the sites that depend on the value."""
+        """The log densities by site and row, for the sites that depend on the value."""
         sites = self._trace(value)
         return jnp.stack([self._by_row(sites[name]) for name in self._affected])
 
     def ties(self, value: Array) -> dict[str, Array]:
         """For each site, whether a row's terms depend on which of the other rows are changed."""
-        rng, first = np.random.default_rng(0), value.reshape(-1, self.slots)
+        rng = np.random.default_rng(0)
+        first = value.reshape(-1, self.slots)
         values = 2 if self.largest is None else self.largest + 1
         second = first + rng.integers(values, size=first.shape, dtype=np.int32)
         second = second if self.largest is None else second % values

@@ -87,12 +87,12 @@ def _kernel_for(inner: HMC, sites: _Sites, args: Any, kwargs: Any) -> Any:
 
 
 def _is_one_key(key: Array) -> bool:
-    """Chains that are vectorized get an array of keys."""
+    """Whether this is a single key. Chains that are vectorized get an array of them."""
     return jax.random.key_data(key).ndim == 1
 
 
 def _same(first: tuple[list[Any], Any], second: tuple[list[Any], Any]) -> bool:
-    """Of two flattened trees. Only NumPy's arrays can have changed in place."""
+    """Whether two flattened trees are the same. Only NumPy's arrays can have changed in place."""
     return first[1] == second[1] and all(
         x is y
         or isinstance(x, np.ndarray)
@@ -156,8 +156,8 @@ class SlotGibbs(MCMCKernel):
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
     ) -> Any:
-        """In one program, which chains that run in turn share. NumPyro would compile each operation
-        of the model by itself."""
+        """Start the chains. It is one compiled program, which chains that run in turn share, where
+        NumPyro would compile each operation of the model by itself."""
         given, structure = jax.tree.flatten((num_warmup, model_args, model_kwargs))
         if self._start is None or not _same(self._start[0], (given, structure)):
             copies = [x.copy() if isinstance(x, np.ndarray) else x for x in given], structure

@@ -120,7 +120,8 @@ def _log_positive(gaps: Array) -> Array:
 
 
 class _Gaps(ToLogWeights):
-    """The k-th gap between ranked log-weights is exp(x_k) / k, which is its size under a power law.
+    """Coordinates for log-weights in falling order. The k-th gap is exp(x_k) / k, which is its size
+    under a power law.
 
     Unless the weights are normalized, the first entry of x places the largest.
     """
@@ -152,7 +153,8 @@ class _Gaps(ToLogWeights):
 
 
 class _Sticks(ToLogWeights):
-    """Break k takes the fraction 1 - exp(-exp(x_k)). A change of concentration only shifts x."""
+    """Coordinates for sticks. Break k takes the fraction 1 - exp(-exp(x_k)), so a change of
+    concentration only shifts x."""
 
     @broadcasting()
     def __call__(self, x: Array) -> Array:
@@ -178,7 +180,8 @@ def _log_excess(logs: Array) -> Array:
 
 
 class _Excesses(ToLogWeights):
-    """Weight k is exp(x_k) above the last one. For bounded weights, that holds of the odds."""
+    """Coordinates for weights with the smallest last. Weight k is exp(x_k) above the last one. For
+    bounded weights, that holds of the odds."""
 
     SHIFT, LAST_SHIFT = -1.0, FIRST_LOG_FLOOR
 
@@ -203,7 +206,8 @@ class _Excesses(ToLogWeights):
 
 
 class _Shares(ToLogWeights):
-    """All K shares get q / K, and all but the last divide the other 1 - q as softmax(x).
+    """Coordinates for shares with the smallest last. All K get q / K, and all but the last divide
+    the other 1 - q as softmax(x).
 
     The level of x is then spare, and sets logit q = SHIFT + SLOPE · log mean exp(x). At a slope of
     -1 the small shares would not move with q, but the ones that the data hold would have to move

@@ -39,7 +39,8 @@ class Binary(GammaCells):
     def _model(
         self, data: Matrix, process: Process, known: Matrix | None, discover: bool
     ) -> tuple[GammaModel, np.ndarray]:
-        ones, seen = data.filled.sum(0), data.cells.shape[0] - data.gaps.sum(0)
+        ones = data.filled.sum(0)
+        seen = data.cells.shape[0] - data.gaps.sum(0)
         rates = -np.log1p(-(ones + 0.5) / (seen + 1))
         model = GammaModel.of(self, data, process, known, discover, rates / rates.sum())
         return model._replace(depth=float(rates.sum())), np.arange(data.cells.shape[0])
@@ -58,7 +59,8 @@ class Binary(GammaCells):
 
     @staticmethod
     def _loss(y: Array, mean: Array, spread: Array, noise: Array) -> Array:
-        """The chance of a 1 is exact. Its own spread is taken to follow from its slope there."""
+        """What the spread adds to the expected log density. The chance of a 1 is exact, and its own
+        spread is taken to follow from its slope."""
         mean, spread = jnp.maximum(mean, 1e-10), spread + 1e-10
         hazard = log1p(mean * spread) / spread
         return y * (log1mexp(-hazard) - log1mexp(-mean) + gap(spread) * _hidden(hazard) ** 2)

@@ -29,13 +29,17 @@ def _is_whole(data: Matrix) -> bool:
 
 
 def _varies_like_counts(data: Matrix) -> bool:
-    """Whatever the factors, a column's counts are at least as spread as Poisson ones are."""
+    """Whether the columns vary as counts do. Whatever the factors, counts are at least as spread as
+    Poisson ones."""
     filled = data.filled
-    seen, totals = filled.shape[0] - data.gaps.sum(0), filled.sum(0)
+    seen = filled.shape[0] - data.gaps.sum(0)
+    totals = filled.sum(0)
     judged = (seen > 1) & (totals > 0)
     if not judged.any():
         return True
-    seen, totals, squares = seen[judged], totals[judged], filled.power(2).sum(0)[judged]
+    seen = seen[judged]
+    totals = totals[judged]
+    squares = filled.power(2).sum(0)[judged]
 
     largest = np.floor(filled.max())
     beyond = seen * bdtrc(largest, np.maximum(totals, largest).astype(int), 1 / seen)
@@ -53,8 +57,10 @@ def _of_scaled_counts(facts: str) -> Finding:
 
 
 def law_for(data: Matrix, known: Matrix | None) -> Cells:
-    """It warns of, or refuses, what look like counts that were spoilt."""
-    y, values = DATA.get(), data.entries[~np.isnan(data.entries)]
+    """Choose the law of a cell for these data. It warns of, or refuses, what look like counts that
+    were spoilt."""
+    y = DATA.get()
+    values = data.entries[~np.isnan(data.entries)]
     if np.all(values == 1):
         return Binary()
     if len(negative := np.unique(values[values < 0])):

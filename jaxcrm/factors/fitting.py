@@ -25,7 +25,7 @@ LEVEL = 32
 
 
 def _catalogue(known: Any, data: Matrix, discover: bool) -> Matrix | None:
-    """With the data's columns, and a name for each row."""
+    """The known factors, with the data's columns and a name for each row."""
     if known is None:
         if not discover:
             raise ValueError("discover=False leaves no factors. Pass known= too.")

@@ -38,7 +38,7 @@ def dense_blocks(cells: Any, columns: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def spread_places(rows: int, columns: int) -> np.ndarray:
-    """Those of at most a block of the rows, evenly spaced."""
+    """The places of at most a block of the rows, evenly spaced."""
     return np.arange(0, rows, -(-rows // block_rows(columns)))
 
 
@@ -181,7 +181,9 @@ class FactorProblem(abc.ABC):
     worthwhile = 3.0
 
     def __init__(self, rows: int, mesh: Mesh | None, room: int) -> None:
-        self.rows, self.mesh, devices = rows, mesh, 1 if mesh is None else mesh.size
+        self.rows = rows
+        self.mesh = mesh
+        devices = 1 if mesh is None else mesh.size
         self.room = -(-row_bucket(max(rows, room)) // devices) * devices
 
     def placed(self, x: np.ndarray, mode: Any = "constant") -> Any:

@@ -55,7 +55,8 @@ def unexplained(stored: Stored, matrix: Matrix, usage: np.ndarray) -> np.ndarray
     for y, means in _blocks(stored, matrix, usage):
         variances = means + dispersions * means**2
         spread = np.sqrt(variances.sum(1) + variances**2 @ (2 + 6 * dispersions))
-        noise, size = variances.sum(1) + EXCUSED * spread, _products(y, y)
+        noise = variances.sum(1) + EXCUSED * spread
+        size = _products(y, y)
         misfit = (1 - _cosines(y, means) ** 2) * size
         flags.append(misfit - noise > (1 - SIMILAR**2) * size)
     return np.flatnonzero(np.concatenate(flags))

@@ -15,12 +15,13 @@ from ..tables.matrices import Matrix
 from .law import Cells, Findings, Steps, Uses, settled_blocks
 from .moves import LEARNED
 from .slab.filling import predictor
-from .slab.priors import ChanceDensity, Priors
+from .slab.priors import ChanceDensity
 from .slab.problem import CHANCE_GAIN, SlabProblem
 from .slab.state import SlabState
 
 # A learned noise has at least this share of its column's variance.
 LEAST_NOISE = 1e-3
+# The grid of a factor's chance reaches one row in a million, in steps of a quarter.
 LOGITS = np.linspace(-14, 14, 113)
 
 
@@ -59,10 +60,8 @@ class Real(Cells):
                 f"noise must be one number, or {width} for y's columns, got {show(self.noise)}."
             )
         seen = rows - data.gaps.sum(0)
-        centres, zeros = (
-            filled.sum(0) / np.maximum(seen, 1),
-            rows - np.bincount(data.places, None, width),
-        )
+        centres = filled.sum(0) / np.maximum(seen, 1)
+        zeros = rows - np.bincount(data.places, None, width)
         squares = np.nan_to_num(data.entries - centres[data.places]) ** 2
         variances = (np.bincount(data.places, squares, width) + zeros * centres**2) / np.maximum(
             seen, 1
@@ -93,8 +92,8 @@ class Real(Cells):
 
 
 class RealModel(NamedTuple):
-    """`centres` has every column's mean. The fitted columns have these `spreads`, and their noise
-    has from the `least` to the `most` of their variance."""
+    """What is fixed in a fit of real cells. `centres` has every column's mean. The fitted columns
+    have these `spreads`, and their noise has from the `least` to the `most` of their variance."""
 
     cells: Real
     weights: ChanceDensity
@@ -111,7 +110,8 @@ class RealModel(NamedTuple):
         return SlabProblem(self, y, mesh, room)
 
     def reviewed(self, found: Findings, cells: Any, sample: int, relist: bool) -> Steps[Findings]:
-        """Two or more factors whose uses are all but normal could be any rotation of each other."""
+        """Say which factors the data pin down. Two or more whose uses are all but normal could be
+        any rotation of each other."""
         loose = found.state.factors.gain[0] < CHANCE_GAIN * np.log(sample)
         loose &= found.state.sources == LEARNED
         yield 1.0
@@ -124,8 +124,11 @@ class RealModel(NamedTuple):
     def units(self, state: SlabState) -> np.ndarray:
         """The use that counts as 1: that which gives a known factor, or else the strengths' root
         mean square. Its sign makes their mean positive, or else the largest entry."""
-        priors, profiles, known = state.factors.priors, state.profiles, state.sources != LEARNED
-        step, places = (priors.mean - priors.spike)[0], np.arange(state.size)
+        priors = state.factors.priors
+        profiles = state.profiles
+        known = state.sources != LEARNED
+        step = (priors.mean - priors.spike)[0]
+        places = np.arange(state.size)
         signs = np.where(priors.has_mean[0], step, profiles[places, np.abs(profiles).argmax(1)])
         units = np.copysign(np.sqrt(step**2 + priors.variance[0]) + 1e-30, signs)
         given = self.known[state.sources[known]] / self.spreads
@@ -133,29 +136,34 @@ class RealModel(NamedTuple):
         return units
 
     def _offset(self, state: SlabState) -> np.ndarray:
-        """In the columns' standard deviations."""
+        """The columns' offsets, in their standard deviations."""
         spikes = state.factors.priors.spike[0] @ state.profiles
         return self.centres[self.columns] / self.spreads + state.offset + spikes
 
     def oriented(self, state: SlabState) -> SlabState:
-        """The cells cannot tell a factor that some rows have from its negative, which the others
-        have. So that is left to the process, and to a prior that has the offset near 0."""
+        """The state with each factor's sign chosen.
+
+        The cells cannot tell a factor that some rows have from its negative, which the others have.
+        So that is left to the process, and to a prior that has the offset near 0.
+        """
         priors, offset = state.factors.priors, self._offset(state)
-        steps, flips = (priors.mean - priors.spike)[0], np.zeros(state.size, bool)
+        steps = (priors.mean - priors.spike)[0]
+        flips = np.zeros(state.size, bool)
         for k in np.flatnonzero(~priors.has_spread[0]):
             other = offset + steps[k] * state.profiles[k]
             sizes = np.log(np.mean([offset**2, other**2], axis=1) + 1 / self.rows)
-            logs = np.interp(priors.logit[0, k] * np.array([1, -1]), *self.weights[:2])
+            logs = np.interp(
+                priors.logit[0, k] * np.array([1, -1]), self.weights.logits, self.weights.heights
+            )
             flips[k] = np.argmax(logs - len(offset) * sizes / 2)
             if state.sources[k] != LEARNED:
                 flips[k] = steps[k] * self.units(state)[k] < 0
             offset = other if flips[k] else offset
-        pairs = (
-            (-priors.logit, priors.logit),
-            (priors.mean, priors.spike),
-            (priors.spike, priors.mean),
+        priors = priors._replace(
+            logit=np.where(flips, -priors.logit, priors.logit),
+            spike=np.where(flips, priors.mean, priors.spike),
+            mean=np.where(flips, priors.spike, priors.mean),
         )
-        priors = Priors._make([*(np.where(flips, *pair) for pair in pairs), *priors[3:]])
         return state._replace(factors=state.factors._replace(priors=priors))
 
     def profiles(self, state: SlabState, data: Matrix) -> np.ndarray:
@@ -173,7 +181,8 @@ class RealModel(NamedTuple):
         return predictor(self, state, y)
 
     def learned(self, state: SlabState) -> dict[str, Any]:
-        offset, noise = self.centres.copy(), np.zeros(len(self.centres))
+        offset = self.centres.copy()
+        noise = np.zeros(len(self.centres))
         offset[self.columns] = self.spreads * self._offset(state)
         noise[self.columns] = self.spreads * np.sqrt(state.noise)
         return {"offset": offset, "noise": noise}

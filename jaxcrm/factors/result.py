@@ -138,7 +138,8 @@ class Fit:
         matrix = self._stored.data if x is None else self._read(x)[0]
         uses = self._reviewed().uses(matrix, ends)
         usage = self._own_uses().usage if x is None else uses.usage
-        low, high = np.minimum(uses.ends[..., 0], usage), np.maximum(uses.ends[..., 1], usage)
+        low = np.minimum(uses.ends[..., 0], usage)
+        high = np.maximum(uses.ends[..., 1], usage)
         if self._stored.model.cells._whole:
             low, high = np.floor(low), np.ceil(high)
         return self._by_row(matrix, low), self._by_row(matrix, high)
@@ -190,7 +191,8 @@ class Fit:
         """A copy of `x` with each gap filled by its mean, given the row's other cells."""
         matrix, order = self._read(x)
         gaps = np.flatnonzero(np.isnan(matrix.entries))
-        rows, columns = np.searchsorted(matrix.starts, gaps, "right") - 1, matrix.places[gaps]
+        rows = np.searchsorted(matrix.starts, gaps, "right") - 1
+        columns = matrix.places[gaps]
         stored = self._stored
         means, fitted, first = stored.blank()[columns], stored.model.columns, 0
         gappy, ranks = np.unique(rows, return_inverse=True)
@@ -221,7 +223,9 @@ class Fit:
         lines += ["", text_table(self._described())]
         for note in self._notes():
             lines += ["", note]
-        return "\n".join(lines + ["", f"Warning: {stored.doubt()}"] * bool(stored.doubt()))
+        if doubt := stored.doubt():
+            lines += ["", f"Warning: {doubt}"]
+        return "\n".join(lines)
 
     def _notes(self) -> list[str]:
         """Which factors to be wary of."""

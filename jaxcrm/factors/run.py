@@ -27,7 +27,8 @@ CHOSEN_MARGIN = 50.0
 
 
 class FactorRun:
-    """`rows(places)` gives some of the n rows, none of which is empty."""
+    """The work of a fit of factors. `rows(places)` gives some of the n rows, none of which is
+    empty."""
 
     def __init__(
         self,
@@ -55,7 +56,8 @@ class FactorRun:
         self._done, self._planned = 0.0, 3 + 3 * math.log(n / size, 100)
 
     def _together(self, jobs: dict[Search, Iterator[None]]) -> Generator[None, None, bool]:
-        """Whether all of them ended within the limit on their work."""
+        """Run the searches' jobs side by side. Returns whether all of them ended within the limit
+        on their work."""
         first = self._done
         for stretch in itertools.count(1):
             rounds = int(
@@ -73,9 +75,13 @@ class FactorRun:
 
     def _stream(self) -> Generator[None, None, np.ndarray]:
         """Refine the factors by the other rows, two blocks at a time. Gives each row's misfit."""
-        state, sample, n = self._best.state, self._best.problem, len(self._order)
+        state = self._best.state
+        sample = self._best.problem
+        n = len(self._order)
         size = sample.rows
-        usage, misfits, first = np.zeros((n, state.size)), np.zeros(n), self._done
+        usage = np.zeros((n, state.size))
+        misfits = np.zeros(n)
+        first = self._done
 
         def refined(places: np.ndarray) -> AnyState:
             problem = self._model.problem(self._rows(places), self._mesh, size)
@@ -113,14 +119,10 @@ class FactorRun:
         rest = self._order[size:]
         worst = rest[np.argsort(-misfits[rest])[: size // 8]]
         self._order = np.concatenate([worst, self._order[~np.isin(self._order, worst)]])
-        problem, before = (
-            self._model.problem(self._rows(self._order[:size]), self._mesh),
-            self._best,
-        )
-        state, births = (
-            problem.settled(before.state),
-            problem.changes(before.rng, nothing)["births"],
-        )
+        problem = self._model.problem(self._rows(self._order[:size]), self._mesh)
+        before = self._best
+        state = problem.settled(before.state)
+        births = problem.changes(before.rng, nothing)["births"]
         search = Search(before.rng, problem, state, before.patience, CHOSEN_MARGIN)
         yield from self._together(
             {search: itertools.chain(search.converge(), search.attempt(births))}
@@ -153,7 +155,8 @@ class FactorRun:
         state, usage = self._refined or (state, self._best.problem.usage(state))
         steadiness = np.zeros(state.size)
         for first in self._firsts:
-            alike, sources = cosines(state.profiles, first.profiles), state.sources[:, None]
+            alike = cosines(state.profiles, first.profiles)
+            sources = state.sources[:, None]
             alike *= (alike >= FOUND_AGAIN) & ((sources == LEARNED) | (sources == first.sources))
             places, matches = linear_sum_assignment(alike, maximize=True)
             steadiness[places] += (alike[places, matches] > 0) / len(self._firsts)
@@ -181,5 +184,5 @@ class Review:
 
 
 def _advanced(job: Iterator[None], rounds: int) -> bool:
-    """Whether there may be more to do."""
+    """Advance a job by this many rounds, and say whether it may have more to do."""
     return len(list(itertools.islice(job, rounds))) == rounds

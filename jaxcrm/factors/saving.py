@@ -44,12 +44,14 @@ KINDS = {
 def _gamma_state(
     factors: Gammas, noise: Any, tables: Any = None, rows: Any = None, **rest: Any
 ) -> GammaState:
-    """Format 1 has one dispersion for all the columns, and two fields that were always empty."""
+    """Read a state of counts. Format 1 has one dispersion for all the columns, and two fields that
+    were always empty."""
     return GammaState(factors=factors, noise=np.zeros(len(factors.log_mean)) + noise, **rest)
 
 
 def _real_model(odds: Any = None, **rest: Any) -> RealModel:
-    """Format 1 also says how the process was read, which its weights hold."""
+    """Read a model of real cells. Format 1 also says how the process was read, which its weights
+    hold."""
     return RealModel(**rest)
 
 
@@ -70,8 +72,8 @@ def save(stored: Stored, path: File) -> None:
 
 
 def _from_format_1(fields: dict[str, Any]) -> Stored:
-    """Such a fit had no review, which is done when it is first needed. It kept only the names of
-    the known factors that it used."""
+    """Migrate a fit of format 1. It had no review, which is done when it is first needed, and it
+    kept only the names of the known factors that it used."""
     data, model, state, usage = (fields[name] for name in ("data", "model", "state", "usage"))
     found = Findings(state, fields["steadiness"], uses=None if usage is None else Uses(usage))
     if usage is None:

@@ -16,7 +16,7 @@ MARGIN, NEWS = 3.0, 10.0
 
 
 class Search:
-    """`state` is always the best so far. Its methods yield after each round.
+    """One search. `state` is always the best so far, and the methods yield after each round.
 
     In a pass, a kind of change is tried until it has failed `patience` times in a row.
     """
@@ -30,20 +30,25 @@ class Search:
         margin: float = MARGIN,
     ) -> None:
         self.rng, self.problem, self.state = rng, problem, state
-        self.patience, self.margin, self.work, self._drift = patience, margin, 0.0, 0.0
+        self.patience = patience
+        self.margin = margin
+        self.work = 0.0
+        self._drift = 0.0
 
     def _round(self, state: AnyState, searching: bool = True) -> AnyState:
         self.work += self.problem.work(state.size)
         return self.problem.round(state, searching=searching)
 
     def follow(self, states: Iterator[AnyState]) -> Iterator[None]:
-        for self.state in states:  # noqa: B020
-            self.work += self.problem.work(self.state.size)
+        for state in states:
+            self.state = state
+            self.work += self.problem.work(state.size)
             yield
 
     def converge(self, rounds: int = MOST_ROUNDS, searching: bool = True) -> Iterator[None]:
         for _ in range(rounds):
-            before, self.state = self.state, self._round(self.state, searching=searching)
+            before = self.state
+            self.state = self._round(self.state, searching=searching)
             gain = self.state.objective - before.objective
             self._drift = max(gain, 0.0) if gain < np.inf else 0.0
             yield
@@ -51,7 +56,11 @@ class Search:
                 return
 
     def _try(self, trial: AnyState) -> Generator[None, None, bool]:
-        """Whether it was news. It must beat what the best would have reached by the same work."""
+        """Try a changed state. Returns True if it was accepted, and altered the number of factors
+        or gained much.
+
+        To be accepted it must beat what the best state would have reached by the same work.
+        """
         best, trial = self.state, trial._replace(objective=-np.inf, pace=1.0)
         for rounds in range(1, TRIAL_ROUNDS + 1):
             before, trial = trial.objective, self._round(trial)
@@ -69,7 +78,8 @@ class Search:
         return False
 
     def attempt(self, kind: Kind) -> Generator[None, None, bool]:
-        """Whether changes of this kind brought any news."""
+        """Try the changes of one kind. Returns True if any altered the number of factors or gained
+        much."""
         failures, news = 0, False
         for change in kind(self.state):
             if failures < self.patience and (trial := change(self.state)) is not None:
@@ -78,7 +88,8 @@ class Search:
         return news
 
     def passes(self, most: int, others: np.ndarray) -> Iterator[None]:
-        """Until one brings no news, or no gain. `others` has factors that other starts found."""
+        """Make passes over every kind of change, until one finds nothing or gains little. `others`
+        has factors that other starts found."""
         for _ in range(most):
             start = self.state.objective  # a factor may be born and die again in every pass
             yield from self.converge()

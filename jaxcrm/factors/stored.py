@@ -22,9 +22,11 @@ def _names(sources: np.ndarray, known: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 class Stored(NamedTuple):
-    """`names` is by factor, and `catalogue` has the names of all the known entries. `sizes` is as
-    from `FactorModel.sizes`. The search saw `sample` rows at a time, and started with `level`
-    slots."""
+    """All that a `Fit` holds.
+
+    `names` is by factor, and `catalogue` has the names of all the known entries. `sizes` is as from
+    `FactorModel.sizes`. The search saw `sample` rows at a time, and started with `level` slots.
+    """
 
     data: Matrix
     model: FactorModel
@@ -47,10 +49,12 @@ class Stored(NamedTuple):
         level: int,
         stopped: Stopped,
     ) -> "Stored":
-        """With the largest factor first. `usage` may be that of a sample of the rows."""
+        """Store a search's findings, with the largest factor first. `usage` may be that of a sample
+        of the rows."""
         explained, rows = model.sizes(found.state, usage, data.cells.shape[0])
         order = np.argsort(-explained, kind="stable")
-        found, sizes = found.only(order), (explained[order], rows[order])
+        found = found.only(order)
+        sizes = (explained[order], rows[order])
         names = _names(found.state.sources, catalogue)
         return Stored(data, model, found, names, catalogue, sizes, sample, level, stopped)
 
@@ -59,7 +63,8 @@ class Stored(NamedTuple):
         return self.found.state
 
     def reviewed(self) -> "Stored":
-        """With the review done, if the fit ran out of time for it. The factors stay as they are."""
+        """The same with the review done, if the fit ran out of time for it. The factors stay as
+        they are."""
         if self.found.pinned is not None:
             return self
         found = finished(self.model.reviewed(self.found, self.data.cells, self.sample, False))

@@ -19,8 +19,11 @@ METADATA = "metadata.json"
 
 @contextmanager
 def whole_file(path: Path) -> Iterator[IO[bytes]]:
-    """It appears whole or not at all, and an older one stays until then, and lends it its mode. A
-    link is followed, and a device or a pipe is written as it is."""
+    """Open a file to write that appears whole or not at all.
+
+    An older one stays until then, and lends it its mode. A link is followed, and a device or a pipe
+    is written as it is.
+    """
     if path.exists() and not path.is_file():
         with path.open("wb") as file:
             yield file
@@ -64,16 +67,18 @@ def _array(archive: zipfile.ZipFile, name: str, most_bytes: int) -> np.ndarray:
 
 
 class Archive:
-    """Nothing that it reads is larger than the file."""
+    """A saved file, open to read. It allocates nothing larger than the file."""
 
     def __init__(self, file: IO[bytes]) -> None:
-        size, archive = file.seek(0, os.SEEK_END), zipfile.ZipFile(file)
+        size = file.seek(0, os.SEEK_END)
+        archive = zipfile.ZipFile(file)
         entries = archive.infolist()
         if sum(entry.file_size for entry in entries) > size or any(
             e.compress_type for e in entries
         ):
             raise ValueError("its entries claim more bytes than it has")
-        self.metadata, self._archive = json.loads(archive.read(METADATA)), archive
+        self.metadata = json.loads(archive.read(METADATA))
+        self._archive = archive
         self._size, self._arrays = size, dict[int, np.ndarray]()
 
     def array(self, index: int) -> np.ndarray:

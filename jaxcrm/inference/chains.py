@@ -80,7 +80,7 @@ class ChainDraw(NamedTuple):
 
 
 class Reader(NamedTuple):
-    """From a kernel's state to a `ChainDraw`."""
+    """Reads a `ChainDraw` from a kernel's state."""
 
     model: BoundModel
     growth: Growth
@@ -99,7 +99,7 @@ class Reader(NamedTuple):
         return ChainDraw(sites, likelihoods, nuts.diverging, nuts.accept_prob)
 
     def _sites(self, position: dict[str, Array]) -> dict[str, Array]:
-        """All but those that depend on a site which is summed out."""
+        """The values of all the sites but those that depend on one which is summed out."""
         outline = self.growth.short
         discrete = {name: x for name, x in position.items() if outline[name].discrete}
         continuous = {name: x for name, x in position.items() if name not in discrete}
@@ -114,7 +114,7 @@ class Reader(NamedTuple):
 
 
 def nuts_state(state: Any) -> Any:
-    """That of NUTS itself, within that of a Gibbs kernel."""
+    """The state of NUTS itself, which may lie within that of a Gibbs kernel."""
     return getattr(state, "hmc_state", state)
 
 
@@ -123,10 +123,13 @@ def _has_a_step(part: Any) -> bool:
 
 
 class KernelChain:
-    """It keeps every `stride`-th draw after the warm-up."""
+    """One running chain. It keeps every `stride`-th draw after the warm-up."""
 
     def __init__(self, state: Any, step: Any, read: Any, warmup: int) -> None:
-        self._state, self._step, self._read, self.warmup = state, step, read, warmup
+        self._state = state
+        self._step = step
+        self._read = read
+        self.warmup = warmup
         self.done, self.stride, self.kept = 0, 1, list[ChainDraw]()
 
     def latest(self) -> ChainDraw:
@@ -158,7 +161,8 @@ def advance(chains: list[KernelChain], goal: int) -> None:
 
 
 def stacked(chains: list[KernelChain]) -> ChainDraw:
-    """By chain and draw, as far as all the chains have come; in the warm-up, the latest draw."""
+    """The kept draws by chain and draw, as far as all the chains have come. In the warm-up, each
+    chain's latest draw."""
     count = min(len(chain.kept) for chain in chains)
     draws = [chain.kept[:count] or [chain.latest()] for chain in chains]
     flat = jax.tree.map(lambda *x: np.stack(x), *(draw for own in draws for draw in own))

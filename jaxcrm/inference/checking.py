@@ -42,8 +42,11 @@ NAMED_SLOTS = (
 
 
 def far_level(level: int) -> int:
-    """The error of compensated weights falls at least as 1 / level, whatever the discount. So this
-    level shows over two thirds of the change, and for a discount of 0.5 about 96%."""
+    """The higher level that a truncation is compared with.
+
+    The error of compensated weights falls at least as 1 / level, whatever the discount. So this
+    level shows over two thirds of the change, and for a discount of 0.5 about 96%.
+    """
     return 3 * level + 8
 
 
@@ -58,7 +61,8 @@ def models_at(
 
 
 def weighing_of(weigher: Weigher) -> Any:
-    """A function of a key, a number that tells its calls apart, and `PART` draws."""
+    """Compile the weighing of `PART` draws, as a function of a key, a number that tells its calls
+    apart, and the draws."""
 
     def weigh(key: Array, number: Array, draws: dict[str, Array]) -> Weighed:
         keys = jax.random.split(jax.random.fold_in(key, number), PART)
@@ -73,7 +77,8 @@ def needed_sites(weigher: Weigher) -> list[str]:
 
 
 class Distance(NamedTuple):
-    """Noise in the weights only raises `value`, and only lowers `low`."""
+    """An estimate of a truncation's error. Noise in the weights only raises `value`, and only
+    lowers `low`."""
 
     value: float
     stderr: float
@@ -94,7 +99,8 @@ def _multiples(log_weights: np.ndarray, log_lifted: np.ndarray) -> tuple[np.ndar
 
 
 def distance(log_weights: np.ndarray, log_lifted: np.ndarray) -> Distance:
-    """From log weights by draw and continuation: the probability that the draws lose.
+    """The probability that the draws lose at the higher level, from their log weights by draw and
+    continuation.
 
     For `low`, half of the continuations choose the draws that lose, and the others measure.
     """
@@ -124,7 +130,7 @@ def refuse_if_unsound(weighed: Weighed) -> None:
 
 
 class Check:
-    """The work of weighing draws, again and again until `enough` says so of the distance."""
+    """The work of weighing draws again and again, until `enough` accepts the distance."""
 
     def __init__(
         self,
@@ -138,7 +144,10 @@ class Check:
         self._parts = math.ceil(min(total, most_draws) / PART)
         # Every part is spread over all the draws, so a check that is cut short is still fair.
         self._rows = np.arange(self._parts * PART) * total // (self._parts * PART)
-        self._program, self._key, self._draws, self._enough = program, key, draws, enough
+        self._program = program
+        self._key = key
+        self._draws = draws
+        self._enough = enough
         self._done: list[Weighed] = []
 
     def _weigh(self, number: int) -> Weighed:
@@ -224,7 +233,8 @@ def check_level(
     Raises:
         ValueError: If the model cannot be judged, as when its data name their slots.
     """
-    key, level = checks.random_key(key), checks.whole("level", level, least=1)
+    key = checks.random_key(key)
+    level = checks.whole("level", level, least=1)
     checks.instance("draws", draws, Mapping, "a dict of arrays, such as mcmc.get_samples()")
     checks.concrete("draws, with the arguments,", (dict(draws), args), "the check adapts to them")
     short, long, growth = models_at(as_fitted(model, draws), args, level)

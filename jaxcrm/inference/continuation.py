@@ -41,7 +41,7 @@ def among_leading(shape: Shape, grown: Shape) -> Array:
 
 
 def _padded(x: Array, shape: Shape) -> Array:
-    """With its first axes grown to `shape`, by repeating their last entries."""
+    """The array with its first axes grown to `shape`, by repeating their last entries."""
     widths = [(0, size - old) for size, old in zip(shape, x.shape, strict=False)]
     return jnp.pad(x, widths + [(0, 0)] * (x.ndim - len(shape)), mode="edge") if widths else x
 
@@ -115,16 +115,19 @@ def _later_ranks(key: Array, series: InverseLevy, past: Arrivals, level: int) ->
 def _later_atoms(key: Array, series: Series, past: Latents, level: int) -> Array:
     sites, latents = series._sites(level, 0), Latents()
     for site, site_key in zip(sites, jax.random.split(key, len(sites)), strict=True):
-        fresh, old = site.sample(site_key, series, latents), past[site.name]
+        fresh = site.sample(site_key, series, latents)
+        old = past[site.name]
         latents[site.name] = fresh.at[leading(old.shape)].set(old)
-    process, log_weights = series.process, series._assemble(latents, level, 0)
+    process = series.process
+    log_weights = series._assemble(latents, level, 0)
     rest = series._beyond(jnp.log(arrivals_of(latents)[-1]))
     log_mass = rest.integrate(Probe(lambda log_weight: log_weight, real(math.inf))).log_value
     return lifted(process, Sizes(process).at(process._coordinate(log_weights)), log_mass)
 
 
 def _with_new_members(key: Array, law: Any, log_weights: Array, old: Shape) -> Array:
-    """A batch may grow too, as when each slot has a measure of its own."""
+    """The log-weights for a batch that has grown too, as when each slot has a measure of its
+    own."""
     members = log_weights.shape[:-1]
     if members == old[:-1]:
         return log_weights
@@ -166,7 +169,8 @@ class _Gammas(NamedTuple):
 
 
 class Group(NamedTuple):
-    """`GroupWeights`. Its shapes change with the weights above it, while each H and E stays."""
+    """`GroupWeights`, continued to a higher level. Its shapes change with the weights above it,
+    while each H and E stays."""
 
     log_shapes: Array
 
@@ -188,7 +192,8 @@ class Group(NamedTuple):
         return _Gammas(log_shapes, log_add(log_gammas, log_gaps), log_shapes + log_depths, filled)
 
     def continued(self, key: Array, past: _Gammas, old: Shape, new: Shape) -> tuple[Array, Array]:
-        log_shapes, kept = jnp.broadcast_to(self.log_shapes, new), leading(old)
+        log_shapes = jnp.broadcast_to(self.log_shapes, new)
+        kept = leading(old)
         fresh = draw_log_gammas(key, log_shapes)
         moved = past.log_tops - jnp.exp(past.log_exponentials - log_shapes[kept])
         log_gammas = fresh.at[kept].set(jnp.where(past.filled, moved, fresh[kept]))

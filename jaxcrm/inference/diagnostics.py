@@ -25,7 +25,7 @@ def default_warmup(draws: int) -> int:
 
 
 def _normal_scores(x: np.ndarray) -> np.ndarray:
-    """Ties share their mean rank."""
+    """The normal quantiles of the draws' ranks. Ties share their mean rank."""
     _, places, counts = np.unique(x, return_inverse=True, return_counts=True)
     ranks = np.cumsum(counts) - (counts - 1) / 2
     return ndtri((ranks - 3 / 8) / (x.size + 1 / 4))[places].reshape(x.shape)
@@ -38,7 +38,8 @@ def _plain_r_hat(x: np.ndarray) -> float:
 
 
 def r_hat(x: np.ndarray) -> float:
-    """Of draws by chain. It is large if the chains' halves differ in their centres or spreads."""
+    """The R-hat of draws by chain. It is large if the chains' halves differ in their centres or
+    spreads."""
     if x.shape[1] < FEWEST_DRAWS:
         return np.nan
     half = x.shape[1] // 2

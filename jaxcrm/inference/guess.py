@@ -65,7 +65,8 @@ def _level_for(series: Representation, normalized: bool, n: int, tolerance: floa
 
 
 def first_level(key: Array, model: Callable[..., Any], args: Any, tolerance: float) -> int:
-    """It aims at half the tolerance, so that the check passes in spite of its noise."""
+    """The level to start from. It aims at half the tolerance, so that the check passes in spite of
+    its noise."""
     n = max([entry.rows for entry in outline_at(model, args, PLAIN_GUESS).values()], default=1)
     cuts = _typical_series(functools.partial(model, *args, level=PLAIN_GUESS), key)
     return max((_level_for(*cut, n, tolerance / 2) for cut in cuts), default=PLAIN_GUESS)

@@ -29,7 +29,7 @@ from ..processes.total import log_total_density
 
 @functools.singledispatch
 def _log_density(process: Any, x: Array) -> Array:
-    """Of the named atoms' coordinates, and then the log of the rest."""
+    """The log density of the named atoms' coordinates, and then the log of the rest of the mass."""
     return jnp.sum(process._log_rate(x[:-1])) + log_total_density(process, x[-1])
 
 
@@ -50,7 +50,8 @@ def _log_prob(process: Process | PitmanYor, x: Array) -> Array:
 
 
 class NamedAtoms(Stackable):
-    """An intensity and not a law: it counts the ways to pick the named atoms."""
+    """The joint density of the named atoms and the rest. It is an intensity and not a law, as it
+    counts the ways to pick the named atoms."""
 
     arg_constraints: ClassVar[dict[str, Any]] = {"process": constraints.dependent}
     pytree_data_fields = ("process",)
@@ -86,7 +87,8 @@ def observed_atoms(name: str, process: Process | PitmanYor, count: int) -> tuple
     Returns:
         `(log_weights, log_rest)`.
     """
-    process, count = as_prior(process), checks.whole("count", count, least=1)
+    process = as_prior(process)
+    count = checks.whole("count", count, least=1)
     x = numpyro.sample(f"{name}_coordinates", NamedAtoms(process, count))
     with broadcasting():
         if isinstance(process, PitmanYor):

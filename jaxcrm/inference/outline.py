@@ -75,7 +75,8 @@ def _largest_value(support: Any) -> int | None:
 def _entry(site: TraceSite) -> Entry:
     if site["type"] == "deterministic":
         return Entry(getattr(site["value"], "shape", ()), 0)
-    shape, plates = np.shape(site["value"]), {frame.dim for frame in site["cond_indep_stack"]}
+    shape = np.shape(site["value"])
+    plates = {frame.dim for frame in site["cond_indep_stack"]}
     depth = -min(plates, default=0)
     if not is_latent(site):
         return Entry(shape, depth, max((*shape[:1], 1)))
@@ -116,7 +117,7 @@ def _refuse_what_is_not_a_posterior(site: TraceSite) -> None:
 
 
 def outline_of(model: BoundModel) -> Outline:
-    """Nothing is computed: the model is only traced."""
+    """An `Entry` for each site of the model. Nothing is computed: the model is only traced."""
     outline: Outline = {}
 
     def value_for(site: TraceSite) -> Array | None:
@@ -152,7 +153,7 @@ class Growth(NamedTuple):
     long: Outline
 
     def axes(self, name: str) -> tuple[int, ...]:
-        """Those of a site that run over slots."""
+        """The axes of a site that run over slots."""
         sizes = zip(self.short[name].shape, self.long[name].shape, strict=True)
         return tuple(axis for axis, (old, new) in enumerate(sizes) if old != new)
 
@@ -193,7 +194,8 @@ class Growth(NamedTuple):
         return old.refusal
 
     def to_sum_out(self, draws: Container[str]) -> "Summed":
-        """Discrete sites that a fit left out, and labels, as no draw has a label of a new slot."""
+        """The discrete sites to sum out: those that a fit left out, and labels, as no draw has the
+        label of a new slot."""
         discrete = [name for name, x in self.short.items() if x.discrete and not x.weights]
         names = [name for name in discrete if name not in draws or self.is_label(name)]
         for name in names:

@@ -27,8 +27,8 @@ def _worst_entry(name: str, draws: np.ndarray) -> tuple[str, np.ndarray]:
 
 
 def label_free(draws: ChainDraw, growth: Growth) -> dict[str, np.ndarray]:
-    """By chain and draw, what does not depend on the slots' order. Of an array, the entry on which
-    the chains agree least."""
+    """The quantities that do not depend on the slots' order, by chain and draw. An array is
+    represented by the entry on which the chains agree least."""
     found = dict(draws.likelihoods)
     for name, entry in growth.short.items():
         if entry.latent and not (entry.discrete or entry.weights or growth.axes(name)):

@@ -39,7 +39,7 @@ class Watch(NamedTuple):
 
     @staticmethod
     def of(seconds: Any, progress: bool, mesh: Any) -> "Watch":
-        """The time counts from now."""
+        """Check the user's arguments, and start the clock."""
         limit = math.inf if seconds is None else checks.scalar("seconds", seconds, "it is a time")
         if not limit > 0:
             raise ValueError(
@@ -53,7 +53,7 @@ class Watch(NamedTuple):
 
 
 def run(work: Work, watch: Watch, unit: str) -> Stopped:
-    """At least one round. Ctrl-C stops it at any time."""
+    """Do the work, for at least one round, and say why it stopped. Ctrl-C stops it at any time."""
     stopped: Stopped | None = None
     with Progress(watch.progress, work.status()[1], unit) as progress:
         while stopped is None:

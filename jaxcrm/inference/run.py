@@ -101,7 +101,7 @@ class InferRun:
             self._check, self._goal = None, self._length()
 
     def _raise_level(self, found: Distance) -> None:
-        """To twice a level that fell short, or less if it nearly did."""
+        """Double a level that fell short, or raise it by less if it nearly sufficed."""
         level = self.stage.level
         if level is not None and level < MOST_LEVEL:
             self._discarded = self._result("time")
@@ -132,7 +132,8 @@ class InferRun:
         return self.stage.done(), self._length(), "" if level is None else f"level {level}"
 
     def _result(self, stopped: rounds.Stopped) -> Result:
-        draws, error = stacked(self.stage.chains), self._distance().value
+        draws = stacked(self.stage.chains)
+        error = self._distance().value
         watched = label_free(draws, self.stage.growth)
         level, kernel = self.stage.level, self.stage.kernel
         return Result(
@@ -176,10 +177,12 @@ def infer(
         progress: Whether to show progress on standard error.
     """
     watch = rounds.Watch.of(seconds, progress, None)
-    key, tolerance = checks.random_key(key), checks.tolerance(tolerance)
+    key = checks.random_key(key)
+    tolerance = checks.tolerance(tolerance)
     checks.instance("model", model, Callable, "a NumPyro model function")  # type: ignore[arg-type]
     checks.concrete("key, with the arguments,", (key, args), "the run adapts to its draws")
-    draws, chains = checks.whole("draws", draws, least=4), checks.whole("chains", chains, 1)
+    draws = checks.whole("draws", draws, least=4)
+    chains = checks.whole("chains", chains, 1)
     warmup = default_warmup(draws) if warmup is None else checks.whole("warmup", warmup)
     guess_key, chain_key = jax.random.split(key)
     standard = standardized(model)

@@ -38,7 +38,8 @@ def _models(
 
 
 class Stage:
-    """Its `level` is None if the model truncates nothing."""
+    """A model at one level, with its compiled kernel and its chains. `level` is None if the model
+    truncates nothing."""
 
     def __init__(
         self,

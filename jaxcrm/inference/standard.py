@@ -15,7 +15,8 @@ from .continuation import StickWeights, weights_behind
 
 
 class _Compensating(CRMReparam):
-    """A bare process leaves the truncation open, and this one needs the fewest slots."""
+    """`CRMReparam` that compensates the truncation of a bare process, as that needs the fewest
+    slots."""
 
     def _source(self, law: Distribution) -> Distribution:
         law = super()._source(law)
@@ -25,7 +26,8 @@ class _Compensating(CRMReparam):
 
 
 def _has_latents(site: TraceSite) -> bool:
-    """Whether it is weights of the library that `CRMReparam` has yet to see, and would take."""
+    """Whether a site holds the library's weights, in a form that `CRMReparam` can take and has not
+    yet seen."""
     behind = weights_behind(site["name"], unwrapped(site)[0]) if is_latent(site) else None
     return (
         behind is not None and behind[0] == site["name"] and not isinstance(behind[1], StickWeights)
@@ -41,7 +43,8 @@ def standardized(model: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def as_fitted(model: Callable[..., Any], draws: Mapping[str, Any]) -> Callable[..., Any]:
-    """With its weights reparametrized where the draws show that they were, and in the same way."""
+    """The model with its weights reparametrized where the draws show that they were, and in the
+    same way."""
 
     def config(site: TraceSite) -> CRMReparam | None:
         name = site["name"]

@@ -48,7 +48,8 @@ class _Grown(Messenger):
 
     def __init__(self, model: BoundModel, key: Array, old: Values) -> None:
         super().__init__(model)
-        self.old, self.keys = old, dict(zip(old, jax.random.split(key, len(old)), strict=True))
+        self.old = old
+        self.keys = dict(zip(old, jax.random.split(key, len(old)), strict=True))
 
     def process_message(self, msg: dict[str, Any]) -> None:
         if not (is_latent(msg) and msg["name"] in self.old):
@@ -74,7 +75,8 @@ def log_terms(model: BoundModel, values: Values, summed: Summed) -> dict[str, Ar
 
 
 def _difference(new: dict[str, Array], old: dict[str, Array]) -> Array:
-    """Entry by entry where it can be, as float32 rounds the sum over many observations."""
+    """The change in the log density. It subtracts entry by entry where it can, as float32 rounds a
+    sum over many observations."""
     total = real(0.0)
     for name, terms in new.items():
         same = jnp.shape(terms) == jnp.shape(old[name])
@@ -83,7 +85,7 @@ def _difference(new: dict[str, Array], old: dict[str, Array]) -> Array:
 
 
 class Weighed(NamedTuple):
-    """Logs, for one draw."""
+    """The logs of one draw's importance weights."""
 
     continued: Array  # the weight of each continuation
     lifted: Array  # the weight if the slots only gained the mass that they drop, if they drop any
@@ -92,7 +94,7 @@ class Weighed(NamedTuple):
 
 
 class Weigher(NamedTuple):
-    """A model at its level and at a higher one."""
+    """Weighs a draw of a model at its level against the same model at a higher one."""
 
     short: BoundModel
     long: BoundModel
@@ -130,7 +132,8 @@ class Weigher(NamedTuple):
             return zeros_for(site) if site["name"] in self.summed.names else draw.get(site["name"])
 
         sites = handlers.trace(handlers.substitute(self.short, substitute_fn=value_for)).get_trace()
-        kinds, drawn = {}, {name: Drawn(sites[name]["value"], {}) for name in self.growth.weights()}
+        kinds = {}
+        drawn = {name: Drawn(sites[name]["value"], {}) for name in self.growth.weights()}
         for name, site in sites.items():
             if is_latent(site) and (behind := weights_behind(name, unwrapped(site)[0])):
                 owner, kinds[behind[0]] = behind
@@ -160,7 +163,8 @@ class Weigher(NamedTuple):
         changes = []
 
         def weights(name: str, kind: Weights) -> Array:
-            old, new = growth.short[name].shape, growth.long[name].shape
+            old = growth.short[name].shape
+            new = growth.long[name].shape
             log_weights, change = kind.continued(keys.pop(), past[name], old, new)
             changes.append(change)
             return log_weights

@@ -19,7 +19,7 @@ MANY_COPIES, ROWS_IN_A_MINUTE = 200_000, 100_000
 
 
 class Data(NamedTuple):
-    """`table` has each row as often as `counts` says, and `given` has each once.
+    """The data of a fit. `table` has each row as often as `counts` says, and `given` has each once.
 
     `families` names the family of each column of the table.
     """
@@ -43,12 +43,14 @@ class Data(NamedTuple):
         return [column.name for column, x in known if is_flag(np.unique(x), len(x))]
 
     def without_labels(self) -> "Data":
-        """They serve messages alone, and may be objects of a data-frame library."""
+        """The data without their labels, which serve messages alone and may be objects of a
+        data-frame library."""
         return self._replace(table=self.table._replace(labels=()))
 
 
 def _in_the_order_of(rows: Any, counts: Frame) -> np.ndarray:
-    """Counts that have the rows' own labels are paired with them by those."""
+    """The counts in the order of the rows. Counts that have the rows' own labels are paired by
+    those."""
     places = {label: place for place, label in enumerate(counts.index)}
     same = len(places) == len(rows) and places.keys() == set(rows)
     return counts.columns[0][[places[label] for label in rows] if same else slice(None)]
@@ -60,7 +62,8 @@ def _take_counts(frame: Frame, counts: Any) -> tuple[Frame, np.ndarray]:
         counts, frame = frame.columns[place], frame.without(place)
     elif (given := take_apart("counts", counts)).index is not None and frame.index is not None:
         counts = _in_the_order_of(frame.index, given)
-    table, rows = read("counts", counts, "Pass one for each row of y."), frame.rows
+    table = read("counts", counts, "Pass one for each row of y.")
+    rows = frame.rows
     if (x := table.values).shape != (rows,):
         raise ValueError(
             f"counts must have one number for each of the {rows:,} rows, got {x.shape}."

@@ -27,7 +27,8 @@ FEW_ROWS = 1024
 
 
 def _first_level(problem: Problem) -> int:
-    """From a rough count of the clusters that the prior expects. Each growth compiles anew."""
+    """The level to start from, by a rough count of the clusters that the prior expects. Each later
+    growth compiles anew."""
     model = getattr(problem.prior.subject, "model", None)
     if not isinstance(model, GibbsType):
         return 32
@@ -41,7 +42,8 @@ def _first_level(problem: Problem) -> int:
         )
         + process.discount
     )
-    growth, d = np.log1p(problem.n / a), max(process.discount, 1e-9)
+    growth = np.log1p(problem.n / a)
+    d = max(process.discount, 1e-9)
     expected = min(a * np.expm1(d * growth) / d, problem.n)
     if problem.n <= FEW_ROWS and expected < 2:
         return level_bucket(0)
@@ -96,11 +98,10 @@ def fit(
         mesh: Devices to share the points. On several hosts, make the same call in each.
         progress: Show progress on standard error.
     """
-    key, tolerance = checks.random_key(key), checks.tolerance(tolerance)
-    draws, chains = (
-        checks.whole("draws", draws, least=1),
-        checks.whole("chains", chains, least=1),
-    )
+    key = checks.random_key(key)
+    tolerance = checks.tolerance(tolerance)
+    draws = checks.whole("draws", draws, least=1)
+    chains = checks.whole("chains", chains, least=1)
     patient = warmup is None
     warmup = default_warmup(draws) if warmup is None else checks.whole("warmup", warmup)
     watch = Watch.of(seconds, progress, mesh)

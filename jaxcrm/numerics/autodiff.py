@@ -13,7 +13,7 @@ from ..backend.unstable import is_symbolic_zero
 
 
 def _moving(tangents: Any) -> tuple[tuple[int, ...], list[Array]]:
-    """The places of the perturbed leaves, and their tangents."""
+    """The places of the leaves whose tangents are not zero, and those tangents."""
     changes = jax.tree.leaves(tangents)
     moving = tuple(
         index

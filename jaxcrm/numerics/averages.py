@@ -62,11 +62,14 @@ def block_sums(
     They are the blocks from `blocks[0]` up to `blocks[1]`, and the last has `blocks[2]` draws. A
     draw holds as much memory as `cost` simple ones.
     """
-    size, devices = division.block, 1 if division.mesh is None else division.mesh.size
+    size = division.block
+    devices = 1 if division.mesh is None else division.mesh.size
 
     def on_one(device: ArrayLike, key: Array, parameters: Any, blocks: Array) -> Array:
         source = source_of(parameters)
-        first, stop, last_size = blocks[0] + device, blocks[1], blocks[2]
+        first = blocks[0] + device
+        stop = blocks[1]
+        last_size = blocks[2]
         trials = (source.trials, source.centres) if isinstance(source, Steered) else (0, None)
 
         def sums(step: Array, centres: Any) -> tuple[Array, Any]:
@@ -80,7 +83,8 @@ def block_sums(
             log_scale, values = below_peak(rounded_once(jnp.where(used, logs, -jnp.inf)))
             return jnp.stack([log_scale, values.sum(), (values**2).sum()]), centres
 
-        count, nothing = -((first - stop) // devices), real(np.array([-np.inf, 0, 0]))
+        count = -((first - stop) // devices)
+        nothing = real(np.array([-np.inf, 0, 0]))
         return reduce_terms(sums, _merge, nothing, count, division.most_blocks, size * cost, trials)
 
     if division.mesh is None:
@@ -90,7 +94,8 @@ def block_sums(
 
 @compiled_by_size
 def _mean_and_error(sums: Array, draws: float) -> tuple[Array, Array]:
-    scale, mean = jnp.exp(lax.stop_gradient(sums[..., 0])), sums[..., 1] / draws
+    scale = jnp.exp(lax.stop_gradient(sums[..., 0]))
+    mean = sums[..., 1] / draws
     variance = sums[..., 2] / draws - mean**2
     spread = jnp.where(variance <= 0, 0.0, jnp.sqrt(jnp.maximum(variance, tiny()) / (draws - 1)))
     return scale * mean, scale * spread
@@ -106,7 +111,8 @@ def average(
 ) -> tuple[Array, Array]:
     """The mean of so many draws, and its standard error. `sums_of(division, key, blocks)` gives
     `block_sums`, for each member of a batch."""
-    count, last_size = -(-draws // block), (draws - 1) % block + 1
+    count = -(-draws // block)
+    last_size = (draws - 1) % block + 1
     if count >= 2**31:
         raise ValueError(f"draws must be under 2e12, got {draws}. Average several runs.")
     calls = min(PROGRESS_STEPS, count // FEWEST_IN_A_STEP + 1) if progress else 1

@@ -14,6 +14,7 @@ from ..backend.platforms import by_platform, repeated
 from ..backend.unstable import settings
 from .precision import dtype, eps, pick
 
+# The constants of Threefry-2x32, as its authors give them.
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
@@ -31,7 +32,8 @@ def _threefry(key: Array, size: int) -> tuple[Array, Array]:
         for rotation in _ROTATIONS[(group - 1) % 2]:
             x = x + y
             y = ((y << rotation) | (y >> (32 - rotation))) ^ x
-        x, y = x + schedule[group % 3], y + schedule[(group + 1) % 3] + np.uint32(group)
+        x = x + schedule[group % 3]
+        y = y + schedule[(group + 1) % 3] + np.uint32(group)
     return x, y
 
 

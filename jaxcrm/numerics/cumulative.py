@@ -62,13 +62,16 @@ def _panel(
     length = jnp.maximum(high - low, 1 / FAR)
     cut = steepness * length > depth
     length = jnp.where(cut, depth / jnp.where(cut, steepness, 1.0), length)
-    start, step = jnp.where(rising, high, low), jnp.where(rising, -length, length)
+    start = jnp.where(rising, high, low)
+    step = jnp.where(rising, -length, length)
     return jnp.log(length) + log_sum(log_f(start[..., None] + step[..., None] * nodes), weights)
 
 
 def log_panels(log_f: Function, edges: Array) -> Array:
     """The log integrals below the first edge, between neighbouring edges, and above the last."""
-    slopes, far, flat = _slope(log_f, edges), real(np.array([FAR])), real(np.zeros(1))
+    slopes = _slope(log_f, edges)
+    far = real(np.array([FAR]))
+    flat = real(np.zeros(1))
     return _panel(
         log_f,
         jnp.concatenate([-far, edges]),
@@ -88,7 +91,8 @@ def resolves(log_f: Function, edges: Array) -> Array:
     """Whether halving the inner panels leaves every upper tail unchanged."""
     middles = (edges[1:] + edges[:-1]) / 2
     halved = jnp.append(jnp.stack([edges[:-1], middles], axis=-1).ravel(), edges[-1])
-    coarse, fine = _suffix_sums(log_panels(log_f, edges)), _suffix_sums(log_panels(log_f, halved))
+    coarse = _suffix_sums(log_panels(log_f, edges))
+    fine = _suffix_sums(log_panels(log_f, halved))
     gap = jnp.abs(coarse[1:] - fine[1::2])
     # At a jump, the error of a tail can be tens of times this gap.
     return jnp.all(gap <= pick(1e-7, 5e-5) * jnp.maximum(1.0, jnp.abs(coarse[1:])))
@@ -100,7 +104,8 @@ def _suffix_sums(logs: Array) -> Array:
 
 
 class Tails:
-    """The log integrals of exp(log_f) above and below any point. A `table` may be reused."""
+    """The log integrals of exp(log_f) above and below any point. Pass the `table` of an earlier one
+    to save computing it again."""
 
     def __init__(self, log_f: Function, edges: Array, table: Sequence[Array] = ()) -> None:
         self.log_f, self.edges = log_f, lax.stop_gradient(edges)
@@ -113,7 +118,8 @@ class Tails:
 
     def _tabulated(self) -> Sequence[Array]:
         panels = self._panels()
-        above, below = _suffix_sums(panels[1:]), _suffix_sums(panels[-2::-1])[::-1]
+        above = _suffix_sums(panels[1:])
+        below = _suffix_sums(panels[-2::-1])[::-1]
         return above, below, jnp.pad(_slope(self.log_f, self.edges), 1)
 
     # Each side is a panel from x to the next edge, and the rest. That edge lies strictly beyond x,

@@ -62,7 +62,8 @@ def _by_cells(inverse: Inverse, params: Any, x: Array) -> Array:
     first = highest - (count - 1)
     cells = jnp.maximum(first + jnp.arange(count, dtype=np.int32), lowest)
     places, to_chebyshev, to_powers = chebyshev_rule(NODES)
-    start, end = octaves.start_of(cells), octaves.start_of(cells + 1)
+    start = octaves.start_of(cells)
+    end = octaves.start_of(cells + 1)
     values = by_panels(start[:, None] + (end - start)[:, None] * real((places + 1) / 2))
     # The last Chebyshev term is left out, and so its size is the error.
     level = values[:, 0]

@@ -58,6 +58,7 @@ def _log_fraction(degree: int) -> tuple[list[float], list[float]]:
     return np.asarray(numerator).tolist(), np.poly(-nodes).tolist()
 
 
+# The least degrees that reach rounding, in float64 and in float32.
 _FRACTIONS = _log_fraction(7), _log_fraction(3)
 
 

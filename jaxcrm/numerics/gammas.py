@@ -39,7 +39,8 @@ def log_gamma_from(uniforms: Array, shapes: Array) -> Array:
 
     The first axis of `uniforms` has one of the lengths above.
     """
-    tries, centre = len(uniforms) // 2, lax.stop_gradient(shapes) + 2 - 1 / 3
+    tries = len(uniforms) // 2
+    centre = lax.stop_gradient(shapes) + 2 - 1 / 3
     steps = variates.normal_from(uniforms[:tries]) / jnp.sqrt(9 * centre)
     t = jnp.maximum(steps, -0.99)
     logs, growth, t = once((log(uniforms[tries:]), log1p(t), t))

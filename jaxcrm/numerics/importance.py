@@ -14,12 +14,11 @@ from . import variates
 from .cumulative import Function
 from .precision import real
 from .quadrature import Axis
-from .special import log_sum
 from .sums import cumsum, leading
 from .trapezoid import REACH, Grid, zoom
 
+# Across a cell the integrand then changes by under about e, so the weights vary little.
 CELLS = 48
-ROUGH_NODES = 32
 # The table covers the integrand down to exp(-DEPTH) of its peak.
 DEPTH = 12.0
 # This share of the draws goes to the two cells that cover the rest of the line.
@@ -69,10 +68,3 @@ def _around(axis: Axis) -> Grid:
 def broad(axis: Axis) -> Histogram:
     """A heavy-tailed proposal around a hint, for when a pilot would cost more than it saves."""
     return _histogram(_around(axis), real(-np.abs(np.linspace(-6, 6, CELLS + 1))), DEFENSIVE)
-
-
-def rough_log_mass(log_f: Function, axis: Axis) -> Array:
-    """log ∫ exp(log_f), well enough to shape a proposal."""
-    grid = _around(axis)
-    values = grid.values(log_f, ROUGH_NODES)
-    return log_sum(jnp.where(jnp.isnan(values), -jnp.inf, values), grid.span / (ROUGH_NODES - 1))

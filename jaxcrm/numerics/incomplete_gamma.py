@@ -69,7 +69,8 @@ def log_gamma_survival(shape: Array, log_x: Array) -> Array:
 def log_gamma_shortfall(shape: Array, log_x: Array) -> Array:
     """log E (1 - G / x)₊ for G ~ Gamma(shape, 1), which is F_shape - (shape / x) F_(shape+1)."""
     log_x = jnp.clip(log_x, -1e25, 1e10)
-    log_mass, log_next = log_poisson(shape, log_x), log_gamma_cdf(shape + 1, log_x)
+    log_mass = log_poisson(shape, log_x)
+    log_next = log_gamma_cdf(shape + 1, log_x)
     peak = lax.stop_gradient(jnp.maximum(log_mass, log_next))
     floor = math.log(tiny()) / 2  # keeps 1 / x finite; the ratio below has settled by then
     factor = 1 - shape * jnp.exp(-jnp.maximum(log_x, floor))
@@ -96,7 +97,8 @@ def log_upper_gamma(d: Array, log_z: Array) -> Array:
     k = np.arange(2, pick(18, 11))
     terms = real(np.array([(-1) ** j / math.factorial(j) for j in k])) / (real(k) - d)
     constant = jnp.sum(weights / (1 + s)) / math.e + jnp.sum(terms)
-    depth, near = jnp.where(small, -log_z, 0.0), jnp.where(small, z, 1.0)
+    depth = jnp.where(small, -log_z, 0.0)
+    near = jnp.where(small, z, 1.0)
     low = (
         depth * exprel(-d * depth)
         + jnp.exp(-d * depth) * (constant - depth * exprel((d - 1) * depth))

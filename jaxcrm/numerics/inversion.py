@@ -27,6 +27,7 @@ from .shared_roots import PanelFit, fit_or_solve, solve_many
 from .special import log1prel, safe_exp
 from .sums import leading
 
+# With this many, the table meets its tolerance unless the parameters are extreme.
 PANELS = 64
 
 
@@ -135,7 +136,8 @@ class InversePanels:
         self.origin, ends = lax.stop_gradient((at_knee, jnp.stack([real(low), real(high)])))
         ends = _fourth_root(ends - self.origin)
         step = jnp.maximum((ends[1] - ends[0]) / (PANELS - 1), 1e-3)
-        self.first, self.per_unit = jnp.floor(ends[0] / step), 1 / step
+        self.first = jnp.floor(ends[0] / step)
+        self.per_unit = 1 / step
         steps = real(np.arange(PANELS)[:, None] + (chebyshev_rule(size)[0] + 1) / 2)
         places = step * (self.first + steps)
         self.nodes = self.origin + places**3 * jnp.abs(places)

@@ -19,11 +19,13 @@ HANDED_OVER = 200_000
 
 
 def _by_lapack(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """A function from matrices to matrices. A CPU takes few at a time, under `vmap` too."""
+    """Wrap a LAPACK function of matrices so that a CPU gets few of them at a time, under `vmap`
+    too."""
 
     def in_small_batches(matrices: Array) -> Array:
         size = matrices.shape[-1]
-        count, most = matrices.size // size**2, (HANDED_OVER - 1) // size**3
+        count = matrices.size // size**2
+        most = (HANDED_OVER - 1) // size**3
         if count <= max(most, 1):
             return function(matrices)
         flat = matrices.reshape(count, size, size)
@@ -52,7 +54,7 @@ lower_inverse, _lower_factor = _by_lapack(_lower_inverse), _by_lapack(_cholesky)
 
 
 def log_determinant(matrices: Array) -> Array:
-    """Of positive definite matrices."""
+    """The log determinants of positive definite matrices."""
     lower = _lower_factor(matrices)
     return 2 * jnp.sum(jnp.log(jnp.diagonal(lower, axis1=-2, axis2=-1)), axis=-1)
 

@@ -22,7 +22,8 @@ DRIFT, KICK = 0.29619504261126, 0.11888010966548
 
 
 def either(condition: Array, first: T, second: T) -> T:
-    """Of two trees of arrays, by one condition, or by one for each entry of their first axes."""
+    """`where` for two trees of arrays, by one condition or by one for each entry of their first
+    axes."""
 
     def pick(x: Array, other: Array) -> Array:
         return jnp.where(jnp.expand_dims(condition, range(condition.ndim, x.ndim)), x, other)
@@ -33,7 +34,8 @@ def either(condition: Array, first: T, second: T) -> T:
 def random_walk(
     uniforms: Array, log_density: Callable[[Array], Array], x: Array
 ) -> tuple[Array, Array]:
-    """From two uniform numbers: a proposal for the number x, and whether it is accepted."""
+    """A Metropolis step for the number x, from two uniform numbers: the proposal, and whether it is
+    accepted."""
     place, coin = uniforms
     length = LENGTHS[0] * jnp.exp(math.log(LENGTHS[1] / LENGTHS[0]) * jnp.abs(2 * place - 1))
     both = x + jnp.stack([0 * length, jnp.where(place < 0.5, -length, length)])
@@ -48,7 +50,8 @@ def hamiltonian_path(
     length: Array,
     steps: int,
 ) -> tuple[T, T]:
-    """A position and its momenta, after so many steps of this length.
+    """Follow Hamilton's equations for `steps` steps of this length, and give the position and
+    momenta.
 
     `drifted(position, momenta, time)` must keep volume, and be undone by the opposite momenta.
     """
@@ -65,8 +68,11 @@ def hamiltonian_path(
 
 
 def log_weights_at(roots: Array) -> Array:
-    """A root is the log of a small weight, and twice the square root of a large one. A Gamma(count)
-    weight has a root about 1 wide, whatever the count."""
+    """The log-weights at these coordinates, which are called roots.
+
+    A root is the log of a small weight, and twice the square root of a large one. So a Gamma(count)
+    weight has a root about 1 wide, whatever the count.
+    """
     return 2 * log_softplus(roots / 2)
 
 

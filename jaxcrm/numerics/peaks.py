@@ -58,7 +58,8 @@ class Peak(NamedTuple):
         return integrate(self.log_density, Axis(0.0, 6.0))
 
     def log_mass(self) -> Array:
-        """NaN unless it is as accurate as the library promises, or as rounding allows."""
+        """The log of the density's integral. It is NaN unless it is as accurate as the library
+        promises, or as rounding allows."""
         value, error = self.integral()
         terms = jnp.abs(value) + (1 + jnp.abs(self.mode)) / self.width**2
         return nan_unless(error <= value + jnp.log(pick(1e-6, 1e-3) + 16 * eps() * terms), value)

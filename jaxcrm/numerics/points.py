@@ -31,8 +31,11 @@ ACTIVE_SHARES = np.array([2, 3, 4, 5, 6, 7, 9, 12]) / 12
 
 
 def over_points(function: Callable[[Any], Array], points: Any, slots: int, shared: bool) -> Array:
-    """A function that holds a number for each slot and point, and in wide rows for each column too.
-    The points go in parts that stay in a CPU's cache, unless they are `shared` among devices."""
+    """Apply a function to all the points, in parts that stay in a CPU's cache.
+
+    The function holds a number for each slot and point. Points that are `shared` among devices go
+    in one part.
+    """
     if shared:
         return function(points)
     columns = max(x.size // len(x) for x in jax.tree.leaves(points))
@@ -45,8 +48,11 @@ def over_points(function: Callable[[Any], Array], points: Any, slots: int, share
 
 
 def over_active_slots(function: Callable[[Array], Array], rows: Array, active: Array) -> Array:
-    """A function from a row for each slot to a row for each. The slots that are not active must
-    not affect the others, and may be left out, with 0 for their rows."""
+    """Apply a function that maps a row for each slot to a row for each.
+
+    The slots that are not active must not affect the others. They may be skipped, and then get rows
+    of 0.
+    """
     slots = len(active)
 
     def of_first(count: int, rows: Array) -> Array:

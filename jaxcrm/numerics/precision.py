@@ -33,7 +33,7 @@ def real(value: ArrayLike) -> Array:
 
 
 def in_precision(x: np.ndarray) -> np.ndarray:
-    """In the present precision, but still on the host."""
+    """A NumPy array converted to the present precision, still on the host."""
     kind = dtype() if x.dtype.kind == "f" else jax.dtypes.canonicalize_dtype(x.dtype)
     return x.astype(kind, copy=False)
 

@@ -16,12 +16,14 @@ def least_whole(reached: Callable[[np.ndarray], np.ndarray], low: Any, high: Any
         if np.all(high - low <= 1):
             break
         holds = reached(middle := np.ceil((low + high) / 2))
-        low, high = np.where(holds, low, middle), np.where(holds, middle, high)
+        low = np.where(holds, low, middle)
+        high = np.where(holds, middle, high)
     return np.asarray(high)
 
 
 def poisson_quantile(means: np.ndarray, chance: float) -> np.ndarray:
-    """Of a Poisson count whose mean is any of those on the last axis. They may be infinite."""
+    """A quantile of a Poisson count whose mean is drawn from those on the last axis, which may be
+    infinite."""
     largest = np.max(np.where(np.isinf(means), 0, means), axis=-1)
 
     def reached(counts: np.ndarray) -> np.ndarray:

@@ -25,7 +25,8 @@ def newton(function: WithSlope, target: Array, low: Array, high: Array, start: A
         x, low, high, done, count = state
         value, slope = lax.stop_gradient(function(x))
         gap = value - target
-        low, high = jnp.where(gap > 0, x, low), jnp.where(gap > 0, high, x)
+        low = jnp.where(gap > 0, x, low)
+        high = jnp.where(gap > 0, high, x)
         proposal = x - gap / slope
         inside = (proposal >= low) & (proposal <= high)
         moved = jnp.where(inside, proposal, (low + high) / 2)
@@ -53,5 +54,6 @@ def solve(function: WithSlope, target: Array, low: Array, high: Array, start: Ar
 def solve_on_grid(function: WithSlope, target: Array, grid: Array) -> Array:
     """`solve`, bracketed between neighbours of an increasing grid."""
     above = leading(function(grid)[0] > target[..., None])
-    low, high = grid[jnp.maximum(above - 1, 0)], grid[jnp.minimum(above, len(grid) - 1)]
+    low = grid[jnp.maximum(above - 1, 0)]
+    high = grid[jnp.minimum(above, len(grid) - 1)]
     return solve(function, target, low, high, (low + high) / 2)

@@ -33,7 +33,8 @@ def _chunk(values: Array, done: Array, size: int) -> tuple[Array, Array, Array]:
 def fit_or_solve(
     root: Callable[[Array], Array], nodes: Array, fit: PanelFit, target: Array
 ) -> tuple[Array, Array, Array]:
-    """`fit(root(nodes))`, a table and whether it is accurate, and `target`, solved if it is not."""
+    """Fit a table to the roots at the nodes. Gives the table, whether it is accurate, and the
+    targets, which are replaced by their roots if it is not."""
 
     def unfinished(state: _Solving) -> Array:
         return ~state[2] & (state[0] < target.size)

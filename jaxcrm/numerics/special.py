@@ -140,7 +140,8 @@ def _stirling_series(a: Array) -> Array:
 def stirling_error(a: Array) -> Array:
     """log Γ(a) minus Stirling's formula, (a - 1/2) log a - a + log(2π) / 2."""
     large = a > pick(12.0, 3.0)
-    high, low = jnp.where(large, a, 1.0), jnp.where(large, 1.0, a)
+    high = jnp.where(large, a, 1.0)
+    low = jnp.where(large, 1.0, a)
     direct = gammaln(low + 1) - (low + 0.5) * log(low) + low - HALF_LOG_TWO_PI
     return jnp.where(large, _stirling_series(high), direct)
 
@@ -163,7 +164,8 @@ def log_short_rising(a: Array, step: float) -> Array:
 
 def log_beta(a: Array, b: Array) -> Array:
     """log B(a, b), accurate when one argument is far larger than the other."""
-    small, large = jnp.where(a < b, a, b), jnp.where(a < b, b, a)
+    small = jnp.where(a < b, a, b)
+    large = jnp.where(a < b, b, a)
     return gammaln(small) - log_rising(large, small)
 
 
@@ -177,7 +179,8 @@ def log_wishart_constant(df: Array, size: int) -> Array:
     # Stirling's series, from shapes that are raised to where it holds.
     half, shift = df[..., None] / 2, pick(8, 3)
     shapes = half - np.arange(size) / 2
-    raised, steps = shapes + shift, shift - np.arange(size) / 2
+    raised = shapes + shift
+    steps = shift - np.arange(size) / 2
     lowering = math.prod((shapes + j) / raised for j in range(shift))
     terms = half * log1p(steps / half) + (steps - shift - 0.5) * log(raised) - log(lowering)
     return jnp.sum(terms + _stirling_series(raised), axis=-1)

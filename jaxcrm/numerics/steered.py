@@ -17,7 +17,8 @@ WIDER = (24.0, 4.0, 1.0)
 
 
 class Steered(NamedTuple):
-    """`log_terms(keys, z)` is the log of a value times the density of z, for each column of z.
+    """A source of weighted draws. `log_terms(keys, z)` is the log of a value times the density of
+    z, for each column of z.
 
     z comes from logistic laws, whose tails are heavier than the target's. Their centres start at
     `centres`, and move to the weighted mean of each of the `trials`. Where it is `certain`, every

@@ -8,9 +8,11 @@ from numpy.polynomial import chebyshev
 
 from .precision import eps, pick
 
+# The first panels and the nodes of each, which together fill one call of the function.
 PANELS, NODES = 4, 15
 # The function gets this many points at a time, so that sweeps of all lengths share one program.
 AT_A_TIME = 64
+# From the first number of points on this is tried. It spends at most the second on nodes.
 SHARED_FROM, MOST_POINTS = 256, 1000
 
 _PLACES = chebyshev.chebpts1(NODES)
@@ -32,8 +34,11 @@ def interpolated(function: Callable[[np.ndarray], Any], x: np.ndarray) -> np.nda
     near = x[~far]
     if near.size > x.size // 8 or not np.ptp(u := np.log1p(x[far])) > 1e-3:
         return None
-    edges, budget = np.linspace(u.min(), u.max(), PANELS + 1), min(x.size // 2, MOST_POINTS)
-    open_, done, result = np.stack([edges[:-1], edges[1:]], axis=1), [], np.empty(x.shape)
+    edges = np.linspace(u.min(), u.max(), PANELS + 1)
+    budget = min(x.size // 2, MOST_POINTS)
+    open_ = np.stack([edges[:-1], edges[1:]], axis=1)
+    done = []
+    result = np.empty(x.shape)
     while len(open_):
         nodes = np.expm1(open_[:, :1] + np.diff(open_) * (_PLACES + 1) / 2)
         if (budget := budget - nodes.size) < 0:

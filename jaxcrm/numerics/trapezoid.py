@@ -14,7 +14,9 @@ from .elementary import log
 from .precision import nan_unless, pick, real, rounded_once
 from .special import log_sum
 
+# A zoom narrows the grid by up to half this factor.
 SEARCH_NODES = 32
+# So many narrow the whole reach to about the rounding of float64.
 MOST_ZOOMS = 12
 # The first grid reaches sinh(REACH) widths to either side, about 1e13.
 REACH = 31.0
@@ -50,9 +52,11 @@ def zoom(log_f: Function, centre: ArrayLike, width: ArrayLike, depth: float) -> 
 
     def narrow(state: tuple[Grid, Array, Array]) -> tuple[Grid, Array, Array]:
         grid, _, count = state
-        z, values = grid.nodes(SEARCH_NODES), lax.stop_gradient(grid.values(log_f, SEARCH_NODES))
+        z = grid.nodes(SEARCH_NODES)
+        values = lax.stop_gradient(grid.values(log_f, SEARCH_NODES))
         values = rounded_once(jnp.where(jnp.isnan(values), -jnp.inf, values))
-        inside, step = values >= jnp.max(values) - depth, grid.span / (SEARCH_NODES - 1)
+        inside = values >= jnp.max(values) - depth
+        step = grid.span / (SEARCH_NODES - 1)
         first = jnp.min(jnp.where(inside, z, jnp.inf)) - step
         span = jnp.max(jnp.where(inside, z, -jnp.inf)) + step - first
         return grid._replace(low=first, span=span), span < grid.span / 3, count + 1
@@ -92,7 +96,8 @@ def sampled_below(log_f: Function, top: Array, turn: Array, shift: Array) -> Arr
     steps = real(np.where(beyond, far_step, near_step))
     s = real(np.append(far, near).reshape(beyond.shape)) + steps * shift
     start, end = jnp.exp(-s), jnp.exp(s - 6.5)  # a tail as slow as e^(x / 1e9) is still covered
-    depths, parts = jnp.exp(s - start + end), jax.nn.sigmoid(np.pi * jnp.sinh(s))
+    depths = jnp.exp(s - start + end)
+    parts = jax.nn.sigmoid(np.pi * jnp.sinh(s))
     logs = log_f(top - jnp.where(beyond, length + depths, length * parts))
     bends = np.pi * jnp.cosh(s) * parts * (1 - parts)
     weights = steps * jnp.where(beyond, depths * (1 + start + end), length * bends)

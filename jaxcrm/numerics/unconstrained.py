@@ -42,7 +42,7 @@ class Unconstrained(NamedTuple):
         return self.distribution.log_prob(value) + transform.log_abs_det_jacobian(z, value)
 
     def log_prob(self, z: Array) -> Array:
-        """Cheaper than `log_density`, and -inf beyond the reach."""
+        """The log density of z, and -inf beyond the reach. It is cheaper than `log_density`."""
         low, high = self.reach()
         return jnp.where((z > low) & (z < high), self._formula(z), -jnp.inf)
 
@@ -53,7 +53,8 @@ class Unconstrained(NamedTuple):
         """Where the density peaks, and how far its log takes to fall by 1/2 on its steep side."""
         z = real(self._grid())
         mode = z[jnp.nanargmax(self._formula(z))]
-        log_density, reach = self.log_density(), jnp.maximum(jnp.abs(mode), 1.0) / 16
+        log_density = self.log_density()
+        reach = jnp.maximum(jnp.abs(mode), 1.0) / 16
         for zoom in 16.0 ** -np.arange(3):
             near = mode + reach * real(zoom * np.linspace(-1, 1, 33))
             mode = near[jnp.argmax(log_density(near))]

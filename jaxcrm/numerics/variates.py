@@ -70,7 +70,8 @@ def poisson(key: Array, rate: Array) -> Array:
     small = jax.random.poisson(as_threefry(small_key), jnp.where(rate < EXPANSION_FROM, rate, 0.0))
     fits = rate < 0.99 * np.iinfo(small.dtype).max
     mean = jnp.where(fits, jnp.maximum(rate, 1.0), 1.0)
-    z, root = jax.random.normal(large_key, rate.shape, dtype()), jnp.sqrt(mean)
+    z = jax.random.normal(large_key, rate.shape, dtype())
+    root = jnp.sqrt(mean)
     excess = mean % 1 + root * z + (2 + z * z) / 6 - z * (2 + z * z) / (72 * root)
     large = jnp.floor(mean).astype(small.dtype) + jnp.floor(excess).astype(small.dtype)
     return jnp.where(fits, jnp.where(rate < EXPANSION_FROM, small, large), -1)
@@ -91,6 +92,7 @@ def log_gamma_over_shape(key: Array, inverse_shape: Array, shape: Shape) -> Arra
     return spread * invert(_standard_gamma_curve, spread, logistic(key, shape))
 
 
+# The base of a shape's digits. One digit, and so one table, covers the usual levels.
 RADIX = 128
 
 
@@ -99,7 +101,8 @@ def _gamma_table(unit: int, rows: int, reach: int, size: int) -> np.ndarray:
     """Quantiles of Gamma(j · unit), j < rows, as polynomials on unit panels of the log odds."""
     nodes, to_chebyshev, to_powers = chebyshev_rule(size)
     odds = np.arange(-reach, 0)[:, None] + (nodes + 1) / 2
-    shapes, chance = unit * np.arange(1, rows)[:, None, None], scipy.special.expit(odds)
+    shapes = unit * np.arange(1, rows)[:, None, None]
+    chance = scipy.special.expit(odds)
     lower = scipy.special.gammaincinv(shapes, chance)
     upper = scipy.special.gammainccinv(shapes, chance)[:, ::-1, ::-1]
     values = np.pad(np.concatenate([lower, upper], axis=1), [(1, 0), (0, 0), (0, 0)])

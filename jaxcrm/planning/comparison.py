@@ -93,8 +93,10 @@ def compare_by(
 
     prior = process.process if isinstance(process, Compensated) else as_prior(process)
     set_goal(prior, likelihood, n, tolerance)
-    (found, excluded), raised = survey(prior, likelihood), as_representation(Compensated(prior))
-    refusal, name = raised._why_not(likelihood), raised._name()
+    (found, excluded) = survey(prior, likelihood)
+    raised = as_representation(Compensated(prior))
+    refusal = raised._why_not(likelihood)
+    name = raised._name()
     tried = found if refusal else {name: raised, **found}
     results = dict(zip(tried, run(plan_or_reason, list(tried.values())), strict=True))
     listed = {x: results[x] for x in (tried if isinstance(process, Compensated) else found)}

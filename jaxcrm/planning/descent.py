@@ -20,7 +20,9 @@ from ..numerics.precision import pick, real
 from .level import Goal
 from .search import LOG_REACH
 
+# The most steps of a descent. A search over whole levels follows, so it need not converge.
 STEPS = 100
+# The weight of the squared slack, which is of order 1, as the log cost is.
 PENALTY = 2.0
 # At this slope the cost is within about 0.1% of the least, and whole levels are tried next.
 FLAT = 0.02
@@ -41,7 +43,8 @@ def _measures(xp: Any, point: Any, question: Question, log_bounds: Any) -> Any:
 
 
 def _with_slopes(function: Callable[[Any], Any], point: np.ndarray) -> tuple[Any, Any]:
-    """By differences. The whole descent then takes less time than compiling a derivative."""
+    """A function's value and its slopes by differences. A whole descent so takes less time than
+    compiling a derivative would."""
     step, here = pick(1e-4, 1e-2), function(point)
     return here, np.stack([function(point + move) - here for move in step * np.eye(2)], 1) / step
 

@@ -17,6 +17,7 @@ from ..bounds.solving import solve_log_bound
 from ..likelihoods import Likelihood
 from .search import first_success
 
+# No model could be fitted at a higher level than this.
 MAX_LEVEL = 1_000_000
 
 
@@ -57,7 +58,7 @@ class Goal(NamedTuple):
         return self.excess_and_error(question)[0]
 
     def smallest_level(self, max_level: int) -> tuple[int, float]:
-        """The level, and its error."""
+        """The smallest level that meets the tolerance, and its error."""
         measure = functools.cache(lambda level: self.excess_and_error(self.at(level)))
         level = first_success(lambda level: measure(level)[0], max_level)
         if level is None:
@@ -67,7 +68,7 @@ class Goal(NamedTuple):
 
 
 def log_bound_and_error(question: Question) -> tuple[np.ndarray, float]:
-    """The error is the largest of the batch."""
+    """log B for each member of the batch, and the largest of their errors."""
     log_bound = solve_log_bound(question)
     return np.asarray(log_bound), float(np.max(np.asarray(total_variation(question, log_bound))))
 

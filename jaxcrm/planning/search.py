@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 
 # A free parameter is searched between exp(-LOG_REACH) and exp(LOG_REACH).
 LOG_REACH = 45.0
+# From this level on, a bound is taken to fall as a power of the level, and not exponentially.
 POWER_FROM = 32
 
 

@@ -37,7 +37,8 @@ class Plan(NamedTuple):
 
 
 def _plan_with(representation: Representation, level: int, error: float) -> Plan:
-    cost, atoms = expected_cost(representation, level), expected_atoms(representation, level)
+    cost = expected_cost(representation, level)
+    atoms = expected_atoms(representation, level)
     return Plan(representation, level, error, float(cost), float(atoms))
 
 

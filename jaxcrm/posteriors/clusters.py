@@ -35,7 +35,8 @@ FEWEST_UNSEEN = 32
 
 
 def at_least_one(counts: GroupedCounts) -> GroupedCounts:
-    """With no data, one observation. Its cluster is an atom like the others, so the law is kept."""
+    """The counts, with one observation added if there is none. Its cluster is an atom like the
+    others, so the law stays the same."""
     none = counts.traits == 0
     return eqx.tree_at(
         lambda c: (c.repeats, c.n), counts, (real(counts.repeats).at[-1].add(none), counts.n + none)
@@ -63,7 +64,8 @@ def unseen_and_rest(key: Array, process: Process, log_height: Array, level: int)
 
 
 class Clusters(Model):
-    """The methods that a subclass gives see at least one cluster."""
+    """The posterior of a normalized process. The methods that a subclass gives always see at least
+    one cluster."""
 
     @abc.abstractmethod
     def _log_evidence(self, counts: GroupedCounts) -> Array: ...
@@ -91,7 +93,7 @@ class Clusters(Model):
 
 
 class Normalized(Clusters):
-    """Any process, by quadrature."""
+    """The posterior of any normalized process, by quadrature."""
 
     process: Process
 
@@ -149,14 +151,13 @@ class Normalized(Clusters):
             return each(lambda z: self._log_joint(counts, z).log_value, z)
 
         def one(given: tuple[Array, Array]) -> tuple[Array, Array]:
-            (used_key, unseen_key), (used, unseen) = (
-                jax.random.split(given[0]),
-                self._given(given[1]),
-            )
+            (used_key, unseen_key) = jax.random.split(given[0])
+            (used, unseen) = self._given(given[1])
             weights = used.sample(used_key, Use(sizes, jnp.ones_like(sizes)), ())
             return weights, unseen_and_rest(unseen_key, unseen, real(0.0), level)
 
-        (z_key, key), size = jax.random.split(key), math.prod(shape)
+        (z_key, key) = jax.random.split(key)
+        size = math.prod(shape)
         z = sample_peak(z_key, log_joint, self._knee(counts), (size,))
         parts = together(one, (jax.random.split(key, size), z), FOR_TAILS * len(sizes))
         return jax.tree.map(lambda x: x.reshape(*shape, x.shape[-1]), parts)

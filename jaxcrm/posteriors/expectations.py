@@ -57,7 +57,8 @@ def cluster_count_law(process: Process | PitmanYor, n: int) -> Array:
     For gamma, stable and Pitman-Yor processes, and n up to 100,000. Every entry that does not
     underflow is accurate, however small.
     """
-    model, size = clusters_of(as_prior(process)), checks.numbers("n", checks.whole("n", n))
+    model = clusters_of(as_prior(process))
+    size = checks.numbers("n", checks.whole("n", n))
     if not isinstance(model, GibbsType):
         model.room_for(size)  # it refuses, and says how to simulate
     return _law(model, size, recursion_room("n", size))[..., : int(size) + 1]
@@ -74,7 +75,8 @@ def calibrate(process: Prior, likelihood: Likelihood, n: float, traits: float) -
         1.003
     """
     prior: Any = as_prior(process)
-    n, traits = positive_numbers("n", n), positive_numbers("traits", traits)
+    n = positive_numbers("n", n)
+    traits = positive_numbers("traits", traits)
     name = "concentration" if isinstance(prior, PitmanYor) else "mass"
     if not hasattr(prior, name):
         raise TypeError(

@@ -63,7 +63,7 @@ class GibbsType(Clusters):
 
     @abc.abstractmethod
     def _log_density(self, z: Array, n: Array, k: Array) -> Array:
-        """That of the variable z that sets the height, up to a constant."""
+        """The log density of the variable z that sets the height, up to a constant."""
 
     @abc.abstractmethod
     def _log_height(self, z: Array, k: Array) -> Array: ...
@@ -77,7 +77,7 @@ class GibbsType(Clusters):
         """log (V_{n,k} Γ(n)), which is small where n is large."""
 
     def _log_mean_height(self, n: Array, k: Array) -> Array:
-        """The mean of M is V_{n,k+1} / V_{n,k}."""
+        """The log of the mean height, E M = V_{n,k+1} / V_{n,k}."""
         return log_mean(
             lambda z: self._log_height(z, k), lambda z: self._log_density(z, n, k), self._knee(n)
         )
@@ -108,7 +108,8 @@ class GibbsType(Clusters):
             j[1:] <= m, jnp.log(jnp.where(j[1:] <= m, ratios, 1.0)) + log_heights, 0.0
         )
         # Summed outwards from the mode, the logs are small where the chances are large.
-        rising, falling = jnp.where(steps > 0, steps, 0.0), jnp.where(steps > 0, 0.0, steps)
+        rising = jnp.where(steps > 0, steps, 0.0)
+        falling = jnp.where(steps > 0, 0.0, steps)
         logs = jnp.pad(cumsum(falling), (1, 0)) - jnp.pad(cumsum(rising[::-1])[::-1], (0, 1))
         return jnp.exp(log_shares(jnp.where(j <= m, logs, -jnp.inf)))
 
@@ -119,12 +120,14 @@ class GibbsType(Clusters):
         return recursion_room("m (or n)", m)
 
     def expected_new(self, counts: GroupedCounts, m: Array, room: int) -> Array:
-        first, some = (counts.traits == 0) & (m > 0), at_least_one(counts)
+        first = (counts.traits == 0) & (m > 0)
+        some = at_least_one(counts)
         return jnp.where(m > 0, first + self._mean_new(some.n, some.traits, m - first, room), 0.0)
 
     def new_law(self, counts: GroupedCounts, m: Array, room: int) -> Array:
         """`new_cluster_law`, where a first observation of all opens a cluster for certain."""
-        first, some = (counts.traits == 0) & (m > 0), at_least_one(counts)
+        first = (counts.traits == 0) & (m > 0)
+        some = at_least_one(counts)
         law = self.new_cluster_law(some.n, some.traits, m - first, room)
         return jnp.roll(law, first.astype(int))
 
@@ -139,8 +142,11 @@ class GibbsType(Clusters):
 
     def _miss(self, counts: GroupedCounts, level: Array) -> Integral:
         counts = at_least_one(counts)
-        n, k, shapes = counts.n, counts.traits, counts.uses.total - self.process.discount
-        log_tail, axis = unit_gamma(self.process.discount)._log_tail(), Axis(self._knee(n), 4.0)
+        n = counts.n
+        k = counts.traits
+        shapes = counts.uses.total - self.process.discount
+        log_tail = unit_gamma(self.process.discount)._log_tail()
+        axis = Axis(self._knee(n), 4.0)
         log_whole = integrate(lambda z: self._log_density(z, n, k), axis).resolved()
 
         @jax.vmap
@@ -163,7 +169,9 @@ class GibbsType(Clusters):
     def _weights(
         self, key: Array, counts: GroupedCounts, sizes: Array, level: int, shape: Shape
     ) -> tuple[Array, Array]:
-        (z_key, used_key, unseen_key), n, k = jax.random.split(key, 3), counts.n, counts.traits
+        (z_key, used_key, unseen_key) = jax.random.split(key, 3)
+        n = counts.n
+        k = counts.traits
         z = sample_peak(z_key, lambda z: self._log_density(z, n, k), self._knee(n), shape)
         d = self.process.discount
         unseen = unseen_and_rest(unseen_key, unit_gamma(d), self._log_height(z, k), level)
@@ -171,7 +179,8 @@ class GibbsType(Clusters):
 
 
 class GammaClusters(GibbsType):
-    """M = γλ (1 + e^z)^d, where z is log(U / λ)."""
+    """The posterior of a normalized gamma process. Its height is M = γλ (1 + e^z)^d, where z is
+    log(U / λ)."""
 
     process: GammaProcess
 
@@ -194,7 +203,8 @@ class GammaClusters(GibbsType):
 
 
 class PitmanYorClusters(GibbsType):
-    """M ~ Gamma(α / d + k, rate 1 / d), so that most answers have a closed form."""
+    """The posterior of a Pitman-Yor process. Its height is M ~ Gamma(α / d + k, rate 1 / d), so
+    most answers have a closed form."""
 
     process: PitmanYor
 

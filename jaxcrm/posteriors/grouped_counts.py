@@ -27,7 +27,8 @@ class Use(NamedTuple):
 
 
 class GroupedCounts(eqx.Module, Whole):
-    """`repeats[g]` traits have the use `uses[g]`, and trait j is in `group[j]`.
+    """Counts, with equal ones grouped. `repeats[g]` traits have the use `uses[g]`, and trait j is
+    in `group[j]`.
 
     A group that stands for no trait has a harmless use. `cells` has the distinct entries of a
     matrix and how often each occurs, for the factors that are free of the weights.
@@ -49,17 +50,18 @@ class GroupedCounts(eqx.Module, Whole):
         return jnp.sum(self.repeats * jnp.where(self.repeats > 0, per_group, 0.0), axis=-1)
 
     def rounding_of_evidence(self) -> Any:
-        """About that of its sum, and of the several terms that have one log for each trait. It is 0
-        in float64, where nothing can be done about it."""
+        """About how much the log evidence is rounded, in its sum and in the terms that have one log
+        for each trait. It is 0 in float64, where nothing can be done about it."""
         xp: Any = jnp if checks.is_traced(self) else np
-        repeats, totals = xp.asarray(self.repeats), xp.asarray(self.uses.total)
+        repeats = xp.asarray(self.repeats)
+        totals = xp.asarray(self.uses.total)
         n = xp.maximum(xp.asarray(self.n), 1)
         sizes = totals * xp.abs(xp.log(totals / n)) + 8 * xp.log(n)
         return pick(0.0, eps()) * xp.sum(repeats * sizes)
 
 
 def _padded(x: np.ndarray, fill: float) -> np.ndarray:
-    """To one of a few lengths, so that other data reuse the compiled code."""
+    """The array padded to one of a few lengths, so that other data reuse the compiled code."""
     padding = [(0, bucket(len(x) + 1, 3, 8) - len(x))] + [(0, 0)] * (x.ndim - 1)
     return np.pad(x.astype(float), padding, constant_values=fill)
 
@@ -80,8 +82,11 @@ def _from_totals(totals: Any, n: Any, likelihood: Likelihood, xp: Any) -> tuple[
         totals, group, repeats = np.unique(totals, return_inverse=True, return_counts=True)
         totals, repeats = _padded(totals, 0), _padded(repeats, 0)
     else:
-        group, repeats, totals = jnp.arange(len(totals)), 1.0, jnp.append(totals, 0)
-    repeats, totals = xp.where(totals > 0, repeats, 0.0), xp.maximum(totals, 1.0)
+        group = jnp.arange(len(totals))
+        repeats = 1.0
+        totals = jnp.append(totals, 0)
+    repeats = xp.where(totals > 0, repeats, 0.0)
+    totals = xp.maximum(totals, 1.0)
     binary, used = likelihood.largest_count == 1, repeats > 0
     zeros = (n - binary * totals) * used + ~used
     if not binary:
@@ -100,13 +105,12 @@ def _from_columns(matrix: Any, xp: Any) -> tuple[Use, Any, Any]:
         )
         values, times, repeats = (_padded(x, 0) for x in (*_runs(columns), repeats))
     else:
-        values, group, repeats = (
-            jnp.pad(matrix.T, [(0, 1), (0, 0)]),
-            jnp.arange(matrix.shape[1]),
-            1.0,
-        )
+        values = jnp.pad(matrix.T, [(0, 1), (0, 0)])
+        group = jnp.arange(matrix.shape[1])
+        repeats = 1.0
         times = jnp.ones_like(values)
-    totals, zeros = xp.sum(values * times, axis=1), xp.sum(times * (values == 0), axis=1)
+    totals = xp.sum(values * times, axis=1)
+    zeros = xp.sum(times * (values == 0), axis=1)
     unused = (totals == 0)[:, None] & (xp.arange(values.shape[1]) == 0)
     times = xp.where(values > 0, times, 1.0 * unused)
     use = Use(xp.maximum(totals, 1), zeros + (totals == 0), xp.maximum(values, 1), times)
@@ -164,7 +168,7 @@ def read_counts(counts: Any, n: Any, likelihood: Likelihood) -> GroupedCounts:
     if x.ndim == 1 and not isinstance(likelihood, Categorical):
         most = (jnp if checks.is_traced(n) else np).where(n > 0, most, 0) * n
     if table is not None and not checks.is_traced(most):
-        scope = f" over n={n:g} observations" * (x.ndim == 1)
+        scope = f" over n={n:g} observations" if x.ndim == 1 else ""
         table.require(x <= most, f"at most {most:g} for {likelihood!r}{scope}")
     xp = np if table is not None else jnp
     valid = ((x >= 0) & (x == xp.floor(x)) & (x < np.inf) & (most >= x)).all() & (n >= 0)

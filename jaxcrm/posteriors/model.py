@@ -21,7 +21,7 @@ class Model(Checked):
 
     @abc.abstractmethod
     def expected_new(self, counts: GroupedCounts, m: Array, room: int) -> Array:
-        """`room` is what `room_for` gave."""
+        """The mean number of new traits in m more observations. `room` is what `room_for` gave."""
 
     @abc.abstractmethod
     def _miss(self, counts: GroupedCounts, level: Array) -> Integral:
@@ -38,7 +38,8 @@ class Model(Checked):
     def new_quantiles(
         self, ask: Callable[[str], Array], chances: Sequence[float]
     ) -> list[np.ndarray]:
-        """Of the number of new traits, which is Poisson. `ask` calls one of the other methods."""
+        """Quantiles of the number of new traits, which is Poisson. `ask` calls one of the other
+        methods."""
         means = np.asarray(ask("expected_new"), float)[..., None]
         return [poisson_quantile(means, chance)[()] for chance in chances]
 

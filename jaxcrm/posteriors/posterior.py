@@ -118,7 +118,8 @@ class Posterior(eqx.Module):
         """(low, high) for the number of new traits or clusters in m more observations, if the
         process is the true one. m broadcasts, and nothing may be traced. Clusters need a gamma,
         stable or Pitman-Yor process, and m <= 100,000."""
-        m, ends = checks.at_least_zero("m", m), checks.interval_ends(probability)
+        m = checks.at_least_zero("m", m)
+        ends = checks.interval_ends(probability)
         checks.concrete("m, with the posterior,", (m, self), "quantiles are found on the host")
         room = self._model.room_for_quantiles(m)
         with eagerly():
@@ -136,10 +137,8 @@ class Posterior(eqx.Module):
     def choose_level(self, tolerance: float, *, max_level: int = MAX_LEVEL) -> int:
         """The smallest level whose `miss_probability` is at most `tolerance`, for a plain cut."""
         checks.concrete("The posterior", self, "a level sets the size of an array")
-        tolerance, max_level = (
-            checks.tolerance(tolerance),
-            checks.whole("max_level", max_level, least=1),
-        )
+        tolerance = checks.tolerance(tolerance)
+        max_level = checks.whole("max_level", max_level, least=1)
 
         def chance(level: int) -> float:
             return float(np.max(self.miss_probability(level)))
@@ -155,7 +154,8 @@ class Posterior(eqx.Module):
     def sample(self, key: Array, level: int, shape: int | Shape = ()) -> Atoms:
         """A slot for each given trait, in order and at level 0, and then the `level` largest unseen
         atoms. For `Categorical` they are shares of the whole measure, and sum to under 1."""
-        key, level = checks.random_key(key), checks.whole("level", level)
+        key = checks.random_key(key)
+        level = checks.whole("level", level)
         shape = checks.shape_of("shape", shape)
         size = (*shape, *batch_shape(self._model), len(self._counts.group) + level)
         checks.allocatable(size, "Lower shape or level, or draw in several calls.")
@@ -188,7 +188,8 @@ def posterior(
         >>> print(f"{seen.log_evidence:.2f} {seen.expected_new(50):.2f}")
         -22.94 4.19
     """
-    process, likelihood = as_prior(process), as_likelihood(likelihood)
+    process = as_prior(process)
+    likelihood = as_likelihood(likelihood)
     problem = (
         only_categorical(likelihood)
         if isinstance(process, PitmanYor)

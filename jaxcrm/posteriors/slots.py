@@ -37,8 +37,11 @@ MOST_LOG_TIME = 7.0
 
 
 class Weights(NamedTuple):
-    """On one scale: a log-weight for each slot, which is -inf if it is empty; and of the inactive
-    unseen atoms, the log of their mean total, and of a draw of it."""
+    """A draw of a mixture's weights, all on one scale.
+
+    `logs` has a log-weight for each slot, which is -inf if it is empty. Of the inactive unseen
+    atoms, `log_inactive` is the log of their mean total, and `log_rest` that of a draw of it.
+    """
 
     logs: Array
     active: Array
@@ -70,7 +73,8 @@ def _finish(
 
 
 class Sampler(Checked):
-    """z is a latent variable of the prior, if `has_latent`. `sizes` has a size for each slot."""
+    """Draws a mixture's weights given its clusters. In its methods, `sizes` has a size for each
+    slot, and z is a latent variable of the prior, if `has_latent`."""
 
     model: Model
     has_latent = True
@@ -91,7 +95,7 @@ class Sampler(Checked):
 
 
 class ByHeight(Sampler):
-    """The weights are gamma variates."""
+    """The sampler for processes whose weights, given a height, are gamma variates."""
 
     model: GibbsType
 
@@ -119,7 +123,8 @@ class ByHeight(Sampler):
     def draw_with_rate(
         self, key: Array, z: Array, sizes: Array
     ) -> tuple[Weights, Callable[[Array], Array]]:
-        """And the log of the rate of active atoms at any log-weight, up to a constant."""
+        """Draw the weights, and give with them the log rate of active atoms at any log-weight, up
+        to a constant."""
         slots, d = len(sizes), self.model.process.discount
         uniforms = variates.uniform(key, (QUICK_UNIFORMS + 3, slots + 1))
         log_height, shape = self._log_height(z, real(jnp.sum(sizes > 0)))
@@ -141,7 +146,8 @@ class ByHeight(Sampler):
         log_mean = log_height + (d - 1) * end
         moments = log_mean, log_mean + jnp.log1p(-d) - end
         spare = uniforms[-3:-1].ravel()[: QUICK_UNIFORMS + slots]
-        log_time, overflowed = log(expm1(end)), log_rate(next_arrival) < end
+        log_time = log(expm1(end))
+        overflowed = log_rate(next_arrival) < end
         weights = _finish(spare, sizes, logs, rates < end, log_time, moments, overflowed)
         return weights, lambda x: log_hit(log_time + x) - d * x - jnp.exp(x)
 
@@ -155,7 +161,7 @@ class _Gamma(ByHeight):
 
 
 class _PitmanYor(ByHeight):
-    """The height is integrated out between sweeps."""
+    """The sampler for a Pitman-Yor process. Its height is integrated out between sweeps."""
 
     has_latent = False
 
@@ -168,7 +174,8 @@ class _PitmanYor(ByHeight):
 
 
 class _ByQuadrature(Sampler):
-    """Any process, with z = log U. Each weight's density is laid on a grid about its mode.
+    """The sampler for any process, with z = log U. Each weight's density is laid on a grid about
+    its mode.
 
     The trapezoid rule's sum hardly depends on where its grid starts. So a node of a grid with a
     uniform start, chosen in proportion to its term, has the right law to the rule's own accuracy.

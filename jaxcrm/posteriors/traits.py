@@ -23,8 +23,10 @@ from .used import Used, log_outranked
 
 
 def miss_given(used: Used, unseen: Process, counts: GroupedCounts, level: Array) -> Integral:
-    """The lightest used atom is outranked by the other used ones, and by the unseen above it."""
-    lightest, log_tail = used.lightest(counts.uses, counts.repeats), unseen._log_tail()
+    """The chance that the level misses a used atom: that the lightest of them is outranked too
+    often, by the other used atoms and by the unseen ones above it."""
+    lightest = used.lightest(counts.uses, counts.repeats)
+    log_tail = unseen._log_tail()
 
     def log_f(x: Array) -> Array:
         return lightest.log_density(x) + log_outranked(level, counts.traits, log_tail(x))

@@ -33,7 +33,8 @@ class Lightest(NamedTuple):
 
     @staticmethod
     def among(log_densities: Array, log_survivals: Array, repeats: Array) -> Array:
-        """From each group's own log density and log survival, on the last axis."""
+        """The log density of the lightest atom of all, from each group's own log density and log
+        survival on the last axis."""
         log_survivals = jnp.where(repeats > 0, jnp.maximum(log_survivals, math.log(tiny())), 0.0)
         others = jnp.sum(repeats * log_survivals, axis=-1, keepdims=True) - log_survivals
         return log_sum(jnp.where(repeats > 0, safe_log(repeats) + log_densities + others, -jnp.inf))
@@ -50,7 +51,8 @@ def log_outranked(level: Array, traits: Array, log_tail: Array) -> Array:
 
 
 class Used(NamedTuple):
-    """π^n bends near the log-weight `turn`. `log_scale` multiplies every use's `zeros`."""
+    """The posterior of the atoms that the data use. π^n bends near the log-weight `turn`, and
+    `log_scale` multiplies every use's `zeros`."""
 
     process: Process
     likelihood: Likelihood

@@ -49,10 +49,8 @@ def _in_coordinate(log_density: LogDensity, params: Any, upper: float) -> Functi
 @functools.partial(compiled, static=(0, 2))
 def _survey(log_density: LogDensity, params: Any, upper: float) -> Array:
     """The lowest trusted x, the knee, and the highest trusted x."""
-    log_rate, grid = (
-        _in_coordinate(log_density, lax.stop_gradient(params), upper),
-        _scan_grid(upper),
-    )
+    log_rate = _in_coordinate(log_density, lax.stop_gradient(params), upper)
+    grid = _scan_grid(upper)
     low, high = trusted_range(log_rate, grid)
     x = real(np.arange(-50.0, 50.0, 0.5))
     slopes = jnp.diff(extended(log_rate, low, high)(x)) / 0.5

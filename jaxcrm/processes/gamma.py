@@ -53,7 +53,8 @@ class GammaProcess(ScaledProcess):
     def _tilted_curve(self, log_t: Array) -> Curve:
         # Tilting by t is a change of the rate to λ + t.
         shift = softplus(log_t + self._knee())
-        lift, knee = self.discount * shift, lax.stop_gradient(self._knee() - shift)
+        lift = self.discount * shift
+        knee = lax.stop_gradient(self._knee() - shift)
         return tail_curve(
             lambda x: self._log_rate(x + shift) + lift,
             knee + real(OFFSETS),

@@ -69,7 +69,8 @@ def _marks(process: OddsProcess) -> Marks:
 
 
 def odds_posterior(process: OddsProcess, power: Array | float) -> Conjugate:
-    """For a likelihood whose chance of a zero count is (1 + e^x)^-power."""
+    """The posterior in closed form, under a likelihood whose chance of a zero count is (1 +
+    e^x)^-power."""
     a, d = process.concentration, process.discount
 
     def log_mass(total: Array, zeros: Array) -> Array:

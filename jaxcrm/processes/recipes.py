@@ -23,7 +23,7 @@ _OFFERS: dict[tuple[type, type], Callable[..., Any]] = {}
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
-    """`conditions` are those on the process's parameters under which the formulas hold."""
+    """A record of formulas that a process may offer. They hold under its `conditions`."""
 
     conditions: Sequence[Condition] = ()
     declined: ClassVar[str]

@@ -48,8 +48,11 @@ class _AtomGrid(NamedTuple):
         return self.log_counts + power * self.log_sizes - tilt * jnp.exp(self.log_sizes)
 
     def tilt_for(self, log_mean: Array, least: float) -> Array:
-        """The least t at which the mean total of exp(-tθ) ν is at most this, by bisection in
-        asinh t. Under an exponential tail the mean soars just past it, which defeats Newton."""
+        """The least t at which the mean total of exp(-tθ) ν is at most exp(log_mean).
+
+        It bisects in asinh t. Under an exponential tail the mean soars just past the root, which
+        defeats Newton's method.
+        """
 
         def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
             high, width = bracket[0], bracket[1] / 2
@@ -69,13 +72,19 @@ def _rule(edges: Array) -> tuple[Array, Array]:
 def _atoms_up_to(process: Process, log_top: Array) -> _AtomGrid:
     if (upper := process._upper) == math.inf:
         log_sizes, log_weights = _rule(real(_EDGES))
-        x, first, last = log_top + log_sizes, log_top + _EDGES[0], log_top
+        x = log_top + log_sizes
+        first = log_top + _EDGES[0]
+        last = log_top
         lowest, at_limit = real(_EDGES[0]), jnp.bool_(False)
     else:
         room = math.log(upper) - log_top
         edges = from_log_weight(jnp.minimum(-room, 0.0) + real(_CROWDED), 1.0)
-        (x, log_weights), first, last = _rule(edges), edges[0], edges[-1]
-        log_sizes, lowest, at_limit = log_sigmoid(x) + room, log_sigmoid(first) + room, room <= 0
+        (x, log_weights) = _rule(edges)
+        first = edges[0]
+        last = edges[-1]
+        log_sizes = log_sigmoid(x) + room
+        lowest = log_sigmoid(first) + room
+        at_limit = room <= 0
     # The atoms below the first edge count by their mass, and those at a limit by their number.
     masses = SlowTails(lambda x: process._log_rate(x) + process._log_weight(x), process._edges())
     log_dust = masses.below(first) - (log_top + lowest)
@@ -103,12 +112,16 @@ def log_total_density(process: Process, log_total: Array) -> Array:
     # The period is twice the span. An atom above the span cannot be there, so those well above it
     # are only counted. The unit is the heaviest atom that is kept.
     fixed, log_fixed = lax.stop_gradient((process, log_total))
-    log_unit, period = log_fixed + _log_span(fixed, log_fixed) + math.log(1.25), 2 / 1.25
-    atoms, total = _atoms_up_to(process, log_unit), jnp.exp(log_total - log_unit)
+    log_unit = log_fixed + _log_span(fixed, log_fixed) + math.log(1.25)
+    period = 2 / 1.25
+    atoms = _atoms_up_to(process, log_unit)
+    total = jnp.exp(log_total - log_unit)
     tilt = lax.stop_gradient(atoms).tilt_for(log_fixed - log_unit, _EDGES[0]) + DAMPING / period
 
-    sizes, tilted = jnp.exp(atoms.log_sizes), safe_exp(atoms.log_moments(tilt, 0))
-    counts, exponents = safe_exp(atoms.log_counts), -tilt * sizes
+    sizes = jnp.exp(atoms.log_sizes)
+    tilted = safe_exp(atoms.log_moments(tilt, 0))
+    counts = safe_exp(atoms.log_counts)
+    exponents = -tilt * sizes
     gains = jnp.where(exponents < 1, counts * expm1(jnp.minimum(exponents, 1.0)), tilted - counts)
     log_untilt = tilt * total + jnp.sum(gains) - atoms.heavier
 

@@ -19,7 +19,8 @@ class Progress:
         self._start, self._due, self._unsaid = time.monotonic(), 0.0, ""
 
     def update(self, done: int, total: int, note: str = "") -> None:
-        done, seconds = min(done, total), time.monotonic() - self._start
+        done = min(done, total)
+        seconds = time.monotonic() - self._start
         if self._bar is not None:
             self._bar.total = total
             self._bar.set_postfix_str(note, refresh=False)

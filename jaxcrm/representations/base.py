@@ -80,11 +80,12 @@ class Representation(Checked):
         return False
 
     def _log_count(self, level: Array) -> Array:
-        """The log mean of that Poisson number."""
+        """The log of the mean number of atoms that must fit in the capacity."""
         return jnp.full_like(level, -jnp.inf)
 
     def _counted(self, key: Array, level: Array, largest: int, shape: Shape) -> tuple[Array, Array]:
-        """Independent draws of those atoms: log-weights and levels. `largest` bounds `level`."""
+        """Independent draws of the atoms that fill the capacity: their log-weights and levels.
+        `largest` is a static bound on `level`."""
         raise NotImplementedError
 
     def _source(self, level: Array, prepare: Prepare) -> Source:
@@ -116,7 +117,8 @@ class Representation(Checked):
 
         This default holds when the dropped atoms are independent of the kept ones.
         """
-        dropped, probes = self._dropped(level), laplace_probes(self._shrunken_process(level), True)
+        dropped = self._dropped(level)
+        probes = laplace_probes(self._shrunken_process(level), True)
         return lambda log_t: dropped.integrate(probes(log_t))
 
     def _nested_integrals(self, normalized: bool) -> int:
@@ -140,7 +142,7 @@ class Representation(Checked):
         return {cls.__name__: lambda: cls(process)}
 
     def _name(self) -> str:
-        """That of its public class."""
+        """The name of its public class."""
         return type(self).__name__
 
     def _label(self) -> str:
@@ -152,7 +154,7 @@ class Representation(Checked):
 
 
 class Shrinking(Representation):
-    """One that drops whole copies of a rate measure, each shrunk by a random time."""
+    """A representation that drops whole copies of a rate measure, each shrunk by a random time."""
 
     def _shrunken_process(self, level: Array) -> Process:
         return self.process

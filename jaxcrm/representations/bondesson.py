@@ -65,7 +65,7 @@ class Bondesson(Series, BondessonForm):
         return makers
 
     def _label(self) -> str:
-        return super()._label() + "(split=True)" * self.split
+        return "Bondesson(split=True)" if self.split else "Bondesson"
 
     def _conditions(self) -> Iterator[Condition]:
         yield from (Split if self.split else Decay).requirements(self.process)
@@ -141,9 +141,11 @@ class Bondesson(Series, BondessonForm):
         return shrunk(process, Delay.gamma(level, Decay.of(process).limit()))
 
     def _dropped_share(self, level: Array) -> Callable[[Array], Integral]:
-        process, dropped = self._series_process(), self._dropped(level)
+        process = self._series_process()
+        dropped = self._dropped(level)
         constant = Decay.of(process).limit()
-        log_exponent, log_slope = process._laplace_table(), process._laplace_table(slope=True)
+        log_exponent = process._laplace_table()
+        log_slope = process._laplace_table(slope=True)
 
         def share(log_t: Array) -> Integral:
             # Tilting by t removes arrivals, so the K-th of the rest comes later: at c · s, where

@@ -73,16 +73,17 @@ def _compensated_at(process: Process, x: Array, log_height: Array | float) -> Ar
 
 
 class Likeness(NamedTuple):
-    """How a likelihood uses an atom of size λ: like a Poisson process of `rate` · λ events, but for
-    a share of at most `bend` · λ of those that a further bit of size adds."""
+    """How close a likelihood is to Poisson. An atom of size λ gives about `rate` · λ events, and of
+    those that a little more size adds, a share of at most `bend` · λ differ."""
 
     rate: Array | float
     bend: float
 
 
 def likeness(likelihood: Any, upper: float) -> Likeness | None:
-    """None for a likelihood of which nothing is known."""
-    weight, chance = 1 / upper, 0.0 if upper == 1 else 1 / upper
+    """The `Likeness` of a built-in likelihood, and None for any other."""
+    weight = 1 / upper
+    chance = 0.0 if upper == 1 else 1 / upper
     bends = {Poisson: weight, Categorical: weight, OddsBernoulli: weight + 1, Bernoulli: chance}
     if type(likelihood) is NegativeBinomial:
         return Likeness(likelihood.failures, chance + 1)

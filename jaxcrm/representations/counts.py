@@ -68,7 +68,8 @@ def fill_slots(
     shape: Shape,
     room: Room,
 ) -> Draw:
-    """`atoms(key, size)` gives log-weights and levels."""
+    """Draw a Poisson number of atoms into the first slots. `atoms(key, size)` gives their
+    log-weights and levels."""
     (count_key, atom_key), capacity = jax.random.split(key), room.capacity
     count = bounded_poisson(count_key, room.log_count, capacity, shape)
     used = jnp.arange(capacity) < count[..., None]

@@ -104,7 +104,9 @@ class InverseLevy(Series):
 
     def _dropped_pathwise(self, level: Array) -> Mixture:
         # Mixing over the last kept weight, and not its arrival, needs no inverse.
-        process, log_tail, hint = self.process, self.process._log_tail(), self._dropped(level)
+        process = self.process
+        log_tail = self.process._log_tail()
+        hint = self._dropped(level)
         arrival = Delay.gamma(jnp.where(level > 0, level, 1.0))
 
         def log_density(x: Array) -> Array:

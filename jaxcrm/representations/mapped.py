@@ -155,7 +155,8 @@ class Mapped(Representation):
             return Probe(log_h, find_turn(log_h, source._upper))
 
         noise = Unconstrained(kernel.noise)
-        log_noise, (mode, width) = noise.log_density(), noise.frame()
+        log_noise = noise.log_density()
+        (mode, width) = noise.frame()
 
         @jnp.vectorize
         def averaged(x: Array) -> Array:

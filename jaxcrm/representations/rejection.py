@@ -58,7 +58,8 @@ class Rejection(Series):
     def _audits(self) -> list[Condition]:
         process, proposal = self.process, self._proposal()
         x = jnp.concatenate([audit_grid(process._knee()), audit_grid(proposal._knee())])
-        target, other = process._log_rate(x), self._log_proposal(x)
+        target = process._log_rate(x)
+        other = self._log_proposal(x)
         slack = pick(1e-9, 1e-5) + 32 * eps() * (jnp.abs(target) + jnp.abs(x))
         message = "proposal must dominate it, and its density is smaller at some weights."
         return [Condition(jnp.all(target <= other + slack), lambda: message)]
@@ -99,7 +100,8 @@ class Rejection(Series):
 
     def _judge(self, proposal: Process, y: Array) -> tuple[Array, Array]:
         """`_propose`, given the proposal's coordinates."""
-        x, log_weight = self._from_proposal(y), proposal._log_weight(y)
+        x = self._from_proposal(y)
+        log_weight = proposal._log_weight(y)
         if self._same_coordinate():
             log_chance = self.process._log_rate(x) - proposal._log_rate(x)
         else:
@@ -124,7 +126,9 @@ class Rejection(Series):
         return Slice(self.process, cut=self._from_proposal(self._proposal()._invert(log_arrival)))
 
     def _walk(self, prepare: Prepare) -> Walk:
-        process, proposal, log_rank = self.process, self._proposal(), self._log_rank()
+        process = self.process
+        proposal = self._proposal()
+        log_rank = self._log_rank()
         invert, own = (each._prepared_inverse(prepare) for each in (proposal, process))
 
         def lead(log_count: Array) -> tuple[Array, Array]:
@@ -155,7 +159,8 @@ class Rejection(Series):
         return self._ranked_by(level, self._log_rank())
 
     def _dropped_share(self, level: Array) -> Callable[[Array], Integral]:
-        log_rank, log_tail = self._log_rank(), self.process._log_tail()
+        log_rank = self._log_rank()
+        log_tail = self.process._log_tail()
         probes = laplace_probes(None, True)
 
         def share(log_t: Array) -> Integral:

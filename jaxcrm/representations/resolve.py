@@ -19,7 +19,8 @@ _FOR_SHARES = {
 
 
 def as_representation(value: object) -> Representation:
-    """A bare process stands for its inverse-Lévy series."""
+    """The representation that an argument stands for. A bare process stands for its inverse-Lévy
+    series."""
     if isinstance(value, Process | PitmanYor):
         value = InverseLevy(value)
     example = "a process or a representation, such as GammaProcess(1, 1) or Bondesson(process)"

@@ -96,7 +96,8 @@ def ranked_slice(process: Process, level: Array, curve: Curve) -> Slice:
     centre = guess(log_level + early)
     width = KNEE_WIDTH + 3 * jnp.sqrt(level) * jax.nn.sigmoid(-log_density)
     # Far out, where float32 cannot tell the grid's points apart, the hints fail.
-    centre, width = jnp.nan_to_num(centre, nan=curve.knee), jnp.nan_to_num(width, nan=KNEE_WIDTH)
+    centre = jnp.nan_to_num(centre, nan=curve.knee)
+    width = jnp.nan_to_num(width, nan=KNEE_WIDTH)
 
     def log_fraction(x: Array) -> Array:
         return log_gamma_cdf(level, curve.function(x)[0])

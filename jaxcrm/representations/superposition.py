@@ -86,7 +86,8 @@ class ShrinkingRounds(Superposition, Shrinking):
 
     def _source(self, level: Array, prepare: Prepare) -> Source:
         rounds = jnp.where(level >= self._lag, level - self._lag, 0.0)
-        log_marks, times = self._prepared_marks(prepare), self._delay(rounds).pooled(prepare)
+        log_marks = self._prepared_marks(prepare)
+        times = self._delay(rounds).pooled(prepare)
 
         def atoms(key: Array, shape: Shape) -> Marked:
             mark_key, time_key, lag_key = jax.random.split(key, 3)

@@ -81,7 +81,8 @@ class Thinning(Series):
         return self._walk(unprepared).mark(key, arrivals)
 
     def _walk(self, prepare: Prepare) -> Walk:
-        law, quantile = self._law(), prepared_marks(self.process, self.proposal, prepare)
+        law = self._law()
+        quantile = prepared_marks(self.process, self.proposal, prepare)
 
         def propose(key: Array, shape: variates.Shape) -> tuple[Marked, Array]:
             """Marks, and log w at each."""

@@ -38,8 +38,8 @@ class Shape(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """`shapes(z)` gives a shape for each row of z, which has `size` entries of order 1. `mass` is
-    what its mass is called."""
+    """A family of densities of abundance. `shapes(z)` gives a shape for each row of z, which has
+    `size` entries of order 1. `mass` is what its mass is called."""
 
     name: str
     size: int
@@ -52,38 +52,36 @@ class Candidate(NamedTuple):
 
 
 def _finite(logs: Array, **parameters: Array) -> Shape:
-    """No process has finitely many atoms. The mass of such a shape is their number."""
+    """A shape with finitely many species, which no process has. Its mass is their number."""
     return Shape(logs, 0.0, log_sum(logs + np.log(STEPS)), parameters)
 
 
 def _power_law(z: Array, centre: Array, size: Array) -> Shape:
     log_scale, discount = centre + 2 + 2.5 * z[0], ndtr(z[1])
-    logs, rate = (
-        log_density_of(GammaProcess(1.0, 1.0, discount), -log_scale),
-        size / jnp.exp(log_scale),
-    )
+    logs = log_density_of(GammaProcess(1.0, 1.0, discount), -log_scale)
+    rate = size / jnp.exp(log_scale)
     return Shape(logs, 0.0, -jnp.log(rate), {"rate": rate, "discount": discount})
 
 
 def _bent_power_law(z: Array, centre: Array, size: Array) -> Shape:
-    log_scale, power = centre - 0.5 + 2.5 * z[0], jnp.exp(0.6 * z[1])
+    log_scale = centre - 0.5 + 2.5 * z[0]
+    power = jnp.exp(0.6 * z[1])
     logs = log_density_of(BetaPrimeProcess(1.0, power), -log_scale)
     return Shape(logs, 0.0, 0.0, {"concentration": power, "scale": jnp.exp(log_scale) / size})
 
 
 def _ending_power_law(z: Array, centre: Array, size: Array) -> Shape:
-    """It ends as sharply as the grid resolves."""
-    log_scale, power, end = (
-        centre + 5 + 2 * z[0],
-        jnp.exp(0.1 + 0.18 * z[1]),
-        centre - 2 + 0.8 * z[2],
-    )
+    """A power law that ends as sharply as the grid resolves."""
+    log_scale = centre + 5 + 2 * z[0]
+    power = jnp.exp(0.1 + 0.18 * z[1])
+    end = centre - 2 + 0.8 * z[2]
     logs = -power * real(X) - safe_exp(real(X) - log_scale) - safe_exp((end - X) / 0.2)
     return _finite(logs, power=power, least=jnp.exp(end) / size, rate=size / jnp.exp(log_scale))
 
 
 def _gamma(z: Array, centre: Array, size: Array) -> Shape:
-    shape, log_rate = jnp.exp(1.3 * z[1] - 0.3), 1.3 * z[1] - centre - 2 * z[0]
+    shape = jnp.exp(1.3 * z[1] - 0.3)
+    log_rate = 1.3 * z[1] - centre - 2 * z[0]
     return _finite(shape * X - jnp.exp(X + log_rate), shape=shape, rate=size * jnp.exp(log_rate))
 
 
@@ -94,7 +92,7 @@ def _lognormal(z: Array, centre: Array, size: Array) -> Shape:
 
 
 def _even(z: Array, centre: Array, size: Array) -> Shape:
-    """As even as the grid resolves."""
+    """Abundances that are as even as the grid resolves."""
     mean = centre - 0.3 + 1.5 * z[0]
     return _finite(-(((real(X) - mean) / 0.1) ** 2) / 2, median=jnp.exp(mean) / size)
 
@@ -127,7 +125,7 @@ def _of_process(process: Process, log_unit: Array, log_prior: Array | float = 0.
 
 
 def _free_leaves(process: Process) -> list[tuple[int, str, int]]:
-    """The place, the name and the size of each. A discount of 0 stays 0."""
+    """The place, the name and the size of each parameter to fit. A discount of 0 stays 0."""
     named = [(path[0].name, x) for path, x in jax.tree.leaves_with_path(process)]
     return [
         (place, name, np.size(x))
@@ -141,7 +139,9 @@ def _around(free: Any, process: Process, log_unit: Array, z: Array) -> Shape:
     def one(z: Array) -> Shape:
         leaves, structure = jax.tree.flatten(process)
         for place, name, size in free:
-            entries, z, x = z[:size].reshape(jnp.shape(leaves[place])), z[size:], leaves[place]
+            entries = z[:size].reshape(jnp.shape(leaves[place]))
+            z = z[size:]
+            x = leaves[place]
             moved = jnp.where(x > 0, x * jnp.exp(2 * entries), x + entries)
             leaves[place] = ndtr(entries) if name == "discount" else moved
         return _of_process(jax.tree.unflatten(structure, leaves), log_unit)

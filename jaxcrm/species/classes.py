@@ -47,8 +47,10 @@ class Classes(NamedTuple):
         return means / means.sum(1, keepdims=True)
 
     def best_bends(self, densities: np.ndarray, passes: int) -> tuple[np.ndarray, np.ndarray]:
-        """Their mode and precision. Each pass takes the classes' log means as linear in them."""
-        bends, size = np.zeros((len(densities), BENDS.shape[1], 1)), BENDS.shape[1]
+        """The mode and the precision of the smooth bends in each density. Each pass takes the
+        classes' log means as linear in them."""
+        bends = np.zeros((len(densities), BENDS.shape[1], 1))
+        size = BENDS.shape[1]
         products = (self.chances.T[..., None] * BENDS[:, None]).reshape(len(BENDS), -1)
         for _ in range(passes):
             bent = densities * np.exp(bends[..., 0] @ BENDS.T)

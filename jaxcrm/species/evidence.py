@@ -21,8 +21,8 @@ LAST_BATCHES, DRAWS = 3, 1000
 
 
 class Fitted(NamedTuple):
-    """`misfit` is the least deviance, with its bends' cost. `densities` are draws of θν(θ). The
-    rest are posterior medians."""
+    """One candidate, fitted. `misfit` is the least deviance, with its bends' cost. `densities` are
+    draws of θν(θ). The rest are posterior medians."""
 
     log_evidence: float
     misfit: float
@@ -58,7 +58,8 @@ def _batch(
     shapes, log_prior, log_masses, parameters = jax.device_get(candidate.shapes(z))
     with np.errstate(all="ignore"):
         log_heights = classes.log_heights(shapes)
-        densities, log_masses = np.exp(shapes + log_heights[:, None]), log_masses + log_heights
+        densities = np.exp(shapes + log_heights[:, None])
+        log_masses = log_masses + log_heights
     valid = np.isfinite(densities).all(1) & np.isfinite(log_prior)
     densities[~valid] = 1
     bends, precision = classes.best_bends(densities, passes)

@@ -72,7 +72,8 @@ def fit(
         >>> survey.observed, round(float(survey.expected(2 * survey.size)), -1)
         (949, 1000.0)
     """
-    sample, rng = read_sample(counts, histogram, units), np.random.default_rng(0)
+    sample = read_sample(counts, histogram, units)
+    rng = np.random.default_rng(0)
     discounting = max(sample.clumping, sample.observed / MOST_SPECIES)
     classes = Classes.of(sample, discounting)
     # Evidence is a small difference of large sums, so this work on the host is always in float64.
@@ -81,7 +82,8 @@ def fit(
         fits = [fit_candidate(rng, candidate, classes) for candidate in candidates]
     priors = np.log([candidate.prior_weights for candidate in candidates]).T
     opinions = softmax(priors + [found.log_evidence for found in fits], axis=1)
-    weights, (densities, second) = opinions[0], (_draws(fits, x) for x in opinions)
+    weights = opinions[0]
+    (densities, second) = (_draws(fits, x) for x in opinions)
     if doubt := _doubt(sample, classes, min(found.misfit for found in fits), densities):
         warn(doubt)
     parameters = {

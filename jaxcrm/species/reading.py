@@ -13,6 +13,7 @@ from ..reporting.caller import warn
 from ..tables.messages import Cause, Finding
 from .sample import Sample
 
+# This is beyond any survey, and still fits in a 64-bit integer.
 MOST_RECORDS = 1e17
 # Words by which a table's headings say what an axis holds.
 SPECIES = re.compile(r"(?i)\W*(species|spp?|taxon|taxa|otus?|asvs?|words?|variants?)(?![a-z])")
@@ -73,7 +74,8 @@ def _presence(table: Table) -> np.ndarray:
 
 
 def _clumping(present: np.ndarray) -> float:
-    """The variance among units of their species that no other unit has, over its mean."""
+    """How clumped the species are: the variance over the mean of the number of species that each
+    unit alone has."""
     alone = present[:, present.sum(0) == 1].sum(1)
     return max(float(alone.var(ddof=1) / alone.mean()), 1.0) if alone.any() else 1.0
 
@@ -106,7 +108,8 @@ def read_sample(counts: Any, histogram: Any, units: Any) -> Sample:
     if (counts is None) == (histogram is None):
         raise TypeError("Pass either counts, with each species' count, or histogram=.")
     species: np.ndarray
-    units, clumping = None if units is None else whole("units", units, least=1), 1.0
+    units = None if units is None else whole("units", units, least=1)
+    clumping = 1.0
     if histogram is None:
         values, units, clumping = _from_counts(counts, units)
         species = np.ones(len(values))

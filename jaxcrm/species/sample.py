@@ -39,7 +39,8 @@ class Sample(NamedTuple):
 
     def missed(self, size: np.ndarray) -> np.ndarray:
         """The chance that a part of this size lacks a species of each count (Hurlbert 1971)."""
-        pair, whole = (self.counts, size[..., None]), self.size + 1.0
+        pair = (self.counts, size[..., None])
+        whole = self.size + 1.0
         few, many = np.minimum(*pair), np.maximum(*pair)  # the chance is symmetric in the two
         possible = few + many < whole
         few, many = few * possible, many * possible

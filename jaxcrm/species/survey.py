@@ -39,11 +39,9 @@ class Survey:
         doubt: str | None,
     ) -> None:
         self.size, self.observed, self.parameters = sample.size, sample.observed, parameters
-        self._sample, self._doubt, self._unseen = (
-            sample,
-            doubt and str(doubt),
-            unseen_atoms(densities),
-        )
+        self._sample = sample
+        self._doubt = doubt and str(doubt)
+        self._unseen = unseen_atoms(densities)
         self._second = unseen_atoms(second_opinion)
         self.weights = {name: fitted["weight"] for name, fitted in parameters.items()}
 
@@ -63,7 +61,7 @@ class Survey:
         return np.minimum(expected_new(unseen, more / self.size), self._most(more)[..., None])
 
     def _most(self, more: np.ndarray) -> np.ndarray:
-        """An individual is at most one new species."""
+        """The most new species that a larger sample can have, as an individual is at most one."""
         return np.full_like(more, np.inf) if self._sample.in_units else more
 
     def _rarefied(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -93,12 +91,12 @@ class Survey:
         """(low, high) for the number of species that such a sample would show. A larger sample
         extends this one, and a smaller one is a random part of it, so at the observed size it is
         a point. It is no interval for a fresh sample, nor for the mean."""
-        sizes, tail = self._sizes(size), checks.interval_ends(probability)[0]
-        (mean, variance), new = (
-            self._rarefied(sizes),
-            [self._new(x, sizes) for x in (self._unseen, self._second)],
-        )
-        reach, most = -ndtri(tail) * np.sqrt(variance), self._most(np.maximum(sizes - self.size, 0))
+        sizes = self._sizes(size)
+        tail = checks.interval_ends(probability)[0]
+        (mean, variance) = self._rarefied(sizes)
+        new = [self._new(x, sizes) for x in (self._unseen, self._second)]
+        reach = -ndtri(tail) * np.sqrt(variance)
+        most = self._most(np.maximum(sizes - self.size, 0))
         low = np.clip(np.minimum(np.round(mean - reach), np.floor(mean + 1e-6)), 0, None)
         high = np.minimum(np.maximum(np.round(mean + reach), np.ceil(mean - 1e-6)), self.observed)
         added = (np.minimum(self._ends(new, chance), np.ceil(most)) for chance in (tail, 1 - tail))
@@ -114,11 +112,13 @@ class Survey:
         levelled = [
             np.where(x < LEVELLED * z + 0.1, x, np.inf) for x, z in zip(wholes, seen, strict=True)
         ]
-        low, high = self._ends(seen, tail), self._ends(levelled, 1 - tail)
+        low = self._ends(seen, tail)
+        high = self._ends(levelled, 1 - tail)
         return self.observed + float(low), self.observed + float(high)
 
     def _coverage_at(self, sizes: np.ndarray) -> np.ndarray:
-        """One less the new species in the next individual or unit, as a share of its records."""
+        """The coverage at these sizes: 1 minus the new species in the next individual or unit, as a
+        share of its records."""
         sample, more = self._sample, np.maximum(sizes - self.size, 0)
         beyond = expected_new(self._unseen.mean(0), np.array(1 / self.size), more / self.size)
         left = np.maximum(self.size - sizes, 1)
@@ -142,8 +142,10 @@ class Survey:
                 f"coverage must be at least 0 and under 1, such as 0.99, got "
                 f"{checks.show(coverage)}."
             )
-        beyond, furthest = wanted >= self.coverage, FURTHEST * self.size
-        low, high = np.where(beyond, self.size, 0) - 1.0, np.where(beyond, furthest, self.size)
+        beyond = wanted >= self.coverage
+        furthest = FURTHEST * self.size
+        low = np.where(beyond, self.size, 0) - 1.0
+        high = np.where(beyond, furthest, self.size)
         for _ in range(math.ceil(math.log(FURTHEST, 1000))):  # first to within a factor of 1,000
             nearer = beyond & (self._coverage_at(high / 1000) >= wanted) & (high / 1000 > self.size)
             high = np.where(nearer, np.ceil(high / 1000), high)
@@ -151,7 +153,8 @@ class Survey:
         return np.where(self._coverage_at(high) >= wanted, sizes, np.inf)[()]
 
     def __repr__(self) -> str:
-        sample, kind = self._sample, "units" if self._sample.in_units else "individuals"
+        sample = self._sample
+        kind = "units" if self._sample.in_units else "individuals"
         once, twice = (sample.species[sample.counts == k].sum() for k in (1, 2))
         ranked = sorted(self.weights.items(), key=lambda pair: -pair[1])
         lines = [
@@ -179,6 +182,6 @@ class Survey:
         return text_table(columns)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A survey that version 0.3 pickled has one opinion, and no parameters but weights."""
+        """Open a pickle. One from version 0.3 has one opinion, and no parameters but weights."""
         weights = {name: {"weight": x} for name, x in state["weights"].items()}
         vars(self).update({"parameters": weights, "_second": state["_unseen"]} | state)

@@ -23,7 +23,8 @@ FURTHEST = 1e15
 
 
 def log_density_of(process: Process, log_unit: Array | float) -> Array:
-    """For weights that are exp(log_unit) times θ. A chance is taken by its hazard."""
+    """A process's log density on the grid, for weights that are exp(log_unit) times θ. A chance is
+    taken by its hazard."""
     x, log_slope = Sizes(process).coordinate(real(X) + log_unit)
     valid = jnp.all(jnp.array([True, *(condition.holds for condition in process._conditions())]))
     return jnp.where(valid, process._log_rate(x) + log_slope, jnp.nan)
@@ -44,7 +45,7 @@ def class_chances(least: np.ndarray, units: int | None) -> np.ndarray:
 
 
 def unseen_atoms(densities: np.ndarray) -> np.ndarray:
-    """Their mean number at each node. They are the same measure, tilted."""
+    """The mean number of unseen atoms at each node. They are the same measure, tilted."""
     return densities * STEPS * np.exp(-RATES)
 
 
@@ -53,5 +54,6 @@ def expected_new(
 ) -> np.ndarray:
     """The new traits in `more` times the sample, which follow `after` times it. The axes of
     `unseen` come last."""
-    more, after = np.asarray(more)[..., None], np.asarray(after)[..., None]
+    more = np.asarray(more)[..., None]
+    after = np.asarray(after)[..., None]
     return (np.exp(-after * RATES) * -np.expm1(-more * RATES)) @ unseen.T

@@ -34,8 +34,8 @@ def is_flag(distinct: np.ndarray, rows: float) -> bool:
 
 
 class Column(NamedTuple):
-    """A category's code is its place in `labels`. A time counts in the NumPy type `unit`, in UTC if
-    it has a `zone`."""
+    """How one column is read. A category's code is its place in `labels`. A time counts in the
+    NumPy type `unit`, in UTC if it has a `zone`."""
 
     name: Any
     kind: str = REAL
@@ -54,10 +54,12 @@ class Column(NamedTuple):
         copies: float,
         alone: bool,
     ) -> "Column | None":
-        """None if it is empty. A row stands for `copies` rows on average."""
+        """Decide how to read these cells, or give None if there are none. A row stands for `copies`
+        rows on average."""
         if not len(known := cells[~gaps_in(cells)]):
             return None
-        types, insists = types_in(known), wanted in (REAL, CATEGORY)
+        types = types_in(known)
+        insists = wanted in (REAL, CATEGORY)
         if types == {TIME} and not declared:
             dtype = as_times(known).dtype
             warn(
@@ -71,7 +73,8 @@ class Column(NamedTuple):
                 f"{title} holds {show(first_outside(known, BOOL, NUMBER, TEXT))}, which is no "
                 "number and no text. Turn such cells into numbers, or leave the column out."
             )
-        numeric, rows = types <= {BOOL, NUMBER}, len(known) * copies
+        numeric = types <= {BOOL, NUMBER}
+        rows = len(known) * copies
         if numeric and (wanted == REAL or not (insists or declared or types == {BOOL})):
             values, times = np.unique(known.astype(float), return_counts=True)
             if wanted == FLAG and is_flag(values, rows):
@@ -104,7 +107,8 @@ class Column(NamedTuple):
         return bool(self.labels) and all(type(label) in (int, float) for label in self.labels)
 
     def numbers(self, title: str, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray | bool]:
-        """In float64, with NaN in the gaps and for new categories; and which cells are such."""
+        """The cells in float64, with NaN for gaps and for new categories; and which cells are new
+        categories."""
         if self.kind == REAL and cells.dtype.kind in "biuf":
             return cells, False
         has, values = ~gaps_in(cells), np.full(len(cells), np.nan)

@@ -64,13 +64,16 @@ class Matrix(NamedTuple):
             )
 
     def like(self, argument: str, data: "Matrix") -> tuple["Matrix", np.ndarray]:
-        """With its columns in the order of the data's, and the place that each one had."""
+        """The matrix with its columns in the order of the data's, and the place that each one
+        had."""
         order = _order(argument, self, data)
-        return Matrix.of(self.cells[:, order], self.rows, data.names, *self[6:]), order
+        return Matrix.of(
+            self.cells[:, order], self.rows, data.names, self.kind, self.heading
+        ), order
 
     def labelled(self, values: np.ndarray, rows: Any, names: Any, heading: Any) -> Any:
-        """In its own kind of object. One that has no index gets the rows' names as a first column,
-        if this had such a column."""
+        """Values with these names, in the kind of object that this matrix came in. One that has no
+        index gets the rows' names as a first column, if this had such a column."""
         if self.kind == "pandas" and importlib.util.find_spec("pandas"):
             frame = importlib.import_module("pandas").DataFrame(values)
             frame = frame if rows is None else frame.set_axis(list(rows)).rename_axis(heading)
@@ -88,7 +91,8 @@ def _mostly_among(names: Sequence[Any] | None, others: Sequence[Any] | None) -> 
 
 
 def _order(argument: str, given: Matrix, data: Matrix) -> np.ndarray:
-    """pandas's own numbering is no name."""
+    """The place of each of the data's columns in the given matrix. pandas's own numbering counts as
+    no names."""
     named = all(x.names not in (None, tuple(range(x.width))) for x in (given, data))
     if named and not _mostly_among(given.names, data.names):
         if _mostly_among(given.rows, data.names):
@@ -103,7 +107,7 @@ def _order(argument: str, given: Matrix, data: Matrix) -> np.ndarray:
             "Rename them, or pass an array to go by position."
         )
     if given.width != data.width:
-        remedy = "Transpose it." * (given.cells.shape[0] == data.width)
+        remedy = "Transpose it." if given.cells.shape[0] == data.width else ""
         raise ValueError(
             f"{argument} must have the {data.width:,} columns of y, got the shape "
             f"{given.cells.shape}. {remedy}".strip()
@@ -128,7 +132,8 @@ def _of_anndata(argument: str, data: Any) -> Matrix:
 
 
 def read_matrix(argument: str, data: Any) -> Matrix:
-    """A first column of text names the rows. Numbers with one axis are one row."""
+    """Read a matrix. A first column of text names the rows, and numbers with one axis are one
+    row."""
     if isinstance(data, Matrix):
         matrix = data
     elif is_a(data, "anndata", "AnnData"):
@@ -142,7 +147,8 @@ def read_matrix(argument: str, data: Any) -> Matrix:
         frame, heading = _frame(argument, data).with_row_names()
         misreading.warn_of_header(argument, frame)
         table = numbers_in(argument, frame, "Only the first column may hold names.")
-        title, first = f"The column {show(frame.keys[0])} of {argument}", table.values[:, 0]
+        title = f"The column {show(frame.keys[0])} of {argument}"
+        first = table.values[:, 0]
         misreading.warn_of_row_numbers(title, np.unique(first), len(first))
         matrix = Matrix.of(table.values, _names(frame.row_names), frame.names, frame.kind, heading)
     matrix.require(argument, ~np.isinf(matrix.entries), "finite")
@@ -150,7 +156,7 @@ def read_matrix(argument: str, data: Any) -> Matrix:
 
 
 def warn_of_margins(argument: str, matrix: Matrix) -> None:
-    """Spreadsheets end in totals, and in columns of nothing."""
+    """Warn of a last row or column of totals, or of empty columns, as spreadsheets often have."""
     cells, gaps = matrix.filled, matrix.gaps.sum(0)
     for axis, word in enumerate(("row", "column")):
         last = (cells[:, -1:] if axis else cells[-1:]).toarray().ravel()
@@ -173,7 +179,8 @@ def with_gaps_filled(data: Any, rows: np.ndarray, columns: np.ndarray, values: n
         return cells.reshape(data.shape).asformat(data.format)
     frame, filled = take_apart("x", data), {}
     if frame.flat:
-        order, gaps = np.argsort(columns), np.isin(np.arange(frame.rows), columns)
+        order = np.argsort(columns)
+        gaps = np.isin(np.arange(frame.rows), columns)
         return with_cells(frame, {0: (gaps, values[order])})
     for j in np.unique(columns):
         filled[j + (not holds_numbers(frame.columns[0]))] = (

@@ -42,7 +42,8 @@ def mostly_dates(words: Collection[str]) -> bool:
 
 
 def refuse_text(name: Any, title: str, cells: np.ndarray, words: list[str], rows: float) -> None:
-    """Text that is no column of categories. `words` are its cells that are not gaps."""
+    """Refuse a column of text that is no column of categories. `words` are its cells that are not
+    gaps."""
     distinct = dict.fromkeys(words)
     if SEPARATOR.search(str(name)) and any(map(SEPARATOR.search, distinct)):
         raise ValueError(
@@ -91,7 +92,8 @@ def warn_of_labels(title: str, words: list[str]) -> None:
 
 
 def warn_of_gap_code(title: str, values: np.ndarray, times: np.ndarray) -> None:
-    """Among distinct values in order: a repeated code that lies well outside all the others."""
+    """Warn of a repeated value that lies well outside all the others, as it may stand for a gap.
+    `values` are distinct, and in order."""
     if len(values) < 3 or not np.isfinite(values).all():
         return
     for end, others in ((0, values[1:]), (-1, values[:-1])):
@@ -110,7 +112,8 @@ def warn_of_gap_code(title: str, values: np.ndarray, times: np.ndarray) -> None:
 
 
 def warn_of_zero_ratings(columns: Mapping[str, np.ndarray]) -> None:
-    """A true 0 is a low rating, and the row's other ratings predict that. A gap looks typical."""
+    """Warn if zeros among ratings seem to be gaps. A true 0 is a low rating, and the row's other
+    ratings predict that. A gap looks typical."""
     ratings = {
         title: x[:: -(-len(x) // MOST_ROWS)]
         for title, x in columns.items()
@@ -127,7 +130,8 @@ def warn_of_zero_ratings(columns: Mapping[str, np.ndarray]) -> None:
     zeros, lows = x == 0, z < 0
     zeros &= lows.any(0)
     low_means = np.sum(scores * lows, 0) / np.maximum(lows.sum(0), 1)
-    excess, counts = np.sum((scores - low_means) * zeros, 0), zeros.sum(0)
+    excess = np.sum((scores - low_means) * zeros, 0)
+    counts = zeros.sum(0)
     if excess.sum() > DOUBT * np.sqrt(np.sum(counts * (1 + counts / np.maximum(lows.sum(0), 1)))):
         facts = (
             f"{list(ratings)[excess.argmax()]} has zeros in rows that are not like those of low "
@@ -142,7 +146,8 @@ def warn_of_row_numbers(title: str, values: np.ndarray, rows: int) -> None:
 
 
 def _could_be_a_cell(name: Any, cells: np.ndarray) -> bool:
-    """pandas numbers a name that is repeated, as in "5.1.1"."""
+    """Whether a column's name could be one of its cells. pandas numbers a name that is repeated, as
+    in "5.1.1"."""
     if not isinstance(name, str) or not len(known := cells[~gaps_in(cells)]):
         return False
     texts = {name.strip(), re.sub(r"\.\d+$", "", name.strip())}
@@ -185,7 +190,8 @@ def _holds_data(index: Any, columns: Any) -> bool:
 
 
 def warn_of_index(argument: str, frame: Frame) -> None:
-    """pandas makes an index of the cells that a file's first line has no names for."""
+    """Warn if a frame's index holds data. pandas makes an index of the cells that a file's first
+    line has no names for."""
     index = frame.row_names
     unnamed = hasattr(index, "nlevels") and not any(index.names) and not frame.flat
     if str(frame.keys[0]).startswith("sep=") or unnamed and _holds_data(index, frame.columns):

@@ -17,7 +17,8 @@ from .writing import put_together, with_cells
 
 
 def places_of(argument: str, wanted: Any, names: Sequence[Any]) -> tuple[int, ...]:
-    """Of one name, or of a tuple or list of them. The columns of an array are named 0, 1, ..."""
+    """The places of the columns with one name, or with a tuple or list of names. The columns of an
+    array are named 0, 1, ..."""
     several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
     keys = (
         list(wanted)
@@ -35,8 +36,8 @@ def places_of(argument: str, wanted: Any, names: Sequence[Any]) -> tuple[int, ..
 
 
 def storable(name: Any) -> Any:
-    """A name may be any object, such as a time. Those that a file cannot hold count by their
-    text."""
+    """A name in a form that a file can hold. It may be any object, such as a time, and then counts
+    by its text."""
     if isinstance(name, tuple):
         return tuple(map(storable, name))
     return name if isinstance(name, bool | int | float | str | np.number) else str(name)
@@ -51,7 +52,8 @@ def match(
     if places.keys().isdisjoint(wanted):
         return None
     known = {*wanted, *map(storable, ignored)}
-    lacks, extra = [x for x in wanted if x not in places], [x for x in places if x not in known]
+    lacks = [x for x in wanted if x not in places]
+    extra = [x for x in places if x not in known]
     if lacks or extra:
         raise ValueError(
             f"{argument} must have the columns of the data. It lacks {show(lacks)}, and has "
@@ -82,7 +84,8 @@ class EncodedRows(NamedTuple):
 
 
 class Schema(NamedTuple):
-    """`unused` has the places of the columns that were empty, which a `Table` leaves out.
+    """How a table's columns are read. `unused` has the places of those that were empty, which a
+    `Table` leaves out.
 
     `ignored` has the names of other columns that new rows may have.
     """
@@ -96,14 +99,16 @@ class Schema(NamedTuple):
 
     @staticmethod
     def plain(table: Table) -> "Schema":
-        """That of real numbers, with the table's own names if it has any."""
+        """The schema of a table of real numbers, with its own names if it has any."""
         names = list(table.labels[1]) if len(table.labels) > 1 else range(table.rows.shape[1])
-        columns, named = tuple(map(Column, names)), len(table.labels) > 1
+        columns = tuple(map(Column, names))
+        named = len(table.labels) > 1
         return Schema(columns, named, table.values.ndim == 1, DICT if named else ARRAY)
 
     @staticmethod
     def of(frame: Frame, wanted: Mapping[int, str], log_scale: Any, copies: float) -> "Schema":
-        """`wanted` has what some of the columns are to be read as, by place."""
+        """Decide how to read a frame. `wanted` has what some of the columns are to be read as, by
+        place."""
         names, columns, unused = frame.keys, [], []
         by_name = not (log_scale is None or isinstance(log_scale, bool))
         logs = places_of("log_scale", log_scale, names) if by_name else ()
@@ -146,7 +151,8 @@ class Schema(NamedTuple):
         return [self.columns[j] for j in self.used]
 
     def _order(self, argument: str, frame: Frame) -> tuple[int, ...]:
-        names, size = [column.name for column in self.columns], len(self.columns)
+        names = [column.name for column in self.columns]
+        size = len(self.columns)
         by_name = self.named and frame.names is not None and not (self.flat and frame.flat)
         if by_name and (order := match(argument, frame.keys, names, self.ignored)):
             return order
@@ -158,13 +164,15 @@ class Schema(NamedTuple):
         return tuple(range(size))
 
     def numbers(self, argument: str, frame: Frame, new: bool) -> EncodedRows:
-        """A `new` row may lie outside a log scale, where it has no density."""
+        """A frame's rows as numbers. A `new` row may lie outside a log scale, where it has no
+        density."""
         if new and frame.flat and len(frame.columns[0]) == len(self.columns) > 1:
             one = frame.as_one_row()  # its index may hold the names, or mean nothing
             known = {*map(storable, one.names or ())} & {storable(x.name) for x in self.columns}
             frame = one if known else one._replace(names=None)
         order = self._order(argument, frame)
-        values, unseen = np.empty((frame.rows, len(self.used))), np.zeros(frame.rows)
+        values = np.empty((frame.rows, len(self.used)))
+        unseen = np.zeros(frame.rows)
         for numbers, j in zip(values.T, self.used, strict=True):
             title = _title(argument, frame, order[j])
             numbers[:], is_new = self.columns[j].numbers(title, frame.columns[order[j]])

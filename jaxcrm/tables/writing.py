@@ -96,7 +96,8 @@ def _merged(old: np.ndarray, gaps: np.ndarray, new: np.ndarray) -> np.ndarray:
     ):
         cells = np.where(gaps, 0, old).astype(float)
     else:
-        cells, new = old.copy(), np.fromiter(_like(known, new), object, len(new))
+        cells = old.copy()
+        new = np.fromiter(_like(known, new), object, len(new))
     cells[gaps] = new
     return cells
 
@@ -126,7 +127,8 @@ def _scattered(series: Any, old: np.ndarray, gaps: np.ndarray, new: np.ndarray) 
     if series.implementation.is_pyarrow():
         import pyarrow
 
-        cells, kind = np.array(series.to_list(), object), series.to_native().type
+        cells = np.array(series.to_list(), object)
+        kind = series.to_native().type
         cells[gaps] = values
         return nw.from_native(pyarrow.chunked_array([cells.tolist()], kind), series_only=True)
     rows = np.where(gaps, len(gaps) + np.cumsum(gaps) - 1, np.arange(len(gaps)))

@@ -42,7 +42,7 @@ def type_of(kind: type) -> str:
 
 
 def types_in(known: np.ndarray) -> set[str]:
-    """Of cells that are not gaps."""
+    """The kinds of value, such as number or text, among cells that are not gaps."""
     if known.dtype != object:
         return {_BY_DTYPE.get(known.dtype.kind, OTHER)}
     return set(map(type_of, set(map(type, known))))
@@ -57,7 +57,7 @@ def first_outside(known: np.ndarray, *types: str) -> Any:
 
 
 def label_of(cell: Any) -> Any:
-    """A plain Python value. Spaces around a word are no part of it."""
+    """A cell as a plain Python value, with no spaces around a word."""
     cell = cell.item() if isinstance(cell, np.generic) else cell
     if isinstance(cell, bytes):
         cell = cell.decode(errors="replace")
@@ -65,7 +65,7 @@ def label_of(cell: Any) -> Any:
 
 
 def as_times(known: np.ndarray) -> np.ndarray:
-    """In a NumPy type. Times that have a zone are in UTC."""
+    """Cells of dates or durations as a NumPy array. Times that have a zone are converted to UTC."""
 
     def one(cell: Any) -> Any:
         if getattr(cell, "tzinfo", None):

@@ -23,7 +23,8 @@ NAMING = ("columns", "column_names", "colnames", "coords", "schema", "names")
 
 
 class Frame(NamedTuple):
-    """`columns` is a list of arrays, or the transpose of one array of numbers.
+    """Any table of the user's, taken apart into columns. `columns` is a list of arrays, or the
+    transpose of one array of numbers.
 
     `kind` is `ARRAY`, `DICT` or a library's name. A `flat` frame came without an axis of columns.
     `declared` has the places of the columns whose own type says that they are categories, and
@@ -51,7 +52,7 @@ class Frame(NamedTuple):
 
     @property
     def row_names(self) -> Any:
-        """None for no index, and for the one that pandas gives by default."""
+        """The rows' names, or None if there is no index or only pandas's default one."""
         default = type(self.index).__name__ == "RangeIndex" and self.index.name is None
         return None if default and [*self.index[:2]] in ([], [0], [0, 1]) else self.index
 
@@ -65,7 +66,8 @@ class Frame(NamedTuple):
         )
 
     def with_row_names(self) -> tuple["Frame", Any]:
-        """A first column of text names the rows. The second result is the names' heading."""
+        """The frame with a first column of text taken as the rows' names, and that column's
+        heading."""
         if len(self.columns) < 2 or holds_numbers(self.columns[0]):
             return self, getattr(self.index, "name", None)
         return self.without(0)._replace(index=list(self.columns[0])), self.keys[0]
@@ -77,7 +79,8 @@ class Frame(NamedTuple):
 
 
 def is_a(data: Any, library: str, *classes: str) -> bool:
-    """It imports nothing: no object can be of a library that is not loaded."""
+    """Whether the data are of one of a library's classes. It imports nothing, as no object can be
+    of a library that is not loaded."""
     module = sys.modules.get(library)
     return module is not None and isinstance(data, tuple(getattr(module, x) for x in classes))
 
@@ -93,7 +96,7 @@ def _with_gaps(cells: np.ndarray, missing: np.ndarray) -> np.ndarray:
 
 
 def _cells(data: Any) -> np.ndarray:
-    """An array that turns no number into text, and has a gap where a cell is masked."""
+    """The data as an array, with no number turned into text, and a gap where a cell is masked."""
     if np.ma.isMaskedArray(data):
         return _with_gaps(_cells(data.data), np.ma.getmaskarray(data))
     if isinstance(data, list | tuple) and any(
@@ -117,7 +120,7 @@ def _of_series(series: Any) -> np.ndarray:
 
 
 def distinct_names(names: Sequence[Any]) -> list[Any]:
-    """A name that is repeated gets a number, as it does in pandas's `read_csv`."""
+    """The names, with a number after each repeat, as pandas's `read_csv` gives them."""
     seen, taken, distinct = Counter[Any](), set(names), []
     for name in names:
         while seen[name] and f"{name}.{seen[name]}" in taken:
@@ -158,7 +161,7 @@ def _from_library(data: Any) -> Frame | None:
 
 
 def _aligned(parts: list[Frame]) -> tuple[list[np.ndarray], Any]:
-    """Columns whose rows have labels are paired by those, as pandas pairs them."""
+    """The columns with their rows paired by label, as pandas pairs them, and those labels."""
     indexes = [list(part.index) for part in parts if part.index is not None]
     if all(index == indexes[0] for index in indexes):
         return [part.columns[0] for part in parts], indexes[0] if indexes else None
@@ -259,7 +262,8 @@ def _take_apart(data: Any) -> Frame:
 
 
 def take_apart(name: str, data: Any, may_be_empty: bool = False) -> Frame:
-    """From a data frame, a series, a dict of columns, a list of rows, or an array."""
+    """Make a `Frame` from a data frame, a series, a dict of columns, a list of rows, or an
+    array."""
     try:
         frame = _take_apart(data)
     except (TypeError, ValueError) as error:

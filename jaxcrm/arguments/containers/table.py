@@ -33,7 +33,7 @@ class Table(NamedTuple):
         return bool(np.isnan(self.values).any())
 
     def only(self, columns: Sequence[int]) -> "Table":
-        """Some of the columns. One alone has no axis of its own."""
+        """The table of these columns. If there is just one, its values have one axis."""
         names = self.labels[1] if len(self.labels) > 1 else range(self.rows.shape[1])
         if len(columns) == 1:
             name = f"{self.name}[{show(names[columns[0]])}]"
@@ -64,7 +64,8 @@ class Table(NamedTuple):
 
 
 def numbers_in(name: str, frame: Frame, remedy: str) -> Table:
-    """A frame that holds nothing but numbers and gaps. `remedy` is for one that does not."""
+    """Read a frame that should hold only numbers and gaps. `remedy` ends the error if it does
+    not."""
     rows = range(frame.rows) if frame.index is None else frame.index
     labels = (rows, frame.names)[: 1 if frame.flat or frame.names is None else 2]
     labels = () if frame.index is None and len(labels) == 1 else labels
@@ -94,7 +95,7 @@ def read(name: str, data: Any, remedy: str) -> Table:
 
 
 def read_points(name: str, data: Any) -> Table:
-    """A complete row for each point."""
+    """Read data that must have a finite number in every cell."""
     table = numbers_in(name, take_apart(name, data), "Encode categories as whole numbers from 0.")
     table.require(np.isfinite(table.values), "a finite number", "Drop that row, or fill it in.")
     return table

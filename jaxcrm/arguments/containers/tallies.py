@@ -15,7 +15,8 @@ FOR_LABELS = "For labels, pass collections.Counter(labels)."
 
 
 def _looks_like_a_histogram(data: Any) -> bool:
-    """A mapping from 1, 2, 3, ... whose first value is the largest seldom has species as keys."""
+    """Whether a mapping seems to go from each count to its number of species: its keys start at 1
+    and 2, and its first value is the largest."""
     if not isinstance(data, Mapping) or isinstance(data, Counter) or not (1 in data and 2 in data):
         return False
     numeric = all(isinstance(x, Real) for pair in data.items() for x in pair)
@@ -23,7 +24,8 @@ def _looks_like_a_histogram(data: Any) -> bool:
 
 
 def take_tallies(name: str, data: Any) -> Frame:
-    """The count of a missing label is left out: each NaN would be a species of its own."""
+    """Read counts by label. Missing labels are left out, or each NaN would be a species of its
+    own."""
     if _looks_like_a_histogram(data):
         warn(
             f"{name} is read as the counts of {len(data)} species, but looks like a histogram. For "

@@ -34,7 +34,8 @@ def _odd_at_start(names: list[str], medians: np.ndarray, steady: np.ndarray) -> 
 
 
 def refuse_annotations(columns: Columns) -> None:
-    """In a table of counts, if no flag has settled what they are."""
+    """Refuse a table of counts that has unlike columns at either end, if no flag has settled what
+    they are."""
     names, summaries = columns.named(NUMBERS), []
     for name in names:
         values = columns.cells.numbers(name)

@@ -51,8 +51,11 @@ def _counts(columns: Columns, most: int | None) -> np.ndarray:
 def _refuse_individuals(
     columns: Columns, headings: list[str], labels: list[str], sure: bool
 ) -> None:
-    """A table with a row for each individual may have numbers too, such as sizes. Its species are
-    then a column of text that repeats. The user may be `sure` which way the table lies."""
+    """Refuse a table that seems to have a row for each individual.
+
+    Such a table may have numbers too, such as sizes, and its species are a column of text that
+    repeats. The user may be `sure` which way the table lies.
+    """
     texts = columns.named(NAMES, CATEGORIES)
     repeating = [x for x in texts if 0 < len({*columns.cells.text(x)} - {""}) < len(labels)]
     kind = shlex.quote(next(filter(SPECIES.match, repeating), "".join(repeating[:1])))
@@ -73,8 +76,8 @@ def _refuse_individuals(
 
 
 def _species_are_in_rows(heading: str, labels: list[str], names: list[str], most: float) -> bool:
-    """Unless the names say, a table of counts has more species than sites. One of presence may well
-    have more plots than species."""
+    """Whether each row is a species. Unless the names say, a table of counts has more species than
+    sites. One of presence may well have more plots than species."""
     if len(names) == 1 or SPECIES.match(heading) or all(map(UNITS.match, names)):
         return True
     if len(labels) == 1 or UNITS.match(heading) or all(map(SPECIES.match, names)):
@@ -92,10 +95,12 @@ def _species_are_in_rows(heading: str, labels: list[str], names: list[str], most
 
 
 def _matrix(columns: Columns, options: Namespace) -> Assemblages:
-    (headings, labels), names = columns.row_names(), columns.named(NUMBERS)
+    (headings, labels) = columns.row_names()
+    names = columns.named(NUMBERS)
     labels = labels or [f"row {i + 1}" for i in range(len(columns.sheet.lines))]
     _refuse_individuals(columns, headings, labels, bool(options.species_in))
-    cells, heading = _counts(columns, options.units), ":".join(headings)
+    cells = _counts(columns, options.units)
+    heading = ":".join(headings)
     if len(names) == 1 and labels[:3] == ["1", "2", "3"] and not SPECIES.match(heading):
         raise ValueError(
             "it may have numbered species, or how many species have each count. Pass --drop "
@@ -122,10 +127,8 @@ def read_assemblages(options: Namespace) -> Assemblages:
             if len(names := columns.named(NUMBERS)) != 2:
                 raise ValueError(f"--histogram needs two columns of numbers, got {len(names)}.")
             pairs = {name: columns.cells.numbers(name) for name in names}
-            way, found = (
-                "Each row has a count, and the species with it",
-                {"all": {"histogram": pairs}},
-            )
+            way = "Each row has a count, and the species with it"
+            found = {"all": {"histogram": pairs}}
         else:
             way, found = (
                 _matrix(columns, options) if columns.named(NUMBERS) else _individuals(columns)

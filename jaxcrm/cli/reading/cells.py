@@ -25,8 +25,11 @@ from .numerals import (
 
 
 class ParsedCells:
-    """Each distinct spelling is read once. `settle_decimal` must come before any numbers. It
-    corrects the forms and the values in the sheet's grid, which are too large to copy."""
+    """The cells of a sheet, as numbers, words or gaps. Each distinct spelling is read once.
+
+    Call `settle_decimal` before reading any numbers. It corrects the forms and the values in the
+    sheet's grid, which are too large to copy.
+    """
 
     def __init__(self, sheet: Sheet, gaps: Sequence[str] | None) -> None:
         self.sheet, self._text = sheet, sheet.grid.text
@@ -86,11 +89,12 @@ class ParsedCells:
         self._values[self._forms < WHOLE] = np.nan
 
     def numbers(self, name: str) -> np.ndarray:
-        """With NaN in the gaps."""
+        """A column's numbers, with NaN in the gaps."""
         codes = self._codes[name]
         values = self._values[codes]
         if np.isnan(values).any() and (odd := self._forms[codes] == WORD).any():
-            line, cell = self.sheet.lines[odd.argmax()], self._text(codes[odd][:1])[0]
+            line = self.sheet.lines[odd.argmax()]
+            cell = self._text(codes[odd][:1])[0]
             raise ValueError(
                 f"line {line} has {show(cell)} in the column {name!r}, where a number is due. If "
                 "it is a gap, pass it to --gap. If not, mend it, or see --decimal and --drop."
@@ -98,7 +102,8 @@ class ParsedCells:
         return values
 
     def gaps(self, name: str, numeric: bool) -> list[str]:
-        """How a column writes them. Fewer words are gaps among text than among numbers."""
+        """The ways in which a column writes its gaps. Fewer words are gaps among text than among
+        numbers."""
         codes = self._codes[name]
         texts = [x.strip() for x in self._text(np.unique(codes[self._forms[codes] == GAP]))]
         if numeric:
@@ -109,13 +114,15 @@ class ParsedCells:
     def labels(self, name: str, most: int | None = None) -> np.ndarray:
         """The first so many cells of a column as text, with None in its gaps."""
         distinct, places = np.unique(self._codes[name][:most], return_inverse=True)
-        gaps, texts = set(self.gaps(name, False)), map(str.strip, self._text(distinct))
+        gaps = set(self.gaps(name, False))
+        texts = map(str.strip, self._text(distinct))
         labels = [None if x in gaps else unicodedata.normalize("NFC", x) for x in texts]
         return np.array(labels, object)[places]
 
 
 def spoilt_number(words: Sequence[str], many: bool) -> str | None:
-    """One of them, if most are such as "12%", "$5" or "1.5 2.5", or if `many` have one unit."""
+    """An example among the words, if most are numbers with marks, such as "12%", "$5" or "1.5 2.5",
+    or if `many` have one unit."""
     spoilt = [x for x in words if NUMBER_AS_TEXT.fullmatch(x) and not is_number(x)]
     if many and len({re.sub(r"[-\d.,]", "", word) for word in words}) == 1:
         spoilt += filter(WITH_UNIT.fullmatch, words)

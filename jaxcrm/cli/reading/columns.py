@@ -32,8 +32,8 @@ MATRICES = (b"\x89HDF", b"%%MatrixMarket")
 
 
 class Columns(NamedTuple):
-    """`kinds` is by name. `flagged` has the columns whose kind a flag settled, and `naming` those
-    that it chose to name the rows."""
+    """A file's columns, and what each is read as. `kinds` is by name. `flagged` has the columns
+    whose kind a flag settled, and `naming` those that a flag chose to name the rows."""
 
     cells: ParsedCells
     kinds: dict[str, str]
@@ -105,7 +105,8 @@ def _sheet(data: bytes, options: Namespace) -> Sheet:
 
 
 def _numbers_name_the_rows(cells: ParsedCells, name: str) -> bool:
-    first, identifier = name == cells.sheet.names[0], IDENTIFIER.fullmatch(name)
+    first = name == cells.sheet.names[0]
+    identifier = IDENTIFIER.fullmatch(name)
     if identifier and cells.words(name):
         return True
     values = cells.numbers(name)
@@ -123,7 +124,8 @@ def _numbers_name_the_rows(cells: ParsedCells, name: str) -> bool:
 
 
 def _words_name_the_rows(name: str, labels: np.ndarray, free: bool) -> bool:
-    """Numbers with other marks are refused if the column is `free` of any flag."""
+    """Whether a column of words names the rows. Numbers with other marks are refused if the column
+    is `free` of any flag."""
     words = [word for word in dict.fromkeys(labels) if word is not None]
     many = len(words) > len(labels) / 2 and len(words) >= min(FEWEST_ROWS, len(labels))
     dates = mostly_dates(words[:SAMPLE])
@@ -155,7 +157,8 @@ def _flagged(cells: ParsedCells, options: Namespace, insisted: Mapping[str, str]
 
 
 def _report(path: str, cells: ParsedCells, gaps: list[str]) -> str:
-    sheet, mark = cells.sheet, "commas" if cells.decimal == "," else "points"
+    sheet = cells.sheet
+    mark = "commas" if cells.decimal == "," else "points"
     lines = [
         f"Read {counted(len(sheet.lines), 'row')} and {counted(len(sheet.names), 'column')} from "
         f"{files.title_of(path)}: {sheet.origin.description}, decimal {mark}",
@@ -175,7 +178,8 @@ def _read(path: str, options: Namespace, insisted: Mapping[str, str], matrix: bo
             kinds[name] = CATEGORIES
     cells.settle_decimal([name for name in names if kinds[name] == NUMBERS])
 
-    gaps, guessing = [], len(names) > 1 and not getattr(options, "histogram", False)
+    gaps = []
+    guessing = len(names) > 1 and not getattr(options, "histogram", False)
     # R and pandas give no heading to the columns that name the rows.
     unheaded = len(list(itertools.takewhile(lambda x: not x.strip(), cells.sheet.header or ())))
     for place, name in enumerate(names):
@@ -194,7 +198,8 @@ def _read(path: str, options: Namespace, insisted: Mapping[str, str], matrix: bo
         else:
             gaps += cells.gaps(name, kinds[name] == NUMBERS)
 
-    numeric, sums = [name for name in names if kinds[name] == NUMBERS], np.zeros(1)
+    numeric = [name for name in names if kinds[name] == NUMBERS]
+    sums = np.zeros(1)
     for name in numeric:
         sums = sums + np.nan_to_num(cells.numbers(name))
     for name in filter(SUMMARY.fullmatch, numeric):
@@ -207,14 +212,17 @@ def _read(path: str, options: Namespace, insisted: Mapping[str, str], matrix: bo
 def read_columns(
     path: str, options: Namespace, insisted: Mapping[str, str] = {}, matrix: bool = False
 ) -> Columns:
-    """`insisted` has the flags that give columns a kind. In a `matrix`, only numbers are data, and
-    they follow the columns that describe the rows."""
+    """Read a file, and decide the kind of each column.
+
+    `insisted` has the flags that give columns a kind. In a `matrix`, only numbers are data, and
+    they follow the columns that describe the rows.
+    """
     with files.about(path):
         return _read(path, options, insisted, matrix)
 
 
 def listed(names: Sequence[str]) -> str:
-    """The first few, safe to print."""
+    """The first few names, in a form that is safe to print."""
     return some([name if name.isprintable() else repr(name) for name in names])
 
 

@@ -91,7 +91,8 @@ def _separator(sample: list[str], decimal: str | None) -> str:
 def _quotes_are_text(lines: Lines, separator: str, sample: list[str]) -> bool:
     """Whether the first quote that a line leaves open is just a character, as in 5" or in a list of
     words. If it began a cell of several lines, those would not each look like a whole row."""
-    usual, rest = statistics.mode(line.count(separator) for line in sample), lines()
+    usual = statistics.mode(line.count(separator) for line in sample)
+    rest = lines()
     for line in rest:
         if '"' in line and line.count('"') % 2:
             return all(x.count(separator) == usual for x in (line, next(rest, line)))
@@ -99,7 +100,7 @@ def _quotes_are_text(lines: Lines, separator: str, sample: list[str]) -> bool:
 
 
 def _rows(lines: Lines, separator: str, quoted: bool, skipped: int) -> Iterator[Row]:
-    """Those that are not empty."""
+    """The rows of the text that are not empty."""
     quoting: Any = csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE
     text = map(str.strip, lines()) if separator == " " else lines()
     reader = csv.reader(
@@ -120,9 +121,11 @@ def _rows(lines: Lines, separator: str, quoted: bool, skipped: int) -> Iterator[
 
 def delimited_rows(data: bytes, options: Namespace) -> tuple[Iterator[Row], Origin]:
     encoding = options.encoding or _encoding(data)
-    skipped, separator = options.skip or 0, SPELLED.get(options.sep, options.sep)
+    skipped = options.skip or 0
+    separator = SPELLED.get(options.sep, options.sep)
     if stated := re.fullmatch(r'(?i)"?sep=(.)"?.?[,;\t]*\s+', next(_lines(data, encoding))):
-        skipped, separator = max(skipped, 1), separator or stated[1]
+        skipped = max(skipped, 1)
+        separator = separator or stated[1]
     if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
         raise ValueError(f"--sep must be one character, tab, space or none, got {separator!r}.")
 

@@ -10,12 +10,13 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
+# Reading takes many times a file's size in memory, and this much fits on a laptop.
 MOST_BYTES = 100 * 2**20
 TOO_LARGE = "which is the limit. Use a sample of its rows, or call jaxcrm from Python."
 
 
 def read_bytes(path: str, most: int | None = None) -> bytes:
-    """Unpacked, if they are compressed with gzip. "-" is standard input."""
+    """A file's bytes, unpacked if they are compressed with gzip. "-" is standard input."""
     most = most or MOST_BYTES
     if path == "-" and (sys.stdin is None or sys.stdin.isatty()):
         raise ValueError("standard input has no file. Pipe one in, or give its path.")
@@ -50,7 +51,8 @@ def library(name: str, extra: str) -> Any:
 
 @contextmanager
 def unless_damaged(kind: str) -> Iterator[None]:
-    """For calls of a library, which may raise anything when a file is damaged."""
+    """Turn any error of a reading library, which may raise anything when a file is damaged, into
+    one that says so."""
     try:
         yield
     except MemoryError:
@@ -65,7 +67,7 @@ def title_of(path: str) -> str:
 
 @contextmanager
 def about(path: str) -> Iterator[None]:
-    """Errors within it begin with the file's name."""
+    """Put the file's name in front of any error that is raised within."""
     try:
         yield
     except ValueError as error:

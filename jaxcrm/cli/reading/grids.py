@@ -28,9 +28,12 @@ def coded(rows: list[list[str]], width: int) -> tuple[np.ndarray, list[str]]:
 
 
 class CellGrid(NamedTuple):
-    """`codes` is by column and row, and has the number of each cell's spelling. A spelling may have
+    """A table's cells, stored by their distinct spellings.
+
+    `codes` is by column and row, and has the number of each cell's spelling. A spelling may have
     several. `letters` holds them all in UTF-8, each between two of the `breaks`. `forms` and
-    `values` are by spelling, as from `read_numbers`."""
+    `values` are by spelling, as from `read_numbers`.
+    """
 
     codes: np.ndarray
     letters: bytearray
@@ -40,8 +43,11 @@ class CellGrid(NamedTuple):
 
     @staticmethod
     def of(parts: Iterable[tuple[np.ndarray, list[str]]], axis: int) -> "CellGrid":
-        """From parts that are joined along an axis, each with its own codes and spellings."""
-        codes, letters, forms, values = [], bytearray(b"\0"), bytearray(), bytearray()
+        """Join parts along an axis, each with its own codes and spellings."""
+        codes = []
+        letters = bytearray(b"\0")
+        forms = bytearray()
+        values = bytearray()
         for own, texts in parts:
             codes.append(own + np.int32(len(forms)))
             own_forms, own_values = read_numbers(texts)
@@ -73,8 +79,11 @@ class Origin(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    """`header` is as it came, or None if there is none. `names` are distinct, and never blank.
-    `lines` has each row's line in the file, and `notes` say what was left out."""
+    """A table as it was found in a file.
+
+    `header` is as it came, or None if there is none. `names` are distinct, and never blank. `lines`
+    has each row's line in the file, and `notes` say what was left out.
+    """
 
     header: list[str] | None
     names: list[str]

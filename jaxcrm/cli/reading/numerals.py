@@ -36,7 +36,8 @@ _TO_ONES = str.maketrans("23456789", "11111111")
 @functools.lru_cache(2**16)
 def form_of(cell: str) -> int:
     cell = cell.strip()
-    point, comma = _WITH_POINT.fullmatch(cell), _WITH_COMMA.fullmatch(cell)
+    point = _WITH_POINT.fullmatch(cell)
+    comma = _WITH_COMMA.fullmatch(cell)
     if point and comma:
         return EITHER if "." in cell or "," in cell else WHOLE
     if point or comma:
@@ -45,7 +46,7 @@ def form_of(cell: str) -> int:
 
 
 def _translated(cells: list[str], table: dict[int, Any]) -> list[str]:
-    """All at once, which is ten times as fast as one by one."""
+    """Translate all the cells at once, which is ten times as fast as one by one."""
     if (joined := "\0".join(cells)).count("\0") >= max(len(cells), 1):
         raise ValueError("it has a NUL character, and so is damaged. Save it again.")
     return cells if (translated := joined.translate(table)) == joined else translated.split("\0")
@@ -65,7 +66,7 @@ def read_numbers(cells: list[str]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def values_of(cells: list[str], decimal: str) -> np.ndarray:
-    """Of cells that are numbers with this decimal mark."""
+    """The values of cells that are numbers with this decimal mark."""
     return np.fromiter(map(float, _translated(cells, _TO_PLAIN[decimal])), float, len(cells))
 
 

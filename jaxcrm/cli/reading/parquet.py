@@ -8,6 +8,7 @@ from . import files
 from .grids import CellGrid, Origin, Sheet
 from .sheets import SAMPLE, SUMMARY, names_for
 
+# A small file can unpack to any size. These keep it to about the memory of the largest text.
 MOST_CELLS, MOST_UNPACKED = 2 * 10**7, 500 * 2**20
 KIND = "a Parquet file"
 
@@ -33,7 +34,8 @@ def _coded(pyarrow: Any, name: str, column: Any) -> tuple[np.ndarray, list[str]]
 
 
 def parquet_sheet(data: bytes) -> Sheet:
-    """An index that pandas stored comes first, as in the CSV that it would write."""
+    """Read a Parquet file. An index that pandas stored comes first, as in the CSV that it would
+    write."""
     pyarrow, parquet = (files.library(x, "parquet") for x in ("pyarrow", "pyarrow.parquet"))
     with files.unless_damaged(KIND):
         metadata = parquet.read_metadata(pyarrow.BufferReader(data))

@@ -14,8 +14,11 @@ from .grids import Origin
 
 
 class Samples(NamedTuple):
-    """`cells` is sparse, with NaN in its gaps. `rows` and `names` are None if the file has no names
-    on that axis, and may repeat. `report` says how it was read."""
+    """A matrix of samples, as read from a file.
+
+    `cells` is sparse, with NaN in its gaps. `rows` and `names` are None if the file has no names on
+    that axis, and may repeat. `report` says how it was read.
+    """
 
     cells: Any
     rows: list[str] | None
@@ -29,10 +32,12 @@ class Samples(NamedTuple):
 
 
 def _sparse(cells: ParsedCells, names: list[str]) -> Any:
-    """Column by column, so that the whole is never dense."""
+    """The cells as a sparse matrix. It is built column by column, so that the whole is never
+    dense."""
     sizes = [int(np.count_nonzero(cells.numbers(name))) for name in names]
     starts = np.cumsum([0, *sizes], dtype=np.int32)
-    entries, places = np.empty(starts[-1]), np.empty(starts[-1], np.int32)
+    entries = np.empty(starts[-1])
+    places = np.empty(starts[-1], np.int32)
     for name, start, end in zip(names, starts, starts[1:], strict=False):
         values = cells.numbers(name)
         places[start:end] = np.flatnonzero(values)

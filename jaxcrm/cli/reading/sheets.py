@@ -28,7 +28,7 @@ def names_for(header: list[str]) -> list[str]:
 
 
 def stem_of(name: str) -> str:
-    """What comes before its first digit."""
+    """The part of a name before its first digit."""
     return re.split(r"\d", name, maxsplit=1)[0]
 
 
@@ -37,7 +37,7 @@ def _filled(cells: list[str]) -> list[str]:
 
 
 def _usual_width(rows: list[Row]) -> int:
-    """The wider wins a tie."""
+    """The commonest number of cells in a row. The wider wins a tie."""
     widths = Counter(len(cells) for _, cells in rows)
     return max(widths, key=lambda width: (widths[width], width))
 
@@ -47,7 +47,7 @@ def _numbers(cells: list[str], places: list[int]) -> np.ndarray:
 
 
 def _is_header(first: list[str], rest: list[list[str]], numeric: list[int]) -> bool:
-    """For a first row that has no word above a column of numbers."""
+    """Whether a first row is a header, though it has no word above a column of numbers."""
     if not numeric:
         again = [any(cells[j] == x for cells in rest) for j, x in enumerate(first)]
         return len(first) == 1 and bool(HEADING.fullmatch(first[0])) or 2 * sum(again) <= len(first)
@@ -127,7 +127,8 @@ def _without_footer(rows: list[Row], width: int, notes: list[str]) -> list[Row]:
 
 
 def _blocks(rows: Iterator[Row], width: int, notes: list[str]) -> Iterator[list[Row]]:
-    """The last block is long enough to hold the whole footer, which is left out."""
+    """The rows in blocks, without the footer. The last block is long enough to hold the whole of
+    that."""
     size = max(BLOCK_CELLS // (width + 4), MOST_TITLES + 1)
     block = list(itertools.islice(rows, size))
     while len(following := list(itertools.islice(rows, size))) == size:
@@ -137,7 +138,7 @@ def _blocks(rows: Iterator[Row], width: int, notes: list[str]) -> Iterator[list[
 
 
 def _body(rows: Iterator[Row], width: int, notes: list[str]) -> tuple[CellGrid, np.ndarray]:
-    """With each row's line."""
+    """The cells of the table's body, and each row's line in the file."""
     lines = array.array("i")
 
     def trimmed(line: int, cells: list[str]) -> list[str]:
@@ -184,5 +185,6 @@ def sheet_of(rows: Iterator[Row], origin: Origin, has_header: bool | None) -> Sh
         raise ValueError(f"its header has {len(header)} cells, and its rows {width}. Pass --skip.")
     kept = [j for j in range(width) if not blank[j] or header[j].strip()]
     if len(kept) < width:
-        header, grid = [header[j] for j in kept], grid._replace(codes=grid.codes[kept])
+        header = [header[j] for j in kept]
+        grid = grid._replace(codes=grid.codes[kept])
     return Sheet(header if named else None, names_for(header), grid, lines, origin, notes)

@@ -18,6 +18,7 @@ from . import files
 from .grids import Origin
 from .samples import Samples
 
+# Stored entries, names, and bytes of unpacked text: a few gigabytes of memory at the most.
 MOST_STORED, MOST_NAMES, MOST_TEXT = 10**8, 5 * 10**6, 2000 * 2**20
 GENES = "Gene Expression"
 
@@ -60,7 +61,7 @@ def _size(h5py: Any, element: Any) -> int:
 
 
 def _h5ad(path: str, layer: str | None) -> Samples:
-    """Only one matrix and its names are read, whatever else the file holds."""
+    """Read one matrix of an .h5ad file and its names, whatever else the file holds."""
     anndata, h5py = (files.library(name, "anndata") for name in ("anndata.io", "h5py"))
     with files.unless_damaged("an .h5ad file"):
         file = h5py.File(path, "r")
@@ -110,7 +111,7 @@ def _beside(matrix: Path, *stems: str) -> list[list[str]] | None:
 
 
 def _gene_names(features: list[list[str]]) -> list[str]:
-    """Their symbols. One that is repeated is joined to the gene's identifier."""
+    """The genes' symbols. One that is repeated is joined to the gene's identifier."""
     pairs = [(row[:2][-1], row[0]) for row in features]
     times = Counter(symbol for symbol, _ in pairs)
     return [symbol if times[symbol] == 1 else f"{symbol}:{gene}" for symbol, gene in pairs]
@@ -122,7 +123,8 @@ def _ten_x(path: Path) -> Samples:
         found = show(sorted(matrix.name for matrix in matrices))
         raise ValueError(f"the folder must have one .mtx file, and has {found}. Give one's path.")
     (matrix,) = matrices
-    barcodes, features = _beside(matrix, "barcodes"), _beside(matrix, "features", "genes")
+    barcodes = _beside(matrix, "barcodes")
+    features = _beside(matrix, "features", "genes")
     if not (barcodes or features or path.is_dir()):
         return _samples(str(path), _matrix_market(matrix), None, None, "no names")
     if not (barcodes and features):

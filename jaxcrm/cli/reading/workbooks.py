@@ -24,7 +24,8 @@ def _values(sheet: Any) -> Iterator[tuple[Any, ...]]:
 
 
 def _text(value: Any, decimal: str) -> str:
-    """A number is written so that its mark cannot be taken for one between thousands."""
+    """A workbook's cell as text. A number is written so that its mark cannot be taken for one
+    between thousands."""
     if not isinstance(value, float):
         return "" if value is None else str(value)
     text = str(value) + "0" * (form_of(str(value)) == EITHER)
@@ -61,7 +62,7 @@ def _chosen(book: Any, name: str | None, flag: str) -> Any:
 
 
 def workbook_rows(data: bytes, options: Namespace) -> tuple[Iterator[Row], Origin]:
-    """A formula gives the value that it last had."""
+    """The rows of a workbook's sheet. A formula gives the value that it last had."""
     openpyxl = files.library("openpyxl", "excel")
     with files.unless_damaged(KIND):
         size = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())

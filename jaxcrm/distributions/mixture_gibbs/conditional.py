@@ -91,7 +91,8 @@ def counts_of(labels: Array, level: int) -> Array:
 
 
 class Selection(NamedTuple):
-    """`pick` takes some of the terms by row and slot, and `total` sums such an array by slot."""
+    """A choice of terms of the likelihood. `pick` takes them from an array by row and slot, and
+    `total` sums such a choice by slot."""
 
     pick: Callable[[Array], Array]
     total: Callable[[Array], Array]
@@ -109,7 +110,8 @@ class Conditional:
     def __init__(self, model: Model, layout: Layout, positions: Array, log_masses: Array) -> None:
         self._model, self.layout, self._start = model, layout, (positions, log_masses)
         given = self._run(positions, log_masses)
-        self.masses, self.counted = given.masses, observed.counted_rows(given.mixture)
+        self.masses = given.masses
+        self.counted = observed.counted_rows(given.mixture)
         self.rows = observed.rows_of(given.mixture)
         # The moves call these some twenty times, and so the model is traced only once for each.
         self.logits, self.terms = jax.jit(self._logits), jax.jit(self._terms)
@@ -132,13 +134,15 @@ class Conditional:
         return selection.pick(logs), log_priors
 
     def _slopes(self, direction: ArrayLike, positions: Array, selection: Selection) -> Any:
-        """Those of the selected terms and of the priors, as every slot moves in one direction."""
+        """The slopes of the selected terms and of the log priors, as every slot moves in one
+        direction."""
         tangent = jnp.broadcast_to(real(direction), positions.shape)
         return jax.jvp(lambda x: self._selected(x, selection), (positions,), (tangent,))[1]
 
     def scores(self, positions: Array, labels: Array) -> tuple[Array, Array]:
         """The gradient of each row's own log density, and that of each slot's log prior."""
-        own, directions = own_slots(labels, len(positions)), jnp.eye(positions.shape[1])
+        own = own_slots(labels, len(positions))
+        directions = jnp.eye(positions.shape[1])
         of_rows, of_priors = lax.map(lambda x: self._slopes(x, positions, own), directions)
         return of_rows.T, of_priors.T
 
@@ -161,7 +165,7 @@ class Conditional:
         return jnp.stack([along(x) for x in np.eye(size)], axis=1), selection.total(factors)
 
     def prior_draw(self, key: Array) -> Array:
-        """A position for every slot."""
+        """Draw a position for every slot from the prior."""
 
         def skipped(site: TraceSite) -> Array | None:
             is_left = is_latent(site) and site["value"] is None

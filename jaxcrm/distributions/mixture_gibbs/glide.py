@@ -33,8 +33,10 @@ MOST_GAIN = 60.0
 
 
 class _Place(NamedTuple):
-    """Of the chosen slots, or their momenta, or the forces on them. A root stands for the mass
-    times U ~ Gamma(rows) / total, which is about the slot's count."""
+    """The masses and positions of the chosen slots; or their momenta, or the forces on them.
+
+    A root stands for the mass times U ~ Gamma(rows) / total, which is about the slot's count.
+    """
 
     roots: Array
     positions: Array
@@ -48,7 +50,8 @@ def _log_slopes(roots: Array) -> Array:
 def glide(
     key: Array, model: Conditional, metric: Metric, now: Slots, length: Array
 ) -> tuple[Slots, Array]:
-    """The slots, whose labels must be drawn again, and the chance of accepting the path."""
+    """A Hamiltonian move of the slots with the labels summed out. Gives the new slots, whose labels
+    must be drawn again, and the chance of accepting the path."""
     order_key, u_key, path_key = variates.split(key, 3)
     (level, size), log_masses = now.positions.shape, now.weighed.log_masses
     firsts = Firsts.of(order_key, metric, now.labels)
@@ -94,7 +97,8 @@ def glide(
         return either(moving, found, _Place(real(0.0), real(0.0)))
 
     def drifted(place: _Place, momenta: _Place, time: Array) -> _Place:
-        """The widths are those of the masses halfway, so that this can be retraced."""
+        """Move along the momenta for this time. It uses the widths at the masses halfway, so that
+        the move can be retraced."""
         velocities = spread(widths_at(place.roots + time / 2 * momenta.roots), momenta.positions)
         return _Place(place.roots + time * momenta.roots, place.positions + time * velocities)
 
@@ -103,7 +107,8 @@ def glide(
     start = _Place(
         roots_of(jnp.maximum(log_masses[chosen] + log_u, -MOST_GAIN)), now.positions[chosen]
     )
-    momenta, length = _Place(normals[:, 0], normals[:, 1:]), length * (0.5 + uniforms[0, 0])
+    momenta = _Place(normals[:, 0], normals[:, 1:])
+    length = length * (0.5 + uniforms[0, 0])
     steps = 2 * steps_for(len(peaks))
     end, final = hamiltonian_path(forces, drifted, (start, momenta), length, steps)
 

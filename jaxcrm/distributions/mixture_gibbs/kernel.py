@@ -39,7 +39,8 @@ SWEEPS = 2
 
 
 class MixtureState(NamedTuple):
-    """`z` has the model's own latent sites, unconstrained, and follows from the other fields."""
+    """The state of `MixtureGibbs`. `z` has the model's own latent sites, unconstrained, and follows
+    from the other fields."""
 
     z: dict[str, Array]
     hmc_state: Any
@@ -67,13 +68,15 @@ def _move_slots(key: Array, model: Conditional, tuning: Tuning, now: Slots) -> t
 
 
 class MixtureGibbs(MCMCKernel):
-    """For one chain of a model that has this layout, with its weights reparametrized."""
+    """The kernel for one chain of a mixture that has this layout, with its weights
+    reparametrized."""
 
     sample_field = "z"
 
     def __init__(self, inner_kernel: HMC, layout: Layout) -> None:
         self.model, self.layout = inner_kernel.model, layout
-        self._strategy, self._rest = init_strategy_of(inner_kernel), Rest(inner_kernel, layout)
+        self._strategy = init_strategy_of(inner_kernel)
+        self._rest = Rest(inner_kernel, layout)
 
     def _conditional(self, state: MixtureState, args: Any, kwargs: Any) -> Conditional:
         held = Held.still(state.positions, state.log_masses, state.labels)
@@ -133,7 +136,8 @@ class MixtureGibbs(MCMCKernel):
             now = Slots(state.positions, weigh(model, state.log_masses), state.labels)
             (positions, weighed, labels), chance = _move_slots(slot_key, model, tuning, now)
 
-        held, call = Held.still(positions, weighed.log_masses, labels), (model_args, model_kwargs)
+        held = Held.still(positions, weighed.log_masses, labels)
+        call = (model_args, model_kwargs)
         inner, positions, log_masses = self._rest.step(
             rest_key, state.hmc_state, held, tuning.metric, call
         )

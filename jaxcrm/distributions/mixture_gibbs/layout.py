@@ -37,7 +37,8 @@ class SlotSite(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """Given the labels, the model's density has one factor for each slot's entries of `sites`."""
+    """Where a model keeps its mixture, its weights and each slot's variables. Given the labels, the
+    model's density has one factor for each slot's entries of `sites`."""
 
     mixture: str
     weights: str
@@ -56,7 +57,8 @@ def _trace(model: Model, values: Mapping[str, Array]) -> dict[str, TraceSite]:
 
 
 def _trace_at_random(model: Model, seed: int) -> dict[str, TraceSite]:
-    """Sites are marked as "fixed" if they get their value out of reach, as inside `scan`."""
+    """Trace the model at random values. A site is marked "fixed" if its value cannot be set from
+    outside, as inside `scan`."""
     rng = np.random.default_rng(seed)
 
     def value_for(site: TraceSite) -> Array | None:
@@ -75,7 +77,8 @@ def _trace_at_random(model: Model, seed: int) -> dict[str, TraceSite]:
 
 
 def _slot_site(site: TraceSite, level: int) -> SlotSite | None:
-    """A slot's axis is that of its plate, or else the first one of its length."""
+    """Find the slots' axis of a site: that of their plate, or else the first axis of their
+    length."""
     law, factors = unwrapped(site)
     if factors or site["infer"]["fixed"] or isinstance(law, _Latent):
         return None
@@ -95,7 +98,8 @@ def _slot_site(site: TraceSite, level: int) -> SlotSite | None:
 
 
 class _Survey(NamedTuple):
-    """What tracing alone shows. `sources` has the sites on which each site's density depends."""
+    """What is known of a mixture from tracing its model, with nothing computed. `sources` has the
+    sites on which each site's density depends."""
 
     mixture: str
     weights: str
@@ -105,7 +109,7 @@ class _Survey(NamedTuple):
     sources: dict[str, frozenset[str]]
 
     def closed(self, names: set[str]) -> set[str]:
-        """Those of these sites on which only the components and each other depend."""
+        """Keep the sites on which nothing depends but the components and the other kept sites."""
         outside = self.sources.keys() - names - {self.mixture}
         used = {source for name in outside for source in self.sources[name]}
         return self.closed(names - used) if names & used else names
@@ -202,7 +206,7 @@ def _tests(model: Model, survey: _Survey, names: list[str]) -> tuple[Array, Arra
 
 
 def _has_forward_derivatives(model: Model, mixture: str, names: list[str]) -> bool:
-    """A function with a `custom_vjp` has none."""
+    """Whether the model has forward-mode derivatives. A function with a `custom_vjp` has none."""
 
     def slopes() -> Any:
         sites = _trace_at_random(model, 0)
@@ -224,7 +228,8 @@ def _has_forward_derivatives(model: Model, mixture: str, names: list[str]) -> bo
 
 
 def layout_of(model: Model) -> Layout | None:
-    """None if no slot can move by itself, or if the data are traced, so that it cannot be tried."""
+    """Find the `Layout` of a model's mixture. It is None if no slot can move by itself, or if the
+    data are traced, so that this cannot be tested."""
     surveys: list[_Survey | None] = []
     data = jax.make_jaxpr(lambda: surveys.append(_survey(model)))().consts
     if (survey := surveys[0]) is None or is_traced(data):

@@ -37,7 +37,7 @@ class Masses(NamedTuple):
 
     @staticmethod
     def of(weights: str, sites: Mapping[str, TraceSite]) -> "Masses":
-        """From a trace with the latent variables of the site named `weights`."""
+        """Read the prior from a trace that has the latent variables of the site named `weights`."""
         law = unwrapped(sites[f"{weights}_last"])[0]
         series, level = law.representation, law.sizes[0]
         log_height = series._arrivals(Masses.latents_in(weights, sites), level).log_height
@@ -90,7 +90,8 @@ class WeighedMasses(NamedTuple):
 
 
 def _redrawn(uniforms: Array, masses: Masses, old: Array, counts: Array) -> tuple[Array, Array]:
-    """Each mass but the smallest takes its own Metropolis step, as if none were raised.
+    """Propose each mass but the smallest by a Metropolis step of its own, as if no mass were
+    raised.
 
     Given U ~ Gamma(rows) / total, the masses are independent, with the densities
     θ^count exp(-Uθ) ν(θ). The second result is the log of the reverse chance over the forward one.
@@ -114,15 +115,17 @@ def _redrawn(uniforms: Array, masses: Masses, old: Array, counts: Array) -> tupl
 
 
 def _rescaled(uniforms: Array, masses: Masses, old: Array, counts: Array) -> tuple[Array, Array]:
-    """A random step in the total, and in how deep the light masses lie."""
+    """Propose a random step in the total mass, and in how far the light masses lie below the
+    others."""
     shift, stretch = variates.normal_from(uniforms[0, :2]) * uniforms[1, :2]
     new, log_jacobian = stretched(old, jnp.sum(counts), 4 * stretch / masses.level**0.5)
     return new + 3 * shift, log_jacobian
 
 
 def _exchanged(uniforms: Array, masses: Masses, old: Array, counts: Array) -> tuple[Array, Array]:
-    """Another slot becomes the smallest."""
-    smallest, other = jnp.argmin(old), (uniforms[0, 0] * masses.level).astype(int)
+    """Propose that another slot has the smallest mass."""
+    smallest = jnp.argmin(old)
+    other = (uniforms[0, 0] * masses.level).astype(int)
     return old.at[smallest].set(old[other]).at[other].set(old[smallest]), real(0.0)
 
 
@@ -133,7 +136,7 @@ def move_masses(
     now: WeighedMasses,
     counts: Array,
 ) -> WeighedMasses:
-    """Three proposals in turn, each judged by the model's own density."""
+    """Update the masses by three proposals in turn, each judged by the model's own density."""
     proposals = [
         lambda uniforms, old, propose=propose: propose(uniforms, masses, old, counts)
         for propose in (_redrawn, _rescaled, _exchanged)

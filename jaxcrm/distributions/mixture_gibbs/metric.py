@@ -26,7 +26,8 @@ TICKETS = 2**30
 
 
 class Metric(NamedTuple):
-    """The labels when it was measured, the information by label, and the prior's precisions."""
+    """The scales of the slots' moves, as measured in warm-up: the labels at that time, the Fisher
+    information by label, and the prior's precisions."""
 
     labels: Array
     information: Array
@@ -59,8 +60,8 @@ class Metric(NamedTuple):
 
 
 class Firsts(NamedTuple):
-    """With the rows in a random order: each row's turn, the first turn of each slot's rows, and the
-    information that this row had in warm-up."""
+    """Each slot's first row, when the rows take turns in a random order. It holds each row's turn,
+    each slot's first turn, and the information that this row had in warm-up."""
 
     of_rows: Array
     turns: Array
@@ -79,7 +80,8 @@ class Firsts(NamedTuple):
         return self.turns / (TICKETS // len(self.turns))
 
     def allowed(self, labels: Array) -> Array:
-        """By slot and row, the labels that leave all this as it is."""
+        """By slot and row, whether the row may take that label without changing any slot's first
+        row."""
         slots = jnp.arange(len(self.turns))[:, None]
         is_first = jnp.any(self.of_rows == self.turns[:, None], axis=0)
         free = (self.of_rows > self.turns[:, None]) & (labels < len(slots))

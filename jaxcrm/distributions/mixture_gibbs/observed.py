@@ -23,12 +23,12 @@ def _mask(site: TraceSite) -> Array:
 
 
 def counted_rows(site: TraceSite) -> Array:
-    """False for the rows that a mask leaves out."""
+    """Whether each row counts, which it does unless a mask leaves it out."""
     return _mask(site).ravel()
 
 
 def _values(site: TraceSite) -> Array:
-    """A row that is left out gets a possible value, as it may hold NaN."""
+    """The observed values. A row that is left out gets a possible value, as it may hold NaN."""
     law, masks = unwrapped(site)
     value = jnp.broadcast_to(site["value"], _rows_shape(site) + law.event_shape)
     if not masks:
@@ -42,7 +42,7 @@ def rows_of(site: TraceSite) -> Array:
 
 
 def component_log_probs(site: TraceSite) -> Array:
-    """By row and slot."""
+    """The log density of each row under each slot's component."""
     law = mixture_at(site)
     logs = law.component_distribution.log_prob(jnp.expand_dims(_values(site), law.mixture_dim))
     return logs.reshape(-1, law.mixture_size)

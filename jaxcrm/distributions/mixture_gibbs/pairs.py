@@ -53,7 +53,8 @@ class _Marks(NamedTuple):
     log_total: Array
 
     def log_chances(self, log_masses: Array, logs: Array) -> tuple[Array, Array]:
-        """Of joining, by slot; and of each anchor, by anchor and slot."""
+        """The log chance that each slot joins an anchor, and that of each anchor, by anchor and
+        slot."""
         joins = JOINING * jnp.exp((log_masses - self.log_total) / 2)
         joins = jnp.clip(joins, min(LIGHT_JOINERS / len(log_masses), 1.0), 1)
         return jnp.log(joins), jax.nn.log_softmax(jnp.maximum(logs[self.anchors], FLOOR), axis=0)
@@ -70,7 +71,8 @@ class _Marks(NamedTuple):
 
 
 class _Pairs(NamedTuple):
-    """`hosts` and `guests` have the two slots of each row's pair."""
+    """The slots in pairs, each of a host and a guest. `hosts` and `guests` have the two slots of
+    each row's pair."""
 
     partners: Array
     is_host: Array
@@ -79,7 +81,8 @@ class _Pairs(NamedTuple):
 
     @staticmethod
     def of(marks: Array, turns: Array, log_masses: Array, labels: Array) -> "_Pairs":
-        """The slots of one mark pair off in their turns. Any other is its own partner."""
+        """Pair off the slots that share a mark, in the order of their turns. Any other is its own
+        partner."""
         level = len(turns)
         slots = jnp.arange(level, dtype=labels.dtype)
         alike = (marks == marks[:, None]) & (marks >= 0)
@@ -98,13 +101,13 @@ class _Pairs(NamedTuple):
         return x.at[self.hosts].get(mode="clip")
 
     def placed(self, chosen: Array, of_hosts: Array, of_guests: Array, others: Array) -> Array:
-        """By slot again, with the values of the chosen pairs in place of `others`."""
+        """An array by slot, with the values of the chosen pairs in place of `others`."""
         unless_host = either(chosen[self.partners], of_guests[self.partners], others)
         return either(chosen, of_hosts, unless_host)
 
 
 class _Guest(NamedTuple):
-    """Its position, and the log of its share of the pair's mass."""
+    """The second slot of a pair: its position, and the log of its share of the pair's mass."""
 
     positions: Array
     log_shares: Array
@@ -129,7 +132,7 @@ class _Offers(NamedTuple):
         return either(kinds < 0.5, near, far)
 
     def log_density(self, guest: _Guest, hosts: Array, log_prior: Array) -> Array:
-        """Of the position and the log share, but for the factor of one half."""
+        """The log density of a guest's position and log share, without the factor of one half."""
         size = hosts.shape[1]
         steps = spread(lower_inverse(self.row_widths), guest.positions - hosts)
         constant = math.lgamma(1 + size / 2) - size / 2 * math.log(2 * math.pi)
@@ -170,18 +173,21 @@ def _fading(pairs: _Pairs, old: _Side, new: _Side) -> Callable[[Array, Array], A
 
 
 def _raising(slots: Slots) -> Array:
-    """The log likelihood of the labels, less what it would be if no mass were raised."""
-    weighed, counts = slots.weighed, counts_of(slots.labels, len(slots.positions))
+    """How much the raising of compensated masses adds to the log likelihood of the labels."""
+    weighed = slots.weighed
+    counts = counts_of(slots.labels, len(slots.positions))
     return weighed_counts(counts, weighed.logits - log_shares(weighed.log_masses))
 
 
 def trade_guests(key: Array, model: Conditional, metric: Metric, now: Slots, drawn: Array) -> Slots:
-    """One split or merge in each pair. `drawn` is a draw of the prior."""
+    """Propose one split or merge in each pair of slots. `drawn` is a draw of positions from the
+    prior."""
     slot_key, anchor_key, metric_key, label_key = variates.split(key, 4)
     positions, log_masses = now.positions, now.weighed.log_masses
     level, size = positions.shape
     uniforms = variates.uniform(slot_key, (level, 9 + 2 * size))
-    for_marks, (turns, lengths, coins, last_coins) = uniforms[:, :2].T, uniforms[:, 2:6].T
+    for_marks = uniforms[:, :2].T
+    (turns, lengths, coins, last_coins) = uniforms[:, 2:6].T
     uniforms = uniforms[:, 6:]
     logs, log_priors = model.terms(positions)
     marking = _Marks(variates.index(anchor_key, len(logs), (ANCHORS,)) - 1, log_sum(log_masses))
@@ -203,7 +209,8 @@ def trade_guests(key: Array, model: Conditional, metric: Metric, now: Slots, dra
 
     strides = (LENGTHS[0] + lengths * (LENGTHS[1] - LENGTHS[0]))[:, None, None] * widths
     start = positions, variates.normal_from(uniforms[:, :size])
-    fading, steps = _fading(pairs, old, new), steps_for(len(logs))
+    fading = _fading(pairs, old, new)
+    steps = steps_for(len(logs))
     moved, kinetic = follow(model, pairs.hosts, fading, start, strides, steps)
     moved_terms = model.terms(moved)
 

@@ -16,7 +16,8 @@ ROOTS_FOR_A_STEP, FEWEST_STEPS, MOST_STEPS = 12, 2, 8
 
 
 def steps_for(rows: int) -> int:
-    """Of a path on which a cluster changes by a good part of itself, which is √rows widths."""
+    """The number of steps in a path. A cluster should change by a good part of itself, which is
+    √rows widths."""
     return min(max(math.ceil(rows**0.5 / ROOTS_FOR_A_STEP), FEWEST_STEPS), MOST_STEPS)
 
 
@@ -33,7 +34,8 @@ def follow(
     strides: Array,
     steps: int,
 ) -> tuple[Array, Array]:
-    """From positions and standard normal momenta: new positions, and the kinetic energy gained.
+    """Follow a Hamiltonian path from positions and standard normal momenta. Gives the new
+    positions, and the kinetic energy gained.
 
     A row counts by `shares(its own log density, time)`, where the time runs from 0 to 1.
     `strides` has each slot's widths times the length of its steps.

@@ -30,8 +30,11 @@ HELD, STRETCH, SHIFTS = "_slots", "_stretch", "_shifts"
 
 
 class Held(NamedTuple):
-    """The slots before the step. The shifts are in the order of the clusters' sizes, so that the
-    inner kernel can adapt to them: `ranks` has each slot's place in that order."""
+    """The slots as they stand before the inner kernel's step, which may shift them.
+
+    The shifts are in the order of the clusters' sizes, so that the inner kernel can adapt to them.
+    `ranks` has each slot's place in that order.
+    """
 
     positions: Array
     log_masses: Array
@@ -43,7 +46,8 @@ class Held(NamedTuple):
     @staticmethod
     def still(positions: Array, log_masses: Array, labels: Array) -> "Held":
         level, size = positions.shape
-        counts, widths = counts_of(labels, level), jnp.zeros((level, size, size))
+        counts = counts_of(labels, level)
+        widths = jnp.zeros((level, size, size))
         return Held(
             positions, log_masses, labels, counts, jnp.argsort(jnp.argsort(-counts)), widths
         )
@@ -53,7 +57,7 @@ class Held(NamedTuple):
         return (jnp.arange(len(self.counts)) >= jnp.sum(self.counts >= FEWEST_ROWS))[:, None]
 
     def moved(self, z: dict[str, Array]) -> tuple[Array, Array, Array]:
-        """The positions, the log masses, and the log Jacobian."""
+        """The slots after the shifts z: their positions, their log masses, and the log Jacobian."""
         log_masses, log_jacobian = stretched(self.log_masses, jnp.sum(self.counts), z[STRETCH])
         if SHIFTS not in z:
             return self.positions, log_masses, log_jacobian
@@ -94,12 +98,13 @@ class NoSites(NamedTuple):
 
 
 def own_sites(state: Any) -> dict[str, Array]:
-    """Those of the user's model in the inner kernel's state, unconstrained."""
+    """The unconstrained sites of the user's model, from the inner kernel's state."""
     return {name: x for name, x in state.z.items() if name not in (STRETCH, SHIFTS)}
 
 
 class Rest:
-    """The inner kernel. `call` is the model's arguments and its keywords."""
+    """The inner kernel's step for the sites outside the slots. In its methods, `call` is the
+    model's arguments and keywords."""
 
     def __init__(self, inner_kernel: HMC, layout: Layout) -> None:
         self._layout = layout
@@ -114,7 +119,8 @@ class Rest:
         return self._inner.init(key, warmup, start, call[0], call[1] | {HELD: held})
 
     def values(self, state: Any, held: Held, call: tuple[Any, Any]) -> dict[str, Array]:
-        """Of the latent sites alone, since a deterministic one may change with the slots."""
+        """The values of the other latent sites. Deterministic sites are left out, as they may
+        change with the slots."""
         if not state.z:
             return {}
         values = self._inner.get_constrain_fn(call[0], call[1] | {HELD: held})(state.z)
@@ -123,7 +129,8 @@ class Rest:
     def step(
         self, key: Array, state: Any, held: Held, metric: Metric, call: tuple[Any, Any]
     ) -> tuple[Any, Array, Array]:
-        """The new state, positions and log masses."""
+        """One step of the inner kernel. Gives its new state, and the slots' positions and log
+        masses."""
         if not state.z:
             return state, held.positions, held.log_masses
         at_rest = _added_at_rest(self._layout, held.positions)

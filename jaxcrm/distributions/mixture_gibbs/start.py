@@ -24,8 +24,11 @@ def first_trace(
     strategy: Callable[[TraceSite], Array],
     given: Mapping[str, Array],
 ) -> dict[str, TraceSite]:
-    """At the unconstrained values that are `given`, and else by the strategy. The arrivals are a
-    draw of their prior, as equal ones would leave no light slot."""
+    """Trace the model at its start: the unconstrained values that are `given`, and else the
+    strategy's.
+
+    The arrivals are a draw of their prior, as equal ones would leave no light slot.
+    """
 
     def value_for(site: TraceSite) -> Array | None:
         if not is_latent(site):
@@ -39,8 +42,8 @@ def first_trace(
 
 
 def first_labels(key: Array, rows: Array, counted: Array, log_masses: Array) -> Array:
-    """The heaviest slots each take the rows that are nearest to one seed. The seeds tend to lie
-    far from each other (Arthur and Vassilvitskii 2007)."""
+    """The starting labels. The heaviest slots each take the rows that are nearest to one seed, and
+    the seeds tend to lie far apart (Arthur and Vassilvitskii 2007)."""
     level = len(log_masses)
     rows = rows / (jnp.std(rows, axis=0, where=counted[:, None]) + tiny() ** 0.25)
 

@@ -31,7 +31,7 @@ def weigh(model: Conditional, log_masses: Array) -> WeighedMasses:
 
 
 def is_sound(positions: Array, logs: Array, log_priors: Array) -> Array:
-    """False for a slot that has left the floating-point numbers, as a vague prior's draws can."""
+    """Whether each slot's numbers are finite. A vague prior's draws may not be."""
     finite = jnp.isfinite(positions).all(1) & jnp.isfinite(log_priors)
     return finite & jnp.all(logs < jnp.inf, axis=0)
 
@@ -39,8 +39,11 @@ def is_sound(positions: Array, logs: Array, log_priors: Array) -> Array:
 def sweep(
     key: Array, model: Conditional, metric: Metric, now: Slots, drawn: Array, settling: Array
 ) -> Slots:
-    """`drawn` is a draw of the prior, for the empty slots. While `settling`, which is for warm-up,
-    the labels stay, and any step uphill is taken."""
+    """Update the labels, the masses and each slot's position.
+
+    `drawn` is a draw of the prior, for the empty slots. While `settling`, which is for warm-up, the
+    labels stay, and any step uphill is taken.
+    """
     label_key, mass_key, metric_key, path_key = variates.split(key, 4)
     level, size = now.positions.shape
     logs, log_priors = model.terms(now.positions)
@@ -50,7 +53,9 @@ def sweep(
     weighed = move_masses(mass_key, model.masses, lambda x: weigh(model, x), now.weighed, counts)
 
     uniforms = variates.uniform(path_key, (level, 2 + size))
-    coins, lengths, momenta = uniforms[:, 0], uniforms[:, 1], variates.normal_from(uniforms[:, 2:])
+    coins = uniforms[:, 0]
+    lengths = uniforms[:, 1]
+    momenta = variates.normal_from(uniforms[:, 2:])
     widths = metric.widths(Firsts.of(metric_key, metric, labels).information, counts)
     strides = LONGEST * lengths[:, None, None] * widths
     start = now.positions, momenta

@@ -19,7 +19,8 @@ LONGEST = 3.0
 
 
 class Tuning(NamedTuple):
-    """`length` is that of a glide's steps. The counts are the draws that are left of each stage."""
+    """What warm-up adapts. `length` is that of a glide's steps, and `settling` and `warmup` count
+    the draws that are left of each stage."""
 
     metric: Metric
     length: Array
@@ -28,7 +29,7 @@ class Tuning(NamedTuple):
 
     @staticmethod
     def first(labels: Array, positions: Array, warmup: int, settled: bool) -> "Tuning":
-        """The metric is measured once, even with no warm-up."""
+        """The tuning at the start of a chain. The metric is measured once, even with no warm-up."""
         settling = 0 if settled else min(SETTLING, warmup // 4)
         metric = Metric.unmeasured(labels, positions)
         return Tuning(metric, real(1.0), jnp.int32(settling), jnp.int32(max(warmup, 1)))
@@ -40,8 +41,10 @@ class Tuning(NamedTuple):
         return self._replace(metric=lax.cond(self.warmup > 0, anew, lambda: self.metric))
 
     def after(self, chance: Array) -> "Tuning":
-        """For the next draw, given the chance with which this one's glide was accepted."""
+        """The tuning for the next draw, given the chance with which this one's glide was
+        accepted."""
         adapts = (self.warmup > 0) & (self.settling == 0)
         length = self.length * jnp.exp(jnp.where(adapts, RATE * (chance - ACCEPTED), 0.0))
-        settling, warmup = jnp.maximum(self.settling - 1, 0), jnp.maximum(self.warmup - 1, 0)
+        settling = jnp.maximum(self.settling - 1, 0)
+        warmup = jnp.maximum(self.warmup - 1, 0)
         return Tuning(self.metric, jnp.minimum(length, LONGEST), settling, warmup)

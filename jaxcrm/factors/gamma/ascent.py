@@ -5,6 +5,7 @@ gamma too, with the mean and variance that those give it. `docs/formulas.md` has
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -44,6 +45,15 @@ class Gammas(NamedTuple):
     @property
     def mean(self) -> Any:
         return np.exp(self.log_mean)
+
+    def with_laws(self, change: Callable[..., Any], *others: "Gammas") -> "Gammas":
+        """The same prior, with `change` of each of the other arrays and of those of `others`."""
+        sides = (self, *others)
+        return self._replace(
+            log_mean=change(*(side.log_mean for side in sides)),
+            shape=change(*(side.shape for side in sides)),
+            velocity=change(*(side.velocity for side in sides)),
+        )
 
 
 class CountBlock(NamedTuple):
@@ -87,13 +97,16 @@ class Scores(NamedTuple):
 
 
 def _digamma(a: Array) -> Array:
-    """Within 1e-4. JAX's, which also serves negative numbers, doubles the time of a round."""
+    """The digamma function, to 1e-4. JAX's, which also serves negative numbers, doubles the time of
+    a round."""
     return log(a + 2.5) + 1 / (24 * (a + 2.5) ** 2) - 1 / a - (2 * a + 3) / ((a + 1) * (a + 2))
 
 
 def _moments(shares: Gammas, factors: Gammas, active: Array) -> tuple[Array, ...]:
-    """The means of both; each cell's mean for a depth of 1; and its relative variance."""
-    m, f = jnp.exp(shares.log_mean), jnp.exp(factors.log_mean) * active
+    """The means of the shares and of the factors, each cell's mean for a depth of 1, and its
+    relative variance."""
+    m = jnp.exp(shares.log_mean)
+    f = jnp.exp(factors.log_mean) * active
     mean = matmul(m, f.T) + LEAST_MEAN
     variance = matmul(m * m / shares.shape, (f * f * (1 + 1 / factors.shape)).T)
     return m, f, mean, (variance + matmul(m * m, (f * f / factors.shape).T)) / mean**2
@@ -112,10 +125,15 @@ class Forces(NamedTuple):
 def _updated(
     side: Gammas, other: Gammas, others: Array, by_cell: Any, softening: Any
 ) -> tuple[Gammas, Forces]:
-    """With new shapes. `by_cell` has the slope that the variances add, the cost of a unit of
-    variance, and the EM algorithm's bound on the curvature."""
+    """Update one side's shapes, and give the forces on its means.
+
+    `by_cell` has the slope that the variances add, the cost of a unit of variance, and the EM
+    algorithm's bound on the curvature.
+    """
     (added, cost, stiffness), rate = by_cell, 1 / side.prior_scale
-    m, prior, squares = jnp.exp(side.log_mean), side.prior_shape + softening, others * others
+    m = jnp.exp(side.log_mean)
+    prior = side.prior_shape + softening
+    squares = others * others
     price = matmul(cost, squares * (1 + 1 / other.shape)) * m
     drift = matmul(added, others) - price / side.shape - m * matmul(cost, squares / other.shape)
     floor = prior + 2 * price * m / side.shape
@@ -149,7 +167,8 @@ def _with_prior(side: Gammas, shape: Array, mean: Array) -> Gammas:
 def _learned(
     shares: Gammas, factors: Gammas, block: CountBlock, tilt: Tilt, setting: GammaSetting
 ) -> tuple[Gammas, Gammas]:
-    """With better priors, and each free factor scaled to a sum of 1."""
+    """Update the priors of the shares and of the factors, and scale each free factor to a sum of
+    1."""
     log_sums = setting.free * log(jnp.sum(jnp.exp(factors.log_mean), axis=0))
     usage = jnp.sum(jnp.exp(shares.log_mean) * block.is_row, axis=0) / jnp.sum(block.is_row)
     tables, rows = _tables(shares._replace(prior_scale=usage / shares.prior_shape), block.is_row)
@@ -201,8 +220,10 @@ def _ascend(
         factors, on_factors = _updated(*sides[::-1], m, [x.T for x in by_cell], 0.0)
 
         def step(sides: tuple[Gammas, Gammas], _: None) -> tuple[tuple[Gammas, Gammas], None]:
-            m, f = jnp.exp(sides[0].log_mean), jnp.exp(sides[1].log_mean) * active
-            mean, length = matmul(m, f.T) + LEAST_MEAN, LENGTH * setting.pace
+            m = jnp.exp(sides[0].log_mean)
+            f = jnp.exp(sides[1].log_mean) * active
+            mean = matmul(m, f.T) + LEAST_MEAN
+            length = LENGTH * setting.pace
             slopes = law._slope(y, depth * mean, noise) / mean
             return (
                 _stepped(sides[0], m, matmul(slopes, f), on_shares, length),

@@ -21,8 +21,11 @@ def gap(spread: Array) -> Array:
 
 
 class GammaCells(Cells):
-    """A cell is, or is made from, a count of some `mean` and dispersion, or `noise`. Under the
-    fitted laws that mean has a squared coefficient of variation, its `spread`."""
+    """The law of a cell that is, or is made from, a count.
+
+    The count has some `mean`, and a dispersion called `noise`. Under the fitted laws that mean has
+    a squared coefficient of variation, its `spread`.
+    """
 
     # The spread of the log of a row's size, which multiplies all its shares.
     _size_spread: ClassVar[float]
@@ -38,7 +41,8 @@ class GammaCells(Cells):
 
     @staticmethod
     def _log_saturated(y: Array, noise: Array) -> Array:
-        """The part that depends on the noise, of what `_log_ratio` leaves out."""
+        """The part of the log density that `_log_ratio` leaves out and that depends on the
+        noise."""
         return jnp.zeros(())
 
     @staticmethod
@@ -54,7 +58,7 @@ class GammaCells(Cells):
     @staticmethod
     @abc.abstractmethod
     def _slope(y: Array, mean: Array, noise: Array) -> Array:
-        """Of the log density, in the log of the mean."""
+        """The slope of the log density in the log of the mean."""
 
     @staticmethod
     @abc.abstractmethod
@@ -64,8 +68,9 @@ class GammaCells(Cells):
     @staticmethod
     @abc.abstractmethod
     def _forces(y: Array, mean: Array, spread: Array, noise: Array) -> tuple[Array, Array, Array]:
-        """That term's slope in the log of the mean, at a fixed variance; -2 times its slope in the
-        spread; and the EM algorithm's bound on the curvature, over the mean."""
+        """Three terms for the updates: the slope of `_loss` in the log of the mean, at a fixed
+        variance; -2 times its slope in the spread; and the EM algorithm's bound on the curvature,
+        over the mean."""
 
     @staticmethod
     @abc.abstractmethod

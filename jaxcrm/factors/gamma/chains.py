@@ -42,7 +42,8 @@ def present(shares: np.ndarray) -> np.ndarray:
 
 
 def _first_shares(y: np.ndarray, depth: np.ndarray, pools: Pools, prior: SharePrior) -> np.ndarray:
-    """Poisson estimates, from a start that favours the factors which the prior does."""
+    """Starting shares: Poisson estimates, from a start that favours the factors which the prior
+    does."""
     profiles = pools.profiles
     exposure = np.broadcast_to(depth, y.shape) @ profiles.T + 1e-12
     shares = np.exp(prior.centre - np.logaddexp(0, -prior.log_odds)) + np.zeros((len(y), 1))
@@ -52,7 +53,8 @@ def _first_shares(y: np.ndarray, depth: np.ndarray, pools: Pools, prior: SharePr
 
 
 def _partners(pools: Pools, prior: SharePrior, slots: int) -> np.ndarray:
-    """For each giver, the chance of each taker: higher if it is common, and if it is alike."""
+    """For each factor that gives up its share, the chance that each other one takes it. That is
+    higher if the taker is common, and if it is alike."""
     size, roots = len(pools.profiles), np.sqrt(pools.profiles)
     common = np.exp(-np.logaddexp(0, -prior.log_odds) / 2)
     weights = np.ones((slots, slots)) * (np.arange(slots) < size)
@@ -73,8 +75,11 @@ class PresenceChains:
         prior: SharePrior,
         room: int = 0,
     ) -> None:
-        self._law, self._pools, self._rows = type(cells), pools, len(y)
-        self._size, self._slots = len(pools.profiles), slots_for(len(pools.profiles))
+        self._law = type(cells)
+        self._pools = pools
+        self._rows = len(y)
+        self._size = len(pools.profiles)
+        self._slots = slots_for(len(pools.profiles))
         half = -(-max(len(y), room) // 2)
         self._half = FEW_ROWS if half <= FEW_ROWS else row_bucket(half)
 
@@ -88,7 +93,8 @@ class PresenceChains:
         logs = self._by_slot(np.log(shares + 1e-12), 0.0)
         units = self._by_slot(self.units, 1.0)
         self._positions = list(map(RowPosition, self._halves(logs), self._halves(has)))
-        noise, halves = in_precision(pools.noise[:, None]), map(self._halves, (y, depth, units))
+        noise = in_precision(pools.noise[:, None])
+        halves = map(self._halves, (y, depth, units))
         self._targets = [
             jax.device_put(Target._make([*parts, None, noise]))
             for parts in zip(*halves, strict=True)

@@ -62,7 +62,8 @@ class SharePrior(NamedTuple):
 
 
 class RowPosition(NamedTuple):
-    """`logs` has the log shares, which mean nothing where the row lacks the factor."""
+    """Where each row's chain stands. `logs` has the log shares, which mean nothing where the row
+    lacks the factor."""
 
     logs: Any
     has: Any
@@ -90,7 +91,8 @@ class Sweep(NamedTuple):
 
 
 def random_sweeps(rng: np.random.Generator, partners: np.ndarray, sweeps: int, jumps: int) -> Sweep:
-    """`partners` has, for each giver, the chance of each taker. They sum to 1."""
+    """Draw the random numbers of these sweeps. `partners` has, for each giver, the chance of each
+    taker."""
     shape, slots = (sweeps, jumps), len(partners)
     kinds = rng.choice(len(KIND_CHANCES), shape, p=KIND_CHANCES)
     order = rng.random((*shape, slots)).argsort(-1)
@@ -117,7 +119,8 @@ def log_prior(prior: SharePrior, position: RowPosition) -> Array:
     errors = position.logs - prior.centre
     heights = position.has * (prior.log_odds - log(prior.spread) - HALF_LOG_TWO_PI)
     own = jnp.sum(heights - precisions * errors**2 / 2, axis=0)
-    pull, stiffness = jnp.sum(precisions * errors, axis=0), prior.size**2 * precisions.sum(0)
+    pull = jnp.sum(precisions * errors, axis=0)
+    stiffness = prior.size**2 * precisions.sum(0)
     return own + (prior.size**2 * pull**2 / (1 + stiffness) - log1p(stiffness)) / 2
 
 
@@ -130,22 +133,28 @@ def _proposed(
 ) -> tuple[RowPosition, Array]:
     """A jump's end, and the log of its Hastings ratio. Every kind keeps volume in the logs."""
     logs, has = position
-    slots, count = jnp.arange(len(logs))[:, None], jnp.sum(has, axis=0)
+    slots = jnp.arange(len(logs))[:, None]
+    count = jnp.sum(has, axis=0)
     birth, death, swap, shift, toggle = (jump.kind == kind for kind in range(5))
 
     ranks = jnp.where(has > 0, jump.ranks[:, None], 0)
     last = ranks.max(0)
-    giver, second = jump.order[last], jump.order[jnp.where(ranks < last, ranks, 0).max(0)]
+    giver = jump.order[last]
+    second = jump.order[jnp.where(ranks < last, ranks, 0).max(0)]
     taker = jnp.where(toggle, jump.order[0], jnp.where(death | shift, second, jump.takers[giver]))
-    is_giver, is_taker = (slots == giver) & ~toggle, slots == taker
-    given, taken = jnp.sum(is_giver * logs, axis=0), jnp.sum(is_taker * logs, axis=0)
+    is_giver = (slots == giver) & ~toggle
+    is_taker = slots == taker
+    given = jnp.sum(is_giver * logs, axis=0)
+    taken = jnp.sum(is_taker * logs, axis=0)
     had = jnp.sum(is_taker * has, axis=0) > 0
 
     old_odds = taken - given
     new_odds = jnp.where(shift, old_odds, 0.0) + jump.number
     total = given + jnp.where(had, softplus(old_odds), 0.0)
-    centre, spread = prior.centre[jump.order[0]], prior.spread[jump.order[0]]
-    fresh, split = centre + spread * jump.number, birth | shift
+    centre = prior.centre[jump.order[0]]
+    spread = prior.spread[jump.order[0]]
+    fresh = centre + spread * jump.number
+    split = birth | shift
     giver_keeps = total + jnp.where(split, log_sigmoid(-new_odds), 0.0)
     taker_gets = jnp.where(toggle, fresh, total + jnp.where(split, log_sigmoid(new_odds), 0.0))
     end = RowPosition(
@@ -153,7 +162,8 @@ def _proposed(
         jnp.where(is_taker, ~(death | toggle & had), jnp.where(is_giver & swap, 0.0, has)),
     )
 
-    forth, back = log_partners[giver, taker], log_partners[taker, giver]
+    forth = log_partners[giver, taker]
+    back = log_partners[taker, giver]
     of_birth = log(count + birth) + forth + _log_birth_density(jnp.where(birth, new_odds, old_odds))
     errors = jnp.where(had, (taken - centre) / spread, jump.number)
     of_fresh = -(errors**2) / 2 - log(spread) - HALF_LOG_TWO_PI

@@ -27,8 +27,11 @@ INTERVAL_ROUNDS, LEARNING_ROUNDS = 10, 15
 
 
 class Masks(NamedTuple):
-    """`profiles` has a row for each candidate, and `listed` has the places of those that the fit
-    reports. `limits` is by those, as from `mixing.limits`, or None if none of them was learned."""
+    """What is needed to say which factors a row has.
+
+    `profiles` has a row for each candidate, and `listed` has the places of those that the fit
+    reports. `limits` is by those, as from `mixing.limits`, or None if none of them was learned.
+    """
 
     profiles: np.ndarray
     noise: np.ndarray
@@ -73,9 +76,11 @@ def rounds_for(rows: int, pools: Pools) -> int:
 def learned(
     cells: GammaCells, masks: Masks, pools: Pools, rows: CountRows, room: int
 ) -> Steps[Masks]:
-    """With the prior and the columns' biases, by Monte Carlo EM. Each round of the chains is a
+    """Learn the prior and the columns' biases, by Monte Carlo EM. Each round of the chains is a
     step. A few rows have little to teach, and get as few steps."""
-    rng, prior, log_biases = np.random.default_rng(0), masks.prior, np.zeros(len(pools.noise))
+    rng = np.random.default_rng(0)
+    prior = masks.prior
+    log_biases = np.zeros(len(pools.noise))
     rounds = min(rounds_for(len(rows.y), pools), LEARNING_ROUNDS, len(rows.y))
     chains = PresenceChains(cells, pools, rows.y, rows.depth, prior, room)
     for done in range(rounds):
@@ -94,14 +99,14 @@ def learned(
 def tallied(
     cells: GammaCells, masks: Masks, pools: Pools, rows: CountRows, total: int, ends: Any = None
 ) -> Steps[Tally]:
-    """For a block of some `total` rows. The seed is fixed, so a row gets one answer each time."""
-    rng, rounds = np.random.default_rng(1), rounds_for(total, pools)
+    """Run the chains for one block of some `total` rows, and sum up their draws. The seed is fixed,
+    so a row gets one answer each time."""
+    rng = np.random.default_rng(1)
+    rounds = rounds_for(total, pools)
     rounds = rounds if ends is None else max(rounds, INTERVAL_ROUNDS)
     room = min(total, block_rows(masks.profiles.shape[1]))
-    chains, warmup = (
-        PresenceChains(cells, pools, rows.y, rows.depth, masks.prior, room),
-        -(-rounds // 5),
-    )
+    chains = PresenceChains(cells, pools, rows.y, rows.depth, masks.prior, room)
+    warmup = -(-rounds // 5)
     times, sums = np.zeros((2, len(rows.y), len(masks.profiles)))
     kept = []
     for done in range(rounds):
@@ -123,9 +128,12 @@ def tallied(
 
 
 def _ends(draws: np.ndarray, units: np.ndarray, ends: Any) -> np.ndarray:
-    """The upper end is that for a row which has the factor, however unlikely that is. So a small
-    share that escapes notice is still in its interval. It is never under the least share that the
-    row could show."""
+    """The ends of each share's interval.
+
+    The upper end is that for a row which has the factor, however unlikely that is. So a small share
+    that escapes notice is still in its interval. It is never under the least share that the row
+    could show.
+    """
     draws, absent = np.sort(draws, axis=0), np.sum(draws == 0, axis=0)
     places = np.minimum(absent + ends[1] * (len(draws) - absent), len(draws) - 1).astype(int)
     high = np.maximum(np.take_along_axis(draws, places[None], 0)[0], ndtri(ends[1]) * units)
@@ -147,9 +155,10 @@ def probable_shares(presence: np.ndarray, shares: np.ndarray) -> np.ndarray:
 
 
 def uses_of(cells: GammaCells, masks: Masks, pools: Pools, rows: CountRows, tally: Tally) -> Uses:
-    """Counts go to the probable factors in proportion to those factors' means in their cell. A
-    gap holds its mean. Cells that hide their counts get the mean counts."""
-    presence, shares = tally.presence[:, masks.listed], tally.shares[:, masks.listed]
+    """Each row's usage. Counts go to the probable factors in proportion to those factors' means in
+    their cell. A gap holds its mean. Cells that hide their counts get the mean counts."""
+    presence = tally.presence[:, masks.listed]
+    shares = tally.shares[:, masks.listed]
     ends = None if tally.ends is None else rows.depths[..., None] * tally.ends
     if not cells._whole:
         return Uses(rows.depths * presence * shares, presence, ends)

@@ -34,8 +34,8 @@ class Measured(NamedTuple):
     def of(
         shares: np.ndarray, profiles: np.ndarray, weights: np.ndarray, residuals: np.ndarray
     ) -> "Measured":
-        """By weighted least squares, in which the factors that a row has may make up for the one
-        in question. `residuals` is in the units of `shares @ profiles`."""
+        """Measure the shares by weighted least squares, in which the factors that a row has may
+        make up for the one in question. `residuals` is in the units of `shares @ profiles`."""
         size, has = len(profiles), shares > 0
         pairs = (profiles[:, None] * profiles).reshape(size * size, -1)
         gram = (weights @ pairs.T).reshape(-1, size, size) + np.eye(size)
@@ -52,7 +52,8 @@ class Measured(NamedTuple):
 def _rows_log_likelihood(
     shares: np.ndarray, measured: Measured, k: int, t: np.ndarray
 ) -> np.ndarray:
-    """By t and l. A row's share of l is 0, or else any positive number is as likely as another."""
+    """The rows' log likelihood if factor k is mixed with t times factor l, by t and l. A row's
+    share of l is 0, or else any positive number is as likely as another."""
     has = shares > 0
     own = has[:, k]
     errors = LOGISTIC * measured.errors[own]
@@ -68,8 +69,9 @@ def _rows_log_likelihood(
 
 
 def _entries_log_likelihood(state: GammaState, k: int, t: np.ndarray) -> np.ndarray:
-    """By t and l: the cost of the entries that would be negative. Many may truly be 0, and the
-    lowest of their estimates is then a few errors below it, which is excused."""
+    """The log likelihood of the entries that such a mixture would make negative, by t and l. Many
+    may truly be 0, and the lowest of their estimates is then a few errors below it, which is
+    excused."""
     entries = state.profiles.astype(np.float32)
     errors = (entries[k] + 1e-12) / np.sqrt(state.factors.shape[:, k], dtype=np.float32)
     excused = np.float32(ndtri(entries.shape[1] / (entries.shape[1] + 1)))
@@ -78,7 +80,8 @@ def _entries_log_likelihood(state: GammaState, k: int, t: np.ndarray) -> np.ndar
 
 
 def limits(state: GammaState, shares: np.ndarray, measured: Measured) -> np.ndarray:
-    """By k, l, side and root: the t at which the deviance from the fit reaches that root's square.
+    """How far each factor k can be mixed with each other l. By k, l, side and root, it is the t at
+    which the deviance from the fit reaches that root's square.
 
     Where the data say nothing over a range, even the least root is at the range's end. So an
     interval takes in the whole of it, and needs no prior on t.
@@ -96,12 +99,13 @@ def limits(state: GammaState, shares: np.ndarray, measured: Measured) -> np.ndar
 
 
 def random_trades(rng: np.random.Generator, limits: np.ndarray, draws: int) -> np.ndarray:
-    """Draws of t, by k and l."""
+    """Draw how much of each factor l is mixed into each factor k, within the limits."""
     z = rng.normal(size=(draws, *limits.shape[:2]))
     places = np.interp(np.abs(z), ROOTS, np.arange(len(ROOTS)))
     lower = np.minimum(places.astype(int), len(ROOTS) - 2)
     pairs = (*np.indices(limits.shape[:2]), (z > 0).astype(int))
-    below, above = limits[(*pairs, lower)], limits[(*pairs, lower + 1)]
+    below = limits[(*pairs, lower)]
+    above = limits[(*pairs, lower + 1)]
     return below + (places - lower) * (above - below)
 
 

@@ -29,8 +29,7 @@ from .masks import CountRows, Masks, Tally
 from .pooling import Pools
 from .priors import first_prior
 from .problem import GammaProblem
-from .sample import CountSample
-from .state import GammaState
+from .state import CountSample, GammaState
 
 T = TypeVar("T")
 
@@ -48,7 +47,8 @@ def tilt_of(process: Process) -> Tilt:
 
 
 def _as_part(steps: Steps[T], start: float, length: float) -> Steps[T]:
-    """Work that is a part of a longer one."""
+    """Run long work as a part of a longer one, whose progress it advances from `start` by
+    `length`."""
     while True:
         try:
             yield start + length * next(steps)
@@ -57,7 +57,8 @@ def _as_part(steps: Steps[T], start: float, length: float) -> Steps[T]:
 
 
 class GammaModel(NamedTuple):
-    """`base` is the prior mean of a factor, and `depth` is a typical row's."""
+    """What is fixed in a fit of counts or binary cells. `base` is the prior mean of a factor, and
+    `depth` is a typical row's."""
 
     cells: GammaCells
     tilt: Tilt
@@ -76,7 +77,8 @@ class GammaModel(NamedTuple):
         discover: bool,
         base: np.ndarray,
     ) -> "GammaModel":
-        """`base` is the rows' mean profile. The depth is left at 1."""
+        """The model of these data, whose rows have the mean profile `base`. The depth is left at
+        1."""
         profiles = np.zeros((0, data.width))
         if known is not None:
             known.require("known", known.entries >= 0, "a number of at least 0")
@@ -93,11 +95,12 @@ class GammaModel(NamedTuple):
         )
 
     def _depths(self, y: np.ndarray) -> np.ndarray:
-        """As a column. A row that does not say how deep it is has the typical depth."""
+        """The rows' depths, as a column. A row that does not say how deep it is has the typical
+        depth."""
         return np.nan_to_num(self.cells._depths(y, self), nan=self.depth)[:, None]
 
     def problem(self, y: np.ndarray, mesh: Mesh | None = None, room: int = 0) -> GammaProblem:
-        """`y` has NaN in its gaps."""
+        """The problem of fitting the rows `y`, which have NaN in their gaps."""
         depths, gaps = self._depths(y), np.isnan(y)
         depth = depths * ~gaps if gaps.any() else depths
         sample = CountSample(
@@ -155,7 +158,8 @@ class GammaModel(NamedTuple):
         return Findings(state, steadiness, pinned, masks, uses)
 
     def _with_entries(self, state: GammaState, entries: np.ndarray, rows: int) -> GammaState:
-        """With these of the catalogue's entries too, each as rare as a factor can be seen to be."""
+        """The state with these of the catalogue's entries too, each as rare as a factor can be and
+        still be seen."""
         if not len(entries):
             return state
         shares = np.full((1, len(entries)), 0.1 / rows)
@@ -165,7 +169,8 @@ class GammaModel(NamedTuple):
     def _limits(
         self, state: GammaState, masks: Masks, pools: Pools, cells: Any, uses: Uses
     ) -> np.ndarray:
-        """From a sample of the rows, with those that have the most of each factor."""
+        """How far the factors can be mixed, from a sample of the rows and those that have the most
+        of each factor."""
         spread = spread_places(cells.shape[0], len(self.columns))
         places = np.union1d(spread, np.argsort(-uses.usage, axis=0)[:8])
         y = cells[places][:, self.columns].toarray()
@@ -176,8 +181,10 @@ class GammaModel(NamedTuple):
         return mixing.limits(state, shares, measured)
 
     def profiles(self, state: GammaState, data: Matrix) -> np.ndarray:
-        """A learned factor is 0 in the columns that have no counts."""
-        profiles, known = np.zeros((state.size, data.width)), state.sources != LEARNED
+        """The factors over all the data's columns. A learned factor is 0 in those that have no
+        counts."""
+        profiles = np.zeros((state.size, data.width))
+        known = state.sources != LEARNED
         profiles[:, self.columns] = state.profiles
         profiles *= np.bincount(data.places, data.entries > 0, data.width) > 0
         profiles[np.ix_(known, self.columns)] = self.known[state.sources[known]]

@@ -15,8 +15,8 @@ STEPS = 5
 
 
 class Pools(NamedTuple):
-    """`members` is by column and pool. `profiles` and `noise` are those of the pools, and `parts`
-    has each column's part of its pool."""
+    """Columns pooled into fewer. `members` is by column and pool. `profiles` and `noise` are those
+    of the pools, and `parts` has each column's part of its pool."""
 
     members: scipy.sparse.csr_array
     profiles: np.ndarray
@@ -25,7 +25,8 @@ class Pools(NamedTuple):
 
     @staticmethod
     def of(profiles: np.ndarray, noise: np.ndarray, most: int) -> "Pools":
-        """At most so many pools. If the columns are no more than that, each is its own."""
+        """Pool the columns into at most `most`. If they are no more than that, each is its own
+        pool."""
         sizes, width = profiles.sum(0) + 1e-300, profiles.shape[1]
         labels = np.arange(width)
         if width > most:

@@ -14,16 +14,19 @@ MASS = 4.0
 
 
 def _log_odds(users: np.ndarray, rows: int) -> np.ndarray:
-    """Of the chance that a row has a factor, if so many of the other rows do."""
+    """The log odds that a row has a factor, if `users` of the other rows do."""
     weight = MASS / len(users)
     return logit((weight + np.minimum(users, rows - 1)) / (weight + rows))
 
 
 def first_prior(state: GammaState, entries: int, rows: int, size: float) -> SharePrior:
-    """For the search's factors, and then for so many more of the catalogue's entries. A learned
-    factor follows its gamma law. Every entry starts as rare, since the search may have used it only
-    to make up for the errors of others."""
-    shapes, scales = state.shares.prior_shape[0], state.shares.prior_scale[0]
+    """The starting prior of the search's factors, and then of `entries` more from the catalogue.
+
+    A learned factor follows its gamma law. Every entry starts as rare, since the search may have
+    used it only to make up for the errors of others.
+    """
+    shapes = state.shares.prior_shape[0]
+    scales = state.shares.prior_scale[0]
     chances = gammaincc(shapes, LEAST_SHARE / scales)
     centres = np.log(np.maximum(shapes * scales / np.maximum(chances, 1 / rows), LEAST_SHARE))
     learned = state.sources == LEARNED
@@ -68,6 +71,7 @@ def next_biases(log_biases: np.ndarray, slopes: np.ndarray, curvatures: np.ndarr
     """
     totals = curvatures.sum(0) + 1e-9
     slopes = slopes + curvatures * log_biases
-    peaks, doubts = slopes.sum(0) / totals, np.sum(slopes**2, axis=0) / totals**2
+    peaks = slopes.sum(0) / totals
+    doubts = np.sum(slopes**2, axis=0) / totals**2
     variance = max(np.average(peaks**2 - doubts, weights=totals), 0.0)
     return np.clip(peaks * variance / (variance + doubts + 1e-12), -1, 1)

@@ -14,8 +14,7 @@ from ..moves import LEARNED, Kind, log_chance_of_entries
 from . import proposals
 from .ascent import STEPS, UPDATES, CountBlock, Gammas, GammaSetting, Tilt, ascent_for
 from .dispersion import next_dispersions
-from .sample import CountSample
-from .state import GammaState
+from .state import CountSample, GammaState
 
 # A factor that has fewer tables than this is used by no row.
 FEWEST_TABLES = 0.3
@@ -29,7 +28,7 @@ FEW_CELLS, FEW_SLOTS = 2**14, 32
 
 
 class GammaProblem(FactorProblem):
-    """`depths` is a column, with each row's depth."""
+    """Rows of counts that are fitted together. `depths` is a column, with each row's depth."""
 
     def __init__(
         self, sample: CountSample, depths: np.ndarray, tilt: Tilt, mesh: Mesh | None, room: int
@@ -48,10 +47,12 @@ class GammaProblem(FactorProblem):
         return self.room * len(self.sample.base) * self.slots(factors) * UPDATES * STEPS
 
     def _ascended(self, state: GammaState, setting: GammaSetting) -> Any:
-        """Spare slots hold copies of the last factor, and spare rows copies of the last row."""
+        """One compiled round of ascent. Spare slots hold copies of the last factor, and spare rows
+        copies of the last row."""
         size, rows = state.size, self.rows
-        shares, factors = state.only(np.minimum(np.arange(len(setting.active)), size - 1))[:2]
-        shares = Gammas._make([*(self.placed(x, "edge") for x in shares[:3]), *shares[3:]])
+        padded = state.only(np.minimum(np.arange(len(setting.active)), size - 1))
+        shares = padded.shares.with_laws(lambda x: self.placed(x, "edge"))
+        factors = padded.factors
         ascend = ascent_for(type(self.sample.cells))
         shares, factors, scores = self.computed(
             ascend, shares, factors, self.block, self.tilt, setting
@@ -77,8 +78,8 @@ class GammaProblem(FactorProblem):
         learning: bool = True,
         searching: bool = True,
     ) -> GammaState:
-        """The factors stay as they are unless they are `moving`, and so do the priors and the noise
-        unless it is `learning`."""
+        """A round of ascent. The factors stay as they are unless they are `moving`, and so do the
+        priors and the noise unless it is `learning`."""
         sample, slots = self.sample, np.arange(self.slots(state.size))
         learned = state.sources == LEARNED
         free = np.isin(slots, np.flatnonzero(learned & moving))
@@ -96,7 +97,9 @@ class GammaProblem(FactorProblem):
         shared = softening > 0 or limits[0] == limits[1]
         noise, of_noise = next_dispersions(state.noise, scores.columns, limits, shared)
         # An atom has the process's density, and its weight and scale are known to 1/√tables.
-        atoms = np.interp(np.log(shares.prior_shape[0]), *self.tilt[:2]) - np.log1p(scores.tables)
+        log_weights = np.log(shares.prior_shape[0])
+        atoms = np.interp(log_weights, self.tilt.log_weights, self.tilt.log_intensity)
+        atoms -= np.log1p(scores.tables)
         of_factors = scores.factors[learned].sum() + log_chance_of_entries(sample.known, state)
         of_cells = scores.columns[1].sum()
         objective = of_cells + of_noise + scores.shares.sum() + atoms.sum() + of_factors
@@ -131,16 +134,16 @@ class GammaProblem(FactorProblem):
             yield (state := self.round(state, softening))
 
     def reopened(self, state: GammaState, thorough: bool) -> Iterator[GammaState]:
-        """Each row takes the better of its shares and those from a softer prior."""
+        """Refit the rows under a softer prior, and let each keep the better of its two sets of
+        shares."""
         if not thorough:
             return
         trial = state
         for softening in np.repeat([*SOFTENINGS, 0.0], [3, 3, SOFT_ROUNDS]):
             trial = self.round(trial, softening, moving=False, learning=False)
             better = (trial.by_row > state.by_row)[:, None] & (softening == 0)
-            pairs = zip(trial.shares[:3], state.shares, strict=False)
-            mixed = [*(np.where(better, *pair) for pair in pairs), *state.shares[3:]]
-            yield state._replace(shares=Gammas._make(mixed))
+            mixed = state.shares.with_laws(functools.partial(np.where, ~better), trial.shares)
+            yield state._replace(shares=mixed)
 
     def changes(self, rng: np.random.Generator, others: np.ndarray) -> dict[str, Kind]:
         return {
@@ -151,15 +154,18 @@ class GammaProblem(FactorProblem):
         }
 
     def refined(self, state: GammaState) -> tuple[np.ndarray, np.ndarray, GammaState]:
-        """The factors' fitted laws are their prior."""
+        """Fit rows beyond the sample, with the factors' fitted laws as their prior."""
         old = state.factors
-        prior = Gammas(*old[:2], 0 * old.velocity, old.shape, old.mean / old.shape)
+        prior = old._replace(
+            velocity=0 * old.velocity, prior_shape=old.shape, prior_scale=old.mean / old.shape
+        )
         state = self.settled(state._replace(factors=prior), moving=True)
         misfits = -state.by_row / np.maximum(np.count_nonzero(self.sample.y, axis=1), 1)
         return self.usage(state), misfits, state
 
     def merged(self, state: GammaState, parts: Sequence[GammaState], seen: int) -> GammaState:
-        """As in streaming variational Bayes (Broderick and others 2013)."""
+        """Add what the parts learned to the factors, as in streaming variational Bayes (Broderick
+        and others 2013)."""
         old, new = state.factors, [part.factors for part in parts]
         shape = old.shape + sum(np.maximum(x.shape - old.shape, 0) for x in new)
         moves = sum(x.shape * (x.log_mean - old.log_mean) for x in new) / shape
@@ -169,7 +175,8 @@ class GammaProblem(FactorProblem):
         return self.depths * state.shares.mean
 
     def means(self, state: GammaState) -> np.ndarray:
-        shares, factors = state.shares.mean.astype(float), state.factors.mean.astype(float)
+        shares = state.shares.mean.astype(float)
+        factors = state.factors.mean.astype(float)
         mean = shares @ factors.T
         spread = (shares**2 / state.shares.shape) @ factors.T**2 / mean**2
         return self.sample.cells._moments(self.depths * mean, spread, state.noise)[0]

@@ -7,22 +7,26 @@ import numpy as np
 from scipy.optimize import nnls
 
 from ..moves import BIRTHS, LEARNED, SAME, SIMILAR, Change, cosines, of_factor, unused_entries
-from .sample import CountSample
-from .state import GammaState, gammas
+from .state import CountSample, GammaState, gammas
 
+# The search starts with much noise, so that the first factors fit the broad shapes alone.
 FIRST_DISPERSION = 0.3
 
 
 def first_state(rng: np.random.Generator, sample: CountSample, level: int) -> GammaState:
-    """All the known factors; or else rows that lie far apart, as in k-means++."""
+    """The state to start from. Its factors are all the known ones, or else rows that lie far apart,
+    as in k-means++."""
     profiles, sources = sample.known, np.arange(len(sample.known))
     if not len(sources):
         rows = sample.y / (sample.y.sum(1, keepdims=True) + 1e-300)
-        roots, distances, chosen = np.sqrt(rows), np.ones(len(rows)), []
+        roots = np.sqrt(rows)
+        distances = np.ones(len(rows))
+        chosen = []
         for _ in range(min(level, len(rows))):
             chosen.append(rng.choice(len(rows), p=distances / distances.sum()))
             distances = np.minimum(distances, np.sum((roots - roots[chosen[-1]]) ** 2, 1) + 1e-9)
-        profiles, sources = 0.8 * rows[chosen] + 0.2 * sample.base, np.full(len(chosen), LEARNED)
+        profiles = 0.8 * rows[chosen] + 0.2 * sample.base
+        sources = np.full(len(chosen), LEARNED)
     shares = rng.uniform(0.5, 1.5, (len(sample.y), len(profiles))) / len(profiles)
     noise = np.clip(np.full(len(sample.base), FIRST_DISPERSION), *sample.cells._noise_range(True))
     return GammaState.of(shares, profiles, sources, sample.base, noise)
@@ -31,7 +35,8 @@ def first_state(rng: np.random.Generator, sample: CountSample, level: int) -> Ga
 def _added(
     sample: CountSample, profile: np.ndarray, source: int, state: GammaState, row: int = -1
 ) -> GammaState | None:
-    """With a small share of every row, and more of the one that suggested it."""
+    """The state with one more factor, which has a small share of every row and more of the one that
+    suggested it."""
     if source != LEARNED and source in state.sources:
         return None
     shares = np.where(np.arange(len(sample.y)) == row, 0.2, 0.005)[:, None]
@@ -39,7 +44,7 @@ def _added(
 
 
 def births(sample: CountSample, state: GammaState) -> Iterator[Change]:
-    """Of what the worst-fitted rows have in excess."""
+    """Propose new factors, from what the worst-fitted rows have in excess."""
 
     def birth(row: int, state: GammaState) -> GammaState | None:
         y = sample.y[row]
@@ -59,7 +64,8 @@ def _pattern(
     and by column."""
     mean, deviation, z = residuals
     part = sample.depth * np.outer(state.shares.mean[:, k], state.factors.mean[:, k])
-    errors, information = z * part / (mean + 1e-12), (part / deviation) ** 2
+    errors = z * part / (mean + 1e-12)
+    information = (part / deviation) ** 2
     by_column = errors[np.sum(errors**2, axis=1).argmax()] + 1e-9
     for _ in range(10):  # the power method
         by_row = errors @ (by_column / (np.linalg.norm(by_column) + 1e-30))
@@ -74,36 +80,36 @@ def _pattern(
 
 
 def splits(sample: CountSample, state: GammaState) -> Iterator[Change]:
-    """Of a factor in two, along that pattern."""
+    """Propose to split each factor in two, along the strongest pattern in its residuals."""
 
     def split(state: GammaState, k: int) -> GammaState | None:
         if state.sources[k] != LEARNED:
             return None
         _, by_row, by_column = _pattern(sample, state, k, sample.residuals(state))
-        shares, factors = (state := state.only(np.append(np.arange(state.size), k)))[:2]
-        shares.log_mean[:, [k, -1]] += np.log(0.5 + np.outer(by_row, [0.3, -0.3]))
-        factors.log_mean[:, [k, -1]] += np.log(1 + np.outer(by_column, [0.6, -0.6]))
+        state = state.only(np.append(np.arange(state.size), k))
+        state.shares.log_mean[:, [k, -1]] += np.log(0.5 + np.outer(by_row, [0.3, -0.3]))
+        state.factors.log_mean[:, [k, -1]] += np.log(1 + np.outer(by_column, [0.6, -0.6]))
         return state
 
-    residuals, learned = sample.residuals(state), np.flatnonzero(state.sources == LEARNED).tolist()
+    residuals = sample.residuals(state)
+    learned = np.flatnonzero(state.sources == LEARNED).tolist()
     for k in sorted(learned, key=lambda k: -_pattern(sample, state, k, residuals)[0]):
         yield of_factor(state.profiles[k], split)
 
 
 def _mixture_of_others(profiles: np.ndarray, k: int) -> tuple[np.ndarray, float]:
-    """That which is nearest to one factor, and the square of its distance."""
+    """The mixture of the other factors that is nearest to factor k, and the square of its
+    distance."""
     weights = (profiles[k] + 1 / profiles.shape[1]) ** -0.5
     parts, distance = nnls((np.delete(profiles, k, 0) * weights).T, profiles[k] * weights)
     return (parts + 0.02 / len(parts)) / (parts.sum() + 0.02), distance**2
 
 
 def _without(state: GammaState, k: int) -> GammaState:
-    """The others take over its shares."""
+    """The state without factor k, whose shares the others take over."""
     rest = state.only(np.arange(state.size) != k)
-    kept, handed = (
-        rest.shares.mean,
-        np.outer(state.shares.mean[:, k], _mixture_of_others(state.profiles, k)[0]),
-    )
+    kept = rest.shares.mean
+    handed = np.outer(state.shares.mean[:, k], _mixture_of_others(state.profiles, k)[0])
     shape = (kept * rest.shares.shape + handed * state.shares.shape[:, [k]]) / (kept + handed)
     return rest._replace(shares=rest.shares._replace(log_mean=np.log(kept + handed), shape=shape))
 
@@ -111,12 +117,16 @@ def _without(state: GammaState, k: int) -> GammaState:
 def _joined(
     sample: CountSample, state: GammaState, alike: np.ndarray, fewest: int
 ) -> GammaState | None:
-    """Each learned factor is added to the first that it is like, if at least so many go thus."""
-    firsts, learned = alike.argmax(0), state.sources == LEARNED
+    """The state with each learned factor added to the first that it is like, or None if under
+    `fewest` would go."""
+    firsts = alike.argmax(0)
+    learned = state.sources == LEARNED
     firsts = np.where(learned & (firsts[firsts] == firsts), firsts, np.arange(state.size))
     if len(kept := np.unique(firsts)) > state.size - fewest:
         return None
-    sums, rest, (shares, factors) = 1.0 * (firsts[:, None] == kept), state.only(kept), state[:2]
+    sums = 1.0 * (firsts[:, None] == kept)
+    rest = state.only(kept)
+    (shares, factors) = (state.shares, state.factors)
     means, sizes = shares.mean @ sums, shares.mean.sum(0)
     entries = (factors.mean * sizes) @ sums / (sizes @ sums)
     entries = np.where(learned[kept], entries, rest.factors.mean)
@@ -128,14 +138,15 @@ def _joined(
 
 
 def deaths(sample: CountSample, state: GammaState) -> Iterator[Change]:
-    """First of all copies of factors; then of those that the rows use in a fixed proportion, and
-    which so are parts of one; and then of those that would be missed the least."""
+    """Propose to remove factors: first all copies; then those that the rows use in a fixed
+    proportion, which are parts of one; and then those that would be missed the least."""
 
     def copies(state: GammaState) -> GammaState | None:
         return _joined(sample, state, cosines(state.profiles, state.profiles) > SAME, 2)
 
     def parts(state: GammaState) -> GammaState | None:
-        shares, learned = state.shares.mean.T.astype(float), state.sources == LEARNED
+        shares = state.shares.mean.T.astype(float)
+        learned = state.sources == LEARNED
         return _joined(sample, state, (cosines(shares, shares) > SAME) & learned[:, None], 1)
 
     def death(state: GammaState, k: int) -> GammaState | None:
@@ -151,7 +162,7 @@ def deaths(sample: CountSample, state: GammaState) -> Iterator[Change]:
 
 
 def borrowings(sample: CountSample, state: GammaState, others: np.ndarray) -> Iterator[Change]:
-    """Of known factors, or of those that `others` has from other starts: each in place of a
+    """Propose known factors, or those in `others` that other starts found: each in place of a
     similar one, or beside the rest if the residuals ask for it."""
 
     def swap(profile: np.ndarray, source: int, state: GammaState) -> GammaState | None:
@@ -162,10 +173,8 @@ def borrowings(sample: CountSample, state: GammaState, others: np.ndarray) -> It
     others = others[~np.triu(cosines(others, others) > SAME, 1).any(0)]
     others = others[cosines(others, state.profiles).max(1) < SAME]
     unused = unused_entries(known, state)
-    profiles, sources = (
-        np.vstack([known[unused], others]),
-        np.append(unused, [LEARNED] * len(others)),
-    )
+    profiles = np.vstack([known[unused], others])
+    sources = np.append(unused, [LEARNED] * len(others))
     learned = cosines(profiles, state.profiles) * (
         (state.sources == LEARNED) | (sources == LEARNED)[:, None]
     )

@@ -16,9 +16,10 @@ from ...backend.compiling import (
     compiled_array_loop,
 )
 from ...numerics.matrices import positive_inverse
-from .priors import ChanceDensity, Priors, posterior, refitted
+from .priors import ChanceDensity, posterior, refitted
 from .state import LEAST_PRECISION, Factors
 
+# A round takes this many updates, so that the host's work between rounds is a small part of it.
 UPDATES = 4
 # Alike factors would each make up for the same error. So a measurement, a rotation and the places
 # of a prior take only these shares of their own best steps.
@@ -72,7 +73,9 @@ class RowLaws(NamedTuple):
 
 def _rows(beliefs: Beliefs, block: RealBlock) -> RowLaws:
     (centre, precision, entries, variances, _, priors, _), offset, noise = beliefs
-    xp, (columns, size), weights = centre.__array_namespace__(), entries.shape, block.seen / noise
+    xp = centre.__array_namespace__()
+    (columns, size) = entries.shape
+    weights = block.seen / noise
     start, variance = posterior(priors, centre, precision).moments(priors)
     sites = 1 / (variance + 1e-20) - precision
     sites = xp.clip(xp.maximum(sites, -TORN * sites), LEAST_SITE, MOST_SITE * (1 + precision))
@@ -86,7 +89,8 @@ def _rows(beliefs: Beliefs, block: RealBlock) -> RowLaws:
 
     pull = fitted(start)[1] + precision * (start - centre)
     mean = start + xp.einsum("ikl,il->ik", covariance, pull)
-    (residuals, slopes), own = fitted(mean), xp.diagonal(covariance, axis1=1, axis2=2)
+    (residuals, slopes) = fitted(mean)
+    own = xp.diagonal(covariance, axis1=1, axis2=2)
     # The share of the precision that the cells give, by whichever formula does not cancel.
     share = 1 - sites * own
     share = xp.where(share > 0.5, share, xp.einsum("...kl,...kl->...k", covariance, gram))
@@ -108,7 +112,8 @@ def _rows(beliefs: Beliefs, block: RealBlock) -> RowLaws:
 def _turn(slopes: Any, entries: Any, stiffness: Any, rows: RowLaws, is_row: Any, free: Any) -> Any:
     """How much of each other factor to add to each. The EM algorithm is slow along these paths,
     where the noise is small. It is a Newton step for each pair (Ablin, Cardoso, Gramfort 2018)."""
-    xp, uses = entries.__array_namespace__(), is_row * rows.mean
+    xp = entries.__array_namespace__()
+    uses = is_row * rows.mean
     slope = (slopes.T @ entries) * free[:, None] * (1 - xp.eye(len(free)))
     own = 1.05 * (uses**2).T @ rows.slopes**2 + stiffness.T @ entries**2 + 1
     joint = (uses * rows.slopes).T @ (uses * rows.slopes) * free * free[:, None]
@@ -123,13 +128,11 @@ def _standard(beliefs: Beliefs, active: Any) -> Beliefs:
     xp = centre.__array_namespace__()
     chance = 1 / (1 + xp.exp(-priors.logit))
     step = priors.mean - priors.spike
-    mean, variance = (
-        priors.spike + chance * step,
-        chance * (priors.variance + (1 - chance) * step**2),
-    )
+    mean = priors.spike + chance * step
+    variance = chance * (priors.variance + (1 - chance) * step**2)
     deviation = xp.sqrt(variance := xp.where(active, xp.maximum(variance, 0.01), 1.0))
     spike, middle, centre = ((x - mean) / deviation for x in (priors.spike, priors.mean, centre))
-    priors = Priors(priors.logit, spike, middle, priors.variance / variance, *priors[4:])
+    priors = priors._replace(spike=spike, mean=middle, variance=priors.variance / variance)
     scaled = entries * deviation, variances * variance, scale * deviation
     factors = Factors(centre, precision * variance, *scaled, priors, gain)
     return Beliefs(factors, offset + entries @ mean[0], noise)
@@ -139,18 +142,23 @@ def _learned(
     beliefs: Beliefs, rows: RowLaws, block: RealBlock, weights: ChanceDensity, setting: SlabSetting
 ) -> Beliefs:
     (centre, precision, entries, variances, scale, priors, gain), offset, noise = beliefs
-    xp, (_, seen, is_row), size = centre.__array_namespace__(), block, entries.shape[1]
+    xp = centre.__array_namespace__()
+    (_, seen, is_row) = block
+    size = entries.shape[1]
 
     def by_column(x: Any) -> Any:
-        """The sum over the rows that have it."""
+        """For each column, the sum over the rows that have a cell in it."""
         flat = is_row * x.reshape(len(x), size * size)
         sums = seen.T @ flat if len(seen) > 1 else seen.T * xp.sum(flat, axis=0)
         return sums.reshape(len(noise), size, size)
 
-    residuals, counts, free = is_row * rows.residuals, xp.sum(seen * is_row, axis=0), setting.free
+    residuals = is_row * rows.residuals
+    counts = xp.sum(seen * is_row, axis=0)
+    free = setting.free
     doubts = by_column(rows.covariance) / noise[:, None, None]
     squares = doubts + by_column(rows.mean[:, None] * rows.mean[..., None]) / noise[:, None, None]
-    own, blur = xp.diagonal(squares, axis1=1, axis2=2), xp.einsum("jkl,jl->jk", doubts, entries)
+    own = xp.diagonal(squares, axis1=1, axis2=2)
+    blur = xp.einsum("jkl,jl->jk", doubts, entries)
     stiffness = (FREEDOM + 1) / (FREEDOM * scale**2 + entries**2 + variances)
     slopes = free * ((residuals / noise).T @ rows.mean - blur - stiffness * entries)
     curvature = squares * free * free[:, None] + xp.eye(size) * stiffness[:, None]
@@ -179,7 +187,8 @@ def _learned(
 
 def _measured(beliefs: Beliefs, rows: RowLaws, setting: SlabSetting) -> Beliefs:
     old, share = beliefs.factors, DAMPING * setting.pace
-    kept, taken = (1 - share) * old.precision, share * rows.precision
+    kept = (1 - share) * old.precision
+    taken = share * rows.precision
     centre = (kept * old.centre + taken * rows.centre) / (kept + taken)
     return beliefs._replace(factors=old._replace(centre=centre, precision=kept + taken))
 
@@ -187,7 +196,7 @@ def _measured(beliefs: Beliefs, rows: RowLaws, setting: SlabSetting) -> Beliefs:
 def ascend_on_host(
     beliefs: Beliefs, block: RealBlock, weights: ChanceDensity, setting: SlabSetting
 ) -> tuple[Beliefs, np.ndarray]:
-    """With each row's log evidence. For a small matrix it ends before a program would compile."""
+    """`ascend` in NumPy. For a small matrix it ends before a program would compile."""
     for _ in range(UPDATES):
         beliefs = _measured(beliefs, rows := _rows(beliefs, block), setting)
         if setting.learning:

@@ -13,7 +13,10 @@ import numpy as np
 from .problem import SlabProblem
 from .state import SlabState
 
-FREEDOM, STEPS, HELD_OUT, REFITS = 5.0, 10, 0.15, 4
+# The Student law's tails are heavy, but its variance exists. Its EM algorithm takes so many steps.
+FREEDOM, STEPS = 5.0, 10
+# This share of the cells is held out, and the factors get so many rounds to forget them.
+HELD_OUT, REFITS = 0.15, 4
 # The prior is worth so many rows of independent columns.
 STRENGTHS = (256.0, 64.0, 16.0, 4.0, 0.5, 0.05)
 # A factor that few rows use can be far off in the cells that those lack. So the factors move a mean
@@ -30,7 +33,8 @@ class Student(NamedTuple):
     def _groups(self, y: np.ndarray, precision: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
         """Rows that have as many gaps; the gaps' columns; and their means and scatter."""
         gaps = np.isnan(y)
-        pulls, counts = np.nan_to_num(y - self.centre) @ precision, gaps.sum(1)
+        pulls = np.nan_to_num(y - self.centre) @ precision
+        counts = gaps.sum(1)
         for count in np.unique(counts[counts > 0]):
             rows = np.flatnonzero(counts == count)
             columns = np.nonzero(gaps[rows])[1].reshape(-1, count)
@@ -40,10 +44,14 @@ class Student(NamedTuple):
 
     def given(self, y: np.ndarray) -> tuple[np.ndarray, ...]:
         """The cells' means and scales, the rows' weights, and the sum of the gaps' scatter."""
-        filled, variances, width = y.copy(), np.zeros(y.shape), y.shape[1]
-        total, precision = np.zeros(width * width), np.linalg.inv(self.scatter)
+        filled = y.copy()
+        variances = np.zeros(y.shape)
+        width = y.shape[1]
+        total = np.zeros(width * width)
+        precision = np.linalg.inv(self.scatter)
         for rows, columns, means, scatter in self._groups(y, precision):
-            filled[rows, columns], variances[rows, columns] = means, scatter.diagonal(0, 1, 2)
+            filled[rows, columns] = means
+            variances[rows, columns] = scatter.diagonal(0, 1, 2)
             places = width * columns[:, :, None] + columns[:, None]
             total += np.bincount(places.ravel(), scatter.ravel(), width * width)
         errors = filled - self.centre
@@ -52,7 +60,7 @@ class Student(NamedTuple):
         return filled, np.sqrt(variances / weights[:, None]), weights, total.reshape(width, width)
 
     def fitted(self, y: np.ndarray, strength: float) -> "Student":
-        """By the EM algorithm."""
+        """The law refitted to these rows, by the EM algorithm."""
         law, (rows, columns) = self, y.shape
         for _ in range(STEPS):
             filled, _, weights, scatter = law.given(y)
@@ -70,13 +78,15 @@ def _moves(student: Student, problem: SlabProblem, state: SlabState) -> tuple[np
 
 
 class Blend(NamedTuple):
-    """The Student law is of standardized columns, and `share` is the factors'."""
+    """A blend of the factors' means with those of a Student law of the standardized columns.
+    `share` is the factors' part."""
 
     student: Student
     share: float
 
     def __call__(self, problem: SlabProblem, state: SlabState) -> np.ndarray:
-        model, (means, _, steps) = problem.model, _moves(self.student, problem, state)
+        model = problem.model
+        (means, _, steps) = _moves(self.student, problem, state)
         return model.centres[model.columns] + model.spreads * (means + self.share * steps)
 
 
@@ -90,7 +100,8 @@ def predictor(model: Any, state: SlabState, y: np.ndarray) -> Any:
     state = (problem := model.problem(np.where(held, np.nan, y))).settled(state)
     for _ in range(REFITS):
         state = problem.round(state)
-    shown, laws = np.where(held, np.nan, z), [Student(0 * state.offset, np.eye(y.shape[1]))]
+    shown = np.where(held, np.nan, z)
+    laws = [Student(0 * state.offset, np.eye(y.shape[1]))]
     for strength in STRENGTHS:
         laws.append(laws[-1].fitted(shown, strength))
     best = int(np.argmin([np.abs(law.given(shown)[0] - z)[held].sum() for law in laws[1:]]))

@@ -10,12 +10,14 @@ import numpy as np
 
 # The spike is moved to each of these quantiles in turn, in the search for a better prior.
 PLACES = (0.25, 0.75)
+# Each start gets so many steps of the EM algorithm: enough to rank the starts, and not to converge.
 REFITS = 12
 
 
 class Priors(NamedTuple):
-    """By factor. The use is centred and scaled, so the spike need not be at 0. Without `has_mean`
-    the slab is centred on the spike, and without `has_spread` it is a second spike."""
+    """The prior of each factor's use. The use is centred and scaled, so the spike need not be at 0.
+    Without `has_mean` the slab is centred on the spike, and without `has_spread` it is a second
+    spike."""
 
     logit: Any
     spike: Any
@@ -48,10 +50,12 @@ class UsePosterior(NamedTuple):
 
 
 def posterior(priors: Priors, centre: Any, precision: Any) -> UsePosterior:
-    xp, wider = centre.__array_namespace__(), 1 + precision * priors.variance
+    xp = centre.__array_namespace__()
+    wider = 1 + precision * priors.variance
     spike = -precision * (centre - priors.spike) ** 2 / 2
     slab = priors.logit - (xp.log(wider) + precision * (centre - priors.mean) ** 2 / wider) / 2
-    both, variance = xp.logaddexp(spike, slab), priors.variance / wider
+    both = xp.logaddexp(spike, slab)
+    variance = priors.variance / wider
     mean = priors.mean + variance * precision * (centre - priors.mean)
     return UsePosterior(xp.exp(slab - both), mean, variance, both - xp.logaddexp(0.0, priors.logit))
 
@@ -71,12 +75,14 @@ def refitted(
 ) -> Priors:
     """A step of the EM algorithm, in which only the choice between spike and slab is hidden. The
     spike and the mean take this share of theirs."""
-    xp, chance = centre.__array_namespace__(), posterior(priors, centre, precision).chance
+    xp = centre.__array_namespace__()
+    chance = posterior(priors, centre, precision).chance
 
     def total(x: Any) -> Any:
         return xp.sum(is_row * x, axis=-2, keepdims=True)
 
-    rows, sharpness = total(1.0), precision / (1 + precision * priors.variance)
+    rows = total(1.0)
+    sharpness = precision / (1 + precision * priors.variance)
     used = total(chance) + xp.interp(priors.logit, weights.logits, weights.slopes)
     used = xp.clip(used, 0.4, rows - 0.4)
     off, on = (1 - chance) * precision, chance * sharpness
@@ -87,15 +93,16 @@ def refitted(
     )
     variance = total(on * (sharpness * (centre - mean) ** 2 - 1)) / (total(on * sharpness) + 1e-3)
     variance = xp.clip(priors.variance + variance, priors.variance / 2, 2 * priors.variance + 1e-3)
-    return Priors(
-        xp.log(used / (rows - used)), spike, mean, variance * priors.has_spread, *priors[4:]
+    logit = xp.log(used / (rows - used))
+    return priors._replace(
+        logit=logit, spike=spike, mean=mean, variance=variance * priors.has_spread
     )
 
 
 def log_prior(priors: Priors, rows: int, weights: ChanceDensity) -> np.ndarray:
-    """Of an atom, whose chance is integrated by Laplace's method, and whose every other parameter
-    costs log(rows). Two spikes may be read either way round."""
-    heights = [np.interp(x, *weights[:2]) for x in (priors.logit, -priors.logit)]
+    """The log prior of each factor as an atom. Its chance is integrated by Laplace's method, and
+    each other parameter costs log(rows). Two spikes may be read either way round."""
+    heights = [np.interp(x, weights.logits, weights.heights) for x in (priors.logit, -priors.logit)]
     width = -np.log1p(rows / (2 + 2 * np.cosh(priors.logit))) / 2
     own = np.where(priors.has_spread, heights[0], np.logaddexp(*heights))
     return own + width - np.log(rows) * (1.0 * priors.has_mean + priors.has_spread)
@@ -104,8 +111,10 @@ def log_prior(priors: Priors, rows: int, weights: ChanceDensity) -> np.ndarray:
 def best_priors(
     centre: np.ndarray, precision: np.ndarray, weights: ChanceDensity, present: Priors | None = None
 ) -> Priors:
-    """From several starts of each form, and from the present priors."""
-    (low, high), middle = np.quantile(centre, PLACES, 0)[:, None], np.median(centre, 0)[None]
+    """The best prior for each factor, from several starts of each form and from the present
+    priors."""
+    (low, high) = np.quantile(centre, PLACES, 0)[:, None]
+    middle = np.median(centre, 0)[None]
     variance = np.average(centre**2, 0, precision)[None] + 1e-6
     starts = [
         (-1.0, middle, middle, 3 * variance, False, True),

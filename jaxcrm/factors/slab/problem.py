@@ -17,20 +17,24 @@ from ..moves import LEARNED, Kind, log_chance_of_entries
 from . import proposals
 from .ascent import FREEDOM, UPDATES, Beliefs, RealBlock, SlabSetting, ascend, ascend_on_host
 from .priors import best_priors, gain_over_normal, log_prior, posterior
-from .sample import RealSample
-from .state import Factors, SlabState
+from .state import Factors, RealSample, SlabState
 
 # Up to this many cells, the host fits them.
 FEW_CELLS = 2**15
 # Rows have settled once a round moves their uses by this share of a standard deviation.
 STILL, MOST_ROUNDS = 1e-3, 10
+# The rounds before any change is tried, and the least share of a full step that is worth taking.
 FIRST_ROUNDS, LEAST_PACE = 3, 0.25
 # Some rotation of normal uses gains up to about this many times log(rows) by chance.
 CHANCE_GAIN = 2.0
 
 
+def _beliefs(state: SlabState) -> Beliefs:
+    return Beliefs(state.factors, state.offset, state.noise)
+
+
 class SlabProblem(FactorProblem):
-    """`y` has NaN in its gaps."""
+    """Rows of real cells that are fitted together. `y` has NaN in its gaps."""
 
     def __init__(self, model: Any, y: np.ndarray, mesh: Mesh | None, room: int) -> None:
         super().__init__(len(y), mesh, room)
@@ -45,7 +49,8 @@ class SlabProblem(FactorProblem):
             seen = self.placed(self.seen) if gaps.any() else in_precision(self.seen)
             parts = self.placed(self.y), seen, self.placed(self.block.is_row)
             self.block = RealBlock(*map(jnp.asarray, parts))
-        self.tolerance, self.worthwhile = 0.5 + 1e-3 * y.size, 0.02 * y.size
+        self.tolerance = 0.5 + 1e-3 * y.size
+        self.worthwhile = 0.02 * y.size
 
     def work(self, factors: int) -> float:
         slots, columns = level_bucket(factors), self.y.shape[1]
@@ -57,34 +62,32 @@ class SlabProblem(FactorProblem):
         )
 
     def _ascended(self, state: SlabState, learning: bool) -> tuple[SlabState, np.ndarray]:
-        """With each row's log evidence."""
+        """The state after one round of updates, and each row's log evidence."""
         model, size = self.model, state.size
         slots = np.arange(size if self.on_host else level_bucket(size))
         free = np.isin(slots, np.flatnonzero(state.sources == LEARNED))
         setting = SlabSetting(slots < size, free, learning, state.pace, model.least, model.most)
         if self.on_host:
-            beliefs, by_row = ascend_on_host(
-                Beliefs(*state[:3]), self.block, model.weights, setting
-            )
+            beliefs, by_row = ascend_on_host(_beliefs(state), self.block, model.weights, setting)
         else:
-            factors = state.factors.beside(
-                Factors.blank(self.rows, self.y.shape[1], len(slots) - size)
-            )
-            rows = (self.placed(x, "edge") for x in factors[:2])
-            beliefs = Beliefs(Factors._make([*rows, *factors[2:]]), state.offset, state.noise)
-            result = self.computed(ascend, beliefs, self.block, model.weights, setting)
-            beliefs, by_row = jax.tree.map(
-                lambda x: x if x.dtype == bool else x.astype(float), result
-            )
-            rows = (x[: self.rows] for x in beliefs.factors[:2])
-            beliefs = beliefs._replace(factors=Factors._make([*rows, *beliefs.factors[2:]]))
+            beliefs, by_row = self._ascended_in_slots(_beliefs(state), setting)
         if not np.isfinite(by_row := by_row[: self.rows]).all():
             raise ArithmeticError("The fit overflowed. Check for cells that are far too large.")
-        return SlabState(*beliefs, *state[3:]).only(np.arange(size)), by_row
+        return state._replace(**beliefs._asdict()).only(np.arange(size)), by_row
+
+    def _ascended_in_slots(self, beliefs: Beliefs, setting: SlabSetting) -> tuple[Beliefs, Any]:
+        """The compiled round, with blank factors in spare slots and copies in spare rows."""
+        blank = Factors.blank(self.rows, self.y.shape[1], np.sum(~setting.active))
+        factors = beliefs.factors.beside(blank).with_rows(lambda x: self.placed(x, "edge"))
+        padded = beliefs._replace(factors=factors)
+        result = self.computed(ascend, padded, self.block, self.model.weights, setting)
+        beliefs, by_row = jax.tree.map(lambda x: x if x.dtype == bool else x.astype(float), result)
+        return beliefs._replace(factors=beliefs.factors.with_rows(lambda x: x[: self.rows])), by_row
 
     def _objective(self, state: SlabState, by_row: np.ndarray) -> float:
         model, learned = self.model, state.sources == LEARNED
-        entries, variances, scale = state.only(learned).factors[2:5]
+        factors = state.only(learned).factors
+        entries, variances, scale = factors.entries, factors.variances, factors.scale
         spread = FREEDOM * scale**2  # `scipy.stats` would add half a second to every import
         student = -(FREEDOM + 1) / 2 * np.log1p((entries**2 + variances) / spread)
         student -= np.log(spread) / 2 + betaln(FREEDOM / 2, 0.5)
@@ -93,14 +96,17 @@ class SlabProblem(FactorProblem):
         return by_row.sum() + own + atoms + log_chance_of_entries(model.known, state)
 
     def round(self, state: SlabState, *, searching: bool = True) -> SlabState:
-        """One that loses ground is done again with shorter steps, and then given up."""
+        """A round of updates. One that loses ground is done again with shorter steps, and then
+        given up."""
         for _ in range(2):
             new, by_row = self._ascended(state, learning=True)
             if (objective := self._objective(new, by_row)) > state.objective - self.tolerance:
                 # A factor whose cells, all told, would not measure one row's use is gone.
                 kept = self.rows / new.noise @ new.factors.entries**2 > 1
                 factors = new.factors._replace(
-                    gain=gain_over_normal(new.factors.priors, *new.factors[:2])
+                    gain=gain_over_normal(
+                        new.factors.priors, new.factors.centre, new.factors.precision
+                    )
                 )
                 new = new._replace(factors=factors, objective=objective)
                 return self.model.oriented(new.only(kept))
@@ -117,9 +123,9 @@ class SlabProblem(FactorProblem):
         yield from self.reopened(state, True)
 
     def reopened(self, state: SlabState, thorough: bool) -> Iterator[SlabState]:
-        """Each factor takes the best form of prior."""
+        """Give each factor the best form of prior, and keep that if it gains."""
         factors = state.factors
-        priors = best_priors(*factors[:2], self.model.weights, factors.priors)
+        priors = best_priors(factors.centre, factors.precision, self.model.weights, factors.priors)
         trial = state._replace(factors=factors._replace(priors=priors), objective=-np.inf)
         for _ in range(2):
             trial = self.round(trial)
@@ -151,12 +157,13 @@ class SlabProblem(FactorProblem):
         return self.usage(state), misfits, self._ascended(state, learning=True)[0]
 
     def merged(self, state: SlabState, parts: Sequence[SlabState], seen: int) -> SlabState:
-        """A running mean of what the blocks favour."""
+        """Merge the parts into the state, as a running mean of what the blocks favour."""
         rows = [seen, *(len(part.factors.centre) for part in parts)]
-        states = [Beliefs(*x.for_rows(0)[:3]) for x in (state, *parts)]
+        states = [_beliefs(x.for_rows(0)) for x in (state, *parts)]
         mean = jax.tree.map(lambda *x: np.average(x, 0, rows).astype(x[0].dtype), *states)
         variances = state.factors.variances * seen / sum(rows)
-        priors = mean.factors.priors._make([*mean.factors.priors[:4], *state.factors.priors[4:]])
+        forms = state.factors.priors
+        priors = mean.factors.priors._replace(has_mean=forms.has_mean, has_spread=forms.has_spread)
         factors = mean.factors._replace(variances=variances, priors=priors)
         return state._replace(factors=factors, offset=mean.offset, noise=mean.noise)
 
@@ -164,15 +171,23 @@ class SlabProblem(FactorProblem):
         return (state.factors.uses() - state.factors.priors.spike) / self.model.units(state)
 
     def uses(self, state: SlabState, ends: Any) -> Uses:
-        presence = posterior(state.factors.priors, *state.factors[:2]).chance
+        factors = state.factors
+        presence = posterior(factors.priors, factors.centre, factors.precision).chance
         return Uses(self.usage(state), presence, ends and self._quantiles(state, ends))
 
     def _quantiles(self, state: SlabState, chances: Any) -> np.ndarray:
-        """Those of the slab, if it is plausible, stretched to 0 if that is. So the interval covers
-        the uses that are not 0 as well as it does the rest. Errors in the entries widen the
-        measurement, and factors whose uses are all but normal could be any rotation."""
-        factors, units, rows = state.factors, self.model.units(state), self.model.rows
-        squares, learned = factors.uses() ** 2, state.sources == LEARNED
+        """The ends of each use's interval: quantiles of the slab if that is plausible, stretched to
+        0 if 0 is.
+
+        So the interval covers the uses that are not 0 as well as it does the rest. Errors in the
+        entries widen the measurement, and factors whose uses are all but normal could be any
+        rotation.
+        """
+        factors = state.factors
+        units = self.model.units(state)
+        rows = self.model.rows
+        squares = factors.uses() ** 2
+        learned = state.sources == LEARNED
         precision = factors.precision / (1 + 2 * (1 + squares.sum(1, keepdims=True)) / rows)
         law = posterior(factors.priors, factors.centre, precision)
         gains = np.maximum(factors.gain - CHANCE_GAIN * np.log(rows), 0)
@@ -182,11 +197,10 @@ class SlabProblem(FactorProblem):
         variance = law.slab_variance + squares @ mixing * factors.priors.has_spread
         mean = (law.slab_mean - factors.priors.spike) / units
         low, high = (mean + np.sqrt(variance) / np.abs(units) * ndtri(x) for x in chances)
-        used, unused = law.chance > chances[0] / 5, 1 - law.chance > chances[0]
-        low, high = (
-            np.where(unused, np.minimum(low, 0), low),
-            np.where(unused, np.maximum(high, 0), high),
-        )
+        used = law.chance > chances[0] / 5
+        unused = 1 - law.chance > chances[0]
+        low = np.where(unused, np.minimum(low, 0), low)
+        high = np.where(unused, np.maximum(high, 0), high)
         return np.stack([low, high], axis=-1) * used[..., None]
 
     def means(self, state: SlabState) -> np.ndarray:

@@ -8,9 +8,9 @@ from scipy.linalg import eigh
 
 from ..moves import BIRTHS, LEARNED, SIMILAR, Change, cosines, of_factor, unused_entries
 from .priors import best_priors
-from .sample import RealSample
-from .state import Factors, SlabState
+from .state import Factors, RealSample, SlabState
 
+# The steps of the search for a rotation. It only gives a start, so it need not converge.
 TURNS = 60
 # More factors than this would take longer to settle anew than a trial lasts.
 MOST_TURNED = 16
@@ -34,14 +34,15 @@ def _components(x: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The largest principal components' variances, and their uses, of variance 1."""
     tall, size = len(x) > x.shape[1], min(x.shape)
     squares, vectors = eigh(x.T @ x if tall else x @ x.T, subset_by_index=(size - count, size - 1))
-    squares, vectors = np.maximum(squares[::-1], 1e-9), vectors[:, ::-1]
+    squares = np.maximum(squares[::-1], 1e-9)
+    vectors = vectors[:, ::-1]
     return squares / len(x), (x @ vectors / np.sqrt(squares) if tall else vectors) * np.sqrt(len(x))
 
 
 def _factors(
     sample: RealSample, state: SlabState, uses: np.ndarray, entries: np.ndarray
 ) -> Factors:
-    """`entries` are in units of the noise."""
+    """New factors with these uses, and these entries in units of the noise."""
     gram = entries.T @ entries * sample.seen.mean() + 0.1 * np.eye(entries.shape[1])
     precision = np.zeros(uses.shape) + 1 / np.diag(np.linalg.inv(gram))
     entries = entries * np.sqrt(state.noise)[:, None]
@@ -58,8 +59,10 @@ def _grown(
     uses: np.ndarray,
     contrast: Contrast = _independent,
 ) -> SlabState:
-    """With factors for a rotation of these uses, which are uncorrelated."""
-    entries, rotation = errors.T @ uses / len(uses), rng.normal(size=(uses.shape[1],) * 2)
+    """The state with more factors, for the rotation of these uncorrelated uses that the contrast
+    favours."""
+    entries = errors.T @ uses / len(uses)
+    rotation = rng.normal(size=(uses.shape[1],) * 2)
     for _ in range(TURNS):
         left, _, right = np.linalg.svd(rotation)
         rotation = contrast(uses, entries, turned := left @ right)
@@ -83,7 +86,8 @@ def first_state(
 
 
 def births(rng: np.random.Generator, sample: RealSample, state: SlabState) -> Iterator[Change]:
-    """Of the residuals' largest components, and of the residuals of the worst-fitted rows."""
+    """Propose new factors, from the residuals' largest components and from the worst-fitted
+    rows."""
 
     def components(state: SlabState) -> SlabState:
         count, uses = _clear(sample, errors := sample.errors(state), state.size + BIRTHS)
@@ -100,14 +104,15 @@ def births(rng: np.random.Generator, sample: RealSample, state: SlabState) -> It
 
 
 def rotations(rng: np.random.Generator, sample: RealSample, state: SlabState) -> Iterator[Change]:
-    """All the learned factors anew, in about their present number."""
+    """Propose to find all the learned factors anew, in about their present number."""
 
     def anew(more: int, contrast: Contrast, state: SlabState) -> SlabState | None:
         learned = state.only(state.sources == LEARNED)
         if not 0 < (count := learned.size + more) < min(sample.y.shape):
             return None
         parts = learned.factors.uses() @ learned.profiles / np.sqrt(state.noise)
-        errors, known = sample.errors(state) + parts, state.only(state.sources != LEARNED)
+        errors = sample.errors(state) + parts
+        known = state.only(state.sources != LEARNED)
         return _grown(rng, sample, known, errors, _components(errors, count)[1], contrast)
 
     if sample.discover and state.size <= MOST_TURNED:
@@ -121,7 +126,7 @@ def rotations(rng: np.random.Generator, sample: RealSample, state: SlabState) ->
 
 
 def deaths(state: SlabState) -> Iterator[Change]:
-    """First of the factors that the cells measure the worst."""
+    """Propose to remove each factor, starting with those that the cells measure the worst."""
 
     def death(state: SlabState, k: int) -> SlabState:
         return state.only(np.arange(state.size) != k)
@@ -131,7 +136,7 @@ def deaths(state: SlabState) -> Iterator[Change]:
 
 
 def borrowings(sample: RealSample, state: SlabState) -> Iterator[Change]:
-    """Of known factors: each in place of a similar learned one, or else beside the rest."""
+    """Propose known factors: each in place of a similar learned one, or else beside the rest."""
     known = sample.known
 
     def borrow(source: int, state: SlabState) -> SlabState | None:

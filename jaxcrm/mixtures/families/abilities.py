@@ -23,8 +23,8 @@ BALLAST = 50.0
 
 
 class Completion(NamedTuple):
-    """Given some of each point's cells: their log density, and the whole encoded point with the
-    other cells at their mean, and at a draw."""
+    """Points with their gaps filled: the log density of the cells that they have, and the whole
+    encoded point with the other cells at their mean, and at a draw."""
 
     log_prob: Array
     mean: Array
@@ -71,7 +71,7 @@ class Coordinates(abc.ABC):
 
     @abc.abstractmethod
     def position(self, parameters: Any) -> Array:
-        """Of each slot."""
+        """The unconstrained position of each slot, from its parameters."""
 
     @abc.abstractmethod
     def parameters(self, position: Array) -> Any:
@@ -87,18 +87,21 @@ class Coordinates(abc.ABC):
 
     @abc.abstractmethod
     def coefficients(self, position: Array) -> Array:
-        """A row for each slot."""
+        """For each slot, the row whose product with a point's `statistics` is that point's log
+        density."""
 
     def widths(self, counts: Array) -> Array:
         """About the posterior's width in each coordinate, for clusters of so many points."""
         return (counts[:, None] + BALLAST) ** -0.5
 
     def moved(self, position: Array, step: Array) -> Array:
-        """The opposite step must undo it. `log_prior` is against the measure that it keeps."""
+        """The position after a step. The opposite step must undo it. `log_prior` is against the
+        measure that it keeps."""
         return position + step
 
     def slopes(self, position: Array, totals: Array) -> Array:
-        """Of the log posterior in each entry of a step, given each slot's total `statistics`."""
+        """The slope of the log posterior in each entry of a step, given each slot's total
+        `statistics`."""
         return jax.grad(
             lambda x: jnp.sum(self.coefficients(x) * totals) + jnp.sum(self.log_prior(x))
         )(position)

@@ -36,7 +36,8 @@ class Family(Checked, Whole):
         return [self.takes_text and not holds_numbers(cells) for cells in columns]
 
     def _for_columns(self, columns: Sequence[Column | None]) -> "Family":
-        """Given how they were read. An empty one is None, and is not in the table."""
+        """The family for these columns, given how they were read. An empty one is None, and is not
+        in the table."""
         return self
 
 
@@ -102,7 +103,8 @@ class Part(NamedTuple):
 
 
 def with_fields(family: Components, values: Mapping[str, Any]) -> Any:
-    """A copy with other values. The constructor may take other arguments, so it is not called."""
+    """A copy of the family with other values in its fields. The constructor may take other
+    arguments, so it is not called."""
     return family._with_fields(values)
 
 
@@ -129,7 +131,8 @@ def _check_agreement(family: Components, table: Table) -> None:
 
 @compiled
 def _disagreement(family: Components, point: Array) -> tuple[Array, Array]:
-    """Given a point, the density of the same again, by the marginals less by simulation."""
+    """A test of a family's methods: the density of a point given itself, by the marginals minus by
+    simulation, and its standard error."""
     draws = 4096
     total = family.cluster_totals(point[None], jnp.zeros(1, np.int32), one := jnp.ones(1))
     totals = jax.tree.map(lambda x: jnp.repeat(x, draws, axis=0), total)

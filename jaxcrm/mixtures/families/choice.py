@@ -50,7 +50,7 @@ class Choice(NamedTuple):
         return kinds
 
     def components(self, schema: Schema, table: Table) -> tuple[Components, tuple[str, ...]]:
-        """For the table of that schema, and the name of each of its columns' family."""
+        """The components for a table of this schema, and the name of each column's family."""
         places = {j: place for place, j in enumerate(schema.used)}
         rest = sorted(places.keys() - {j for group, _ in self.groups for j in group})
         coded = tuple(j for j in rest if schema.columns[j].kind == CATEGORY)

@@ -18,7 +18,8 @@ from .normal import Normal
 
 
 class DiagonalNormal(Normal):
-    """Parameters are the means in units of the widths, and minus the logs of the widths.
+    """Normal clusters with independent columns. Their parameters are the means in units of the
+    widths, and minus the logs of the widths.
 
     A learned mean is standard normal, and each column's learned scale has a gamma prior.
     """
@@ -47,7 +48,9 @@ class DiagonalNormal(Normal):
     def _log_predictive(
         self, mean: Array, strength: Array, df: Array, scale: Array, y: Array, gaps: Any = None
     ) -> Array:
-        blurred, strength, df = scale + self._rounding_variance(), strength[:, None], df[:, None]
+        blurred = scale + self._rounding_variance()
+        strength = strength[:, None]
+        df = df[:, None]
         heights = self._log_height(strength, df, log(scale), log(blurred))
         squares = (y.T - mean[..., None]) ** 2 / (blurred * (1 + 1 / strength))[..., None]
         if gaps is not None:
@@ -91,8 +94,10 @@ class DiagonalNormal(Normal):
         noise = log_gammas[:-2], normals[:-2]
         drawn = offset, log_root = self._from_noise(counts, totals, *noise)
 
-        root, offset = jnp.where(used, jnp.exp(log_root), 0.0), jnp.where(used, offset, 0.0)
-        precision, gaps = jnp.sum(root**2, axis=0), offset - root * self.mean
+        root = jnp.where(used, jnp.exp(log_root), 0.0)
+        offset = jnp.where(used, offset, 0.0)
+        precision = jnp.sum(root**2, axis=0)
+        gaps = offset - root * self.mean
         strength = self._new_strength(log_gammas[-2, 0], jnp.sum(gaps**2))
         certainty = 1 + strength * precision
         pull = strength * jnp.sum(root * offset, axis=0)

@@ -25,7 +25,7 @@ class Feature(NamedTuple):
 
 
 def by_column(means: Any, widths: Any = None) -> list[Feature]:
-    """From arrays of shape (slots, columns)."""
+    """The features for the means and widths of columns, from arrays of shape (slots, columns)."""
     named = {MEAN: means} if widths is None else {MEAN: means, SD: widths}
     return [
         Feature(name, np.asarray(x, float)[:, column], column)

@@ -42,7 +42,8 @@ def _log_diagonal(matrices: Array) -> Array:
 
 
 class FullNormal(Normal):
-    """Parameters are a triangular W, an offset and log det W: W y - offset is standard normal.
+    """Normal clusters with a full covariance. Their parameters are a triangular W, an offset and
+    log det W, where W y - offset is standard normal.
 
     For the standardized columns a learned mean is standard normal, and a learned scale is
     Wishart(g, D / g). g, which says how nearly diagonal it is, is uniform on a grid. D is diagonal,
@@ -72,7 +73,8 @@ class FullNormal(Normal):
         return matmul(root, root.T)
 
     def _sturdy(self, matrices: Array) -> Array:
-        """A learned prior may meet matrices that are singular to rounding. This undoes that."""
+        """The matrices, made safely positive definite. Under a learned prior they may be singular
+        to rounding."""
         if not self.learned:
             return matrices
         return matrices * (1 + 4 * eps() * math.sqrt(self.dimension) * jnp.eye(self.dimension))
@@ -140,8 +142,12 @@ class FullNormal(Normal):
     def resample(self, key: Array, counts: Array, totals: Any) -> tuple[dict[str, Array], Any]:
         if not self.learned:
             return {}, self.sample(key, counts, totals)
-        slots, size, basis = len(counts), self.dimension, self._basis()
-        used, clusters, uniforms = counts > 0, jnp.sum(counts > 0), self._uniforms(key, slots + 3)
+        slots = len(counts)
+        size = self.dimension
+        basis = self._basis()
+        used = counts > 0
+        clusters = jnp.sum(counts > 0)
+        uniforms = self._uniforms(key, slots + 3)
         g, rates = real(size), jnp.ones(size)
         if "scale" in self.learned:
             g, rates = self._diagonality(uniforms[0, -1, -1])  # the strength needs no more than one
@@ -151,7 +157,8 @@ class FullNormal(Normal):
         plain = jnp.stack([self.DIAGONAL_PRIOR + g / 2, self._strength_shape(clusters)])
         shapes = self._shapes(jnp.append(df, g + clusters * self.df))
         noise = self._noise(uniforms, jnp.vstack([shapes, plain[:, None] + jnp.zeros(size)]))
-        slot_noise, (bartlett, _, log_gammas, normals) = [x[:slots] for x in noise], noise
+        slot_noise = [x[:slots] for x in noise]
+        (bartlett, _, log_gammas, normals) = noise
         drawn = self._from_noise(mean, strength, inverse_factor(self._sturdy(scale)), slot_noise)
 
         # The used slots' whiteners, stacked, give the sums of their precisions in one product.
@@ -207,9 +214,11 @@ class FullNormal(Normal):
         mean, strength, df, scale = self._prior()
         whitener = inverse_factor(self._sturdy(scale * (1 + 1 / strength)))
         normals = Normals(whitener, _times(whitener, mean), _log_diagonal(whitener))
-        slots, axes = jnp.zeros(len(y), np.int32), lower_inverse(self._basis())
+        slots = jnp.zeros(len(y), np.int32)
+        axes = lower_inverse(self._basis())
         found = normals.project(axes, slots, y, gaps, jnp.zeros(gaps.shape))
-        free, seen = df - self.dimension + 1, self.dimension - jnp.sum(gaps < self.dimension, -1)
+        free = df - self.dimension + 1
+        seen = self.dimension - jnp.sum(gaps < self.dimension, -1)
         heights = log_rising(free / 2, seen / 2) - seen / 2 * math.log(math.pi)
         falls = (free + seen) / 2 * log1p(found.squares)
         return heights + normals.log_heights - found.log_volume - falls

@@ -25,8 +25,12 @@ def from_neighbours(y: np.ndarray) -> np.ndarray:
         return y
     spread = np.nanstd(y, axis=0)
     z = np.nan_to_num((y - np.nanmean(y, axis=0)) / np.where(spread > 0, spread, 1))
-    donors, known, filled = some_rows(np.arange(len(y))), 1.0 * ~gaps, y.copy()
-    needy, other, has = np.flatnonzero(gaps.any(1)), z[donors].T, known[donors].T
+    donors = some_rows(np.arange(len(y)))
+    known = 1.0 * ~gaps
+    filled = y.copy()
+    needy = np.flatnonzero(gaps.any(1))
+    other = z[donors].T
+    has = known[donors].T
     for rows in np.array_split(needy, -(-len(needy) // ROWS_AT_A_TIME)):
         squares = z[rows] ** 2 @ has - 2 * z[rows] @ other + known[rows] @ other**2
         distances = (squares + 1) / (known[rows] @ has + 0.5)  # a mean over the cells in both
@@ -39,7 +43,8 @@ def from_neighbours(y: np.ndarray) -> np.ndarray:
 
 
 def poisson_counts(key: Array, means: Array) -> Array:
-    """As real numbers. A count that is too large for an integer is its mean, to five digits."""
+    """Draw Poisson counts, as real numbers. A count that is too large for an integer is its mean,
+    to five digits."""
     counts = variates.poisson(key, means)
     return jnp.where(counts < 0, jnp.round(means), counts)
 
@@ -52,7 +57,8 @@ def places_of_gaps(gaps: np.ndarray) -> np.ndarray:
 
 
 class Projection(NamedTuple):
-    """By point. `shift` and `scatter` are the mean and the noise of the change in each gap."""
+    """What is left of each point's normal density once its gaps are integrated out. `shift` and
+    `scatter` are the mean and the noise of the change in each gap."""
 
     squares: Array
     log_volume: Array
@@ -106,7 +112,8 @@ class Normals(NamedTuple):
         self, key: Array, axes: Array, slots: Array, y: Array, places: Array
     ) -> Completion:
         noise = variates.normal_from(variates.uniform(key, places.shape))
-        found, size = self.project(axes, slots, y, places, noise), len(axes)
+        found = self.project(axes, slots, y, places, noise)
+        size = len(axes)
         logs = self.log_heights[slots] + HALF_LOG_TWO_PI * jnp.sum(places < size, axis=-1)
         along = axes.T[places % size]
         shift, scatter = (jnp.sum(x.T[..., None] * along, axis=1) for x in found[2:])

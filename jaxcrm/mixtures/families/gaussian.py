@@ -60,7 +60,7 @@ class Gaussian(Family):
             yield require("mean", self.mean, np.isfinite(self.mean), "finite")
 
     def _given_scale(self, spread: np.ndarray, diagonal: bool) -> np.ndarray:
-        """In units of `spread`: a matrix, or if `diagonal` its diagonal."""
+        """The user's scale in units of `spread`: a matrix, or if `diagonal` its diagonal."""
         scale, size = np.asarray(self.scale), len(spread)
         square = scale.shape == (size, size) and np.allclose(scale, scale.T, atol=0)
         variances = np.diag(scale) if square else scale
@@ -86,7 +86,8 @@ class Gaussian(Family):
         return self._for_kept(table, self._kept_columns(table.rows))
 
     def _for_kept(self, table: Table, kept: np.ndarray) -> Components:
-        gaps, y = np.isnan(table.rows), from_neighbours(table.rows)
+        gaps = np.isnan(table.rows)
+        y = from_neighbours(table.rows)
         if np.shape(self.mean) not in ((), y.shape[1:]):
             raise ValueError(
                 f"mean must be a number or {y.shape[1]} of them, got {show(self.mean)}."
@@ -107,7 +108,8 @@ class Gaussian(Family):
             enough = gaps.any() and whole.sum() >= max(10 * size, len(y) / 10)
             scale = local_covariance(standard[whole] if enough else standard, blur, diagonal)
             if not diagonal:  # in these coordinates float32 resolves the thinnest directions
-                units, scale = units._replace(basis=np.linalg.cholesky(scale)), np.eye(size)
+                units = units._replace(basis=np.linalg.cholesky(scale))
+                scale = np.eye(size)
         else:
             scale = self._given_scale(units.spread, diagonal)
             scale = scale[kept] if diagonal else scale[np.ix_(kept, kept)]

@@ -46,8 +46,11 @@ def _cross(first: np.ndarray, second: np.ndarray) -> bool:
 
 
 def _distance(first: _JoinedGroup, second: _JoinedGroup, pooled: np.ndarray) -> float:
-    """In their own covariance. It is infinite for two that are to stay apart."""
-    gap, a, b = first.mean - second.mean, first.covariance, second.covariance
+    """The distance between two pieces, in their own covariance. It is infinite for two that are to
+    stay apart."""
+    gap = first.mean - second.mean
+    a = first.covariance
+    b = second.covariance
     apart = float(np.linalg.norm(_whitened((a + b) / 2, gap)))
     near = apart < NEAR or (apart < FLAT and np.linalg.norm(_whitened(pooled, gap)) < NEAR)
     return apart if near and not _cross(a, b) else np.inf
@@ -82,7 +85,7 @@ def join_pieces(y: np.ndarray, labels: np.ndarray, floor: np.ndarray) -> np.ndar
 
 @functools.partial(compiled_briefly, static=(3,))
 def _gains(family: Components, y: Array, labels: Array, slots: int) -> Array:
-    """In the log marginal, for each pair of clusters that is pooled. The last slot is empty."""
+    """What the log marginal gains when each pair of clusters is pooled. The last slot is empty."""
     counts = group_sums(jnp.ones(len(y)), labels, slots)
     clusters = counts, family.cluster_totals(y, labels, counts)
     first, second = (

@@ -24,7 +24,7 @@ def sample_slots(family: Any, key: Array, counts: Array, totals: Any) -> Any:
 
 
 def log_probs(family: Any, parameters: Any, y: Array) -> Array:
-    """Of shape (slots, points)."""
+    """The log density of each point under each slot's parameters, of shape (slots, points)."""
     if family.vectorized:
         return family.log_prob(parameters, y)
     over_points = jax.vmap(lambda *pair: jnp.sum(family.log_prob(*pair)), (None, 0))

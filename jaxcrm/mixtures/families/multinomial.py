@@ -113,16 +113,19 @@ def _counts(table: Table, categories: tuple[int, ...] | None, first: Any) -> np.
     table.require_counts(gaps=True)
     if categories is None:
         return np.nan_to_num(table.rows) if table.has_gaps else table.rows
-    y, sizes = table.rows - (0 if first is None else first), np.array(categories)
+    y = table.rows - (0 if first is None else first)
+    sizes = np.array(categories)
     wanted = f"under categories={show(sizes)}" if first is None else "a code from 1, as in the data"
     table.require(~((y < 0) | (y >= sizes)).reshape(table.values.shape), wanted)
-    flags, codes = np.zeros((len(y), sizes.sum())), np.nan_to_num(y).astype(int)
+    flags = np.zeros((len(y), sizes.sum()))
+    codes = np.nan_to_num(y).astype(int)
     np.put_along_axis(flags, codes + np.cumsum(sizes) - sizes, ~np.isnan(y), axis=1)
     return flags
 
 
 class DirichletMultinomial(Components):
-    """Parameters are the logs of the chances. A learned `concentration` multiplies `base`.
+    """Multinomial clusters under a Dirichlet prior. Their parameters are the logs of the chances. A
+    learned `concentration` multiplies `base`.
 
     If the data's counts are all under `table_size`, a sweep looks their terms up in a table.
     `first_codes` has each column's least code, if any is not 0.
@@ -177,10 +180,14 @@ class DirichletMultinomial(Components):
         return Completion(log_prob, jnp.where(gaps, jnp.exp(logs), y), jnp.where(gaps, won, y))
 
     def _given_words(self, key: Array, logs: Array, y: Array, gaps: Array) -> Completion:
-        """The counts that a row has are multinomial given their own sum, and the others are then
-        negative multinomial. A row that has none is about as long as its guess in `y`."""
+        """Fill the gaps in rows of word counts.
+
+        The counts that a row has are multinomial given their own sum, and the others are then
+        negative multinomial. A row that has none is about as long as its guess in `y`.
+        """
         length_key, count_key = jax.random.split(key)
-        seen, empty = jnp.where(gaps, 0.0, y), jnp.all(gaps, axis=-1, keepdims=True)
+        seen = jnp.where(gaps, 0.0, y)
+        empty = jnp.all(gaps, axis=-1, keepdims=True)
         logs -= jnp.where(empty, 0.0, log_sum(jnp.where(gaps, -jnp.inf, logs))[:, None])
         length = jnp.sum(jnp.where(empty, y, seen), axis=-1, keepdims=True)
         if self.long_rows:
@@ -200,12 +207,14 @@ class DirichletMultinomial(Components):
         y = jnp.where(gaps, 0.0, y)
         if self.categories is not None:
             return self.log_prior_predictive(y)
-        a, term = self._prior(), log_multisets if self.long_rows else log_rising
+        a = self._prior()
+        term = log_multisets if self.long_rows else log_rising
         whole = jnp.where(jnp.all(gaps, axis=-1), 1.0, jnp.sum(jnp.where(gaps, 0.0, a), axis=-1))
         return jnp.sum(term(a, y), axis=-1) - term(whole, jnp.sum(y, axis=-1))
 
     def features(self, parameters: Array) -> list[Feature]:
-        chances, sizes = np.exp(np.asarray(parameters, float)).T, self.categories
+        chances = np.exp(np.asarray(parameters, float)).T
+        sizes = self.categories
         if sizes is None:
             return [Feature(CHANCE, x, column) for column, x in enumerate(chances)]
         first = np.zeros(len(sizes)) if self.first_codes is None else self.first_codes
@@ -256,7 +265,8 @@ class DirichletMultinomial(Components):
         return jnp.sum(found, axis=-1) - log_rising(jnp.sum(a), jnp.sum(y, axis=-1))
 
     def sample(self, key: Array, count: Array, total: Array) -> Array:
-        logs, vectors = log_gamma_for_chains(key, self._prior() + total), self._vectors()
+        logs = log_gamma_for_chains(key, self._prior() + total)
+        vectors = self._vectors()
         logs -= self._by_vector(logs, largest=True)[:, vectors]
         return logs - jnp.log(self._by_vector(jnp.exp(logs)))[:, vectors]
 
@@ -276,7 +286,8 @@ class DirichletMultinomial(Components):
 
 
 class CodedCategories(DirichletMultinomial):
-    """A point has each column's code, so its cost does not grow with the number of categories.
+    """Categorical columns, with a point given by each column's code, so that its cost does not grow
+    with the number of categories.
 
     A code is held as a fraction of a power of 2, which keeps it exact, and about as large as a
     flag.
@@ -291,7 +302,7 @@ class CodedCategories(DirichletMultinomial):
         return np.array([bucket(size, 0) for size in self._sizes.tolist()], np.int32)
 
     def _places(self, y: Array) -> Array:
-        """Among all the columns' categories."""
+        """The place of each of a point's codes among all the columns' categories."""
         return (y * self._units).astype(np.int32) + (np.cumsum(self._sizes) - self._sizes).astype(
             np.int32
         )
@@ -325,7 +336,7 @@ class CodedCategories(DirichletMultinomial):
     def given_cells(
         self, key: Array, parameters: Array, slots: Array, y: Array, gaps: Array
     ) -> Completion:
-        """Codes have no mean, and the sampler needs none."""
+        """Fill the gaps with a draw. Codes have no mean, and the sampler needs none."""
         logs = jnp.where(gaps, 0.0, parameters[slots[:, None], self._places(y)])
         vectors = jnp.split(parameters[slots].T, np.cumsum(self._sizes)[:-1])
         codes = jnp.stack(list(map(choose, vectors, variates.uniform(key, y.T.shape))), axis=1)

@@ -31,7 +31,8 @@ from .units import Units
 
 
 class Normal(Components):
-    """The prior is in the coordinates of `units`, and `blur` in those before their basis.
+    """What both normal families share. The prior is in the coordinates of `units`, and `blur` in
+    those before their basis.
 
     df is the dimension plus `excess`. A learned `scale` is per degree of freedom, so that it is
     a typical covariance, which a change of df leaves alone.
@@ -52,7 +53,7 @@ class Normal(Components):
     @property
     @abc.abstractmethod
     def dimension(self) -> int:
-        """That of each Wishart law."""
+        """The dimension of each Wishart law."""
 
     @abc.abstractmethod
     def _square(self, weight: Array | float, gaps: Array) -> Array: ...
@@ -147,14 +148,16 @@ class Normal(Components):
         return means, self._sums_of_squares(gaps, labels, len(counts))
 
     def pool_totals(self, counts: Array, totals: Any, other_counts: Array, others: Any) -> Any:
-        share, gaps = other_counts / (counts + other_counts + 1e-30), others[0] - totals[0]
+        share = other_counts / (counts + other_counts + 1e-30)
+        gaps = others[0] - totals[0]
         squares = totals[1] + others[1] + self._square(counts * share, gaps)
         return totals[0] + share[:, None] * gaps, squares
 
     def _posterior(self, counts: Array, totals: Any) -> tuple[Array, Array, Array, Array]:
         """Each cluster's mean, strength, df and scale: the prior pools with it like more points."""
         # Measured from the cluster's own mean, a far prior mean costs no digits.
-        strength, gaps = self.strength + counts, self.mean - totals[0]
+        strength = self.strength + counts
+        gaps = self.mean - totals[0]
         share = self.strength / strength
         rounding = jnp.tensordot(counts, self._rounding_variance(), 0) if self._blurred else 0
         scale = self.prior_scale + totals[1] + rounding + self._square(counts * share, gaps)
@@ -165,7 +168,8 @@ class Normal(Components):
         return self.blur is not None
 
     def _new_strength(self, log_gamma: Array, squares: Array) -> Array:
-        """Given the means' squared distances from the prior's, each in its cluster's units."""
+        """A draw of the strength, given the squared distances of the means from the prior's, each
+        in its cluster's units."""
         if "strength" not in self.learned:
             return self.strength
         return jnp.exp(log_gamma) / (self.STRENGTH_PRIOR[1] + squares / 2)
@@ -183,7 +187,7 @@ class Normal(Components):
         return self._log_predictive(*self._prior(), y)[0]
 
     def _prior(self) -> tuple[Array, Array, Array, Array]:
-        """As the one slot of a `_posterior`."""
+        """The prior, in the form of a `_posterior` with one slot."""
         return self.mean[None], self.strength[None], self.df[None], self.prior_scale[None]
 
     def log_proposal(self, key: Array, counts: Array, totals: Any, y: Array) -> Array:
@@ -198,7 +202,8 @@ class Normal(Components):
         return constant + (df * (log_det - blurred) - blurred) / 2
 
     def in_data_units(self, parameters: Any) -> dict[str, Any]:
-        (means, covariances), (parts, spread, kept, _) = self._moments(parameters), self.units
+        (means, covariances) = self._moments(parameters)
+        (parts, spread, kept, _) = self.units
         slots, size = len(means), len(spread)
         offsets = spread * jnp.zeros((slots, size)).at[:, kept].set(means)
         whole = jnp.tile(jnp.eye(size), (slots, 1, 1)).at[:, kept[:, None], kept].set(covariances)

@@ -27,7 +27,7 @@ def _with_one(x: Array) -> Array:
 
 
 def _square(maps: Array) -> Array:
-    """With a first row that keeps the 1 of (1, y)."""
+    """The maps made square, by a first row that keeps the 1 of (1, y)."""
     first = jnp.zeros_like(maps[..., :1, :]).at[..., 0].set(1.0)
     return jnp.concatenate([first, maps], axis=-2)
 
@@ -38,14 +38,18 @@ def _log_diagonal(maps: Array) -> Array:
 
 def squares_of(mean: Array, strength: Array | float, scale: Array) -> Array:
     """What a prior adds to each block's sum of the squares of (1, y). `mean` is by block."""
-    point, scale = _with_one(mean), scale.reshape(*mean.shape, -1)
+    point = _with_one(mean)
+    scale = scale.reshape(*mean.shape, -1)
     return strength * point[..., None] * point[:, None] + jnp.pad(scale, [(0, 0), (1, 0), (1, 0)])
 
 
 @dataclass
 class NormalCoordinates(Coordinates):
-    """Maps have the shape (slots, blocks, size, size + 1). `prior` and `rounding` are, for each
-    block, what the prior and one rounding error add to a sum of the squares of (1, y)."""
+    """The `Coordinates` of normal clusters: maps from (1, y) to a standard normal vector.
+
+    Maps have the shape (slots, blocks, size, size + 1). `prior` and `rounding` are, for each block,
+    what the prior and one rounding error add to a sum of the squares of (1, y).
+    """
 
     prior: Array
     rounding: Array
@@ -71,16 +75,18 @@ class NormalCoordinates(Coordinates):
 
     @property
     def _powers(self) -> Array:
-        """Of a map's diagonal, in the prior's density against the measure that steps keep."""
+        """The power of each entry of a map's diagonal in the prior's density, against the measure
+        that steps keep."""
         return self.df - self._size + 2 * np.arange(1, self._size + 1)
 
     def statistics(self, y: Array) -> Array:
         """A row for each point, which starts with 1. Its log density is linear in that row."""
-        points, (rows, columns) = _with_one(y.reshape(len(y), -1, self._size)), self._pairs
+        points = _with_one(y.reshape(len(y), -1, self._size))
+        (rows, columns) = self._pairs
         return _with_one((points[..., rows] * points[..., columns]).reshape(len(y), -1))
 
     def coefficients(self, maps: Array) -> Array:
-        """Those of the `statistics`, for each slot."""
+        """For each slot, the coefficients of the `statistics` in a point's log density."""
         squares, (rows, columns) = matmul(maps.mT, maps), self._pairs
         constant = jnp.sum(_log_diagonal(maps) - HALF_LOG_TWO_PI, axis=(1, 2))
         constant -= (squares[..., 0, 0].sum(1) + jnp.sum(squares * self.rounding, (1, 2, 3))) / 2
@@ -92,7 +98,8 @@ class NormalCoordinates(Coordinates):
         return jnp.sum(self._powers * _log_diagonal(maps) - squares / 2, axis=(1, 2))
 
     def slopes(self, maps: Array, totals: Array) -> Array:
-        """Of the log posterior in each entry of a step, given totals of the `statistics`."""
+        """The slope of the log posterior in each entry of a step, given totals of the
+        `statistics`."""
         (rows, columns), counts = self._pairs, totals[:, 0, None, None, None]
         places = np.zeros((len(self.prior), self._size + 1, self._size + 1), int)
         entries = np.arange(1, totals.shape[1]).reshape(len(places), -1)
@@ -109,7 +116,8 @@ class NormalCoordinates(Coordinates):
 
     def widths(self, counts: Array) -> Array:
         """About the posterior's width in each entry of a step, if the labels were known."""
-        size, counts = self._size + 1, counts + BALLAST + BALLAST_BY_SIZE * self._size**2
+        size = self._size + 1
+        counts = counts + BALLAST + BALLAST_BY_SIZE * self._size**2
         certainties = counts[:, None, None, None] + self.df * (np.arange(size) > 0)
         return certainties**-0.5 * (np.tri(size) / np.sqrt(1 + np.eye(size)))[1:]
 

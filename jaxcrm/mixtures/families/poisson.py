@@ -47,7 +47,8 @@ class Poisson(Family):
 
     def for_table(self, table: Table) -> Components:
         table.require_counts(gaps=True)
-        n, columns = np.sum(~np.isnan(table.rows), axis=0), table.rows.shape[1]
+        n = np.sum(~np.isnan(table.rows), axis=0)
+        columns = table.rows.shape[1]
         shape = np.float64(1) if self.shape is None else per_column("shape", self.shape, columns)
         learned: tuple[str, ...] = ("shape",) * (self.shape is None)
         if self.rate is not None:
@@ -58,7 +59,7 @@ class Poisson(Family):
 
 
 class GammaPoisson(Components):
-    """Parameters are the logs of the means.
+    """Poisson clusters under a gamma prior. Their parameters are the logs of the means.
 
     With a `size`, the prior's mean is `size` / `rate`, whatever its shape.
     """
@@ -104,7 +105,8 @@ class GammaPoisson(Components):
         return jnp.sum(log_rising(a, total) - a * jnp.log1p(n / b) - total * jnp.log(b + n), -1)
 
     def _log_chances(self, n: Array | float, totals: Array) -> Array:
-        """Of the totals of n points: negative binomial, in a form that suits large counts."""
+        """The log chances of the totals of n points: negative binomial, in a form that suits large
+        counts."""
         a, b = self._prior()
         return log_multisets(a, totals) - a * jnp.log1p(n / b) - totals * jnp.log1p(b / n)
 

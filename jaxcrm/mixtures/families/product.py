@@ -19,7 +19,8 @@ from .mapping import log_marginals, log_probs, sample_slots, statistics
 
 
 class Product(Components):
-    """An encoded point is those of the parts, end to end. A part's shared field is "0.name".
+    """Several families side by side. An encoded point is those of the parts, end to end, and a
+    part's shared field is named as in "0.name".
 
     `columns` has each part's places in the table, `shapes` those of its points, and `new_shapes`
     those of new ones.
@@ -156,7 +157,7 @@ class Product(Components):
         )
 
     def encode_gaps(self, table: Table) -> Any:
-        """None for a part whose columns are complete."""
+        """Each part's account of its gaps, or None for a part whose columns are complete."""
         tables = self._tables(table)
         return tuple(part.encode_gaps(x) if x.has_gaps else None for part, x in tables)
 
@@ -185,7 +186,7 @@ class Product(Components):
         return tuple(part.in_data_units(x) for part, x in self._each(parameters))
 
     def shared_in_data_units(self, shared: dict[str, Any]) -> dict[str, Any]:
-        """A name that an earlier part has gets this part's number."""
+        """The parts' shared fields. A name that an earlier part has gets this part's number."""
         shown: dict[str, Any] = {}
         for index, part in enumerate(self.parts):
             for name, x in part.shared_in_data_units(self._fields_of(index, shared)).items():

@@ -22,7 +22,8 @@ def _distinct(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _nearest_first(distances: np.ndarray) -> np.ndarray:
-    """Ties stay in order, whatever a change of units does to their last digits."""
+    """The order of the distances. Ties stay in order, whatever a change of units does to their last
+    digits."""
     return np.argsort(distances.astype(np.float32), kind="stable")
 
 

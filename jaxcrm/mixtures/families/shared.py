@@ -46,7 +46,8 @@ def _move_part(key: Array, part: Part, sizes: Array) -> dict[str, tuple[Array, A
     for (name, prior), uniforms in zip(
         priors.items(), variates.uniform(key, (len(priors), 2)), strict=True
     ):
-        law, value = Unconstrained(prior), getattr(part.family, name)
+        law = Unconstrained(prior)
+        value = getattr(part.family, name)
 
         def log_density(z: Array, name: str = name, law: Unconstrained = law) -> Array:
             family = with_fields(part.family, moved | {name: law.value(z)})
@@ -63,7 +64,8 @@ def move_shared(
 ) -> tuple[dict[str, Array], Array | None]:
     """A Metropolis step for each field that has a prior, in turn, and the share that are
     accepted."""
-    parts, results = family._parts(totals), dict[str, tuple[Array, Array]]()
+    parts = family._parts(totals)
+    results = dict[str, tuple[Array, Array]]()
     for index, part in enumerate(parts):
         results |= _move_part(jax.random.fold_in(key, index) if index else key, part, sizes)
     rate = jnp.mean(jnp.stack([x[1] for x in results.values()])) if results else None

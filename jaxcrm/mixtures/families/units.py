@@ -30,7 +30,8 @@ def in_parts(x: np.ndarray) -> np.ndarray:
 
 
 class Units(NamedTuple):
-    """The `kept` columns of a row are centre + spread × (basis @ z), for the z that is fitted."""
+    """The change between the data's units and the fit's. The `kept` columns of a row are centre +
+    spread × (basis @ z), for the z that is fitted."""
 
     centre_parts: Any
     spread: Any
@@ -39,9 +40,10 @@ class Units(NamedTuple):
 
     @staticmethod
     def of(y: np.ndarray, kept: np.ndarray) -> "Units":
-        """The centre is the mean of the middle rows, which a stray value does not move, and which
-        obeys any linear relation among the columns."""
-        rows, spread = some_rows(y), np.where(np.ptp(y, axis=0) > 0, y.std(0), 1.0)
+        """The units for these data. The centre is the mean of the middle rows, which a stray value
+        does not move, and which obeys any linear relation among the columns."""
+        rows = some_rows(y)
+        spread = np.where(np.ptp(y, axis=0) > 0, y.std(0), 1.0)
         gaps = rows - (median := np.median(rows, axis=0))
         distances = np.sum((gaps / spread) ** 2, axis=1)
         middle = gaps[distances <= 4 * np.median(distances)].mean(0)

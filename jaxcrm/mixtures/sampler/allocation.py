@@ -57,7 +57,7 @@ class _Allocation(NamedTuple):
 
 
 def noise_shape(n: int) -> tuple[int, int]:
-    """That of the uniform numbers that `allocate` takes."""
+    """The shape of the uniform numbers that `allocate` takes."""
     return (3, SAMPLE) if n > MOST_POINTS else (2, n)
 
 
@@ -70,14 +70,13 @@ def allocate(
     present: tuple[Array, Any],
     hasty: Array | bool,
 ) -> tuple[Clustering, Array]:
-    """The two sides, and their log chance. If `hasty`, points judge by the `present` two."""
+    """Deal the points to two sides, and give those with their log chance. If `hasty`, points judge
+    by the two clusters that are `present`."""
     (anchors, members, ranks, known, guessed), (times, coins, *offsets) = union, noise
-    sampled, count, size, points = (
-        bool(offsets),
-        len(times),
-        jnp.sum(present[0]),
-        jnp.arange(len(y)),
-    )
+    sampled = bool(offsets)
+    count = len(times)
+    size = jnp.sum(present[0])
+    points = jnp.arange(len(y))
     first = jnp.where(points == anchors[0], 0, jnp.where(points == anchors[1], 1, 2))
     first, free = first.astype(np.int32), members & (first == 2)
 
@@ -110,7 +109,8 @@ def allocate(
     apart = Clustering(sides, *parts)
     if sampled:
         sides = first.at[jnp.where(taken, rows, len(y))].set(sides, mode="drop")
-        odds, tosses = log_odds(keys[0], parts, y), variates.logistic(keys[1], (len(y),))
+        odds = log_odds(keys[0], parts, y)
+        tosses = variates.logistic(keys[1], (len(y),))
         rest = free & (sides == 2)
         sides, log_sides = _Allocation(sides, log_sides).extended(rest, odds, tosses, known)
         apart = Clustering.of(family, y, sides, 2)

@@ -66,8 +66,11 @@ def run_stretch(
     slots: int,
     length: int,
 ) -> tuple[Position, Record, Array, Rates]:
-    """`stages` has how many of the first sweeps are hasty, and settling, for warm-up alone. The
-    third result is every sweep's labels."""
+    """Run `length` sweeps. Gives the new position, the records, every sweep's labels, and the rates
+    of acceptance.
+
+    `stages` has how many of the first sweeps are hasty, and settling, for warm-up alone.
+    """
 
     def step(given: tuple[Position, Array], index: Array) -> tuple[Position, Any]:
         position, keys = given
@@ -98,7 +101,8 @@ def run_stretch(
 
 def component_size(problem: Problem) -> int:
     """About how many numbers a component has: as many as a cluster's total."""
-    y, labels = np.zeros((1, *problem.y.shape[1:]), problem.y.dtype), np.zeros(1, np.int32)
+    y = np.zeros((1, *problem.y.shape[1:]), problem.y.dtype)
+    labels = np.zeros(1, np.int32)
     family = problem.family
     with broadcasting():
         totals = jax.eval_shape(type(family).cluster_totals, family, y, labels, np.ones(1))
@@ -111,8 +115,11 @@ class Chains:
     def __init__(
         self, key: Array, problem: Problem, position: Position, slots: int, mesh: Mesh | None = None
     ) -> None:
-        self.key, self.calls, self.devices = key, 0, 1 if mesh is None else mesh.size
-        self.count, self.numbers = len(position.labels), component_size(problem)
+        self.key = key
+        self.calls = 0
+        self.devices = 1 if mesh is None else mesh.size
+        self.count = len(position.labels)
+        self.numbers = component_size(problem)
 
         # Padding changes no law, and lets tables of about one size share their program.
         self.n, rows = problem.n, -(-row_bucket(problem.n) // self.devices) * self.devices
@@ -170,7 +177,8 @@ class Chains:
         return Position(labels[:, : self.n], *others)
 
     def _advance(self, function: Any, arrays: tuple[Any, ...], static: tuple[int, ...]) -> Any:
-        """Each team's position goes through a compiled function. These are its other results."""
+        """Pass each team's position through a compiled function, and give that function's other
+        results."""
         given = [
             (self.key, np.uint32(self.calls + index), self.problem, position, *arrays)
             for index, position in enumerate(self._teams, 1)

@@ -11,7 +11,8 @@ from ..families.base import Components
 
 
 class Clustering(NamedTuple):
-    """A point whose label is the number of slots, or more, is in no cluster."""
+    """A partition of the points, with each cluster's size and total. A point whose label is the
+    number of slots, or more, is in no cluster."""
 
     labels: Array
     sizes: Array

@@ -10,8 +10,12 @@ from .problem import Problem
 
 
 class ExtraMove(NamedTuple):
-    """`step(key, call, problem, position, slots)` is compiled, and gives the new position and each
-    chain's acceptance. It is taken once for so many `sweeps`. `helps` sees recent labels."""
+    """A move that chains may add to their sweeps.
+
+    `step(key, call, problem, position, slots)` is compiled, and gives the new position and each
+    chain's acceptance. It is taken once in every `sweeps` sweeps. `helps` judges by recent labels
+    whether it is worth adding.
+    """
 
     step: Any
     sweeps: int

@@ -24,7 +24,8 @@ def expected_totals(
     point is shared among the atoms by its chances.
     """
     rows = jnp.hstack([statistics, -HEADROOM * math.log(2) - log_inactive[:, None]])
-    columns, rows = rows.T / math.log(2), jnp.where(free[:, None], rows, 0.0)
+    columns = rows.T / math.log(2)
+    rows = jnp.where(free[:, None], rows, 0.0)
 
     def of_slots(coefficients: Array) -> Array:
         powers = matmul(coefficients, columns)

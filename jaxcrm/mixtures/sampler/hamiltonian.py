@@ -65,8 +65,10 @@ def with_atoms(
 ) -> tuple[Chain, Marginal]:
     """A draw of the weights and the parameters, given all else."""
     labels, latent, shared, filled = position
-    family, y = with_fields(problem.family, shared), completed(problem.y, problem.gaps, filled)
-    now, sampler = Clustering.of(family, y, labels, slots), problem.prior.sampler(latent)
+    family = with_fields(problem.family, shared)
+    y = completed(problem.y, problem.gaps, filled)
+    now = Clustering.of(family, y, labels, slots)
+    sampler = problem.prior.sampler(latent)
     assert isinstance(sampler, ByHeight)
     weights, log_rate = sampler.draw_with_rate(keys[0], latent[-1], now.sizes)
     parameters = sample_slots(family, keys[1], now.sizes, now.totals)

@@ -33,12 +33,16 @@ class Keeper:
     """Fills arrays with every `stride`th sweep from `first` on, and holds on to nothing else."""
 
     def __init__(self, chains: Chains, first: int, draws: int, stride: int) -> None:
-        self.first, self.draws, self.stride, n = first, draws, stride, chains.n
+        self.first = first
+        self.draws = draws
+        self.stride = stride
+        n = chains.n
         checks.allocatable(
             (chains.count, draws, chains.slots, chains.numbers), "Lower draws or chains."
         )
         self.step = min(-(-chains.count * draws // max(LABELS // n, FEWEST_LABELLED)), draws)
-        self.label_type, self.gap = np.min_scalar_type(chains.slots), -(-n // WATCHED)
+        self.label_type = np.min_scalar_type(chains.slots)
+        self.gap = -(-n // WATCHED)
         self.arrays: Any = None
         self.labels = np.zeros((chains.count, -(-draws // self.step), n), self.label_type)
         self.failures = self.filled = 0

@@ -25,13 +25,15 @@ SPACINGS = (0.02, 3.0)
 
 
 def _sampler(value: Any) -> Sampler:
-    """The order of the slots means nothing here, so a representation stands for its process."""
+    """The sampler of the weights for a prior. The order of the slots means nothing here, so a
+    representation stands for its process."""
     plain = isinstance(value, Representation) and not isinstance(value, Mapped)
     return sampler_for(clusters_of(as_prior(value.process if plain else value)))
 
 
 class Prior(eqx.Module):
-    """A point of its latent space has the random parameters, unconstrained, and then z."""
+    """A mixture's prior, with its latent variables: the random parameters, unconstrained, and then
+    z."""
 
     subject: Sampler | Hyperprior
 
@@ -59,7 +61,8 @@ class Prior(eqx.Module):
         return self.subject._values(point) if isinstance(self.subject, Hyperprior) else {}
 
     def first_points(self, rng: np.random.Generator, chains: int, n: int) -> np.ndarray:
-        """From the middle of the priors: a far tail would take long to leave, or many slots."""
+        """Each chain's starting point, from the middle of the priors. A far tail would take long to
+        leave, or many slots."""
         draws: Any = np.sort(_survey(self)[0]) if self._laws() else []
         middles = [rng.choice(z[len(z) // 8 : -len(z) // 8], chains) for z in draws]
         return np.stack([*middles, np.full(chains, math.log(n))], axis=-1)
@@ -74,7 +77,8 @@ class Prior(eqx.Module):
             value = log_prior + self.sampler(point).log_joint(point[-1], sizes, n)
             return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
-        count, (low, high) = len(laws) + example.has_latent, np.log(SPACINGS)
+        count = len(laws) + example.has_latent
+        (low, high) = np.log(SPACINGS)
         uniforms = variates.uniform(key, (count, 3))
 
         def move(index: Array, point: Array) -> Array:

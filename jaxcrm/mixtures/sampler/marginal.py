@@ -27,7 +27,8 @@ MOST_ROUNDING = 1e-3
 
 
 class MovingAtoms(NamedTuple):
-    """Or their momenta, or the forces on them."""
+    """The weights and components of the atoms that move; or their momenta, or the forces on
+    them."""
 
     roots: Array
     components: Array
@@ -48,8 +49,11 @@ class Marginal:
 
     def __init__(self, problem: Problem, chain: Chain, log_rate: Callable[[Array], Array]) -> None:
         self.family: Components = with_fields(problem.family, chain.shared)
-        self.y, self.on_mesh = completed(problem.y, problem.gaps, chain.filled), problem.on_mesh
-        self.active, self.free, self.log_rate = chain.weights.active, ~staying(chain), log_rate
+        self.y = completed(problem.y, problem.gaps, chain.filled)
+        self.on_mesh = problem.on_mesh
+        self.active = chain.weights.active
+        self.free = ~staying(chain)
+        self.log_rate = log_rate
         self.log_inactive = chain.weights.log_inactive + self.family.log_prior_predictive(self.y)
         coordinates = self.family.coordinates()
         assert coordinates is not None
@@ -96,7 +100,8 @@ class Marginal:
         return only(self.moving, MovingAtoms(on_roots, on_components))
 
     def drifted(self, atoms: MovingAtoms, momenta: MovingAtoms, time: Array) -> MovingAtoms:
-        """The widths are those of the weights halfway, so that this can be retraced."""
+        """Move along the momenta for this time. It uses the widths at the weights halfway, so that
+        the move can be retraced."""
         velocities = time * self.widths(atoms.roots + time / 2 * momenta.roots) * momenta.components
         return MovingAtoms(
             atoms.roots + time * momenta.roots, self.coordinates.moved(atoms.components, velocities)

@@ -23,8 +23,8 @@ GROWTHS = 40
 
 
 class GibbsRun:
-    """At most a share `tolerance` of the draws that it keeps have run out of slots. Given `r_hat`,
-    it goes on until the chains agree, or its work is spent."""
+    """The work of a mixture's fit. At most a share `tolerance` of the draws that it keeps have run
+    out of slots. Given `r_hat`, it goes on until the chains agree, or its work is spent."""
 
     def __init__(
         self,
@@ -35,13 +35,19 @@ class GibbsRun:
         stride: int = 1,
         r_hat: Callable[[Kept], float] | None = None,
     ) -> None:
-        self.chains, self.warmup, self.tolerance, self.r_hat = chains, warmup, tolerance, r_hat
-        self.keeper, self.done, self.growths = Keeper(chains, warmup, draws, stride), 0, 0
+        self.chains = chains
+        self.warmup = warmup
+        self.tolerance = tolerance
+        self.r_hat = r_hat
+        self.keeper = Keeper(chains, warmup, draws, stride)
+        self.done = 0
+        self.growths = 0
         # A change that is due before the next round. If there is none, the draws so far stay.
         self._due: Callable[[], None] | None = None
 
     def _start_again(self, slots: float, stride: int) -> None:
-        """The draws so far become warm-up."""
+        """Start the kept draws again with these slots and this stride. The draws so far become
+        warm-up."""
         if slots > self.chains.slots:
             self.chains.resize(level_bucket(slots))
         old = self.keeper
@@ -55,7 +61,8 @@ class GibbsRun:
         self._start_again(self.chains.slots * (2 if share > 0.3 else 1.3), self.keeper.stride)
 
     def _add_moves(self, names: tuple[str, ...], clusters: int) -> None:
-        """With room for the clusters that they will find, as a later growth would cost more."""
+        """Add these moves, with room for the clusters that they will find, as a later growth would
+        cost more."""
         self.chains.extra_moves = names
         self._start_again(1.25 * clusters + 3, 1)
 
@@ -71,7 +78,8 @@ class GibbsRun:
             self.warmup // 2 - self.done, settling - self.done
         )
         keeper.add(self.done, records, labels)
-        self.done, share = self.done + len(labels), float(np.mean(records.exhausted))
+        self.done = self.done + len(labels)
+        share = float(np.mean(records.exhausted))
         short = keeper.failures > self.tolerance * chains.count * keeper.draws
         if self.done <= keeper.first:  # in warm-up, allow for the bursts of a bad start
             short = share > max(3 * self.tolerance, 0.01)
@@ -85,7 +93,8 @@ class GibbsRun:
         chains, kept = self.chains, self.keeper.result()
         if self.r_hat is None or math.isnan(worst := self.r_hat(kept)):
             return "length"
-        doubled, stuck = 2 * self.done * chains.work, worst > R_HAT_LIMIT
+        doubled = 2 * self.done * chains.work
+        stuck = worst > R_HAT_LIMIT
         hopeful = worst > SETTLED
         if doubled > QUICK or chains.extra_moves:
             hopeful = stuck and worst < HOPELESS and doubled <= MOST
@@ -103,7 +112,8 @@ class GibbsRun:
         return self.done, self.keeper.stop, f"level={self.chains.slots}"
 
     def finish(self, watch: rounds.Watch) -> Kept:
-        """If the time ends before there are draws, the last round of warm-up stands in for them."""
+        """Run to the end, and give the draws. If the time ends before there are any, the last round
+        of warm-up stands in for them."""
         stopped, keeper = rounds.run(self, watch, "sweep"), self.keeper
         if not (warm := keeper.filled >= min(keeper.draws, FEWEST_DRAWS)):
             keeper = Keeper(self.chains, 0, len(self._last[1]), 1)

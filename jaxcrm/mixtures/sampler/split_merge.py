@@ -44,9 +44,10 @@ class _Partners(NamedTuple):
         return _Partners(sum(terms[1:], terms[0]), sum(map(jnp.abs, terms[1:]), jnp.abs(terms[0])))
 
     def appeals(self, sizes: Array, slot: Array) -> Array:
-        """A partner is chosen in proportion to this. Its tail is heavy, as a split is only taken
-        as far as its parts would choose each other."""
-        size, others = jnp.maximum(sizes[slot], 1), jnp.maximum(sizes, 1)
+        """The weights by which a partner for a merge is chosen. Their tail is heavy, as a split is
+        only taken as far as its parts would choose each other."""
+        size = jnp.maximum(sizes[slot], 1)
+        others = jnp.maximum(sizes, 1)
         mixing = size * jnp.log(1 + others / size) + others * jnp.log(1 + size / others)
         gains = jnp.clip(jnp.nan_to_num(self.gains + mixing), -1e6, 1e6)
         appeals = jnp.where(gains > 0, 1 + gains, (1 + jnp.abs(gains) / 4) ** -4)
@@ -54,7 +55,8 @@ class _Partners(NamedTuple):
 
 
 def _appeals(sizes: Array, to_split: Array | bool) -> Array:
-    """The first cluster is chosen in proportion to this. Tiny ones come and go by other moves."""
+    """The weights by which the first cluster of a split or a merge is chosen. Tiny clusters get
+    little, as they come and go by other moves."""
     return jnp.where(to_split, jnp.sqrt(sizes), jnp.minimum(sizes, 4))
 
 
@@ -77,9 +79,13 @@ def _guessed(guides: Array, anchors: list[Array], uniform: Array) -> Array:
 def _union(
     uniforms: Array, inside: Array, sizes: Array, splitting: Array, guides: Array | None
 ) -> Union:
-    """The anchors are two points of the cluster, or one of each. A proposal sees them and the union
-    alone, so that it cannot know how that is split now."""
-    ranks, first_rank = cumsum(real(inside)), jnp.floor(uniforms[0] * sizes[0])
+    """The points that a split or a merge deals anew, with two anchors: two points of the cluster,
+    or one of each.
+
+    A proposal sees the anchors and the union alone, so it cannot know how the union is split now.
+    """
+    ranks = cumsum(real(inside))
+    first_rank = jnp.floor(uniforms[0] * sizes[0])
     next_rank = jnp.floor(uniforms[1] * jnp.where(splitting, jnp.sum(sizes) - 1, sizes[1]))
     next_rank += splitting & (next_rank >= first_rank)
     anchors = [
@@ -115,7 +121,8 @@ def split_or_merge(
     shape = noise_shape(len(y))
     pool = variates.uniform(keys[0], (8 + shape[0] * shape[1],))
     u, noise = pool[:8], pool[8:].reshape(shape)
-    slots, clusters = jnp.arange(len(now.sizes), dtype=np.int32), jnp.sum(now.sizes > 0)
+    slots = jnp.arange(len(now.sizes), dtype=np.int32)
+    clusters = jnp.sum(now.sizes > 0)
     splitting = u[2] < 0.5
 
     # A split takes one cluster and a spare slot, and a merge two clusters.
@@ -124,7 +131,8 @@ def split_or_merge(
     others = jnp.where(splitting, now.sizes == 0, partners.appeals(now.sizes, a))
     pair = jnp.stack([a, _pick(others, u[4])])
     hasty = hasty & ~splitting & (u[5] < 0.8)
-    present, inside = now.take(pair), now.labels == pair[:, None]
+    present = now.take(pair)
+    inside = now.labels == pair[:, None]
     size = jnp.sum(present[0])
     possible = jnp.any(others > 0) & (size >= 2) & jnp.logical_not(refused)
 
@@ -139,7 +147,8 @@ def split_or_merge(
 
         return jax.tree.map(put, now[1:], new)
 
-    sizes, parted = jnp.maximum(apart.sizes, 1), pair[apart.labels % 2]
+    sizes = jnp.maximum(apart.sizes, 1)
+    parted = pair[apart.labels % 2]
     split = Clustering(jnp.where(union.members, parted, now.labels), *with_pair(apart[1:]))
     partners = either(splitting, _Partners.of(family, split, a), partners)
     merged = with_pair(jax.tree.map(lambda x: jnp.concatenate([x, jnp.zeros_like(x)]), together))

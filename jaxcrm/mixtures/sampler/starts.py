@@ -20,7 +20,8 @@ MOST_STRETCH = 4.0
 def _stretches(rows: np.ndarray) -> np.ndarray:
     """Each column's variance over that of a normal law with its entropy, by Vasicek's estimate.
     Without this, many columns of noise hide the few that hold the groups."""
-    gap, ordered = 1 + int(len(rows) ** 0.5 / 2), np.sort(rows, axis=0)
+    gap = 1 + int(len(rows) ** 0.5 / 2)
+    ordered = np.sort(rows, axis=0)
     if len(rows) <= gap:
         return np.ones(rows.shape[1])
     spacings = (ordered[gap:] - ordered[:-gap]) / (rows.std(0) + 1e-300)
@@ -29,7 +30,7 @@ def _stretches(rows: np.ndarray) -> np.ndarray:
 
 
 def _centres(rng: np.random.Generator, y: np.ndarray, count: int) -> np.ndarray:
-    """From seeds that tend to lie far from each other (Arthur and Vassilvitskii 2007)."""
+    """Starting centres, from seeds that tend to lie far apart (Arthur and Vassilvitskii 2007)."""
     seeds, distances = [], np.ones(len(y))
     for index in range(count):
         if distances.any():
@@ -46,7 +47,8 @@ def _centres(rng: np.random.Generator, y: np.ndarray, count: int) -> np.ndarray:
 
 def first_position(key: Array, problem: Problem, chains: int, slots: int) -> Position:
     rng = host_generator(key)
-    y, labels = np.reshape(problem.y, (problem.n, -1)), np.zeros((chains, problem.n), np.int32)
+    y = np.reshape(problem.y, (problem.n, -1))
+    labels = np.zeros((chains, problem.n), np.int32)
     stretches = 1 if problem.family.is_discrete else _stretches(some_rows(y).astype(float))
     for row in labels:
         rows = y[rng.permutation(problem.n)[:LLOYD_ROWS]].astype(float) * stretches

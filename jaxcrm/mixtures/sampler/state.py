@@ -132,7 +132,8 @@ def start(
 ) -> State:
     """A random first `State` with `level` slots, for your own loop. The arguments are `fit`'s,
     but numbers stay real even if a column has just two."""
-    key, level = checks.random_key(key), checks.whole("level", level, least=FEWEST_SLOTS)
+    key = checks.random_key(key)
+    level = checks.whole("level", level, least=FEWEST_SLOTS)
     checks.concrete("key", key, "the first labels are drawn on the host")
     problem, data = problem_of(y, process, components, split_merge, flags=False)
     if components is None and (flags := data.two_valued()):

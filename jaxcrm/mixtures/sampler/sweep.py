@@ -28,6 +28,7 @@ from .problem import Problem
 from .refill import completed, refill
 from .split_merge import split_or_merge
 
+# A sweep needs spare slots beside the clusters, for new ones and for a split.
 FEWEST_SLOTS = 8
 # `given_labels` takes all but the last of a sweep's keys.
 KEYS = 8
@@ -50,7 +51,8 @@ class Position(NamedTuple):
 
 
 class Chain(NamedTuple):
-    """The weights and parameters are a draw given the labels."""
+    """A chain in the middle of a sweep, whose weights and parameters are a draw given the
+    labels."""
 
     labels: Array
     sizes: Array
@@ -77,7 +79,8 @@ def given_labels(
     """Try a split or a merge, and then draw all but the labels."""
     rates: Rates = {}
     labels, latent, shared, filled = position
-    family, y = with_fields(problem.family, shared), completed(problem.y, problem.gaps, filled)
+    family = with_fields(problem.family, shared)
+    y = completed(problem.y, problem.gaps, filled)
     now = Clustering.of(family, y, labels, slots)
     if problem.split_merge and len(y) > 1:
         log_split = functools.partial(problem.prior.sampler(latent).log_split, latent[-1])
@@ -95,11 +98,13 @@ def given_labels(
 def move_points(
     key: Array, problem: Problem, chain: Chain, settling: Array | bool = False
 ) -> tuple[Position, Array, Rates]:
-    """The other half of a sweep, and whether the slots ran out."""
+    """The second half of a sweep, which moves the points. It also says whether the slots ran
+    out."""
     rate = None
     if problem.gaps is not None:
         key, gap_key = jax.random.split(key)
-        family, given = with_fields(problem.family, chain.shared), (chain.weights, chain.parameters)
+        family = with_fields(problem.family, chain.shared)
+        given = (chain.weights, chain.parameters)
         labels, filled, rate = refill(gap_key, family, problem.gaps, chain.labels, *given, settling)
         chain = chain._replace(labels=labels, filled=filled)  # only active atoms' sizes change
     labels, exhausted = relabel(key, problem, chain)
@@ -137,7 +142,8 @@ def relabel(key: Array, problem: Problem, chain: Chain) -> tuple[Array, Array]:
     chosen = over_points(pick, points, slots, problem.on_mesh)
 
     stays = staying(chain)
-    alone, spare = ~stays & (chosen == slots), ~weights.active & ~_held(chain)
+    alone = ~stays & (chosen == slots)
+    spare = ~weights.active & ~_held(chain)
     ranks = cumsum(real(spare), exclusive=True).astype(np.int32)
     by_rank = (
         jnp.zeros_like(ranks)

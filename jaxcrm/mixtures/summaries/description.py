@@ -10,6 +10,7 @@ from ..families.features import CHANCE, MEAN, SD, Feature
 from .draws import Draws
 from .membership import held_points
 
+# So many draws leave twenty beyond each end of a 90% interval.
 DRAWS = 400
 
 
@@ -39,7 +40,8 @@ def _members(slots: np.ndarray, partition: np.ndarray, level: int) -> tuple[np.n
     held = held_points(slots, partition, level)[:-1]
     belongs = (held.argmax(1)[:, None] == np.arange(held.shape[1])) & (held > 0)
     belongs |= ~belongs.any(0) & (held.argmax(0) == np.arange(level)[:, None])
-    sizes, points = belongs * np.bincount(slots, minlength=level)[:, None], belongs * held
+    sizes = belongs * np.bincount(slots, minlength=level)[:, None]
+    points = belongs * held
     return sizes / sizes.sum(0), points / np.maximum(points.sum(1, keepdims=True), 1)
 
 
@@ -49,10 +51,8 @@ def _moments_of_flags(
     """A column of two numbers has a mean and a spread, as well as its chances."""
     for j, column in enumerate(schema.fitted):
         if column.coded_by_numbers and len(column.labels) == 2:
-            (low, high), chance = (
-                column.labels,
-                values.get(_name(Feature(CHANCE, np.zeros(0), j, 1), schema)),
-            )
+            (low, high) = column.labels
+            chance = values.get(_name(Feature(CHANCE, np.zeros(0), j, 1), schema))
             if chance is not None:
                 spread = (high - low) * np.sqrt(np.maximum(chance * (1 - chance), 0))
                 yield f"{_column_name(column, schema)} {MEAN}", low + (high - low) * chance
@@ -65,13 +65,15 @@ def describe(
     """In each draw, a cluster is the pool of the components that belong to it."""
     (mixtures, labels), schema = draws.labelled(DRAWS), draws.data.schema
     parts, shares = np.stack([_members(slots, partition, draws.level) for slots in labels], axis=1)
-    (weights, features), used = draws.weights_and_features(mixtures), parts.any(-1)
+    (weights, features) = draws.weights_and_features(mixtures)
+    used = parts.any(-1)
 
     def pooled(values: np.ndarray) -> np.ndarray:
         return np.sum(parts * values, axis=1)
 
     table = {"cluster": np.arange(partition.max() + 1), "size": np.bincount(partition)}
-    values, gaps = {"weight": np.sum(weights[..., None] * shares, axis=1)}, np.zeros(())
+    values = {"weight": np.sum(weights[..., None] * shares, axis=1)}
+    gaps = np.zeros(())
     for feature in features:
         x = np.where(used, feature.values.reshape(used.shape), 0.0)[..., None]
         value = np.sqrt(pooled(x**2 + gaps**2)) if feature.name == SD else pooled(x)

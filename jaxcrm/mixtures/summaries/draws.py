@@ -48,20 +48,25 @@ def _count(points: Any) -> int:
 
 
 def numbers_for_a_point(points: Any) -> int:
-    """About how many the work on one point and slot holds. Each gap given by place adds some."""
+    """About how many numbers the work on one point and slot holds. Each gap that is given by its
+    place adds some."""
     x, *gaps = jax.tree.leaves(points)
     places = sum(part[0].size for part in gaps if part.dtype != bool)
     return x[0].size * (1 + 2 * places + bool(gaps))
 
 
 def has_no_gaps(*arguments: Any) -> bool:
-    """Points with gaps take many small steps, and whole ones a few large steps."""
+    """Whether the points among these arguments are whole. Those with gaps take many small steps,
+    and whole ones a few large steps."""
     return not any(isinstance(given, WithGaps) for given in arguments)
 
 
 def in_equal_parts(function: Callable[[Any], Any], points: Any, each: int) -> Iterator[Any]:
-    """A function of points that holds `each` numbers for a point, and has them on its last axis.
-    The parts have one of a few shapes, and so share their compilations."""
+    """Apply a function to the points in parts, which have one of a few shapes and so share their
+    programs.
+
+    The function holds `each` numbers for a point, and its result has the points on its last axis.
+    """
     count = _count(points)
     size = min(row_bucket(count), 1 << max((AT_A_TIME // each).bit_length() - 1, 0))
     for start in range(0, count, size):
@@ -156,8 +161,10 @@ class Draws(abc.ABC):
         return jax.tree.map(lambda x: x.reshape(total, *x.shape[2:])[rows], self.mixtures)
 
     def log_densities(self, table: Table, log_jacobian: Any = 0.0) -> Iterator[np.ndarray]:
-        """By draw and point, for some of the points at a time."""
-        (x, left_out), mixtures, start = self.encode(table), self.flat(), 0
+        """The log densities by draw and point, for some of the points at a time."""
+        (x, left_out) = self.encode(table)
+        mixtures = self.flat()
+        start = 0
         left_out = left_out + log_jacobian
         each = max(_count(mixtures), self.level * numbers_for_a_point(x) // 8)
         for logs in in_equal_parts(

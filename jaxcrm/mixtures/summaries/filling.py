@@ -23,10 +23,11 @@ WORK, DRAWS = 1e9, (100, 10_000)
 
 @functools.partial(compiled_loop, static=(0,))
 def _fill(completes: Completes, shared: Any, mixtures: Any, key: Array | None, given: Any) -> Array:
-    """By entry and point. Draws count by the density that they give a row, unless it is `fitted`,
-    when they have seen it already."""
+    """The filled cells, by entry and point. Draws count by the density that they give a row, unless
+    it is `fitted`, when they have seen it already."""
     points, fitted = given
-    draw_key, rows = jax.random.key(0) if key is None else key, len(fitted)
+    draw_key = jax.random.key(0) if key is None else key
+    rows = len(fitted)
 
     def add(state: tuple[Array, Array], draw: tuple[Array, Any]) -> tuple[Any, None]:
         (log_total, value), (index, mixture) = state, draw
@@ -56,7 +57,8 @@ def _as_bytes(rows: np.ndarray) -> list[bytes]:
 
 def filled(draws: Draws, table: Table, key: Array | None) -> np.ndarray:
     """The table's rows, with the mean of each gap, or with a key a draw of each row's."""
-    values, needy = table.rows.copy(), np.isnan(table.rows).any(1)
+    values = table.rows.copy()
+    needy = np.isnan(table.rows).any(1)
     if not needy.any():
         return values
     points: WithGaps = draws.encode(table._replace(values=table.values[needy]))[0]

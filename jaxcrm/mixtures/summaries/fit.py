@@ -118,7 +118,8 @@ class Fit:
         pairs = jnp.zeros((n, n), np.int32)
         firsts = slice(None) if counts is None else np.cumsum(counts) - 1  # a copy of each row
         for labels in self._draws.labels(self.clusters.shape[1]):
-            pairs, total = _count_pairs(pairs, labels[:, firsts]), total + len(labels)
+            pairs = _count_pairs(pairs, labels[:, firsts])
+            total = total + len(labels)
         chances = np.asarray(pairs) / total
         return chances if counts is None else np.where(np.outer(counts, counts), chances, np.nan)
 
@@ -147,7 +148,8 @@ class Fit:
         or if it has none that of `predict`."""
         if (data := self._draws.data).counts is None:
             return self._labels().copy()
-        labels, absent = self._labels()[np.cumsum(data.counts) - 1], data.counts == 0
+        labels = self._labels()[np.cumsum(data.counts) - 1]
+        absent = data.counts == 0
         if absent.any():
             table = data.table._replace(values=data.given[absent])
             labels[absent] = membership.chances(self._draws, self._labels(), table).argmax(1)
@@ -181,7 +183,8 @@ class Fit:
 
     def sample(self, key: Array, n: int) -> Any:
         """n new rows, each on its own from the predictive law, in the data's kind of object."""
-        key, n = checks.random_key(key), checks.whole("n", n, least=1)
+        key = checks.random_key(key)
+        n = checks.whole("n", n, least=1)
         checks.allocatable((4, n, self._draws.y.rows.shape[1]), "Lower n.")
         return self._draws.data.schema.write(self._draws.sample(key, n))
 
@@ -189,7 +192,8 @@ class Fit:
         """A copy of `x` with each gap filled, given the row's other cells: by its mean, its
         geometric mean on a log scale, or its likeliest category. With a key, by a draw. A column
         that is left empty makes this a regression or a classification."""
-        key, rows = None if key is None else checks.random_key(key), self._read(x)
+        key = None if key is None else checks.random_key(key)
+        rows = self._read(x)
         return self._draws.data.schema.fill(rows, filling.filled(self._draws, rows.table, key))
 
     def save(self, path: File) -> None:

@@ -40,10 +40,8 @@ def _in_every_slot(
     family: Components, mixture: Mixture, key: Array, points: WithGaps
 ) -> Completion:
     def one(parameters: Any) -> Completion:
-        alone, first = (
-            jax.tree.map(lambda x: x[None], parameters),
-            jnp.zeros(len(points.x), np.int32),
-        )
+        alone = jax.tree.map(lambda x: x[None], parameters)
+        first = jnp.zeros(len(points.x), np.int32)
         return Completion(*with_fields(family, mixture[2]).given_cells(key, alone, first, *points))
 
     return jax.vmap(one)(mixture[1])
@@ -62,7 +60,8 @@ def _terms(family: Components, mixture: Mixture, x: Any) -> Array:
 
 
 def _with_stand_ins(log_shares: Array) -> Array:
-    """Slots that hold no atom have draws from the prior, and share the other atoms' weight."""
+    """The log shares, with the other atoms' weight divided among the empty slots, whose parameters
+    are draws from the prior."""
     spare = log_shares[..., :-1] == -jnp.inf
     each = log_shares[..., -1:] - jnp.log(jnp.maximum(jnp.sum(spare, axis=-1, keepdims=True), 1))
     return jnp.where(spare, each, log_shares[..., :-1])
@@ -80,7 +79,7 @@ def _pick_slots(key: Array, log_shares: Array) -> Array:
 
 @compiled
 def _new_points(key: Array, family: Components, drawn: Any, points: WithGaps) -> Array:
-    """`drawn` has each point's parameters, and the learned fields of its draw."""
+    """Draw new points. `drawn` has each point's parameters, and the learned fields of its draw."""
 
     def one(key: Array, drawn: Any, point: WithGaps) -> Array:
         parameters, shared = drawn
@@ -120,7 +119,7 @@ def r_hat_of(problem: Problem, kept: Kept) -> float:
 
 
 def _end_to_end(old: Kept, new: Kept) -> Kept:
-    """Draws, and then more, which may have more slots."""
+    """Old draws followed by new ones, which may have more slots."""
     record, slots = old.record, old.record.log_shares.shape[2] - 1
     more = new.record.log_shares.shape[2] - 1 - slots
 
@@ -156,10 +155,14 @@ class GibbsDraws(Draws):
         self.y, self.problem, self.kept = self.data.table, problem, kept
         self.position, self.seed, self.tolerance = position, seed, tolerance
         family, record = problem.family, kept.record
-        self.terms, self.shared, self.discrete = _terms, family.for_new_points(), family.is_discrete
+        self.terms = _terms
+        self.shared = family.for_new_points()
+        self.discrete = family.is_discrete
         self.mixtures = record.log_shares, record.parameters, record.shared
-        self.level, self.error = record.log_shares.shape[2] - 1, float(np.mean(record.exhausted))
-        self.hyperparameters, self.monitored = record.hyperparameters, _monitored(problem, kept)
+        self.level = record.log_shares.shape[2] - 1
+        self.error = float(np.mean(record.exhausted))
+        self.hyperparameters = record.hyperparameters
+        self.monitored = _monitored(problem, kept)
 
     @staticmethod
     def of(data: Data, problem: Problem, chains: Chains, kept: Kept, tolerance: float) -> Draws:
@@ -179,7 +182,8 @@ class GibbsDraws(Draws):
 
     def sample(self, key: Array, n: int) -> np.ndarray:
         (log_shares, parameters, shared), family = self.flat(), self.shared
-        rng, rows = host_generator(key), family.encode_points(self.y)[0]
+        rng = host_generator(key)
+        rows = family.encode_points(self.y)[0]
         keys = (jax.random.fold_in(key, index) for index in range(2 * n))
         empty = self.y._replace(values=np.full((1, *self.y.values.shape[1:]), np.nan))
         gaps = family.encode_gaps(empty)
@@ -265,7 +269,8 @@ class GibbsDraws(Draws):
     def resume(self, key: Array, draws: int, watch: Watch) -> Draws:
         # The stored seed keeps the new draws from repeating the old, whatever the key.
         key = jax.random.fold_in(key, self.seed[0])
-        chains, old = Chains(key, self.problem, self.position, self.level, watch.mesh), self.kept
+        chains = Chains(key, self.problem, self.position, self.level, watch.mesh)
+        old = self.kept
         chains.extra_moves = old.extra_moves
         if not old.extra_moves and old.watched is not None and self.doubt():
             chains.extra_moves = helpful_moves(self.problem, old.watched)

@@ -170,7 +170,8 @@ def summarize(
             "posterior must be an MCMC, or a dict of draws or a result of infer with model=, got "
             f"{show(posterior)}."
         )
-    trace, parameters = Traced(as_fitted(model, posterior), args, kwargs), list[str]()
+    trace = Traced(as_fitted(model, posterior), args, kwargs)
+    parameters = list[str]()
     sites = trace(posterior, parameters)
     names = [name for name in sites if mixture_at(sites[name]) and site in (None, name)]
     if len(names) != 1:

@@ -16,6 +16,7 @@ from ...backend.compiling import compiled_loop
 from ...numerics.precision import matmul
 from .draws import Draws, Terms, has_no_gaps, in_equal_parts, numbers_for_a_point
 
+# A chance is a mean over so many draws, which leaves it an error of a few percent at most.
 DRAWS = 100
 # A component stands for a cluster if it holds this share of its points, or this many. Smaller ones
 # come and go, and have the prior's long tails.
@@ -25,7 +26,8 @@ FAR = 0.99
 
 
 def held_points(slots: np.ndarray, partition: np.ndarray, level: int) -> np.ndarray:
-    """By component and cluster, where it stands for that cluster. The last component has none."""
+    """The points that each component shares with each cluster that it stands for. The last
+    component has none."""
     sizes = np.bincount(partition)
     held = np.bincount(slots * len(sizes) + partition, minlength=(level + 1) * len(sizes))
     held = held.reshape(-1, len(sizes))
@@ -58,8 +60,10 @@ def _log_sums(terms: Terms, shared: Any, mixtures: Any, shares: Array, x: Any) -
 
 
 def log_chances(draws: Draws, partition: np.ndarray, table: Table) -> np.ndarray:
-    """By cluster and point, with a last row for none. So is a point at which all underflow."""
-    (mixtures, labels), x = draws.labelled(DRAWS), draws.encode(table)[0]
+    """The log chances by cluster and point, with a last row for no cluster. A point at which all
+    the densities underflow is in none."""
+    (mixtures, labels) = draws.labelled(DRAWS)
+    x = draws.encode(table)[0]
     shares = np.stack([shares_of(slots, partition, draws.level) for slots in labels])
     count = shares.shape[-1] - 1  # clusters that no component stands for pad them to a bucket
     shares = np.insert(shares, [count] * (row_bucket(count + 1) - count - 1), 0, axis=-1)
@@ -72,11 +76,12 @@ def log_chances(draws: Draws, partition: np.ndarray, table: Table) -> np.ndarray
 
 
 def chances(draws: Draws, partition: np.ndarray, table: Table) -> np.ndarray:
-    """By point and cluster, given that the point belongs to one of them."""
+    """The chances by point and cluster, given that the point belongs to one of them."""
     logs = log_chances(draws, partition, table)
     lost = ~np.isfinite(logs[:-1].max(0))
     result = softmax(np.where(lost, np.log(np.bincount(partition))[:, None], logs[:-1]).T, axis=1)
-    far, whole = logs[-1] > np.log(FAR), ~np.isnan(draws.y.rows).any(1)
+    far = logs[-1] > np.log(FAR)
+    whole = ~np.isnan(draws.y.rows).any(1)
     far &= ~np.isnan(table.rows).any(1)
     if far.any() and whole.any() and not draws.discrete:
         parts = (

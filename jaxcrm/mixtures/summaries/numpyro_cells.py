@@ -16,7 +16,8 @@ from .draws import WithGaps
 
 
 def log_prob_inside(law: Any, x: Array) -> Array:
-    """Outside its support, a law's formula may give NaN or a plausible number. Its ends are in."""
+    """A law's log density, and -inf outside its support, where its formula may give NaN or a
+    plausible number. The support's ends are in it."""
     logs, inside = law.log_prob(x), law.support(x)
     return jnp.where(inside | law.support(x + tiny()) & ~jnp.isnan(logs), logs, -jnp.inf)
 

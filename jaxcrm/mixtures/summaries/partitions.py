@@ -16,7 +16,8 @@ def _x_log_x(counts: np.ndarray) -> np.ndarray:
 
 
 def _table(labels: np.ndarray, draws: np.ndarray) -> np.ndarray:
-    """Points by draw, by its cluster, and by label. One label is spare, and has none."""
+    """The number of points by draw, by that draw's cluster, and by label. One label is spare, and
+    has none."""
     shape = len(draws), draws.max() + 1, labels.max() + 2
     cells = (np.arange(len(draws))[:, None] * shape[1] + draws) * shape[2] + labels
     return np.bincount(cells.ravel(), minlength=np.prod(shape)).reshape(shape)
@@ -39,7 +40,8 @@ def _best_merge(labels: np.ndarray, table: np.ndarray) -> np.ndarray:
             - _x_log_x(counts[..., i, None])
         )
 
-    sizes, rows = table[0].sum(0), table.reshape(-1, table.shape[-1])
+    sizes = table[0].sum(0)
+    rows = table.reshape(-1, table.shape[-1])
     changes = np.array(
         [
             growth(sizes, i) - 2 * growth(rows[rows[:, i] > 0], i).sum(0) / len(table)
@@ -59,7 +61,9 @@ def _moves(
     def joining(counts: np.ndarray) -> np.ndarray:
         return _x_log_x(counts + 1) - _x_log_x(counts)
 
-    sizes, gains, losses = table[0].sum(0), joining(table), joining(np.maximum(table - 1, 0))
+    sizes = table[0].sum(0)
+    gains = joining(table)
+    losses = joining(np.maximum(table - 1, 0))
     costs = joining(sizes) - 2 * sum(
         gain[draw] for gain, draw in zip(gains, draws, strict=True)
     ) / len(draws)
@@ -73,10 +77,12 @@ def _moves(
 
 def _better(labels: np.ndarray, draws: np.ndarray) -> np.ndarray | None:
     table = _table(labels, draws)
-    loss, (best, movers) = _loss(table), _moves(labels, draws, table)
+    loss = _loss(table)
+    (best, movers) = _moves(labels, draws, table)
     wanted = loss - LEAST_GAIN * (1 + _x_log_x(np.array(len(labels))))
     for halvings in range(len(movers).bit_length()):  # all at once if that helps, and else fewer
-        moved, some = labels.copy(), movers[: len(movers) >> halvings]
+        moved = labels.copy()
+        some = movers[: len(movers) >> halvings]
         moved[some] = best[some]
         if _loss(_table(moved, draws)) < wanted:
             return moved
@@ -97,8 +103,10 @@ def distances(draws: np.ndarray, labels: np.ndarray) -> np.ndarray:
     labels, n, slots = _compact(labels), len(labels), int(draws.max()) + 1
     cells = slots * (int(labels.max()) + 1)
     rows = min(max(CACHED_CELLS // max(cells, n), 1), len(draws))
-    slot_starts, starts = slots * np.arange(rows)[:, None], cells * np.arange(rows)[:, None]
-    starts, logs = starts + slots * labels, np.log(np.maximum(np.arange(n + 1), 1))
+    slot_starts = slots * np.arange(rows)[:, None]
+    starts = cells * np.arange(rows)[:, None]
+    starts = starts + slots * labels
+    logs = np.log(np.maximum(np.arange(n + 1), 1))
 
     def of_some(part: np.ndarray) -> np.ndarray:
         sizes = np.bincount((part + slot_starts[: len(part)]).ravel(), minlength=len(part) * slots)
@@ -111,7 +119,8 @@ def distances(draws: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
 
 def best_partition(draws: np.ndarray) -> np.ndarray:
-    """From the labels of some draws, by local search."""
+    """The partition of least expected loss that a local search finds, from the labels of some
+    draws."""
     draws = np.array([_compact(draw) for draw in draws])
     candidates = draws[:: int(len(draws) * draws.size // SCORED_LABELS) + 1]
     losses = [_loss(_table(labels, draws)) for labels in candidates]

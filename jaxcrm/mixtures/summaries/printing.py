@@ -20,12 +20,14 @@ def _reading(column: Column, discrete: bool) -> str:
 
 def _readings(draws: Draws) -> list[str]:
     """A line for each set of columns that were read alike."""
-    data, names, discrete = draws.data, dict[str, list[str]](), draws.discrete_columns()
+    data = draws.data
+    names = dict[str, list[str]]()
+    discrete = draws.discrete_columns()
     for j, (column, family) in enumerate(zip(data.schema.fitted, data.families, strict=False)):
         gaps = int(np.isnan(data.table.rows[:, j]).sum())
-        reading = f"{_reading(column, j in discrete)}, {family}" + f", {gaps:,} missing" * (
-            gaps > 0
-        )
+        reading = f"{_reading(column, j in discrete)}, {family}"
+        if gaps:
+            reading += f", {gaps:,} missing"
         names.setdefault(reading, []).append(str(column.name))
     if data.schema.unused:
         names["empty, left out"] = [str(data.schema.columns[j].name) for j in data.schema.unused]

@@ -33,7 +33,8 @@ def _chances(kind: Any) -> Any:
 
 
 def migrated(glided: bool = False, **fields: Any) -> Kept:
-    """Format 2 has a flag for Hamiltonian steps, and format 1 had none of them."""
+    """The kept draws of an earlier format. Format 2 has a flag for Hamiltonian steps, and format 1
+    had none of them."""
     fields.setdefault("extra_moves", (HAMILTONIAN,) * glided)
     return Kept(**fields)
 
@@ -85,8 +86,11 @@ def save(draws: Draws, path: File) -> None:
 
 
 def _rebuilt(stored: dict[str, Any]) -> GibbsDraws:
-    points, kept, position = stored["points"], stored["kept"], stored["position"]
-    rows, level = len(stored["data"].table.values), kept.record.log_shares.shape[2] - 1
+    points = stored["points"]
+    kept = stored["kept"]
+    position = stored["position"]
+    rows = len(stored["data"].table.values)
+    level = kept.record.log_shares.shape[2] - 1
     if not len(points) == rows == position.labels.shape[1]:
         raise ValueError("its arrays differ in their numbers of rows")
     for labels in (x for x in (position.labels, kept.labels, kept.watched) if x is not None):

@@ -37,7 +37,8 @@ class Traced(NamedTuple):
                 return values.get(site["name"])
             if not is_latent(site) or site["name"] not in values:
                 return None
-            draws, shape = np.asarray(values[site["name"]]), site["kwargs"]["sample_shape"]
+            draws = np.asarray(values[site["name"]])
+            shape = site["kwargs"]["sample_shape"]
             return jnp.asarray(draws[(0,) * (draws.ndim - len(site["fn"].shape(shape)))])
 
         fixed = handlers.substitute(handlers.seed(self.model, 0), substitute_fn=substitute)
@@ -48,7 +49,9 @@ class Traced(NamedTuple):
 
 def rows_at(site: TraceSite) -> Table:
     """The observed rows, each as many times as its mask and its scale say."""
-    (law, factors), name, value = unwrapped(site), site["name"], site["value"]
+    (law, factors) = unwrapped(site)
+    name = site["name"]
+    value = site["value"]
     if not factors:
         return read_points(name, value)
     value = np.asarray(value)

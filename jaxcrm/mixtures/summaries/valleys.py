@@ -19,7 +19,8 @@ MOST_ROWS = 2000
 
 
 def has_valley(column: np.ndarray) -> bool:
-    """Repeats count once, so flags, ratings and heaps make no peaks."""
+    """Whether a column's values have two peaks with a deep valley between. Repeats count once, so
+    flags, ratings and heaps make no peaks."""
     x = np.unique(column[~np.isnan(column)])
     peak = max(int(PEAK * len(x)), FEWEST_IN_A_PEAK)
     valley = peak // 4

@@ -12,6 +12,7 @@ from .fit import Fit
 # This share of each column's variance is added to the clusters' own, which keeps the view steady.
 # A category's is larger, or one that never varies within a cluster would take up a whole axis.
 RIDGES = (0.05, 1.0)
+# An axis is named by this many of its columns, which fit its label.
 NAMED_TERMS = 3
 # Rows of categories alone coincide, so they are scattered by this share of an axis's spread.
 JITTER = 0.03
@@ -37,11 +38,14 @@ def _directions(z: np.ndarray, labels: np.ndarray, ridges: list[float]) -> np.nd
 def _blend(weights: np.ndarray, names: list[str]) -> str:
     order = np.argsort(-np.abs(weights))[:NAMED_TERMS]
     terms = (f"{'+−'[int(weights[j] < 0)]} {abs(weights[j]):.2f} {names[j]}" for j in order)
-    return " ".join(terms).removeprefix("+ ") + " …" * (len(names) > NAMED_TERMS)
+    text = " ".join(terms).removeprefix("+ ")
+    return f"{text} …" if len(names) > NAMED_TERMS else text
 
 
 def view_of(fit: Fit) -> View:
-    draws, labels, rng = fit._draws, fit._labels(), np.random.default_rng(0)
+    draws = fit._draws
+    labels = fit._labels()
+    rng = np.random.default_rng(0)
     chances = membership.chances(draws, labels, draws.y)[np.arange(len(labels)), labels]
     schema, parts = draws.data.schema, dict[str, np.ndarray]()
     for column, x in zip(schema.fitted, filling.filled(draws, draws.y, None).T, strict=True):
@@ -50,7 +54,8 @@ def view_of(fit: Fit) -> View:
             parts |= {f"{name}={label}": x == code for code, label in enumerate(column.labels)}
         else:
             parts[f"log {name}" if column.log else name] = x
-    y, names = np.column_stack([*parts.values()]).astype(float), list(parts)
+    y = np.column_stack([*parts.values()]).astype(float)
+    names = list(parts)
     if len(names) == 1:
         heights = labels + rng.uniform(-0.25, 0.25, len(labels))
         return View(np.column_stack([y, heights]), labels, chances, [*names, "cluster"])
