@@ -12,7 +12,7 @@ import jaxcrm as crm
 from .timing import duration, header, race, row, times
 from .waits import ROOT, checked_out, run_in
 
-EARLIER = "1184d8d"  # version 0.3
+EARLIER = "c901a3a"  # version 0.4
 KINDS = ("Bondesson", "InverseLevy", "Thinning", "Rejection")
 KINDS += ("DecoupledBondesson", "SizeBiased", "PowerLaw", "Compensated")
 START = """

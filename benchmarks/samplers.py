@@ -10,25 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcrm as crm
-from jaxcrm.backend.compiling import compiled
 from jaxcrm.distributions import DirichletProcess, TruncatedCRM
-from jaxcrm.numerics import variates
 
 from . import baselines
 from .baselines import Setting
 from .timing import duration, header, once, race, row, times
 
 PROCESSES = {"gamma": crm.GammaProcess, "beta": crm.BetaProcess, "beta prime": crm.BetaPrimeProcess}
-# Each representation's baseline, and the uniform numbers that the library draws for each atom.
 KINDS = {
-    crm.InverseLevy: (baselines.inverse_levy, 1),
-    crm.Bondesson: (baselines.bondesson, 2),
-    crm.Thinning: (baselines.thinning, 2),
-    crm.Rejection: (baselines.rejection, 2),
-    crm.DecoupledBondesson: (baselines.decoupled_bondesson, 3),
-    crm.SizeBiased: (baselines.size_biased, 2),
-    crm.PowerLaw: (baselines.power_law, 4),
+    crm.InverseLevy: baselines.inverse_levy,
+    crm.Bondesson: baselines.bondesson,
+    crm.Thinning: baselines.thinning,
+    crm.Rejection: baselines.rejection,
+    crm.DecoupledBondesson: baselines.decoupled_bondesson,
+    crm.SizeBiased: baselines.size_biased,
+    crm.PowerLaw: baselines.power_law,
 }
+# Runs on a shared host vary by half, so a time is the median of so many.
+RUNS = 3
 RNG = np.random.default_rng(0)
 
 
@@ -51,7 +50,7 @@ class Case(NamedTuple):
         return TruncatedCRM(self.representation(), self.setting.level).capacity or None
 
     def theirs(self) -> Callable[[], np.ndarray]:
-        return functools.partial(KINDS[self.kind][0], RNG, self.setting)
+        return functools.partial(KINDS[self.kind], RNG, self.setting)
 
     def resized(self, **changes: Any) -> "Case":
         return self._replace(setting=self.setting._replace(**changes))
@@ -119,30 +118,34 @@ def small_concentrations() -> None:
         row(f"{a:g}", duration(own), times(own / seconds[0]))
 
 
-def _measure(case: Case) -> tuple[float, float, float]:
-    """The library's time, the baseline's, and that of the uniform numbers alone."""
-    ours = case.ours()
-    count = KINDS[case.kind][1] * int(np.count_nonzero(ours().levels))
-    uniforms, key = compiled(variates.uniform, static=(1,)), jax.random.key(0)
-    fast, slow, million = race(ours, case.theirs(), lambda: uniforms(key, (1000, 1024)), seconds=2)
-    return fast, slow, million * count / 1_024_000
+def _measure(case: Case) -> list[float]:
+    """The times of an eager call, of one inside `jit`, of NumPy's, and of its uniform numbers."""
+    s, capacity = case.setting, case.capacity()
+
+    @jax.jit
+    def weights(key: jax.Array, own: Any) -> jax.Array:
+        return crm.sample(key, own, s.level, s.draws, capacity=capacity).weights
+
+    inside = functools.partial(weights, jax.random.key(0), case.representation())
+    calls = case.ours(), inside, case.theirs(), functools.partial(RNG.random, s.shape, s.dtype)
+    return np.median([race(*calls, seconds=0.4) for _ in range(RUNS)], axis=0).tolist()
 
 
 def every_sampler() -> None:
-    columns = ["sampler", "jaxcrm", "NumPy", "speed-up", "over the floor", "peak over output"]
-    header("Every sampler", [*columns, "float32: jaxcrm", "NumPy", "speed-up"])
+    speeds = ["eager", "speed-up", "inside `jit`", "speed-up", "over NumPy's uniforms"]
+    header("Every sampler", ["sampler", *speeds, "peak over output", "float32: speed-ups"])
     ratios = []
     for case in cases():
-        ours, theirs, floor = _measure(case)
+        eager, inside, theirs, uniforms = _measure(case)
         with jax.enable_x64(False):
-            ours32, theirs32, _ = _measure(case.resized(dtype=np.float32))
-        ratios.append((theirs / ours, theirs32 / ours32))
-        double = (duration(ours), duration(theirs), times(theirs / ours), times(ours / floor))
-        single = (duration(ours32), duration(theirs32), times(theirs32 / ours32))
+            eager32, inside32, theirs32, _ = _measure(case.resized(dtype=np.float32))
+        ratios.append((theirs / eager, theirs / inside, theirs32 / eager32, theirs32 / inside32))
+        gains = list(map(times, ratios[-1]))
         peak, output = _memory(case)
-        row(case.name, *double, times(peak / output), *single)
+        double = duration(eager), gains[0], duration(inside), gains[1], times(eager / uniforms)
+        row(case.name, *double, times(peak / output), ", ".join(gains[2:]))
     means = [times(math.exp(mean)) for mean in np.log(ratios).mean(0)]
-    row("geometric mean", "", "", means[0], "", "", "", "", means[1])
+    row("geometric mean", "", means[0], "", means[1], "", "", ", ".join(means[2:]))
 
 
 def _memory(case: Case) -> tuple[int, int]:

@@ -14,7 +14,7 @@ import numpy as np
 from .timing import duration, header, row, times
 
 ROOT = Path(__file__).parent.parent
-EARLIER = "b6da888"  # version 0.2
+EARLIER = "c901a3a"  # version 0.4
 ROUNDS = 2  # the versions take turns, and the best time of each counts
 PLANS = {
     "plain": (
@@ -50,9 +50,8 @@ def table(name):
     path = {str(ROOT)!r} + "/benchmarks/tables/" + name + ".csv"
     y = np.genfromtxt(path, delimiter=",", skip_header=1, usecols=range(4))
     return y[~np.isnan(y).any(1)]
-def fit(y):  # version 0.2 has no default process
-    process = [] if hasattr(crm, "species") else [crm.PitmanYor(1)]
-    return crm.mixtures.fit(key, y, *process, progress=False)
+def fit(y):
+    return crm.mixtures.fit(key, y, progress=False)
 key, process = jax.random.key(0), crm.GammaProcess(1, 2, 0.25)
 start = time.perf_counter()
 jax.block_until_ready({{}})
@@ -78,18 +77,28 @@ def run_in(folder: str | Path, *arguments: str, **variables: str) -> tuple[float
     return time.perf_counter() - start, output
 
 
-def _plan_times(first: str, second: str) -> list[float]:
+def _plan_times(folder: str | Path, first: str, second: str) -> list[float]:
     with tempfile.TemporaryDirectory() as cache:
         return [
-            run_in(ROOT, "-m", "jaxcrm", "plan", *plan.split(), XDG_CACHE_HOME=cache)[0]
+            run_in(folder, "-m", "jaxcrm", "plan", *plan.split(), XDG_CACHE_HOME=cache)[0]
             for plan in (first, second)
         ]
 
 
 def plans() -> None:
-    header("`jaxcrm plan`, from the shell", ["plan", "nothing cached", "then other numbers"])
-    for name, pair in PLANS.items():
-        row(name, *map(duration, np.min([_plan_times(*pair) for _ in range(ROUNDS)], 0)))
+    columns = ["plan", "nothing cached", "share", "then other numbers", "share"]
+    header(f"`jaxcrm plan` from the shell, as shares of {EARLIER}", columns)
+    with checked_out(EARLIER) as earlier:
+        for name, pair in PLANS.items():
+            runs = [[_plan_times(own, *pair) for own in (ROOT, earlier)] for _ in range(3)]
+            (cold, warm), before = np.median(runs, axis=0)
+            row(
+                name,
+                duration(cold),
+                times(cold / before[0]),
+                duration(warm),
+                times(warm / before[1]),
+            )
 
 
 def _first_calls(call: str, rounds: int = ROUNDS) -> np.ndarray:
