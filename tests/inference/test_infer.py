@@ -217,7 +217,11 @@ def test_seconds_stop_it_even_in_the_warm_up(bits):
 
 
 @pytest.mark.slow
-def test_ctrl_c_stops_it(bits, monkeypatch):
+def test_ctrl_c_stops_it(bits, monkeypatch, request):
+    # A run of the tests in the background starts with Ctrl-C ignored.
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
+
     def interrupt(*_):
         threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
         monkeypatch.undo()
