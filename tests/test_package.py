@@ -150,7 +150,7 @@ assert host() == before and not jax.config.jax_enable_x64 and "jaxcrm._released"
 @pytest.mark.slow
 def test_a_lost_unstable_name_breaks_only_its_feature():
     script = """
-import sys, jax, numpyro, equinox.internal, pytest
+import sys, jax, numpyro, numpyro.distributions.batch_util, equinox.internal, pytest
 del equinox.internal.unvmap_any, numpyro.distributions.batch_util.promote_batch_shape
 del numpyro.infer.hmc_gibbs.HMCGibbsState, numpyro.ops.provenance.eval_provenance
 for name in ("numpyro.infer.gibbs", "jax.experimental.multihost_utils"):

@@ -20,8 +20,10 @@ from .unstable import unvmap_any
 T = TypeVar("T")
 Draw = Callable[[Array, int], T]
 
-# Working arrays of this many elements stay in cache, and their memory is reused between blocks.
+# A block of this many numbers repays any table that its draw builds, and its memory is reused.
 BLOCK = 2**19
+# A pool's last block is partly wasted, so its blocks are smaller.
+POOL = 2**18
 
 
 @jax.custom_jvp
@@ -97,13 +99,13 @@ def deal(draw: Draw[T], key: Array, counts: Array, capacity: int, fill: float) -
     About a share `fill` of the slots is expected to be used.
     """
     shape = (*counts.shape, capacity)
-    if (slots := math.prod(shape)) <= BLOCK:
+    if (slots := math.prod(shape)) <= POOL:
         return jax.tree.map(lambda x: x.reshape(shape), draw(key, slots))
     # Draw one pool that is only as long as needed, and give each row its stretch.
     ends = jnp.cumsum(counts.ravel(), dtype=int)
     places = (ends.reshape(counts.shape) - counts)[..., None] + jnp.arange(capacity)
     likely = slots * max(fill, 0.25)
-    pool = in_blocks(draw, key, slots, math.ceil(likely / math.ceil(likely / BLOCK)), ends[-1])
+    pool = in_blocks(draw, key, slots, math.ceil(likely / math.ceil(likely / POOL)), ends[-1])
     return jax.tree.map(
         lambda x: x.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False), pool
     )
