@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..backend.compiling import broadcasting
+from ..backend.fusion import stored
 from . import interpolation
 from .autodiff import partial_jvp
 from .cumulative import DEPTH, Function, Tails
@@ -84,7 +85,8 @@ class Curve(NamedTuple):
         return distance, distance
 
     def guess(self, target: Array) -> Array:
-        return lax.stop_gradient(self.bracket(target)[2])
+        # Unless it is stored, a batch of integrals computes it again at every node.
+        return stored(lax.stop_gradient(self.bracket(target)[2]))
 
     def root(self, target: Array) -> Array:
         return newton(self.function, target, *self.bracket(target))
