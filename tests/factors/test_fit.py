@@ -228,7 +228,7 @@ def test_the_transformer():
 
 
 @pytest.mark.exhaustive
-@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.filterwarnings("ignore:.* has fractions")  # the checks draw real numbers
 @parametrize_with_checks([InfiniteFactors()])
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
