@@ -155,6 +155,7 @@ def choose(logits: Array, uniforms: Array, last: Array | None = None) -> Array:
 
     if logits.size >= STAGED_FROM:  # or XLA computes them again for each use, in a loop too long
         logits = once(logits)
+    last = last if last is None else once(last)
     peak = jnp.max(logits, axis=0)
     peak = peak if last is None else jnp.maximum(peak, last)
     rest = jnp.zeros_like(peak) if last is None else jnp.exp(last - peak)
@@ -162,6 +163,14 @@ def choose(logits: Array, uniforms: Array, last: Array | None = None) -> Array:
     if logits.ndim != 2:
         return at_once(chances, rest)
     return by_platform(in_turn if len(logits) <= FEW_INDICES else by_groups, at_once, chances, rest)
+
+
+def finite_log_odds(logits: Array) -> Array:
+    """The log odds of the second of two indices, for each point.
+
+    They are even where neither index is possible, and limited so that their sums stay finite.
+    """
+    return once(jnp.clip(jnp.nan_to_num(logits[1] - logits[0]), -1e4, 1e4))
 
 
 def squared_norms(lower: Array, offsets: Array, y: Array) -> Array:

@@ -18,6 +18,7 @@ from jax import Array
 from ...backend import control
 from ...numerics import variates
 from ...numerics.elementary import log, log_sigmoid
+from ...numerics.points import finite_log_odds
 from ...numerics.precision import real
 from ..families.base import Components
 from .clustering import Clustering
@@ -83,7 +84,7 @@ def allocate(
     def log_odds(key: Array, parts: tuple[Array, Any], y: Array) -> Array:
         sizes, totals = jax.tree.map(lambda x, z: jnp.where(hasty, x, z), present, parts)
         logs = family.log_proposal(key, sizes, totals, y) + jnp.log(sizes)[:, None]
-        return jnp.clip(jnp.nan_to_num(logs[1] - logs[0]), -1e4, 1e4)
+        return finite_log_odds(logs)
 
     seen: tuple[Any, ...] = y, first, free, known, guessed
     if sampled:  # evenly through the union, and each point at most once
