@@ -32,11 +32,13 @@ def cases(names, quick, slower=()):
 
 
 def judged(fit, *arguments, **options):
-    """A mixture from so few draws that its chains may disagree. It must warn if it prints that."""
+    """A mixture from so few draws that its chains may disagree. It must warn if it prints that,
+    unless that is of the mean log density alone, which is worked out only for printing."""
     with warnings.catch_warnings(record=True) as seen:
         warnings.filterwarnings("always", "The chains disagree")
         result = fit(*arguments, **options)
-    assert bool(seen) == ("Warning: The chains disagree" in str(result))
+    doubt = str(result).partition("Warning: The chains disagree ")[2]
+    assert bool(seen) == (bool(doubt) and not doubt.startswith("on mean log density ("))
     return result
 
 
