@@ -13,9 +13,7 @@ from jax.typing import ArrayLike
 from ..arguments import checks
 from ..arguments.batching import over_batch
 from ..arguments.conditions import is_valid
-from ..backend.compiling import (
-    compiled,
-)
+from ..backend.compiling import compiled
 from ..likelihoods import Likelihood
 from ..numerics.autodiff import forward_differentiated
 from ..numerics.averages import BLOCK, Division, Draws, average, block_sums
@@ -32,9 +30,6 @@ from .meanings import DISTANCE, SHARE, TRAITS
 from .normalized_draws import race_of, share_draws
 from .plain_draws import bound_draws, miss_draws
 from .question import Question, Subject, ask
-
-# What the quadratures behind a superposition's table hold, for each member of a batch.
-NUMBERS_OF_A_TABLE = 2**20
 
 
 class Estimate(NamedTuple):
