@@ -31,6 +31,9 @@ from .normalized_draws import race_of, share_draws
 from .plain_draws import bound_draws, miss_draws
 from .question import Question, Subject, ask
 
+# About what a superposition's table and draws hold, for each member of a batch.
+NUMBERS_OF_A_TABLE = 2**15
+
 
 class Estimate(NamedTuple):
     """A Monte Carlo estimate and its standard error."""
@@ -120,7 +123,8 @@ def _sums(job: _Job, division: Division, key: Array, question: Question, blocks:
             sums = jnp.where(question.n == 0, 0.0, sums)
         return nan_unless(question.is_valid(), sums)
 
-    return over_batch(checked, question)
+    tabulates = job.miss and question.normalized and isinstance(question.subject, Superposition)
+    return over_batch(checked, question, numbers=NUMBERS_OF_A_TABLE * tabulates)
 
 
 def _estimate(
