@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from . import control
 from .compiling import broadcasting
-from .fusion import behind_a_boundary
+from .fusion import behind_a_boundary, in_bulk
 from .platforms import by_platform
 from .unstable import unvmap_any
 
@@ -21,7 +21,7 @@ T = TypeVar("T")
 Draw = Callable[[Array, int], T]
 
 # A block of this many numbers repays any table that its draw builds, and its memory is reused.
-BLOCK = 2**19
+BLOCK = 2**18
 # A pool's last block is partly wasted, so its blocks are smaller.
 POOL = 2**18
 
@@ -49,6 +49,7 @@ def in_blocks(draw: Draw[T], key: Array, rows: int, most: int, needed: Array | N
 
     Blocks that start at or after row `needed` may be skipped.
     """
+    draw = in_bulk(draw)
     count = -(-rows // max(most, 1))
     if count <= 1:
         return draw(key, rows)
@@ -100,7 +101,7 @@ def deal(draw: Draw[T], key: Array, counts: Array, capacity: int, fill: float) -
     """
     shape = (*counts.shape, capacity)
     if (slots := math.prod(shape)) <= POOL:
-        return jax.tree.map(lambda x: x.reshape(shape), draw(key, slots))
+        return jax.tree.map(lambda x: x.reshape(shape), in_bulk(draw)(key, slots))
     # Draw one pool that is only as long as needed, and give each row its stretch.
     ends = jnp.cumsum(counts.ravel(), dtype=int)
     places = (ends.reshape(counts.shape) - counts)[..., None] + jnp.arange(capacity)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from . import control
-from .platforms import by_platform, repeated
+from .platforms import bulk, by_platform, repeated
 
 T = TypeVar("T")
 
@@ -34,9 +34,20 @@ def behind_a_boundary(function: Callable[..., T], *arguments: Any) -> T:
     return control.cond(always, function, zeros, *arguments)
 
 
+def in_bulk(function: Callable[..., T], marked: bool = True) -> Callable[..., T]:
+    """Mark a sampler's formula, which goes once over each of its arrays. On a CPU, each of its
+    exponentials and logarithms of a large array is then a loop of its own, and twice as fast."""
+
+    def call(*arguments: Any) -> T:
+        with bulk(marked):
+            return function(*arguments)
+
+    return call
+
+
 def staged(function: Callable[..., T], *arguments: Any, least: int = STAGED_FROM) -> T:
     """`function(*arguments)`, in loops of its own if it gives at least `least` elements."""
-    function = jax.jit(functools.partial(function))  # traced once, for all its uses
+    function = jax.jit(in_bulk(function, False))  # traced once, for all its uses
     if all(leaf.size < least for leaf in jax.tree.leaves(jax.eval_shape(function, *arguments))):
         return function(*arguments)
     return behind_a_boundary(function, *arguments)

@@ -22,6 +22,8 @@ assumed = jax.make_user_context(None)
 # `with repeated(True)` marks code that is mapped and looped over. Its arrays look small, and yet it
 # repays the forms that take longer to compile.
 repeated = jax.make_user_context(False)
+# See `fusion.in_bulk`.
+bulk = jax.make_user_context(False)
 
 
 def known_platform() -> str | None:

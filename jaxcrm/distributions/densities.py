@@ -18,9 +18,10 @@ from ..numerics import variates
 from ..numerics.autodiff import partial_jvp
 from ..numerics.cumulative import Function
 from ..numerics.delay import Delay
-from ..numerics.elementary import expm1, horner, log, softplus
+from ..numerics.elementary import expm1, log, softplus
 from ..numerics.incomplete_gamma import log_upper_gamma
 from ..numerics.peaks import draw_from_peak
+from ..numerics.polynomials import horner
 from ..numerics.precision import eps, pick, real, tiny
 from ..numerics.special import exprel, log1prel, log_gamma_slope, safe_exp
 from ..numerics.trapezoid import integrate_peak

@@ -10,7 +10,8 @@ from jax import Array
 from ..arguments.checks import scalar
 from ..arguments.conditions import Condition, require
 from ..for_fits import Process
-from ..numerics.elementary import log1p, log_near
+from ..numerics import polynomials
+from ..numerics.elementary import log1p
 from ..reporting.caller import warn
 from ..tables.matrices import Matrix
 from .gamma.cells import POISSON, GammaCells, gap
@@ -87,8 +88,9 @@ class Counts(GammaCells):
     def _log_ratio(y: Array, mean: Array, noise: Array) -> Array:
         """The log likelihood minus its value at mean = y. The difference keeps its digits."""
         spread, wider = 1 + noise * mean, 1 + noise * y
-        failures = log_near(wider / spread, noise * (y - mean) / spread)
-        successes = log_near((y + 1e-20) / mean * spread / wider, (y - mean) / (mean * wider))
+        failures = polynomials.log(wider / spread, noise * (y - mean) / spread)
+        ratio = (y + 1e-20) / mean * spread / wider
+        successes = polynomials.log(ratio, (y - mean) / (mean * wider))
         return failures / noise - y * successes
 
     @staticmethod

@@ -17,12 +17,13 @@ from jax import Array
 from ..backend import control
 from ..backend.blocks import draw_rows
 from ..backend.compiling import broadcasting
+from ..backend.fusion import in_bulk
 from ..backend.members import in_chunks
 from ..backend.platforms import by_platform
 from ..backend.unstable import unvmap_any
 from . import octaves, variates
 from .autodiff import partial_jvp
-from .elementary import elementwise, log
+from .elementary import Function, elementwise, log
 from .interpolation import evaluate
 from .inversion import Curve, panels_for
 from .precision import eps, matmul, pick, real
@@ -104,14 +105,15 @@ def _(inverse: Inverse, primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def draw_ranked(
-    key: Array, inverse: Inverse, params: Any, count: int, shape: variates.Shape
+    key: Array, inverse: Inverse, params: Any, count: int, shape: variates.Shape, then: Function
 ) -> Array:
-    """`inverse.at` the first `count` arrivals of a unit Poisson process, for each of `shape`."""
+    """`then` of `inverse.at` the first `count` arrivals of a unit Poisson process, for each of
+    `shape`."""
 
     def arrivals(key: Array, rows: int) -> Array:
         return variates.arrivals(jax.random.split(key)[0], (rows, count))
 
     # In float32 a second table would double the rounding of the first.
     if pick(count * math.prod(shape) >= PAYS_FROM, False):
-        return _at_many(inverse, params, draw_rows(arrivals, key, shape, count))
-    return draw_rows(lambda *given: inverse.at(params, arrivals(*given)), key, shape, count)
+        return in_bulk(then)(_at_many(inverse, params, draw_rows(arrivals, key, shape, count)))
+    return draw_rows(lambda *given: then(inverse.at(params, arrivals(*given))), key, shape, count)

@@ -1,30 +1,32 @@
 """Logarithms that vectorize on a CPU, with derivatives that are right in the tails.
 
 XLA calls the scalar C library for some of these, and then runs the whole fused loop one element at
-a time, three times slower. These use integer operations and two polynomials, and are within 3 ulp.
+a time, three times slower. So large arrays take the forms in `polynomials`.
 """
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-import scipy.special
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from ..backend.compiling import broadcasting
 from ..backend.fusion import STAGED_FROM, staged
-from ..backend.platforms import by_platform, repeated
-from .precision import pick, real, tiny
+from ..backend.platforms import bulk, by_platform, repeated
+from . import polynomials
+from .precision import pick, real
 
 T = TypeVar("T")
+Function = Callable[[Array], Array]
 
 # Smaller arrays, and accelerators, keep XLA's own functions, which compile far faster.
 VECTOR_FROM = 100
+# From this size, a pass of its own for each function repays the time to compile it.
+APART_FROM = 2**16
 
 
 def elementwise(formula: Callable[..., T]) -> Callable[..., T]:
@@ -42,54 +44,17 @@ def elementwise(formula: Callable[..., T]) -> Callable[..., T]:
     return in_one_row
 
 
-def horner(coefficients: Sequence[ArrayLike] | Array, x: Array) -> Array:
-    """The polynomial with these coefficients, constant term first."""
-    *lower, last = list(coefficients)
-    total = jnp.full_like(x, last)
-    for coefficient in reversed(lower):
-        total = total * x + coefficient
-    return total
+def _is_bulk(x: ArrayLike) -> bool:
+    return bool(bulk.value) and jnp.size(x) >= APART_FROM
 
 
-def _log_fraction(degree: int) -> tuple[list[float], list[float]]:
-    """Polynomials whose ratio is (z - log(1 + z)) / z² = ∫_0^1 t / (1 + zt) dt, by Gauss's rule."""
-    nodes, weights = scipy.special.roots_sh_jacobi(degree, 2, 2)
-    numerator = sum(w * np.poly(-np.delete(nodes, j)) for j, w in enumerate(weights))
-    return np.asarray(numerator).tolist(), np.poly(-nodes).tolist()
-
-
-# The least degrees that reach rounding, in float64 and in float32.
-_FRACTIONS = _log_fraction(7), _log_fraction(3)
-
-
-def log_near(x: Array, excess: Array | None = None) -> Array:
-    """log x. `excess`, if given, is x - 1 without rounding."""
-    integer, digits = pick((np.int64, 52), (np.int32, 23))
-    # x = 2^exponent · (1 + z), with 1 + z between 1/√2 and √2.
-    origin = np.array(math.sqrt(0.5), x.dtype).view(integer)
-    bits = lax.bitcast_convert_type(x, integer) - origin
-    exponent = (bits >> digits).astype(np.int32).astype(x.dtype)
-    z = lax.bitcast_convert_type((bits & (2**digits - 1)) + origin, x.dtype) - 1
-    if excess is not None:
-        z = jnp.where(exponent == 0, excess, z)
-    # XLA ends a fused loop at a quotient that is used twice, as in the series for atanh.
-    numerator, denominator = (horner(part, z) for part in pick(*_FRACTIONS))
-    value = exponent * math.log(2) + (z - z * z * numerator / denominator)
-    # A NaN passes through, as XLA takes `maximum(x, tiny) >= 0` to be true even of that.
-    limit = jnp.where(x < 0, jnp.nan, jnp.where(x < 1, -jnp.inf, x))
-    return jnp.where((x >= tiny()) & (x < jnp.inf), value, limit)
-
-
-def _expm1(x: Array) -> Array:
-    series = x * horner([1 / math.factorial(j + 1) for j in range(pick(13, 7))], x)
-    return jnp.where(jnp.abs(x) < 0.35, series, jnp.exp(x) - 1)
+def _apart(formula: Function) -> Function:
+    """A formula that, in a sampler, takes a pass of its own over a large array."""
+    return lambda x: elementwise(formula)(x) if _is_bulk(x) else formula(x)
 
 
 def _define(
-    scalar: Callable[[Array], Array],
-    vector: Callable[[Array], Array],
-    slope: Callable[[Array], Array],
-    slow_in_float32: bool = True,
+    scalar: Function, vector: Function, slope: Function, slow_in_float32: bool = True
 ) -> Callable[[ArrayLike], Array]:
     """One function from XLA's form of it, a form that vectorizes, and its derivative."""
 
@@ -113,24 +78,34 @@ def _log1mexp(x: Array) -> Array:
     return jnp.where(x > -math.log(2), jnp.log(-jnp.expm1(x)), jnp.log1p(-jnp.exp(x)))
 
 
+def _vector_log1mexp(x: Array) -> Array:
+    return _apart(polynomials.log_complement)(_apart(polynomials.complement_or_excess)(x))
+
+
+_bulk_exp = _define(jnp.exp, _apart(polynomials.exp), jnp.exp, slow_in_float32=False)
+
+
+def exp(x: ArrayLike) -> Array:
+    """XLA's own vectorizes too, and is quicker to trace, so it serves all but bulk draws."""
+    return _bulk_exp(x) if _is_bulk(x) else jnp.exp(x)
+
+
 def _small_side(x: Array) -> Array:
     """exp(-|x|), with one side's derivatives at 0."""
-    return jnp.exp(jnp.where(x > 0, -x, x))
+    return exp(jnp.where(x > 0, -x, x))
 
 
-log = _define(jnp.log, log_near, jnp.reciprocal, slow_in_float32=False)
-log1p = _define(jnp.log1p, lambda x: log_near(1 + x, x), lambda x: 1 / (1 + x))
-expm1 = _define(jnp.expm1, _expm1, jnp.exp, slow_in_float32=False)
+log = _define(jnp.log, _apart(polynomials.log), jnp.reciprocal, slow_in_float32=False)
+log1p = _define(jnp.log1p, _apart(polynomials.log1p), lambda x: 1 / (1 + x))
+expm1 = _define(jnp.expm1, _apart(polynomials.expm1), jnp.exp, slow_in_float32=False)
 # log(1 + exp(-|x|)). XLA compiles and computes it once for all the functions of one x that use it.
 bend = _define(
     lambda x: jnp.log1p(_small_side(x)),
-    lambda x: log_near(1 + _small_side(x), _small_side(x)),
+    lambda x: _apart(polynomials.log1p)(_small_side(x)),
     lambda x: jnp.where(x > 0, -1.0, 1.0) * _small_side(x) / (1 + _small_side(x)),
 )
 # log(1 - exp(x)), for x <= 0
-log1mexp = _define(
-    _log1mexp, lambda x: log_near(-_expm1(x), -jnp.exp(x)), lambda x: jnp.exp(x) / expm1(x)
-)
+log1mexp = _define(_log1mexp, _vector_log1mexp, lambda x: jnp.exp(x) / expm1(x))
 
 
 @jax.jit

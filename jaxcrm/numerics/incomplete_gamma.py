@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .elementary import expm1, horner, log, log1p
+from .elementary import expm1, log, log1p
+from .polynomials import horner
 from .precision import pick, real, rounded_once, tiny
 from .rules import gauss_falling
 from .special import HALF_LOG_TWO_PI, exprel, safe_exp, safe_log, stirling_error

@@ -13,7 +13,8 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from .elementary import bend, horner, log, log1mexp, log1p, softplus
+from .elementary import bend, exp, log, log1mexp, log1p, softplus
+from .polynomials import horner
 from .precision import pick, real, tiny
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -30,7 +31,7 @@ def safe_exp(x: Array) -> Array:
     """exp(x), continued by its tangent where it would overflow: finite, and still increasing."""
     cap = pick(300.0, 40.0)
     over = x > cap
-    return jnp.exp(jnp.where(over, cap, x)) * jnp.where(over, 1 + (x - cap), 1.0)
+    return exp(jnp.where(over, cap, x)) * jnp.where(over, 1 + (x - cap), 1.0)
 
 
 def safe_log(x: Array) -> Array:

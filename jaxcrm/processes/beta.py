@@ -5,7 +5,7 @@ from jax import Array
 
 from ..arguments.conditions import require
 from ..likelihoods import Bernoulli, Likelihood, NegativeBinomial
-from ..numerics.elementary import elementwise, log1mexp
+from ..numerics.elementary import log1mexp
 from ..numerics.precision import real, tiny
 from ..numerics.special import log1prel, safe_exp
 from .base import Process, no_discount
@@ -62,12 +62,10 @@ def _split(process: BetaProcess) -> Split:
 def _dominated(process: BetaProcess) -> Dominated:
     a, d = process.concentration, process.discount
 
-    @elementwise
     def log_weight(arrivals: Array) -> Array:  # θ = (1 + du)^(-1/d)
         u = jnp.maximum(arrivals * safe_exp(-process._log_height()), tiny())
         return -u * log1prel(d * u)
 
-    @elementwise
     def log_chance(log_weights: Array) -> Array:
         return (a + d - 1) * log1mexp(log_weights)
 

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from ..backend.blocks import deal
 from ..numerics.autodiff import slope_alone
+from ..numerics.elementary import exp
 from ..numerics.variates import Shape, bounded_poisson, uniform
 from .sites import log_flip
 
@@ -43,7 +44,7 @@ def accept(
     key: Array, log_weights: Array, log_chance: Array, refused: ArrayLike = -np.inf
 ) -> Marked:
     """Keep each weight with its own chance."""
-    kept = uniform(key, log_weights.shape) < jnp.exp(log_chance)
+    kept = uniform(key, log_weights.shape) < exp(log_chance)
     return Marked(jnp.where(kept, log_weights, refused), slope_alone(log_flip(kept, log_chance)))
 
 

@@ -10,7 +10,7 @@ from ..arguments.conditions import Condition, require
 from ..numerics import variates
 from ..numerics.delay import Delay
 from ..numerics.dense_table import Inverse, draw_ranked
-from ..numerics.elementary import elementwise, log
+from ..numerics.elementary import log
 from ..numerics.inversion import Prepare
 from ..numerics.quadrature import Axis, Integral
 from ..processes.base import Process
@@ -67,8 +67,7 @@ class InverseLevy(Series):
     def _draw_weights(self, key: Array, level: int, shape: variates.Shape) -> Array:
         if self._of_shares:
             return super()._draw_weights(key, level, shape)
-        x = draw_ranked(key, _TAIL, self.process, level, shape)
-        return elementwise(self.process._log_weight)(x)
+        return draw_ranked(key, _TAIL, self.process, level, shape, self.process._log_weight)
 
     def _arrival_sites(self, level: int) -> list[Site]:
         return super()._sites(level, 0)

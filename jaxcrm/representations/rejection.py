@@ -1,6 +1,5 @@
 """The rejection series."""
 
-import functools
 from collections.abc import Callable, Iterator
 
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ from jax import Array, lax
 
 from ..arguments.conditions import Condition
 from ..numerics.cumulative import Function, Tails, with_knee
-from ..numerics.elementary import elementwise, expm1, log
+from ..numerics.elementary import expm1, log
 from ..numerics.incomplete_gamma import log_gamma_cdf, log_gamma_survival
 from ..numerics.inversion import Prepare
 from ..numerics.precision import eps, pick, real, tiny
@@ -93,8 +92,7 @@ class Rejection(Series):
             return shortcut(arrivals)
 
         def propose(proposal: Process) -> tuple[Array, Array]:
-            judge = elementwise(functools.partial(self._judge, proposal))
-            return judge(elementwise(proposal._invert)(log(arrivals)))
+            return self._judge(proposal, proposal._invert(log(arrivals)))
 
         return self._proposal()._by_shape(propose)
 

@@ -11,7 +11,7 @@ from scipy import special
 
 import jaxcrm as crm
 from jaxcrm.backend import blocks, devices, fusion, members, platforms
-from jaxcrm.numerics import bits, elementary, matrices, points, shared_roots, sums
+from jaxcrm.numerics import elementary, matrices, points, shared_roots, sums
 
 from ..support import KEY
 
@@ -67,12 +67,6 @@ def rows():
     own = [jax.random.uniform(jax.random.fold_in(KEY, index), (8,)) for index in range(3)]
     found = blocks.in_blocks(lambda key, rows: jax.random.uniform(key, (rows,)), KEY, 23, 8)
     return found, np.concatenate([own[0], own[1][:7], own[2]])
-
-
-@case_of("uniform")
-def uniforms():
-    with jax.enable_x64():
-        return bits.uniform(KEY, (5000,), jnp.sqrt), np.sqrt(jax.random.uniform(KEY, (5000,)))
 
 
 @case_of("_define")

@@ -7,9 +7,10 @@ from scipy import stats
 
 from jaxcrm.backend import compiling, effort, platforms
 from jaxcrm.backend.blocks import in_blocks
+from jaxcrm.backend.fusion import in_bulk
 from jaxcrm.bounds.solving import FINE
 from jaxcrm.numerics import elementary, sweeps, variates
-from jaxcrm.numerics.bits import random_bits, uniform
+from jaxcrm.numerics.bits import random_bits, split_mix, uniform
 from jaxcrm.numerics.delay import Delay
 from jaxcrm.numerics.incomplete_gamma import log_gamma_cdf
 from jaxcrm.numerics.precision import eps, real
@@ -28,6 +29,7 @@ MAGNITUDES = np.geomspace(1e-30, 60, 200)
     [
         ("log", mp.log, np.append(np.geomspace(1e-35, 1e35, 100), np.linspace(0.5, 2, 100))),
         ("log1p", mp.log1p, np.append(MAGNITUDES, -MAGNITUDES[MAGNITUDES < 1])),
+        ("exp", mp.exp, np.append(MAGNITUDES, -MAGNITUDES)),
         ("expm1", mp.expm1, np.append(MAGNITUDES, -MAGNITUDES)),
         ("softplus", lambda x: mp.log1p(mp.exp(x)), np.append(MAGNITUDES, -MAGNITUDES)),
         ("log_sigmoid", lambda x: -mp.log1p(mp.exp(-x)), np.append(MAGNITUDES, -MAGNITUDES)),
@@ -41,7 +43,22 @@ MAGNITUDES = np.geomspace(1e-30, 60, 200)
 def test_elementary_functions_are_accurate(name, oracle, points, bits):
     x = real(points)
     exact = [float(oracle(mp.mpf(float(point)))) for point in x]
-    np.testing.assert_allclose(getattr(elementary, name)(x), exact, rtol=4 * eps())
+    function = getattr(elementary, name)
+    np.testing.assert_allclose(function(x), exact, rtol=4 * eps())
+    many = jax.jit(in_bulk(function))(np.tile(x, (400, 1)))
+    np.testing.assert_allclose(many[-1], exact, rtol=4 * eps())
+
+
+@both_precisions
+def test_exponentials_of_a_bulk_draw_have_their_limits(bits):
+    x = np.tile(real([0.0, -np.inf, -1e4, 1e4, np.inf, np.nan, 0.1]), 10_000)
+    for name, limits in {
+        "exp": [1, 0, 0, np.inf, np.inf, np.nan],
+        "expm1": [0, -1, -1, np.inf, np.inf, np.nan],
+        "log1mexp": [-np.inf, 0, 0, np.nan, np.nan, np.nan, np.nan],
+    }.items():
+        found = jax.jit(in_bulk(getattr(elementary, name)))(x)
+        np.testing.assert_array_equal(found[: len(limits)], limits)
 
 
 def test_elementary_limits_and_tail_gradients():
@@ -70,10 +87,22 @@ def test_random_bits_are_jaxs_own(width, impl):
 
 
 @pytest.mark.float64
-def test_many_uniform_numbers_have_jaxs_own_bits():
+def test_many_uniform_numbers_are_those_of_split_mix_seeded_by_the_key():
+    # The outputs of Vigna's splitmix64.c for this seed.
+    known = [6457827717110365317, 3203168211198807973, 9817491932198370423, 4593380528125082431]
+    assert split_mix(np.uint64(1234567), 4).tolist() == known
     key = jax.random.key(7)
-    leading = np.asarray(jax.random.bits(key, (100, 70), "uint64")) >> 12
-    np.testing.assert_array_equal(uniform(key, (100, 70)), (leading + 0.5) / 2**52)
+    leading = np.asarray(split_mix(jax.random.bits(key, (), "uint64"), 7000)) >> 12
+    np.testing.assert_array_equal(uniform(key, (100, 70)).ravel(), (leading + 0.5) / 2**52)
+
+
+@both_precisions
+def test_uniform_numbers_are_independent_within_an_array_and_between_neighbouring_keys(bits):
+    draws = jax.vmap(lambda seed: uniform(jax.random.key(seed), (8192,)))(np.arange(192))
+    digits = (np.asarray(draws) * 16).astype(int)
+    along, across = digits[:, :8190].reshape(-1, 3), digits.T.reshape(-1, 3)
+    for triples in (along, across):
+        assert stats.chisquare(np.bincount(triples @ [256, 16, 1], minlength=4096)).pvalue > 1e-4
 
 
 @pytest.mark.parametrize("shape", [0.01, 1, 7.5, 1000])
