@@ -45,12 +45,13 @@ def log(x: Array, excess: Array | None = None) -> Array:
     z = lax.bitcast_convert_type((bits & (2**digits - 1)) + origin, x.dtype) - 1
     if excess is not None:
         z = jnp.where(exponent == 0, excess, z)
-    # XLA ends a fused loop at a quotient that is used twice, as in the series for atanh.
     numerator, denominator = (horner(part, z) for part in pick(*_FRACTIONS))
-    value = exponent * math.log(2) + (z - z * z * numerator / denominator)
+    value = (exponent * math.log(2) + z) * denominator - z * z * numerator
     # A NaN passes through, as XLA takes `maximum(x, tiny) >= 0` to be true even of that.
     limit = jnp.where(x < 0, jnp.nan, jnp.where(x < 1, -jnp.inf, x))
-    return jnp.where((x >= tiny()) & (x < jnp.inf), value, limit)
+    # The division comes last. XLA stores a quotient that is used twice, but it would copy any
+    # cheaper steps after it into each loop that reads them, and with them the steps before.
+    return jnp.where((x >= tiny()) & (x < jnp.inf), value, limit) / denominator
 
 
 # log 2 as a sum whose first term is so short that its whole multiples are exact, after Cody and
