@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import _ctrl_c  # noqa: F401  # it must come before JAX
+from . import _startup  # noqa: F401  # it must come before JAX
 
 # isort: split
 from . import distributions, inference, pickled

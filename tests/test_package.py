@@ -43,7 +43,7 @@ ENGINE = [
     {"arguments"},
     {"numerics"},
     {"backend", "reporting"},
-    {"pickled", "_ctrl_c"},
+    {"pickled", "_startup"},
 ]
 DEPTH = {name: index for index, names in enumerate(PROGRAMS + ENGINE) for name in names}
 

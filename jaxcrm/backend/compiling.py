@@ -158,6 +158,11 @@ def compiled_loop(
     return _compiled(function, static, choose)
 
 
+def compiled_sum(function: Callable[..., T], static: tuple[int, ...] = ()) -> Callable[..., T]:
+    """`compiled`, for a sum over many blocks of random draws."""
+    return _compiled(function, static, lambda *_: effort.SUMMED)
+
+
 def compiled_array_loop(
     function: Callable[..., T], static: tuple[int, ...] = ()
 ) -> Callable[..., T]:

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from . import control
 from .platforms import bulk, by_platform, repeated
@@ -53,8 +53,16 @@ def staged(function: Callable[..., T], *arguments: Any, least: int = STAGED_FROM
     return behind_a_boundary(function, *arguments)
 
 
+def _as_a_quotient(x: Array) -> Array:
+    # XLA stores a quotient that is used twice. It does not see that this divisor is 1, and LLVM,
+    # which comes later, does.
+    return x / ((x == x) | (x != x)).astype(x.dtype)
+
+
 def stored(tree: T) -> T:
     """Values that are computed once, and not again in each loop that reads them."""
+    if all(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(tree)):
+        return jax.tree.map(_as_a_quotient, tree)
     return behind_a_boundary(lambda tree: tree, tree)
 
 

@@ -16,8 +16,8 @@ T = TypeVar("T")
 GLANCE = 0.1
 
 
-def side_by_side(works: Sequence[Callable[[], T]]) -> list[T]:
-    """Call each function in a thread of its own, and list the results.
+def side_by_side(works: Sequence[Callable[[], T]], most: int | None = None) -> list[T]:
+    """Call each function in a thread of its own, at `most` so many at a time, and list the results.
 
     After Ctrl-C they go on, and Python waits for them before it exits: a thread that is still
     inside XLA by then can abort the process.
@@ -31,7 +31,7 @@ def side_by_side(works: Sequence[Callable[[], T]]) -> list[T]:
 
     def run_all() -> None:
         try:
-            with ThreadPoolExecutor(len(works)) as pool:
+            with ThreadPoolExecutor(most or len(works)) as pool:
                 results.set_result(list(pool.map(run, works)))
         except BaseException as error:
             results.set_exception(error)

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -48,12 +49,21 @@ def _atoms(representation: Representation, level: Array) -> Array:
     return representation._atoms(level)
 
 
+def _cost_and_atoms(representation: Representation, level: Array) -> Array:
+    return jnp.stack([representation._cost(level), representation._atoms(level)])
+
+
 def _rejections(representation: Representation, level: Array) -> Array:
     return representation._rejections()
 
 
 def compiled_cost(representation: Representation, level: Any) -> Array:
     return _compiled(_cost, representation, level)
+
+
+def cost_and_atoms(representation: Representation, level: int) -> list[float]:
+    """`expected_cost` and `expected_atoms` of one representation, from one program."""
+    return _expected(_cost_and_atoms, representation, level).tolist()
 
 
 def expected_cost(representation: Truncatable, level: ArrayLike) -> Array:

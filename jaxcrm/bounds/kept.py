@@ -115,7 +115,7 @@ def sum_poisson_atoms(
 ) -> Marked:
     """`sum_atoms` for a Poisson number. That is drawn from a rounded logistic law, which needs no
     loop, and the score includes the log of the importance weight."""
-    count_key, atom_key = jax.random.split(key)
+    count_key, atom_key = variates.split(key, 2)
     log_mean = jnp.maximum(log_mean, -1e30)
     mean = jnp.exp(lax.stop_gradient(log_mean))
     scale = 0.55 * jnp.sqrt(mean) + 0.15

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from ..arguments import checks
 from ..arguments.batching import over_batch
 from ..arguments.conditions import is_valid
-from ..backend.compiling import compiled
+from ..backend.compiling import compiled_sum
 from ..likelihoods import Likelihood
 from ..numerics.autodiff import forward_differentiated
 from ..numerics.averages import BLOCK, Division, Draws, average, block_sums
@@ -110,7 +110,7 @@ def _hyperprior_draws(question: Question, job: _Job) -> Draws:
     return lambda key, count: jax.vmap(one)(jax.random.split(key, count))
 
 
-@functools.partial(compiled, static=(0, 1))
+@functools.partial(compiled_sum, static=(0, 1))
 def _sums(job: _Job, division: Division, key: Array, question: Question, blocks: Array) -> Array:
     """`block_sums` for each member of the batch."""
     cost = job.levels.cost_of_a_draw()

@@ -128,7 +128,7 @@ def _series_race(question: Question, prepare: Prepare, levels: Extent) -> Steere
         def inner(key: Array, shape: variates.Shape) -> Marked:
             if walk.between is not None:
                 return walk.between(key, jnp.broadcast_to(low, shape), last)
-            time_key, mark_key, late_key = jax.random.split(key, 3)
+            time_key, mark_key, late_key = variates.split(key, 3)
             marked = walk.mark(mark_key, low + (last - low) * variates.uniform(time_key, shape))
             if walk.lead is None:
                 return marked
@@ -254,7 +254,7 @@ def _superposition_race(
         (tilt_key, atom_key), draws = keys[:2], z.shape[1]
 
         def survivors(key: Array, shape: variates.Shape) -> Marked:
-            weight_key, accept_key = jax.random.split(key)
+            weight_key, accept_key = variates.split(key, 2)
             log_weights, score, _ = source(weight_key, shape)
             left = accept(accept_key, log_weights, -safe_exp(chosen + log_weights))
             return left._replace(score=left.score + score)

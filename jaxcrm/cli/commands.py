@@ -1,11 +1,10 @@
 """The `jaxcrm` command."""
 
 import argparse
-import atexit
 import functools
-import gc
 import inspect
 import json
+import os
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from pathlib import Path
@@ -166,7 +165,8 @@ def _as_json(plans: Comparison) -> dict[str, Any]:
 
 def _map_in_threads(function: Callable[[Any], Any], representations: list[Any]) -> list[Any]:
     """Map the function in threads, with a progress bar on a terminal. Compiling leaves Python free,
-    so the plans overlap."""
+    so the plans overlap. More threads than cores would only hold up the first, which is longest.
+    """
     with tqdm(total=len(representations), desc="representations", leave=False, disable=None) as bar:
 
         def one(representation: Any) -> Any:
@@ -174,7 +174,8 @@ def _map_in_threads(function: Callable[[Any], Any], representations: list[Any]) 
             bar.update()
             return result
 
-        return side_by_side([functools.partial(one, member) for member in representations])
+        works = [functools.partial(one, member) for member in representations]
+        return side_by_side(works, os.cpu_count())
 
 
 def _plan(options: argparse.Namespace) -> None:
@@ -205,17 +206,6 @@ def _plan(options: argparse.Namespace) -> None:
             save(ax, options.plot)
 
 
-def _as_a_process_of_its_own() -> None:
-    """Tune the process for tracing, as the command has it to itself.
-
-    Tracing makes millions of objects that last. Python would search them again and again, and once
-    more as it exits; and JAX would note the source line of each.
-    """
-    gc.set_threshold(1_000_000)
-    atexit.register(gc.freeze)
-    jax.config.update("jax_traceback_in_locations_limit", 0)
-
-
 def _run(argv: Sequence[str] | None) -> None:
     parser = _parser()
     options = parser.parse_args(argv)
@@ -233,6 +223,7 @@ def _run(argv: Sequence[str] | None) -> None:
 def main(argv: Sequence[str] | None = None) -> None:
     if argv is not None:
         return _run(argv)
-    _as_a_process_of_its_own()
+    # The command has the process to itself, and JAX need not note each operation's source line.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     with outliving_pipes():
         _run(None)

@@ -1,5 +1,6 @@
 """Random bits and uniform numbers from a JAX key, computed faster than JAX does."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -19,10 +20,7 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
 
-def _least() -> int:
-    return 0 if repeated.value else STAGED_FROM
-
-
+@functools.partial(jax.jit, static_argnums=1)  # traced once for each size
 def _threefry(key: Array, size: int) -> tuple[Array, Array]:
     """The 20 rounds of Threefry-2x32 (Salmon and others, 2011), for so many counters."""
     first, second = jax.random.key_data(key)
@@ -41,7 +39,7 @@ def _is_unrolled(key: Array, size: int) -> bool:
     standard = (
         jax.random.key_impl(key) == "threefry2x32" and settings()["jax_threefry_partitionable"]
     )
-    return bool(standard) and _least() <= size < 2**32
+    return bool(standard) and size < 2**32
 
 
 def _joined(high: Array, low: Array) -> Array:
@@ -91,7 +89,7 @@ def uniform(key: Array, shape: tuple[int, ...], then: Callable[[Array], Array] =
             return _fractions(split_mix(_joined(*_threefry(key, 1)), size))
         return _fractions(random_bits(key, (size,), pick(64, 32)))
 
-    uniforms = staged(draw, key, least=_least())
+    uniforms = staged(draw, key, least=0)
     return (uniforms if then is _same else staged(then, uniforms)).reshape(shape)
 
 
@@ -109,13 +107,13 @@ def index(key: Array, size: Array | int, shape: tuple[int, ...]) -> Array:
     def draw(key: Array) -> Array:  # 32 bits favour no value by more than size / 2^32
         return lax.rem(random_bits(key, shape, 32), jnp.uint32(size)).astype(np.int32) + 1
 
-    return staged(draw, key, least=_least())
+    return staged(draw, key, least=0)
 
 
 def split(key: Array, count: int) -> Array:
-    """Independent keys, for code that is `repeated`."""
+    """Independent keys, in one kernel. `jax.random.split` takes ten on a CPU."""
     words = jax.eval_shape(jax.random.key_data, key).shape
-    data = staged(lambda key: random_bits(key, (count, *words), 32), key, least=_least())
+    data = staged(lambda key: random_bits(key, (count, *words), 32), key, least=0)
     return jax.random.wrap_key_data(data, impl=jax.random.key_impl(key))
 
 

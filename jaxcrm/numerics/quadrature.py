@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..backend import control
+from ..backend.fusion import stored
 from .elementary import log
 from .precision import eps, matmul, nan_unless, pick, real
 from .rules import gauss_lobatto
@@ -94,7 +95,7 @@ def _measure(integrand: Integrand, axis: Axis, start: Array, width: Array) -> Pa
     x, log_slope = axis(start[:, None] + width[:, None] * nodes)
     result = integrand(x.ravel())
     logs, inherited = (part.reshape(x.shape) + log_slope for part in _as_integral(result))
-    peak, terms = below_peak(logs)
+    peak, terms = below_peak(stored(logs))
     sums = matmul(terms, columns)
     log_scale = peak + log(width)
     log_error = log_scale + safe_log(jnp.abs(sums[:, 1]) + jnp.abs(sums[:, 2]))
@@ -112,26 +113,29 @@ def _measure(integrand: Integrand, axis: Axis, start: Array, width: Array) -> Pa
 def subdivide(integrand: Integrand, axis: Axis, tolerance: float | None = None) -> Panels:
     """Split the worst panel until the integral is resolved or the budget is spent."""
     goal = pick(2e-7, 5e-5) if tolerance is None else tolerance
-    slots = jnp.arange(1 + (PARTS - 1) * SPLITS)
 
-    def unfinished(state: tuple[Array, Panels]) -> Array:
-        count, panels = state
+    # The panels are the columns of one array, so that one update writes all their fields.
+    def unfinished(state: tuple[Array, Array]) -> Array:
+        count, panels = state[0], Panels(*state[1])
         total = jnp.max(panels.log_value)
         open_ = jnp.max(panels.log_error) > total + _log_tolerance(goal, total)
         return (count == 0) | ((count < SPLITS) & open_)
 
-    def split(state: tuple[Array, Panels]) -> tuple[Array, Panels]:
-        count, panels = state
-        worst = jnp.argmax(panels.log_error)
+    def split(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        count, table = state
+        panels = Panels(*lax.stop_gradient(table))
+        worst = lax.argmax(panels.log_error, 0, count.dtype)
         width = jnp.full(PARTS, panels.width[worst] / PARTS)
-        new = _measure(integrand, axis, panels.start[worst] + width * jnp.arange(PARTS), width)
+        starts = panels.start[worst] + width * jnp.arange(PARTS)
+        new = jnp.stack(_measure(integrand, axis, starts, width))
         # The first part takes its parent's slot, and the others the next free ones.
-        where = jnp.where(jnp.arange(PARTS) == 0, worst, (PARTS - 1) * count + jnp.arange(PARTS))
-        return count + 1, Panels(*(a.at[where].set(b) for a, b in zip(panels, new, strict=True)))
+        table = lax.dynamic_update_slice_in_dim(table, new[:, :1], worst, 1)
+        table = lax.dynamic_update_slice_in_dim(table, new[:, 1:], (PARTS - 1) * count + 1, 1)
+        return count + 1, table
 
-    nothing = jnp.full(slots.shape, real(-jnp.inf))
-    whole = Panels(real(-jnp.ones(slots.shape)), real(2.0 * (slots == 0)), *[nothing] * 3)
-    return control.while_loop(unfinished, split, (jnp.int32(0), whole))[1]
+    whole = np.repeat([[-1], [0], [-np.inf], [-np.inf], [-np.inf]], 1 + (PARTS - 1) * SPLITS, 1)
+    whole[1, 0] = 2
+    return Panels(*control.while_loop(unfinished, split, (jnp.int32(0), real(whole)))[1])
 
 
 def integrate(integrand: Integrand, axis: Axis, tolerance: float | None = None) -> Integral:

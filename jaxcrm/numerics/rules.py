@@ -1,6 +1,7 @@
 """Nodes and weights of the fixed quadrature and interpolation rules."""
 
 import numpy as np
+import scipy.special
 from jax import Array
 from numpy.polynomial import chebyshev, legendre
 
@@ -15,7 +16,7 @@ def gauss_legendre(size: int) -> tuple[Array, Array]:
 
 def gauss_falling(size: int, linear: float, quadratic: float) -> tuple[Array, Array]:
     """Nodes and weights on (0, 1) for integrands that fall like exp(-linear t - quadratic t²)."""
-    t, weights = legendre.leggauss(100)
+    t, weights = scipy.special.roots_legendre(100)
     t, weights = (t + 1) / 2, weights / 2
     weights *= np.exp(-linear * t - quadratic * t * t)
     # Gauss nodes are the eigenvalues of t, in the polynomials that the weight makes orthonormal.

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend.fusion import stored
 from . import variates
 from .elementary import bend, log
 from .precision import nan_unless, real
@@ -36,12 +37,12 @@ class Steered(NamedTuple):
         self, key: Array, count: int, centres: Array, step: Array | int
     ) -> tuple[Array, Array]:
         """Logs of draws, and better centres. The trials are the steps below 0."""
-        keys = jax.random.split(key, 5)  # once for all, as each split is a launch
+        keys = variates.split(key, 5)  # once for all, as each split is a launch
         scales = self.scales * real(np.array([*WIDER, 1.0]))[jnp.minimum(step, 0) - 1]
         noise = variates.logistic(keys[0], (len(centres), count))
         z = centres[:, None] + scales[:, None] * noise
         log_proposals = -jnp.abs(noise) - 2 * bend(noise) - log(scales)[:, None]
-        logs = self.log_terms(keys[1:], z) - log_proposals.sum(0)
+        logs = stored(self.log_terms(keys[1:], z) - log_proposals.sum(0))
         weights = jax.nn.softmax(jnp.nan_to_num(lax.stop_gradient(logs), nan=-jnp.inf))
         logs = nan_unless(jnp.all(jnp.array(self.checks, bool)), logs)
         return jnp.where(self.certain, 0.0, logs), jnp.sum(weights * z, axis=-1)

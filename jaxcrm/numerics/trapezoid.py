@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..backend import control
+from ..backend.fusion import stored
 from .cumulative import Function
 from .elementary import log
 from .precision import nan_unless, pick, real, rounded_once
@@ -98,7 +99,7 @@ def sampled_below(log_f: Function, top: Array, turn: Array, shift: Array) -> Arr
     start, end = jnp.exp(-s), jnp.exp(s - 6.5)  # a tail as slow as e^(x / 1e9) is still covered
     depths = jnp.exp(s - start + end)
     parts = jax.nn.sigmoid(np.pi * jnp.sinh(s))
-    logs = log_f(top - jnp.where(beyond, length + depths, length * parts))
+    logs = stored(log_f(top - jnp.where(beyond, length + depths, length * parts)))
     bends = np.pi * jnp.cosh(s) * parts * (1 - parts)
     weights = steps * jnp.where(beyond, depths * (1 + start + end), length * bends)
     return log_sum(jnp.moveaxis(logs, 0, -1), jnp.moveaxis(weights, 0, -1))

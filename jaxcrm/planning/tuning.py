@@ -13,7 +13,7 @@ from ..backend.compiling import (
     few_calls,
 )
 from ..backend.unstable import eagerly
-from ..bounds.costs import expected_atoms, expected_cost
+from ..bounds.costs import cost_and_atoms, expected_cost
 from ..bounds.hyperprior import Hyperprior
 from ..bounds.question import Question
 from ..bounds.solving import solve_log_bound
@@ -37,9 +37,8 @@ class Plan(NamedTuple):
 
 
 def _plan_with(representation: Representation, level: int, error: float) -> Plan:
-    cost = expected_cost(representation, level)
-    atoms = expected_atoms(representation, level)
-    return Plan(representation, level, error, float(cost), float(atoms))
+    cost, atoms = cost_and_atoms(representation, level)
+    return Plan(representation, level, error, cost, atoms)
 
 
 def _plan(question: Question, representation: Representation, level: int) -> Plan:
