@@ -87,14 +87,6 @@ def _given_capacity(representation: Representation, capacity: Any) -> int | None
     return checks.whole("capacity", capacity, least=1)
 
 
-def largest_mean_count(representation: Representation, level: float, logs: Any = None) -> float:
-    """The largest mean number of atoms in a concrete batch. `logs` may have their logs already."""
-    if logs is None or checks.is_traced(logs):
-        with eagerly():
-            logs = _log_counts(representation, float(level))
-    return math.exp(min(np.max(np.asarray(logs)), 700.0))  # a larger one would overflow
-
-
 def choose_capacity(
     representation: Representation, level: int, capacity: Any, log_counts: Any = None
 ) -> int:
@@ -105,7 +97,10 @@ def choose_capacity(
             "capacity must be given when the parameters are traced, because it sets the size of "
             "an array. With m the largest expected_atoms(...), m + 8√m + 10 will do."
         )
-    mean = largest_mean_count(representation, level, log_counts)
+    if log_counts is None or checks.is_traced(log_counts):
+        with eagerly():
+            log_counts = _log_counts(representation, float(level))
+    mean = math.exp(min(np.max(np.asarray(log_counts)), 700.0))  # a larger one would overflow
     if not mean < 2**31:
         raise ValueError(
             f"level {level} gives {mean:.3g} atoms in each draw. Lower it, or the mass."

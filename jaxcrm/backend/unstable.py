@@ -98,6 +98,11 @@ def unvmap_any(flags: Array) -> Array:
     return _find("equinox.internal", "unvmap_any")(flags)
 
 
+def unvmap_max(counts: Array) -> Array:
+    """The largest count, over every member of a `vmap`."""
+    return _find("equinox.internal", "unvmap_max")(counts)
+
+
 # NumPyro
 
 

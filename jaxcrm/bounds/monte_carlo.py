@@ -32,7 +32,7 @@ from .plain_draws import bound_draws, miss_draws
 from .question import Question, Subject, ask
 
 # About what a superposition's table and draws hold, for each member of a batch.
-NUMBERS_OF_A_TABLE = 2**15
+NUMBERS_OF_A_TABLE = 2**14
 
 
 class Estimate(NamedTuple):

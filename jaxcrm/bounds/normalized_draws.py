@@ -16,6 +16,7 @@ import scipy.special
 from jax import Array, lax
 
 from ..backend.members import in_parts
+from ..backend.terms import Chunks, Tally
 from ..numerics import variates
 from ..numerics.averages import Draws
 from ..numerics.cumulative import Function
@@ -34,7 +35,7 @@ from ..representations.counts import Marked, accept
 from ..representations.dropped import LOG_START, laplace_probes
 from ..representations.series import Series
 from .integrals import race_axis, race_is_resolved
-from .kept import Extent, log_total, sum_atoms, sum_poisson_atoms
+from .kept import Extent, log_total, most_poisson_chunks, poisson_chunks, sum_atoms
 from .plain_draws import ROUGH_RULE
 from .question import Question
 
@@ -42,7 +43,7 @@ from .question import Question
 COUNTS = 4
 # A superposition's kept atoms are drawn from so many tilts, which span the times that matter.
 TILTS = 12
-# An adaptive integral holds about so many numbers while it runs.
+# An integral holds about so many numbers while it runs.
 NUMBERS_OF_AN_INTEGRAL = 1000
 
 
@@ -146,7 +147,7 @@ def _series_race(question: Question, prepare: Prepare, levels: Extent) -> Steere
         if series._has_capacity:
             source = series._source(level, prepare)
             log_count = series._log_count(level)
-            parts += [sum_poisson_atoms(extra_key, source, log_count, draws, levels.capacity)]
+            parts += [Marked(*poisson_chunks(extra_key, source, log_count, draws).summed())]
         log_kept = log_total(jnp.stack(jnp.broadcast_arrays(*(part[0] for part in parts))))
 
         log_gamma, log_density = win(z[2])
@@ -243,15 +244,18 @@ def _superposition_race(
     log_count = representation._log_count(level)
     dropped = representation._dropped(level)
     probes = laplace_probes(representation._shrunken_process(level), False)
-    log_dropped = jnp.vectorize(lambda t: dropped.integrate(probes(t), ROUGH_RULE).log_value)
+    log_dropped = jnp.vectorize(lambda t: dropped.by_panels(probes(t)))
     if tuned:
         numbers = levels.members * NUMBERS_OF_AN_INTEGRAL
         at_nodes = functools.partial(in_parts, log_dropped, numbers=numbers)
         log_dropped, log_tilts, kept = _tilts(question, at_nodes)
     win, centre, scale = _last_win(n)
 
-    def log_chances(keys: Array, z: Array) -> Array:
-        (tilt_key, atom_key), draws = keys[:2], z.shape[1]
+    def kept_atoms(key: Array, draws: int) -> Chunks:
+        if not tuned:
+            return poisson_chunks(key, source, log_count, draws)
+        tilt_key, atom_key = variates.split(key, 2)
+        chosen = log_tilts[variates.index(tilt_key, TILTS, (draws,)) - 1]
 
         def survivors(key: Array, shape: variates.Shape) -> Marked:
             weight_key, accept_key = variates.split(key, 2)
@@ -259,18 +263,19 @@ def _superposition_race(
             left = accept(accept_key, log_weights, -safe_exp(chosen + log_weights))
             return left._replace(score=left.score + score)
 
-        chosen = log_tilts[variates.index(tilt_key, TILTS, (draws,)) - 1] if tuned else None
-        atoms = survivors if tuned else source
-        total = sum_poisson_atoms(atom_key, atoms, log_count, draws, levels.capacity)
-        (log_gamma, log_density) = win(z[0])
-        log_kept = total.log_weights[0]
-        logs = _log_lost(log_gamma, log_kept, log_dropped) + jnp.asarray(total.score)[0]
+        return poisson_chunks(atom_key, survivors, log_count, draws)
+
+    def log_chances(keys: Array, z: Array, log_totals: Array, scores: Array) -> Array:
+        log_gamma, log_density = win(z[0])
+        log_kept = log_totals[0]
+        logs = _log_lost(log_gamma, log_kept, log_dropped) + scores[0]
         if tuned:
             exponents = safe_exp(log_tilts[:, None] + jnp.maximum(log_kept, -1e30))
             logs -= log_total(kept[:, None] - exponents) - math.log(TILTS)
         return logs + log_density
 
-    return Steered(log_chances, centre[None], scale[None], level == 0, trials=0)
+    tally = Tally(kept_atoms, most_poisson_chunks(log_count))
+    return Steered(log_chances, centre[None], scale[None], level == 0, trials=0, tally=tally)
 
 
 def race_of(question: Question, tuned: bool, levels: Extent) -> Steered:

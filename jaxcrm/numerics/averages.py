@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 
 from ..backend.compiling import broadcasting, compiled_by_size
 from ..backend.devices import on_every_device
-from ..backend.members import reduce_terms, static_bound
+from ..backend.terms import Chunks, reduce_terms, static_bound
 from ..reporting.progress import Progress
 from .precision import real, rounded_once, tiny
 from .special import below_peak
@@ -70,13 +70,16 @@ def block_sums(
         first = blocks[0] + device
         stop = blocks[1]
         last_size = blocks[2]
-        trials = (source.trials, source.centres) if isinstance(source, Steered) else (0, None)
 
-        def sums(step: Array, centres: Any) -> tuple[Array, Any]:
+        def block_at(step: Array) -> tuple[Array, Array]:
+            """A block's index and its key."""
             block = jnp.where(step < 0, step, first + step * devices)
-            own = jax.random.fold_in(key, block)
+            return block, jax.random.fold_in(key, block)
+
+        def sums(step: Array, centres: Any, *totals: Array) -> tuple[Array, Any]:
+            block, own = block_at(step)
             if isinstance(source, Steered):
-                logs, centres = source.draw(own, size, centres, step)
+                logs, centres = source.draw(own, size, centres, step, *totals)
             else:
                 logs = source(own, size)
             used = (block < stop - 1) | (jnp.arange(size) < last_size)
@@ -85,7 +88,15 @@ def block_sums(
 
         count = -((first - stop) // devices)
         nothing = real(np.array([-np.inf, 0, 0]))
-        return reduce_terms(sums, _merge, nothing, count, division.most_blocks, size * cost, trials)
+        terms = sums, _merge, nothing, count, division.most_blocks, size * cost
+        if not isinstance(source, Steered):
+            return reduce_terms(*terms, (0, None))
+
+        def chunks(step: Array) -> Chunks:
+            return source.chunks(block_at(step)[1], size)
+
+        tally = source.tally and source.tally._replace(chunks=chunks)
+        return reduce_terms(*terms, (source.trials, source.centres), tally)
 
     if division.mesh is None:
         return on_one(0, key, parameters, blocks)

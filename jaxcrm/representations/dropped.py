@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 
 from ..backend.members import each
 from ..likelihoods import Likelihood
+from ..numerics import cumulative
 from ..numerics.cumulative import Function
 from ..numerics.delay import Delay
 from ..numerics.elementary import bend, softplus
@@ -143,6 +144,14 @@ class Slice(NamedTuple):
             axis = Axis(-jnp.clip(length - 7, 0.0, 0.37 * length), width)
         return rule(self.integrand(probe), axis)
 
+    def by_panels(self, probe: Probe) -> Array:
+        """The log integral, with no loop, of a slice that has no cut and whose fraction bends
+        gently."""
+        edges = self.process._edges_with(probe.turn + self.shift)
+        if self.centre is not None:
+            edges = cumulative.with_knee(edges, self.centre)
+        return cumulative.log_total(functools.partial(self._log_at, probe), edges)
+
     def mass_of(self, log_fraction: Function) -> Array:
         """The mass of another fraction of the same measure, which changes where this one does."""
         every_atom = Probe(jnp.zeros_like, real(jnp.inf))
@@ -184,6 +193,18 @@ class Mixture(NamedTuple):
 
     def integrate(self, probe: Probe, rule: Rule = integrate) -> Integral:
         return rule(self.integrand(probe, rule), self.axis)
+
+    def by_panels(self, probe: Probe) -> Array:
+        """The log integral, with no loop, of whole copies that are shrunk by e^-T."""
+        integrand = self.integrand(probe)
+        centre, width = self.axis
+        # The panels follow the law of T, and the times that shrink the knee to the probe's turn.
+        turning = self.given(real(centre)).process._knee() - probe.turn + real(cumulative.OFFSETS)
+        edges = [centre + width / 3 * real(cumulative.OFFSETS), jnp.log(jnp.maximum(turning, 0.1))]
+        return cumulative.log_total(
+            lambda y: integrand(y.ravel()).log_value.reshape(y.shape),
+            lax.stop_gradient(jnp.sort(jnp.concatenate(edges))),
+        )
 
 
 Dropped = Slice | Mixture

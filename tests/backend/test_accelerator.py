@@ -3,10 +3,11 @@
 import jax
 import numpy as np
 import pytest
+from jax.extend.core import jaxprs_in_params
 
 import jaxcrm as crm
 from benchmarks.launches import count
-from jaxcrm.backend import members, platforms
+from jaxcrm.backend import platforms, terms
 from jaxcrm.distributions import DirichletProcess
 
 from ..bounds import test_exact, test_monte_carlo
@@ -66,7 +67,7 @@ def test_reference_estimates(name):
 )
 @pytest.mark.float64
 def test_one_key_gives_one_estimate(kind, likelihood, monkeypatch):
-    monkeypatch.setattr(members, "DRAWS_TOGETHER", 4096)  # so that there are several steps
+    monkeypatch.setattr(terms, "DRAWS_TOGETHER", 4096)  # so that there are several steps
     own = crm.Bondesson(crm.GammaProcess(1, 2))
     np.testing.assert_allclose(
         *both_ways(lambda: kind(KEY, own, likelihood, 5, 9, draws=10_500)), rtol=1e-9
@@ -74,12 +75,32 @@ def test_one_key_gives_one_estimate(kind, likelihood, monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_fixed_number_of_slots_holds_the_atoms_of_a_superposition():
-    own = crm.SizeBiased(crm.GammaProcess(1, 2, 0.25))
+def test_laps_hold_all_the_atoms_of_each_superposition_in_a_batch(monkeypatch):
+    monkeypatch.setattr(terms, "DRAWS_TOGETHER", 4096)  # so that there are several steps
+    own = crm.SizeBiased(crm.GammaProcess(np.array([0.1, 12.0]), 2, 0.25))  # 1 and 50 atoms
     estimates = both_ways(
-        lambda: crm.miss_probability(KEY, own, crm.Categorical(), 5, 9, draws=3000)
+        lambda: crm.miss_probability(KEY, own, crm.Categorical(), 5, 9, draws=5000)
     )
     np.testing.assert_allclose(*estimates, rtol=1e-9)
+
+
+def loops_of_unknown_length(jaxpr):
+    """How many are started in one run, if each is left after one step."""
+    count = 0
+    for equation in jaxpr.eqns:
+        trips = equation.params["length"] if equation.primitive.name == "scan" else 1
+        inner = sum(map(loops_of_unknown_length, jaxprs_in_params(equation.params)))
+        count += (equation.primitive.name == "while") + trips * inner
+    return count
+
+
+@pytest.mark.parametrize("name", cases(["SizeBiased", "PowerLaw"], ["SizeBiased"]))
+def test_a_batch_of_superpositions_seldom_makes_the_host_wait(name):
+    def miss(masses):
+        own = getattr(crm, name)(crm.GammaProcess(masses, 2, 0.25))
+        return crm.miss_probability(KEY, own, crm.Categorical(), 5, 20, draws=10_000)
+
+    assert loops_of_unknown_length(jax.make_jaxpr(miss)(np.ones(10_000)).jaxpr) <= 5
 
 
 @pytest.mark.float64

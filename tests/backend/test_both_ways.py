@@ -10,7 +10,7 @@ import pytest
 from scipy import special
 
 import jaxcrm as crm
-from jaxcrm.backend import blocks, devices, fusion, members, platforms
+from jaxcrm.backend import blocks, devices, fusion, members, platforms, terms
 from jaxcrm.numerics import elementary, matrices, points, shared_roots, sums
 
 from ..support import KEY
@@ -43,22 +43,22 @@ def maps():
     return found, [X.sum(1)] * 2
 
 
-@case_of("total_of_chunks")
+@case_of("Chunks")
 def chunks():
     def chunk(index):
         return (jnp.where(index < 7, jnp.asarray(X).reshape(10, 60, 9)[index], 0),)
 
-    found = members.total_of_chunks(chunk, lambda x: (x.sum(0),), (jnp.zeros(9),), jnp.int32(7), 10)
-    return found, [X[:420].sum(0)]
+    found = terms.Chunks(chunk, lambda x: (x.sum(0),), (jnp.ones(9),), jnp.int32(7)).summed(10)
+    return found, [1 + X[:420].sum(0)]
 
 
 @case_of("reduce_terms")
-def terms():
+def terms_after_trials():
     def term(index, setting):
         return setting * jnp.asarray(X)[index], setting + 1
 
     count, trials = jnp.int32(500), (2, jnp.zeros(()))
-    found = members.reduce_terms(term, lambda x: x.sum(-2), jnp.zeros(9), count, 600, 10**4, trials)
+    found = terms.reduce_terms(term, lambda x: x.sum(-2), jnp.zeros(9), count, 600, 10**4, trials)
     return found, 2 * X[:500].sum(0)
 
 

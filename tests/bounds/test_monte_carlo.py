@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxcrm as crm
+from jaxcrm.representations.dropped import laplace_probes
 
 from ..reference import GROUPS
 from ..support import KEY, Z, assert_mean, cases, central_differences, extra, single_precision
@@ -171,6 +172,43 @@ def test_one_observation_misses_as_often_as_the_bound_says_at_any_level(name, bi
                 scores.append((value - exact) / np.hypot(stderr, 1e-4 * exact))
     assert np.abs(scores).max() < Z
     assert np.std(scores) < 1.5
+
+
+ROUNDS = ["SizeBiased", "DecoupledBondesson", "PowerLaw"]
+
+
+@pytest.mark.parametrize("name", cases(ROUNDS, [], ROUNDS))
+@pytest.mark.parametrize("family", [crm.GammaProcess, extra(crm.BetaProcess)])
+def test_fixed_panels_give_the_dropped_exponent_of_a_superposition(name, family):
+    """The adaptive rule, with which they share no nodes, is the oracle."""
+
+    @jax.jit
+    @jax.vmap
+    def both(mass, scale, discount, level, xi, log_t):
+        if name == "DecoupledBondesson":
+            own = crm.DecoupledBondesson(family(mass, 1 + scale), xi)
+        else:
+            own = getattr(crm, name)(family(mass, scale, discount))
+        dropped = own._dropped(level)
+        probe = laplace_probes(own._shrunken_process(level), False)(log_t)
+        return dropped.by_panels(probe), dropped.integrate(probe).resolved()
+
+    rng = np.random.default_rng(0)
+    mass, scale, level, xi = 10 ** rng.uniform(-2, 3, (4, 200))
+    discount, log_t = rng.uniform(-0.4, 0.95, 200).clip(0), np.sinh(rng.uniform(-4, 7, 200))
+    found, expected = np.array(both(mass, scale, discount, level, xi, log_t))
+    matters = ~(expected < -200)
+    np.testing.assert_allclose(found[matters], expected[matters], atol=1e-6, rtol=0)
+
+
+@pytest.mark.slow
+def test_a_batch_of_superpositions_takes_little_memory():
+    def miss(masses):
+        own = crm.SizeBiased(crm.GammaProcess(masses, 2, 0.25))
+        return crm.miss_probability(KEY, own, crm.Categorical(), 5, 20, draws=1000)
+
+    memory = jax.jit(miss).lower(np.ones(11_000)).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 50e6
 
 
 @pytest.mark.exhaustive
