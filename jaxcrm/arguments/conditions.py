@@ -8,7 +8,6 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +17,7 @@ from numpyro.distributions import Distribution
 from ..backend.compiling import (
     compiled_by_size,
 )
+from ..backend.pytrees import Module
 from ..backend.unstable import eagerly
 from .batching import batch_shape, over_batch
 from .checks import is_traced, numbers, show
@@ -45,7 +45,7 @@ def positive_numbers(name: str, value: Any) -> Any:
     return value
 
 
-class Checked(eqx.Module):
+class Checked(Module):
     def _conditions(self) -> Iterator[Condition]:
         """Cheap conditions, written with operators so that they run on NumPy values and tracers."""
         yield from ()

@@ -134,7 +134,7 @@ def compiled_by_size(
     """`compiled`, for work that goes over about `size(*arguments)` numbers, and may be small."""
 
     def choose(*arguments: Any) -> effort.Effort:
-        return effort.BRIEF if size(*arguments) <= _few.get() else effort.USUAL
+        return effort.BRIEF if size(*arguments) <= _few.get() else effort.SHORT_SUMS
 
     return _compiled(function, static, choose)
 
@@ -160,7 +160,7 @@ def compiled_loop(
 
 def compiled_sum(function: Callable[..., T], static: tuple[int, ...] = ()) -> Callable[..., T]:
     """`compiled`, for a sum over many blocks of random draws."""
-    return _compiled(function, static, lambda *_: effort.SUMMED)
+    return _compiled(function, static, lambda *_: effort.SHORT_SUMS)
 
 
 def compiled_array_loop(

@@ -30,8 +30,8 @@ _QUICKER = (OPTIMIZATION_LEVEL, 1)
 # code generation is left that splitting it among threads costs more than it saves.
 BRIEF: Effort = ((CODE_PARTS, 1), _OLDER, (OPTIMIZATION_LEVEL, 0))
 USUAL: Effort = (_FEW_PARTS, _OLDER, _WIDEST, _QUICKER)
-# A block of draws is too small for the YNNPACK library, which would double its time.
-SUMMED: Effort = (*USUAL, NO_YNNPACK)
+# For draws and integrals. Their sums are short, and take up to twice as long in YNNPACK.
+SHORT_SUMS: Effort = (*USUAL, NO_YNNPACK)
 # For a long loop over small kernels, which lose more than they gain by the YNNPACK library and by
 # being handed to other threads.
 LOOPED: Effort = (*USUAL, NO_YNNPACK, *ONE_THREAD)

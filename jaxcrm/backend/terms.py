@@ -66,7 +66,7 @@ class Chunks(NamedTuple):
         return by_platform(in_turn, at_once) if most else in_turn()
 
 
-class Tally(NamedTuple):
+class Subtotals(NamedTuple):
     """The `Chunks` that each term of a sum adds up first, and a traced bound on their count."""
 
     chunks: Callable[..., Chunks]
@@ -74,7 +74,7 @@ class Tally(NamedTuple):
 
 
 def _in_laps(
-    tally: Tally,
+    subtotals: Subtotals,
     indices_of: Callable[[Array], Array],
     add: Callable[[Array, Array, Totals], Array],
     steps: int,
@@ -85,13 +85,13 @@ def _in_laps(
     There are `steps` × `most` chunks to go through, in order. They are taken in `most` laps of
     `steps` each, so that the loop of unknown length is the outer one.
     """
-    most = jnp.maximum(unvmap_max(tally.most), 1)  # members of a batch then share their draws
+    most = jnp.maximum(unvmap_max(subtotals.most), 1)  # members of a batch then share their draws
 
     def visit(_: Array, state: Any) -> Any:
         step, chunk, totals, sums = state
 
         def grow(index: Array, totals: Totals) -> Totals:
-            chunks = tally.chunks(index)
+            chunks = subtotals.chunks(index)
             choose = functools.partial(jnp.where, chunk == 0)
             return chunks.add(chunk, jax.tree.map(choose, chunks.start, totals))
 
@@ -101,7 +101,7 @@ def _in_laps(
         return step + done, jnp.where(done, 0, chunk + 1), totals, sums
 
     zero = 0 * most
-    totals = jax.vmap(lambda index: tally.chunks(index).start)(indices_of(zero))
+    totals = jax.vmap(lambda index: subtotals.chunks(index).start)(indices_of(zero))
     start = zero, zero, totals, sums
     return control.fori_loop(most, lambda _, x: control.fori_loop(steps, visit, x), start)[-1]
 
@@ -114,14 +114,14 @@ def reduce_terms(
     most: int,
     draws: int,
     trials: tuple[int, T],
-    tally: Tally | None = None,
+    subtotals: Subtotals | None = None,
 ) -> Array:
     """Merge the terms from 0 to `count` - 1, of which each makes about `draws` random draws.
 
     `merge` joins the rows of its argument, and a row of `nothing` does not change its result.
     `term(index, setting)` gives a row and a better setting. `trials` is how many terms run before
-    index 0 to improve the setting alone, and the first setting. With a `tally`, the term may be
-    given the totals of `tally.chunks(index)` as further arguments, and need not sum them itself.
+    index 0 to improve the setting alone, and the first setting. With `subtotals`, the term may be
+    given the totals of `subtotals.chunks(index)` as further arguments, and need not sum them itself.
     """
     term, (early, setting) = jax.jit(term), trials
 
@@ -151,8 +151,8 @@ def reduce_terms(
 
         best = control.fori_loop(early, improve, setting) if early else setting
         sums = jnp.tile(nothing, (width, 1))
-        if tally is None:
+        if subtotals is None:
             return merge(control.fori_loop(steps, add, sums))
-        return merge(_in_laps(tally, indices_of, add, steps, sums))
+        return merge(_in_laps(subtotals, indices_of, add, steps, sums))
 
     return by_platform(in_turn, in_wide_steps)

@@ -16,7 +16,7 @@ import scipy.special
 from jax import Array, lax
 
 from ..backend.members import in_parts
-from ..backend.terms import Chunks, Tally
+from ..backend.terms import Chunks, Subtotals
 from ..numerics import variates
 from ..numerics.averages import Draws
 from ..numerics.cumulative import Function
@@ -274,8 +274,10 @@ def _superposition_race(
             logs -= log_total(kept[:, None] - exponents) - math.log(TILTS)
         return logs + log_density
 
-    tally = Tally(kept_atoms, most_poisson_chunks(log_count))
-    return Steered(log_chances, centre[None], scale[None], level == 0, trials=0, tally=tally)
+    subtotals = Subtotals(kept_atoms, most_poisson_chunks(log_count))
+    return Steered(
+        log_chances, centre[None], scale[None], level == 0, trials=0, subtotals=subtotals
+    )
 
 
 def race_of(question: Question, tuned: bool, levels: Extent) -> Steered:

@@ -95,8 +95,8 @@ def block_sums(
         def chunks(step: Array) -> Chunks:
             return source.chunks(block_at(step)[1], size)
 
-        tally = source.tally and source.tally._replace(chunks=chunks)
-        return reduce_terms(*terms, (source.trials, source.centres), tally)
+        subtotals = source.subtotals and source.subtotals._replace(chunks=chunks)
+        return reduce_terms(*terms, (source.trials, source.centres), subtotals)
 
     if division.mesh is None:
         return on_one(0, key, parameters, blocks)

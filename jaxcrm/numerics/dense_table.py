@@ -17,13 +17,13 @@ from jax import Array
 from ..backend import control
 from ..backend.blocks import draw_rows
 from ..backend.compiling import broadcasting
-from ..backend.fusion import in_bulk
 from ..backend.members import in_chunks
 from ..backend.platforms import by_platform
 from ..backend.unstable import unvmap_any
 from . import octaves, variates
 from .autodiff import partial_jvp
-from .elementary import Function, elementwise, log
+from .cumulative import value_and_slope
+from .elementary import elementwise, log
 from .interpolation import evaluate
 from .inversion import Curve, panels_for
 from .precision import eps, matmul, pick, real
@@ -41,10 +41,15 @@ PAYS_FROM = 2**17
 
 
 class Inverse(NamedTuple):
-    """`at(params, x)` is where the tail `curve(params)` equals log x."""
+    """`root(params, x)` is where the tail `curve(params)` equals log x. What is wanted of it is
+    `then(params, root)`, a smooth and rising function."""
 
-    at: Callable[[Any, Array], Array]
+    root: Callable[[Any, Array], Array]
     curve: Callable[[Any], Curve]
+    then: Callable[[Any, Array], Array]
+
+    def at(self, params: Any, x: Array) -> Array:
+        return self.then(params, self.root(params, x))
 
 
 def _by_cells(inverse: Inverse, params: Any, x: Array) -> Array:
@@ -52,7 +57,7 @@ def _by_cells(inverse: Inverse, params: Any, x: Array) -> Array:
     lowest, highest = octaves.locate(jnp.stack([jnp.min(x[..., 0]), jnp.max(x[..., -1])]))[0]
     ends = log(octaves.start_of(jnp.stack([lowest, highest + 1])))
     panels, fit = panels_for(inverse.curve(params), *ends)
-    root = functools.partial(inverse.at, params)
+    root, then = (functools.partial(part, params) for part in (inverse.root, inverse.then))
     coarse, accurate, solved = fit_or_solve(root, jnp.exp(panels.nodes), fit, x)
 
     def by_panels(x: Array) -> Array:
@@ -65,13 +70,15 @@ def _by_cells(inverse: Inverse, params: Any, x: Array) -> Array:
     places, to_chebyshev, to_powers = chebyshev_rule(NODES)
     start = octaves.start_of(cells)
     end = octaves.start_of(cells + 1)
-    values = by_panels(start[:, None] + (end - start)[:, None] * real((places + 1) / 2))
+    roots = by_panels(start[:, None] + (end - start)[:, None] * real((places + 1) / 2))
+    values = elementwise(then)(roots)
     # The last Chebyshev term is left out, and so its size is the error.
     level = values[:, 0]
     maps = np.column_stack([to_chebyshev[:, :-1] @ to_powers[:-1, :-1], to_chebyshev[:, -1]])
     powers = matmul(maps.T, (values - level[:, None]).T) + level * (np.arange(NODES) == 0)[:, None]
-    rise = jnp.abs(values[:, -1] - level) * 2 * octaves.IN_AN_OCTAVE  # for each unit of log x
-    allowed = TOLERANCE * jnp.maximum(jnp.abs(level) / 4, 1.0) + 32 * eps() * rise
+    rise = jnp.abs(roots[:, -1] - roots[:, 0]) * 2 * octaves.IN_AN_OCTAVE  # for each unit of log x
+    allowed = TOLERANCE * jnp.maximum(jnp.abs(roots[:, 0]) / 4, 1.0) + 32 * eps() * rise
+    allowed *= value_and_slope(then, roots[:, 0])[1]  # so the tolerance is one on the root
     fine = accurate & jnp.all(jnp.abs(powers[-1]) <= allowed) & (lowest >= first)
 
     def by_cells(x: Array) -> Array:
@@ -79,7 +86,7 @@ def _by_cells(inverse: Inverse, params: Any, x: Array) -> Array:
         return evaluate(powers[:-1], jnp.clip(cell - first, 0, count - 1), place)
 
     def otherwise(x: Array) -> Array:
-        return jnp.where(accurate, by_panels(x), x)
+        return then(jnp.where(accurate, by_panels(x), x))
 
     return control.cond(unvmap_any(~fine), otherwise, by_cells, solved)
 
@@ -105,15 +112,14 @@ def _(inverse: Inverse, primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def draw_ranked(
-    key: Array, inverse: Inverse, params: Any, count: int, shape: variates.Shape, then: Function
+    key: Array, inverse: Inverse, params: Any, count: int, shape: variates.Shape
 ) -> Array:
-    """`then` of `inverse.at` the first `count` arrivals of a unit Poisson process, for each of
-    `shape`."""
+    """`inverse.at` the first `count` arrivals of a unit Poisson process, for each of `shape`."""
 
     def arrivals(key: Array, rows: int) -> Array:
         return variates.arrivals(jax.random.split(key)[0], (rows, count))
 
     # In float32 a second table would double the rounding of the first.
     if pick(count * math.prod(shape) >= PAYS_FROM, False):
-        return in_bulk(then)(_at_many(inverse, params, draw_rows(arrivals, key, shape, count)))
-    return draw_rows(lambda *given: then(inverse.at(params, arrivals(*given))), key, shape, count)
+        return _at_many(inverse, params, draw_rows(arrivals, key, shape, count))
+    return draw_rows(lambda *given: inverse.at(params, arrivals(*given)), key, shape, count)

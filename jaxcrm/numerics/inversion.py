@@ -88,8 +88,8 @@ class Curve(NamedTuple):
         # Unless it is stored, a batch of integrals computes it again at every node.
         return stored(lax.stop_gradient(self.bracket(target)[2]))
 
-    def root(self, target: Array) -> Array:
-        return newton(self.function, target, *self.bracket(target))
+    def root(self, target: Array, rough: bool = False) -> Array:
+        return newton(self.function, target, *self.bracket(target), rough)
 
 
 def tail_curve(
@@ -172,7 +172,8 @@ def panels_for(curve: Curve, low: Array, high: Array) -> tuple[InversePanels, Pa
 
 def _by_table(curve: Curve, target: Array) -> Array:
     panels, fit = panels_for(curve, jnp.min(target), jnp.max(target))
-    powers, accurate, solved = fit_or_solve(curve.root, panels.nodes, fit, target)
+    root = functools.partial(curve.root, rough=not curve.is_tail)
+    powers, accurate, solved = fit_or_solve(root, panels.nodes, fit, target)
 
     @elementwise
     def look_up(position: Array, solved: Array) -> Array:

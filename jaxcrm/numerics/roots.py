@@ -16,10 +16,15 @@ WithSlope = Callable[[Array], tuple[Array, Array]]
 MOST_STEPS = 80
 
 
-def newton(function: WithSlope, target: Array, low: Array, high: Array, start: Array) -> Array:
-    """The x in [low, high] at which `function` falls through `target`. Not differentiable."""
+def newton(
+    function: WithSlope, target: Array, low: Array, high: Array, start: Array, rough: bool = False
+) -> Array:
+    """The x in [low, high] at which `function` falls through `target`. Not differentiable.
+
+    If `rough`, it is right to about 1e-8 even in float64, which usually saves a step.
+    """
     # Newton's error squares at each step, so the one after a step this small is at rounding.
-    small_step = pick(1e-9, 1e-4)
+    small_step = 1e-4 if rough else pick(1e-9, 1e-4)
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         x, low, high, done, count = state

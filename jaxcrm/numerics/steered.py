@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..backend.fusion import stored
-from ..backend.terms import Chunks, Tally
+from ..backend.terms import Chunks, Subtotals
 from . import variates
 from .elementary import bend, log
 from .precision import nan_unless, real
@@ -17,7 +17,7 @@ from .precision import nan_unless, real
 # The proposals of the trial blocks are wider than the final one by these factors.
 WIDER = (24.0, 4.0, 1.0)
 # A block's key is split once for all, as each split is a launch: for z, four for the terms, and
-# one for a tally.
+# one for any subtotals.
 KEYS = 6
 
 
@@ -29,7 +29,7 @@ class Steered(NamedTuple):
     `centres`, and move to the weighted mean of each of the `trials`. Where it is `certain`, every
     draw is 1, and unless all the `checks` hold, NaN.
 
-    With a `tally`, `log_terms` gets the totals of `tally.chunks(key, count)` as further arguments.
+    With `subtotals`, `log_terms` gets the totals of `subtotals.chunks(key, count)` as further arguments.
     """
 
     log_terms: Callable[..., Array]
@@ -38,18 +38,18 @@ class Steered(NamedTuple):
     certain: Array
     checks: Sequence[Array] = ()
     trials: int = len(WIDER)
-    tally: Tally | None = None
+    subtotals: Subtotals | None = None
 
     def chunks(self, key: Array, count: int) -> Chunks:
         """What `draw` sums first for this key."""
-        assert self.tally is not None
-        return self.tally.chunks(variates.split(key, KEYS)[-1], count)
+        assert self.subtotals is not None
+        return self.subtotals.chunks(variates.split(key, KEYS)[-1], count)
 
     def draw(
         self, key: Array, count: int, centres: Array, step: Array | int, *totals: Array
     ) -> tuple[Array, Array]:
         """Logs of draws, and better centres. The trials are the steps below 0."""
-        if self.tally is not None and not totals:
+        if self.subtotals is not None and not totals:
             totals = self.chunks(key, count).summed()
         keys = variates.split(key, KEYS)
         scales = self.scales * real(np.array([*WIDER, 1.0]))[jnp.minimum(step, 0) - 1]

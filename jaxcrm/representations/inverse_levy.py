@@ -23,7 +23,9 @@ from .series import Series, Walk, arrivals_of, ranked_slice
 from .sites import Latents, Site
 
 _TAIL = Inverse(
-    lambda process, arrivals: process._invert(log(arrivals)), lambda process: process._curve()
+    lambda process, arrivals: process._invert(log(arrivals)),
+    lambda process: process._curve(),
+    lambda process, x: process._log_weight(x),
 )
 
 
@@ -67,7 +69,7 @@ class InverseLevy(Series):
     def _draw_weights(self, key: Array, level: int, shape: variates.Shape) -> Array:
         if self._of_shares:
             return super()._draw_weights(key, level, shape)
-        return draw_ranked(key, _TAIL, self.process, level, shape, self.process._log_weight)
+        return draw_ranked(key, _TAIL, self.process, level, shape)
 
     def _arrival_sites(self, level: int) -> list[Site]:
         return super()._sites(level, 0)

@@ -167,7 +167,10 @@ def test_very_many_atoms_across_a_sharp_bend(panels, monkeypatch):
     arrivals = np.concatenate([1 - offsets[::-1], 1 + 50 * offsets] * 40).reshape(40, -1)
     solve = jax.jit(lambda process, x: dense_table._at_many(_TAIL, process, x))
     for a in (2, 1e-2, 1e-3, 1e-6):
-        logits = np.asarray(solve(crm.BetaProcess(1, a), arrivals))[-1, ::7]
+        every_logit = np.asarray(solve(crm.BetaPrimeProcess(1, a), arrivals))
+        log_weights = solve(crm.BetaProcess(1, a), arrivals)
+        np.testing.assert_allclose(log_weights, -np.logaddexp(0, -every_logit), 1e-10, 1e-300)
+        logits = every_logit[-1, ::7]
         with mp.workdps(40):
             tails = [float(tail(mp.mpf(a), mp.mpf(x))) for x in logits]
         np.testing.assert_allclose(tails, arrivals[-1, ::7], rtol=1e-11)
