@@ -121,7 +121,7 @@ def reduce_terms(
     `merge` joins the rows of its argument, and a row of `nothing` does not change its result.
     `term(index, setting)` gives a row and a better setting. `trials` is how many terms run before
     index 0 to improve the setting alone, and the first setting. With `subtotals`, the term may be
-    given the totals of `subtotals.chunks(index)` as further arguments, and need not sum them itself.
+    given the totals of its chunks as further arguments, and then need not sum them itself.
     """
     term, (early, setting) = jax.jit(term), trials
 

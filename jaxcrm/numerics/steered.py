@@ -29,7 +29,7 @@ class Steered(NamedTuple):
     `centres`, and move to the weighted mean of each of the `trials`. Where it is `certain`, every
     draw is 1, and unless all the `checks` hold, NaN.
 
-    With `subtotals`, `log_terms` gets the totals of `subtotals.chunks(key, count)` as further arguments.
+    With `subtotals`, `log_terms` gets the totals of their `chunks(key, count)` as well.
     """
 
     log_terms: Callable[..., Array]
