@@ -30,10 +30,12 @@ from . import (
 SECTIONS = {
     "plans": waits.plans,
     "first-answers": waits.first_answers,
+    "first-estimates": waits.first_estimates,
     "jobs": waits.jobs,
     "reading": reading.large_files,
     "headline": samplers.headline,
     "samplers": samplers.every_sampler,
+    "passes": samplers.passes,
     "small-concentrations": samplers.small_concentrations,
     "compensated-draws": samplers.compensated,
     "scaling": samplers.scaling,

@@ -115,11 +115,6 @@ def estimates() -> Iterator[Case]:
             for kind in (crm.estimate_bound, crm.miss_probability):
                 run = functools.partial(kind, likelihood=likelihood, n=5, level=20, draws=DRAWS)
                 yield Case(f"{kind.__name__}, {likelihood!r}, {_name(own)}", run, (key, own))
-    for own in _representations(crm.GammaProcess):
-        if own._has_capacity:  # parameters that are known bound the number of atoms
-            run = functools.partial(crm.miss_probability, level=20, draws=DRAWS)
-            known = functools.partial(run, representation=own, likelihood=crm.Categorical(), n=5)
-            yield Case(f"miss_probability, known parameters, {_name(own)}", known, (key,))
     for draws in (DRAWS // 10, DRAWS * 10):
         run = functools.partial(
             crm.estimate_bound, likelihood=crm.Poisson(), n=5, level=20, draws=draws
@@ -146,10 +141,6 @@ def batches() -> Iterator[Case]:
                 kind, likelihood=crm.Categorical(), n=5, level=20, draws=MEMBERS
             )
             yield Case(f"10,000 normalized {kind.__name__}, {_name(own)}", run, (key, own))
-        if own._has_capacity:
-            run = functools.partial(crm.miss_probability, level=20, draws=MEMBERS)
-            known = functools.partial(run, representation=own, likelihood=crm.Categorical(), n=5)
-            yield Case(f"10,000 of them, known parameters, {_name(own)}", known, (key,))
     for level in (100, ATOMS // MEMBERS):
         yield Case(
             f"10,000 processes at level {level:,}",

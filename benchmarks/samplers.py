@@ -11,6 +11,7 @@ import numpy as np
 
 import jaxcrm as crm
 from jaxcrm.distributions import DirichletProcess, TruncatedCRM
+from jaxcrm.numerics import elementary, polynomials, sums, variates
 
 from . import baselines
 from .baselines import Setting
@@ -146,6 +147,26 @@ def every_sampler() -> None:
         row(case.name, *double, times(peak / output), ", ".join(gains[2:]))
     means = [times(math.exp(mean)) for mean in np.log(ratios).mean(0)]
     row("geometric mean", "", means[0], "", means[1], "", "", ", ".join(means[2:]))
+
+
+def passes() -> None:
+    """The steps that a series is made of. Their sum is the floor of its time."""
+    header("One pass over 1e6 numbers, inside `jit`", ["pass", "time", "over NumPy's uniforms"])
+    key, shape = jax.random.key(0), (10_000, 100)
+    x = jnp.asarray(RNG.random(shape))
+    steps = {
+        "a copy": (jnp.negative, x),
+        "uniform numbers": (functools.partial(variates.uniform, shape=shape), key),
+        "the same by `jax.random.uniform`": (lambda key: jax.random.uniform(key, shape), key),
+        "a logarithm": (elementary.log, x.ravel()),
+        "an exponential": (polynomials.exp, x.ravel()),
+        "a running sum": (sums.cumsum, x),
+    }
+    calls = [functools.partial(jax.jit(step), given) for step, given in steps.values()]
+    calls.append(functools.partial(RNG.random, shape))
+    *seconds, floor = np.median([race(*calls, seconds=1) for _ in range(RUNS)], axis=0)
+    for name, own in zip(steps, seconds, strict=True):
+        row(name, duration(own), times(own / floor))
 
 
 def _memory(case: Case) -> tuple[int, int]:

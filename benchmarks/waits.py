@@ -16,6 +16,7 @@ from .timing import duration, header, row, times
 ROOT = Path(__file__).parent.parent
 EARLIER = "c901a3a"  # version 0.4
 ROUNDS = 2  # the versions take turns, and the best time of each counts
+PAIRS = 5  # or the median of so many ratios
 PLANS = {
     "plain": (
         "gamma --mass 1 --rate 2 --discount 0.1 --likelihood poisson -n 1000",
@@ -35,6 +36,21 @@ CALLS = {
     "`posterior`": "crm.posterior(process, crm.Poisson(), [5, 2, 1], 10).expected_new(10)",
     "`mixtures.fit`": "crm.mixtures.fit(key, galaxies(), crm.PitmanYor(1), progress=False).level",
 }
+# Prints the seconds of a first estimate: in all, then lowering, compiling, and running it again.
+FIRST_ESTIMATE = """
+import collections, time, jax, jaxcrm as crm
+key, own = jax.random.key(0), crm.{}(crm.GammaProcess(1, 2, 0.25))
+spent = collections.Counter()
+def note(event, seconds, **_):
+    spent[event.rpartition("/")[2]] += seconds
+jax.monitoring.register_event_duration_secs_listener(note)
+def timed():
+    start = time.perf_counter()
+    jax.block_until_ready(crm.estimate_bound(key, own, crm.Categorical(), 5, 20, draws=100_000))
+    return time.perf_counter() - start
+first = timed()
+print(first, spent["jaxpr_to_mlir_module_duration"], spent["backend_compile_duration"], timed())
+"""
 JOBS = {
     "`fit` and `partition` of the iris": 'fit(table("iris")).partition()',
     "five fits of 300 to 340 penguins, each scored": """[
@@ -90,15 +106,12 @@ def plans() -> None:
     header(f"`jaxcrm plan` from the shell, as shares of {EARLIER}", columns)
     with checked_out(EARLIER) as earlier:
         for name, pair in PLANS.items():
-            runs = [[_plan_times(own, *pair) for own in (ROOT, earlier)] for _ in range(3)]
-            (cold, warm), before = np.median(runs, axis=0)
-            row(
-                name,
-                duration(cold),
-                times(cold / before[0]),
-                duration(warm),
-                times(warm / before[1]),
-            )
+            runs = [[_plan_times(own, *pair) for own in (ROOT, earlier)] for _ in range(PAIRS)]
+            now, before = np.swapaxes(runs, 0, 1)
+            (cold, warm), shares = np.median(now, axis=0), np.median(now / before, axis=0)
+            row(name, duration(cold), times(shares[0]), duration(warm), times(shares[1]))
+    imports = [run_in(ROOT, "-m", "jaxcrm", "--version")[0] for _ in range(PAIRS)]
+    row("the imports alone", duration(np.median(imports)), "", "", "")
 
 
 def _first_calls(call: str, rounds: int = ROUNDS) -> np.ndarray:
@@ -118,6 +131,22 @@ def _compare(calls: dict[str, str], rounds: int) -> None:
 
 def first_answers() -> None:
     _compare(CALLS, ROUNDS)
+
+
+def first_estimates() -> None:
+    stages = ["tracing", "lowering", "compiling", "running"]
+    header("A first normalized `estimate_bound`", ["of", "time", f"share of {EARLIER}", *stages])
+    with checked_out(EARLIER) as earlier:
+        for kind in ("Compensated", "Rejection"):
+            script = FIRST_ESTIMATE.format(kind)
+            runs = [
+                [run_in(own, "-c", script)[1].split() for own in (ROOT, earlier)]
+                for _ in range(PAIRS)
+            ]
+            now, before = np.array(runs).astype(float).transpose(1, 2, 0)
+            total, *later = np.median(now, axis=1)
+            parts = map(duration, [total - sum(later), *later])
+            row(kind, duration(total), times(np.median(now[0] / before[0])), *parts)
 
 
 def jobs() -> None:

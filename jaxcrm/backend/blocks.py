@@ -20,9 +20,9 @@ from .unstable import unvmap_any
 T = TypeVar("T")
 Draw = Callable[[Array, int], T]
 
-# A block of this many numbers repays any table that its draw builds, and its memory is reused.
-BLOCK = 2**18
-# A pool's last block is partly wasted, so its blocks are smaller.
+# A block of this many bytes repays any table that its draw builds, and its memory is reused.
+BLOCK = 2**21
+# A pool's last block is partly wasted, so its blocks have no more numbers than this.
 POOL = 2**18
 
 
@@ -90,7 +90,8 @@ def in_blocks(draw: Draw[T], key: Array, rows: int, most: int, needed: Array | N
 
 def draw_rows(draw: Draw[Array], key: Array, shape: tuple[int, ...], width: int) -> Array:
     """Independent rows of `width` numbers, one for each index of `shape`."""
-    rows = in_blocks(draw, key, math.prod(shape), BLOCK // max(width, 1))
+    numbers = BLOCK // jnp.result_type(float).itemsize
+    rows = in_blocks(draw, key, math.prod(shape), numbers // max(width, 1))
     return rows.reshape(*shape, *rows.shape[1:])
 
 

@@ -54,21 +54,26 @@ def staged(function: Callable[..., T], *arguments: Any, least: int = STAGED_FROM
 
 
 def _as_a_quotient(x: Array) -> Array:
-    # XLA stores a quotient that is used twice. It does not see that this divisor is 1, and LLVM,
-    # which comes later, does.
+    # XLA does not see that this divisor is 1. LLVM, which comes later, does.
     return x / ((x == x) | (x != x)).astype(x.dtype)
 
 
-def stored(tree: T) -> T:
-    """Values that are computed once, and not again in each loop that reads them."""
-    if all(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(tree)):
-        return jax.tree.map(_as_a_quotient, tree)
+def stored(x: Array) -> Array:
+    """Real numbers that a CPU computes once, and not again in each loop that reads them.
+
+    XLA stores a quotient that is used twice, so this adds no kernel to the program.
+    """
+    return by_platform(_as_a_quotient, lambda x: x, x)
+
+
+def apart(tree: T) -> T:
+    """Values whose computing is fused with none of their uses."""
     return behind_a_boundary(lambda tree: tree, tree)
 
 
 def once(tree: T) -> T:
-    """`stored` inside code that is marked `repeated`, and the plain values elsewhere."""
-    return stored(tree) if repeated.value else tree
+    """`apart` inside code that is marked `repeated`, and the plain values elsewhere."""
+    return apart(tree) if repeated.value else tree
 
 
 def few_steps(count: int, step: Callable[[T], T], state: T) -> T:

@@ -26,7 +26,7 @@ Function = Callable[[Array], Array]
 # Smaller arrays, and accelerators, keep XLA's own functions, which compile far faster.
 VECTOR_FROM = 100
 # From this size, a pass of its own for each function repays the time to compile it.
-APART_FROM = 2**16
+BULK_FROM = 2**16
 
 
 def elementwise(formula: Callable[..., T]) -> Callable[..., T]:
@@ -45,10 +45,10 @@ def elementwise(formula: Callable[..., T]) -> Callable[..., T]:
 
 
 def _is_bulk(x: ArrayLike) -> bool:
-    return bool(bulk.value) and jnp.size(x) >= APART_FROM
+    return bool(bulk.value) and jnp.size(x) >= BULK_FROM
 
 
-def _apart(formula: Function) -> Function:
+def _own_pass(formula: Function) -> Function:
     """A formula that, in a sampler, takes a pass of its own over a large array."""
     return lambda x: elementwise(formula)(x) if _is_bulk(x) else formula(x)
 
@@ -79,10 +79,10 @@ def _log1mexp(x: Array) -> Array:
 
 
 def _vector_log1mexp(x: Array) -> Array:
-    return _apart(polynomials.log_complement)(_apart(polynomials.complement_or_excess)(x))
+    return _own_pass(polynomials.log_complement)(_own_pass(polynomials.complement_or_excess)(x))
 
 
-_bulk_exp = _define(jnp.exp, _apart(polynomials.exp), jnp.exp, slow_in_float32=False)
+_bulk_exp = _define(jnp.exp, _own_pass(polynomials.exp), jnp.exp, slow_in_float32=False)
 
 
 def exp(x: ArrayLike) -> Array:
@@ -95,13 +95,13 @@ def _small_side(x: Array) -> Array:
     return exp(jnp.where(x > 0, -x, x))
 
 
-log = _define(jnp.log, _apart(polynomials.log), jnp.reciprocal, slow_in_float32=False)
-log1p = _define(jnp.log1p, _apart(polynomials.log1p), lambda x: 1 / (1 + x))
-expm1 = _define(jnp.expm1, _apart(polynomials.expm1), jnp.exp, slow_in_float32=False)
+log = _define(jnp.log, _own_pass(polynomials.log), jnp.reciprocal, slow_in_float32=False)
+log1p = _define(jnp.log1p, _own_pass(polynomials.log1p), lambda x: 1 / (1 + x))
+expm1 = _define(jnp.expm1, _own_pass(polynomials.expm1), jnp.exp, slow_in_float32=False)
 # log(1 + exp(-|x|)). XLA compiles and computes it once for all the functions of one x that use it.
 bend = _define(
     lambda x: jnp.log1p(_small_side(x)),
-    lambda x: _apart(polynomials.log1p)(_small_side(x)),
+    lambda x: _own_pass(polynomials.log1p)(_small_side(x)),
     lambda x: jnp.where(x > 0, -1.0, 1.0) * _small_side(x) / (1 + _small_side(x)),
 )
 # log(1 - exp(x)), for x <= 0

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..backend.compiling import broadcasting
-from ..backend.fusion import STAGED_FROM, staged, stored
+from ..backend.fusion import STAGED_FROM, apart, staged
 from ..backend.platforms import by_platform, repeated
 from .autodiff import partial_jvp
 from .elementary import VECTOR_FROM
@@ -33,13 +33,13 @@ def _in_blocks(x: Array, exclusive: bool) -> Array:
     return within + _by_products(totals.reshape(*batch, count), exclusive=True).reshape(-1, 1)
 
 
-def _by_products(x: Array, exclusive: bool, apart: bool = False) -> Array:
+def _by_products(x: Array, exclusive: bool, own_pass: bool = False) -> Array:
     *batch, size = x.shape
     if size <= (ONE_PRODUCT if repeated.value else BLOCK):
         return matmul(x, np.triu(np.ones((size, size)), int(exclusive)))
     # Fused with the reshape, the last addition would divide to find each number's block.
     sums = functools.partial(_in_blocks, exclusive=exclusive)
-    blocks = staged(sums, x) if apart else sums(x)
+    blocks = staged(sums, x) if own_pass else sums(x)
     return blocks.reshape(*batch, size + -size % BLOCK)[..., :size]
 
 
@@ -53,7 +53,7 @@ def cumsum(x: Array, exclusive: bool = False) -> Array:
     """The cumulative sum of finite values; if `exclusive`, of the earlier ones."""
     if x.size < STAGED_FROM:
         return _by_products(x, exclusive)
-    on_a_cpu = functools.partial(_by_products, exclusive=exclusive, apart=True)
+    on_a_cpu = functools.partial(_by_products, exclusive=exclusive, own_pass=True)
     return by_platform(on_a_cpu, functools.partial(_by_xla, exclusive=exclusive), x)
 
 
@@ -133,4 +133,4 @@ def _(term: Term, primals: Any, tangents: Any) -> tuple[Array, Array]:
 def add_last(small: Array, large: Array) -> Array:
     """The sum, with each term rounded by itself. XLA may otherwise regroup the terms' own sums,
     and so lose the digits of the small one."""
-    return stored(small) + stored(large)
+    return apart(small) + apart(large)

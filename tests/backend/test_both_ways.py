@@ -31,9 +31,11 @@ def case_of(*names):
     return register
 
 
-@case_of("behind_a_boundary", "few_steps")
+@case_of("behind_a_boundary", "few_steps", "stored")
 def steps():
-    return fusion.stored(fusion.few_steps(3, jnp.sin, jnp.asarray(X))), np.sin(np.sin(np.sin(X)))
+    return fusion.apart(fusion.stored(fusion.few_steps(3, jnp.sin, jnp.asarray(X)))), np.sin(
+        np.sin(np.sin(X))
+    )
 
 
 @case_of("each", "in_parts", "over_points")
