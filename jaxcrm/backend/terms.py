@@ -1,7 +1,7 @@
 """Long sums. A CPU adds one term at a time, and an accelerator many in each of a few steps.
 
 An accelerator's host must wait before each step of a loop whose length it does not know. So such a
-loop is never put inside another.
+loop is kept outside the steps, where it can be.
 """
 
 import functools
@@ -35,7 +35,7 @@ def static_bound(count: int) -> int:
 
 
 class Chunks(NamedTuple):
-    """The `total` of `start` and of the rows of the chunks from 0 to `count` - 1.
+    """The `total` of `start` and of the rows of the chunks from 0 to `number` - 1.
 
     A chunk is a tuple of arrays. The rows of a later chunk must not change the total.
     """
@@ -43,7 +43,7 @@ class Chunks(NamedTuple):
     chunk: Callable[[Array], Totals]
     total: Callable[..., Totals]
     start: Totals
-    count: Array
+    number: Array
 
     def _with_rows(self, totals: Totals, rows: Totals) -> Totals:
         pairs = zip(totals, rows, strict=True)
@@ -53,13 +53,13 @@ class Chunks(NamedTuple):
         return self._with_rows(totals, self.chunk(index))
 
     def summed(self, most: int = 0) -> Totals:
-        """If `count` is known to be at most `most`, an accelerator takes them all in one step."""
+        """If `number` is known to be at most `most`, an accelerator takes them all in one step."""
 
         def in_turn() -> Totals:
-            return control.fori_loop(self.count, self.add, self.start)
+            return control.fori_loop(self.number, self.add, self.start)
 
         def at_once() -> Totals:
-            chunks = jax.vmap(self.chunk)(jnp.arange(most, dtype=self.count.dtype))
+            chunks = jax.vmap(self.chunk)(jnp.arange(most, dtype=self.number.dtype))
             rows = tuple(x.reshape(-1, *x.shape[2:]) for x in chunks)
             return control.alike(*self._with_rows(self.start, rows))
 
@@ -67,7 +67,7 @@ class Chunks(NamedTuple):
 
 
 class Subtotals(NamedTuple):
-    """The `Chunks` that each term of a sum adds up first, and a traced bound on their count."""
+    """The `Chunks` that each term of a sum adds up first, and a traced bound on their number."""
 
     chunks: Callable[..., Chunks]
     most: Array

@@ -77,7 +77,7 @@ def _same(x: Array) -> Array:
 
 
 def uniform(key: Array, shape: tuple[int, ...], then: Callable[[Array], Array] = _same) -> Array:
-    """Uniform on the open interval (0, 1). `then` is applied to each number in the same pass.
+    """Uniform on the open interval (0, 1). `then` is applied to each number.
 
     Thousands of float64 numbers come from SplitMix64, which the key seeds, in a fifth of Threefry's
     time. Both pass the BigCrush tests, and both have 64 bits of key.
