@@ -218,13 +218,14 @@ def _tilts(question: Question, log_dropped: Function) -> tuple[Function, Array, 
         logs = table(log_t)
         return jnp.where((logs == -jnp.inf) & (log_t > axis.centre), log(real(1e3)), logs)
 
-    # The tilts are nodes of the table, at quantiles of the root of the chance's integrand.
+    # The tilts are nodes of the table, at quantiles of the root of the chance's integrand. They
+    # reach far into its early tail, where an untilted draw is rare and would weigh very much.
     log_t, log_wholes = table.points, log_whole(table.points)
     tempered = (log_wholes - safe_exp(log_wholes) + log_hit(table(log_t + log(n)))) / 2
     widths = jnp.asarray(jnp.gradient(log_t))
     weights = jax.nn.softmax(jnp.nan_to_num(tempered, nan=-jnp.inf)) * widths
     sums = cumsum(lax.stop_gradient(real(weights)))
-    chances = np.pad(scipy.special.expit(np.linspace(-2, 6, 2 * TILTS // 3)), (TILTS // 3, 0))
+    chances = np.pad(scipy.special.expit(np.linspace(-5, 5, 3 * TILTS // 4)), (TILTS // 4, 0))
     chosen = leading(sums < real(chances)[:, None] * sums[-1])
     kept = jnp.exp(log_wholes[chosen]) - jnp.exp(table.values[chosen])
     return (
@@ -238,7 +239,7 @@ def _superposition_race(
     question: Question, prepare: Prepare, tuned: bool, levels: Extent
 ) -> Steered:
     # A small chance comes from a small kept total S. As 1 / S = ∫ exp(-tS) dt, the kept atoms are
-    # drawn from an even mixture of exponential tilts, a third of them no tilt at all.
+    # drawn from an even mixture of exponential tilts, a quarter of them no tilt at all.
     representation, _, n, level = question
     source = representation._source(level, prepare)
     log_count = representation._log_count(level)
