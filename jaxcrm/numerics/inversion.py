@@ -207,9 +207,8 @@ def tables_up_to(log_tail: Array, checks: list[Array]) -> Prepare:
         rows = jnp.unstack(powers)  # here, and not in each step of the caller's loop
 
         def look_up(target: Array) -> Array:
-            grow = stored(
-                jnp.exp(panels.look_up(rows, stored(panels.position(target.clip(-REACH, high)))))
-            )
+            position = stored(panels.position(target.clip(-REACH, high)))
+            grow = stored(jnp.exp(panels.look_up(rows, position)))
             return knee + 2 * (grow - 1 / grow)
 
         return look_up

@@ -24,7 +24,7 @@ def newton(
     If `rough`, it is right to about 1e-8 even in float64, which usually saves a step.
     """
     # Newton's error squares at each step, so the one after a step this small is at rounding.
-    small_step = 1e-4 if rough else pick(1e-9, 1e-4)
+    small_step, rough_step = pick(1e-9, 1e-4), 1e-4 * rough
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         x, low, high, done, count = state
@@ -37,7 +37,8 @@ def newton(
         moved = jnp.where(inside, proposal, (low + high) / 2)
         scale = jnp.maximum(jnp.abs(x), 1.0)
         at_rounding = ~(jnp.abs(gap) > 4 * eps() * jnp.maximum(jnp.abs(target), 1.0))
-        settled = jnp.abs(moved - x) <= jnp.where(inside, small_step, 4 * eps()) * scale
+        enough = jnp.where(inside, jnp.maximum(small_step * scale, rough_step), 4 * eps() * scale)
+        settled = jnp.abs(moved - x) <= enough
         moved = jnp.where(done | (at_rounding & ~inside), x, moved)
         return moved, low, high, done | settled | at_rounding, count + 1
 

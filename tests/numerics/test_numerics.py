@@ -1,9 +1,11 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from jaxcrm.backend import compiling, effort, platforms
 from jaxcrm.backend.blocks import in_blocks
@@ -11,8 +13,10 @@ from jaxcrm.backend.fusion import in_bulk
 from jaxcrm.bounds.solving import FINE
 from jaxcrm.numerics import elementary, sweeps, variates
 from jaxcrm.numerics.bits import random_bits, split_mix, uniform
+from jaxcrm.numerics.cumulative import OFFSETS
 from jaxcrm.numerics.delay import Delay
 from jaxcrm.numerics.incomplete_gamma import log_gamma_cdf
+from jaxcrm.numerics.inversion import invert, odds_curve
 from jaxcrm.numerics.precision import eps, real
 from jaxcrm.numerics.quadrature import Axis, Quick, integrate
 from jaxcrm.numerics.special import log_sum
@@ -113,6 +117,20 @@ def test_gamma_cdf(shape):
     np.testing.assert_allclose(
         jax.jit(log_gamma_cdf)(real(shape), np.log(x)), exact, atol=2e-9, rtol=0
     )
+
+
+@pytest.mark.slow
+def test_a_table_of_quantiles_is_accurate_wherever_its_law_lies():
+    def curve(law):  # of the log of a gamma variate
+        shape, knee = law
+        return odds_curve(lambda x: shape * (x - knee) - jnp.exp(x - knee), knee + OFFSETS, knee)
+
+    odds = np.linspace(0.01, 25, 2000)
+    quantiles = jax.jit(lambda *law: invert(curve, law, np.append(odds, -odds)))
+    for shape, knee in itertools.product([0.1, 0.75, 3.0], [0.0, -20.0, 300.0]):
+        chances = special.expit(-odds)
+        exact = np.append(special.gammaincinv(shape, chances), special.gammainccinv(shape, chances))
+        np.testing.assert_allclose(quantiles(shape, knee) - knee, np.log(exact), 1e-7, 1e-7)
 
 
 @pytest.mark.parametrize("rule", [integrate, Quick(), FINE])
