@@ -86,7 +86,7 @@ def uniform(key: Array, shape: tuple[int, ...], then: Callable[[Array], Array] =
 
     def draw(key: Array) -> Array:
         if pick(size >= STAGED_FROM, False) and _is_unrolled(key, size):
-            return _fractions(split_mix(_joined(*_threefry(key, 1)), size))
+            return _fractions(split_mix(random_bits(key, (), 64), size))
         return _fractions(random_bits(key, (size,), pick(64, 32)))
 
     uniforms = staged(draw, key, least=0)

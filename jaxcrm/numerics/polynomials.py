@@ -95,5 +95,5 @@ def complement_or_excess(x: Array) -> Array:
 
 def log_complement(y: Array) -> Array:
     """log(1 - exp(x)), from y = `complement_or_excess(x)`."""
-    is_excess = jnp.signbit(y)
-    return log(jnp.where(is_excess, 1 + y, y), jnp.where(is_excess, y, y - 1))
+    # A complement is too far below 1 for `log` to look at the excess.
+    return log(jnp.where(jnp.signbit(y), 1 + y, y), y)

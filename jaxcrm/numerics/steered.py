@@ -49,9 +49,9 @@ class Steered(NamedTuple):
         self, key: Array, count: int, centres: Array, step: Array | int, *totals: Array
     ) -> tuple[Array, Array]:
         """Logs of draws, and better centres. The trials are the steps below 0."""
-        if self.subtotals is not None and not totals:
-            totals = self.chunks(key, count).summed()
         keys = variates.split(key, KEYS)
+        if self.subtotals is not None and not totals:
+            totals = self.subtotals.chunks(keys[-1], count).summed()
         scales = self.scales * real(np.array([*WIDER, 1.0]))[jnp.minimum(step, 0) - 1]
         noise = variates.logistic(keys[0], (len(centres), count))
         z = centres[:, None] + scales[:, None] * noise

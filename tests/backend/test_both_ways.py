@@ -33,9 +33,8 @@ def case_of(*names):
 
 @case_of("behind_a_boundary", "few_steps", "stored")
 def steps():
-    return fusion.apart(fusion.stored(fusion.few_steps(3, jnp.sin, jnp.asarray(X)))), np.sin(
-        np.sin(np.sin(X))
-    )
+    found = fusion.apart(fusion.stored(fusion.few_steps(3, jnp.sin, jnp.asarray(X))))
+    return found, np.sin(np.sin(np.sin(X)))
 
 
 @case_of("each", "in_parts", "over_points")
